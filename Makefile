@@ -1,0 +1,36 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+KERNEL := $(shell find codec -name '*.[ch]')
+
+.PHONY: install demo test lint clean
+
+install: $(VENV)/.run
+
+demo: $(VENV)/.run
+	$(BIN)/shiftcast swarm
+
+test: $(VENV)/.test
+	$(BIN)/pytest -q -n 3
+
+# mypy finds packages by folder name, so it reads the three through links under build/typed/shiftcast.
+lint: $(VENV)/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	mkdir -p build/typed/shiftcast
+	for part in codec overlay node; do ln -sfn ../../../$$part build/typed/shiftcast/$$part; done
+	cd build/typed && $(abspath $(BIN))/mypy --strict -p shiftcast
+
+clean:
+	rm -rf $(VENV) build dist *.egg-info codec/*.so
+
+$(BIN)/pip:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.run: pyproject.toml setup.py $(KERNEL) | $(BIN)/pip
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable .
+	touch $@
+
+$(VENV)/.test $(VENV)/.lint $(VENV)/.bench: $(VENV)/.%: pyproject.toml setup.py $(KERNEL) | $(BIN)/pip
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[$*]'
+	touch $@ $(VENV)/.run

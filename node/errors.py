@@ -1,0 +1,13 @@
+"""Failures that a user can act on. Each message is one line: the cause, then what to do next."""
+
+
+class ShiftcastError(Exception):
+    """The transfer cannot go on. The command line prints the message and exits 1."""
+
+
+class TicketError(ShiftcastError):
+    """The text is not a whole ticket that this release can read."""
+
+
+class SourceChangedError(ShiftcastError):
+    """A file no longer holds the bytes that were hashed."""
