@@ -1,0 +1,221 @@
+"""A receiver's folder: what it holds already, what is staged in it, and the move to the final names."""
+
+import os
+import shutil
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from pathlib import Path
+
+from ..errors import ShiftcastError
+from ..text import printable, size_text
+from . import disk, durability, names
+from .entries import FOLDER, NO_PARENT
+from .manifest import Manifest, Span
+from .placing import Placer
+from .reading import read_generation
+from .reuse import Reuse
+from .stage import Stage
+from .survey import KEPT, Meter, Survey
+
+_WRITE_BACK_BYTES = 256 << 10  # smaller pieces are cheaper to leave to one flush at the end
+
+
+class Destination:
+    """Call `prepare`, `write` each missing generation, `finish`, and in every case `close`.
+
+    `read` and `write` may run in several threads at once, and `read` also during and after `finish`.
+    """
+
+    def __init__(
+        self, manifest: Manifest, folder: Path, *, overwrite: bool, warn: Callable[[str], None]
+    ) -> None:
+        self.manifest = manifest
+        self._given_folder = folder
+        self._overwrite = overwrite
+        self._warn = warn
+        self._whole = bytearray(manifest.generations)
+        self._superseded: list[Stage] = []
+        self._made_folders: list[Path] = []
+        self._holds_progress = True  # until the stage is known to be empty
+        self._finished = False
+        # Windows cannot rename a folder while a file in it is open.
+        self._moving: AbstractContextManager[object] = threading.Lock() if os.name == "nt" else nullcontext()
+        with _explained("save in", os.fsencode(folder)):
+            self._folder = os.path.join(os.path.realpath(os.fsencode(folder)), b"")
+        self._stage = Stage.of(manifest.entries, self._folder)
+        self._survey: Survey
+
+    def prepare(self, progress: Callable[[int, int], None]) -> list[int]:
+        """Refuse what cannot be saved, take the lock, and return the generations that need no fetching.
+
+        `progress(done, total)` counts the bytes checked on disk, and may raise to cancel.
+        """
+        try:
+            with _explained("use", self._folder):
+                self._prepare(Meter(progress))
+        except BaseException:
+            self.close()
+            raise
+        return [generation for generation, whole in enumerate(self._whole) if whole]
+
+    def _prepare(self, meter: Meter) -> None:
+        entries, stage = self.manifest.entries, self._stage
+        self._claim_folder()
+        self._holds_progress = stage.has_tree()
+        names.check_names(entries, names.probe(stage.path + b"/probe"), len(stage.tree))
+        self._survey = Survey(entries, self._folder, self._overwrite, meter)
+        reuse = Reuse(self.manifest, self._survey, stage, meter)
+        reuse.take_stock()
+        self._holds_progress = 1 in reuse.staged
+        stage.save(self.manifest)
+        self._make_staged_folders(meter)
+        try:
+            reuse.draw_on_other_stages()
+        finally:
+            self._holds_progress = 1 in reuse.staged
+        self._superseded = reuse.superseded
+        self._check_space(reuse.staged_bytes)
+        self._make_shared_files()
+        reuse.draw_on_destination()
+        for generation in reuse.verified_generations(self.write):
+            self._whole[generation] = 1
+
+    def _claim_folder(self) -> None:
+        folder = Path(os.fsdecode(self._folder))
+        try:
+            self._made_folders = [path for path in (folder, *folder.parents) if not path.exists()]
+            folder.mkdir(parents=True, exist_ok=True)
+            self._stage.acquire()
+        except (FileExistsError, NotADirectoryError):
+            raise ShiftcastError(f"{printable(folder)} is not a folder; name a folder with -o") from None
+        except OSError as error:
+            raise disk.failure("save in", os.fsencode(folder), error) from error
+
+    def _make_staged_folders(self, meter: Meter) -> None:
+        entries = self.manifest.entries
+        needed = bytearray(fate != KEPT for fate in self._survey.fates)
+        for index in reversed(range(len(entries))):
+            if needed[index] and entries.parents[index] != NO_PARENT:
+                needed[entries.parents[index]] = 1
+        with suppress(FileExistsError):
+            os.mkdir(self._stage.tree)
+        for index, path in entries.paths():
+            meter.pulse(index)
+            if needed[index] and entries.kinds[index] == FOLDER:
+                with suppress(FileExistsError):
+                    os.mkdir(self._stage.tree + path)
+
+    def _make_shared_files(self) -> None:
+        """Create the files that span generations. `write` never does, so it notices if one is removed."""
+        entries = self.manifest.entries
+        for generation in range(1, self.manifest.generations):
+            span = next(self.manifest.spans(generation))
+            if (
+                0 < span.file_offset <= self.manifest.generation_bytes
+                and self._survey.fates[span.entry] != KEPT
+            ):
+                mode = 0o777 if entries.executable[span.entry] else 0o666
+                os.close(os.open(self._stage.tree + span.path, disk.WRITE | os.O_CREAT, mode))
+
+    def _check_space(self, staged_bytes: int) -> None:
+        sizes = zip(self.manifest.entries.sizes, self._survey.fates, strict=True)
+        needed = sum(size for size, fate in sizes if fate != KEPT) - staged_bytes
+        try:
+            usage = shutil.disk_usage(self._folder)
+        except OSError:
+            return
+        if usage.total and needed > usage.free:  # some network and FUSE mounts report all zeros
+            raise ShiftcastError(
+                f"no space left in {printable(self._folder)}: {size_text(needed)} more is needed and "
+                f"{size_text(usage.free)} is free; free some space, or choose another folder with -o"
+            )
+
+    def write(self, generation: int, data: bytes | bytearray | memoryview) -> None:
+        """Stage a generation that the caller has verified. Files that are right already are left alone."""
+        view = memoryview(data).cast("B")
+        if len(view) != self.manifest.generation_length(generation):
+            raise ValueError(f"generation {generation} does not have {len(view)} bytes")
+        if not self._stage.locked and not self._finished:
+            raise ShiftcastError(
+                f"{printable(self._folder)} is not open for writing; run the same command again"
+            )
+        if self._finished:
+            return
+        self._holds_progress = True
+        for span in self.manifest.spans(generation):
+            if self._survey.fates[span.entry] != KEPT:
+                try:
+                    self._write_span(span, view[span.start : span.stop])
+                except OSError as error:
+                    raise disk.failure("write", self._folder + span.path, error) from error
+        self._whole[generation] = 1
+
+    def _write_span(self, span: Span, view: memoryview) -> None:
+        entries = self.manifest.entries
+        flags = disk.WRITE | os.O_CREAT if len(view) == entries.sizes[span.entry] else disk.WRITE
+        mode = 0o777 if entries.executable[span.entry] else 0o666
+        descriptor = os.open(self._stage.tree + span.path, flags, mode)
+        try:
+            disk.write_at(descriptor, view, span.file_offset)
+            if len(view) >= _WRITE_BACK_BYTES:
+                durability.start_write_back(descriptor, span.file_offset, len(view))
+        finally:
+            os.close(descriptor)
+
+    def read(self, generation: int) -> bytes | bytearray:
+        """The verified bytes of a whole generation, or SourceChangedError naming the file."""
+        with self._moving:
+            return read_generation(self.manifest, generation, self._locate)
+
+    def _locate(self, span: Span) -> tuple[bytes, ...]:
+        if self._finished or self._survey.fates[span.entry] == KEPT:
+            return (self._folder + span.path,)
+        return self._stage.tree + span.path, self._folder + span.path
+
+    def finish(self) -> list[Path]:
+        """Put everything under its final name, and return the top-level paths."""
+        if not self._finished:
+            if 0 in self._whole or not self._stage.locked:
+                raise ShiftcastError("the download is not whole yet; run the same command to resume")
+            placer = Placer(self._survey, self._stage, self._warn)
+            with _explained("save", self._folder):
+                placer.complete_stage()
+                with self._moving:
+                    placer.move()
+            self._finished = True
+            self._remove_stages()
+        return [self._given_folder / os.fsdecode(name) for name in self.manifest.names]
+
+    def _remove_stages(self) -> None:
+        """Our own goes last, so that the run after a kill comes back for the others."""
+        superseded = {stage.path for stage in self._superseded}
+        for stage in self._stage.neighbours():
+            with suppress(OSError):
+                if (stage.path in superseded or stage.is_husk()) and stage.try_lock():
+                    stage.remove()
+        try:
+            self._stage.remove()
+        except OSError as error:
+            self._warn(str(disk.failure("remove", self._stage.path, error, "it can be deleted")))
+
+    def close(self) -> None:
+        """Release the lock. Progress stays for the next run; without any, nothing is left behind."""
+        if self._stage.locked and not self._holds_progress:
+            with suppress(OSError):
+                self._stage.remove()
+                for folder in self._made_folders:
+                    folder.rmdir()
+        self._stage.release()
+
+
+@contextmanager
+def _explained(action: str, default_path: bytes) -> Iterator[None]:
+    try:
+        yield
+    except BrokenPipeError:  # from a caller's progress or warning, not from the disk
+        raise
+    except OSError as error:
+        path = error.filename2 or error.filename
+        path = os.fsencode(path) if isinstance(path, str | bytes) else default_path
+        raise disk.failure(action, path, error) from error

@@ -1,0 +1,79 @@
+"""Getting written bytes onto the disk, so that a rename which survives a power cut brings them along."""
+
+import errno
+import functools
+import os
+import sys
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+
+from . import disk
+
+# Past this, one flush of the whole file system beats a journal commit for each path.
+FEW_PATHS = 32
+
+_SYNC_FILE_RANGE_WRITE = 2
+_UNSUPPORTED = (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS)
+
+
+@functools.cache
+def _linux_call(name: str) -> Callable[..., int] | None:
+    """A system call that `os` lacks, as a function that returns an errno or 0."""
+    if sys.platform != "linux":
+        return None
+    try:
+        import ctypes
+
+        function = getattr(ctypes.CDLL(None, use_errno=True), name)
+    except (ImportError, OSError, AttributeError):
+        return None
+    ranged = [ctypes.c_int, ctypes.c_int64, ctypes.c_int64, ctypes.c_uint]
+    function.argtypes = ranged if name == "sync_file_range" else [ctypes.c_int]
+    return lambda *arguments: ctypes.get_errno() if function(*arguments) else 0
+
+
+def start_write_back(descriptor: int, offset: int, length: int) -> None:
+    """A hint that keeps the final flush short. Any error shows in that flush."""
+    if call := _linux_call("sync_file_range"):
+        call(descriptor, offset, length, _SYNC_FILE_RANGE_WRITE)
+
+
+def flush(paths: Iterable[bytes], count: int, anchor: bytes) -> None:
+    """Make `count` files and folders durable. They are on the file system of the folder `anchor`."""
+    if count > FEW_PATHS and _flush_file_system(anchor):
+        return
+    for path in paths:
+        _flush_path(path)
+    if sys.platform == "darwin":  # its fsync stops at the drive's cache
+        import fcntl
+
+        with suppress(OSError):
+            _with_descriptor(anchor, lambda descriptor: fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC))
+
+
+def _with_descriptor(path: bytes, call: Callable[[int], int | None], flags: int = disk.READ) -> int | None:
+    descriptor = os.open(path, flags)
+    try:
+        return call(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def _flush_file_system(anchor: bytes) -> bool:
+    call = _linux_call("syncfs")
+    if call is None:
+        return False
+    code = _with_descriptor(anchor, call)
+    if code and code not in (*_UNSUPPORTED, errno.EPERM):  # a sandbox refuses unknown calls with EPERM
+        raise OSError(code, os.strerror(code), anchor)
+    return not code
+
+
+def _flush_path(path: bytes) -> None:
+    try:
+        _with_descriptor(path, os.fsync, disk.WRITE if os.name == "nt" else disk.READ)
+    except OSError as error:
+        # Windows opens no folder, and elsewhere a folder may allow writing without reading.
+        closed_folder = isinstance(error, PermissionError) and os.path.isdir(path)
+        if not closed_folder and error.errno not in _UNSUPPORTED:
+            raise OSError(error.errno, error.strerror, path) from error
