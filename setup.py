@@ -15,7 +15,7 @@ setup(
             sources=sorted(path.as_posix() for path in Path("codec").rglob("*.c")),
             depends=sorted(path.as_posix() for path in Path("codec").rglob("*.h")),
             define_macros=[("Py_LIMITED_API", "0x030B0000")],
-            extra_compile_args=["-O3"],
+            extra_compile_args=["-O3", "-fvisibility=hidden"],
             py_limited_api=True,
             optional=True,  # without a compiler, the numpy path takes over
         )

@@ -1,0 +1,17 @@
+/* shiftcast.codec._kernel. Its interface is in codec/_kernel.pyi. */
+#include "binding.h"
+#include "multiply.h"
+
+static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "shiftcast.codec._kernel", .m_size = -1};
+
+PyMODINIT_FUNC PyInit__kernel(void) {
+    multiply_init();
+    PyObject *module = PyModule_Create(&definition);
+    if (!module) return NULL;
+    PyObject *span = PyType_FromSpec(&span_spec);
+    if (!span || PyModule_AddObjectRef(module, "Span", span) || PyModule_AddFunctions(module, header_functions) ||
+        PyModule_AddFunctions(module, payload_functions))
+        Py_CLEAR(module);
+    Py_XDECREF(span);
+    return module;
+}

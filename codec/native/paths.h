@@ -1,0 +1,33 @@
+/* The inner loops, compiled once for each instruction set. */
+#ifndef SHIFTCAST_PATHS_H
+#define SHIFTCAST_PATHS_H
+
+#include "plan.h"
+
+#define LANE 64
+
+/* Payloads are processed a tile at a time. A group's tiles fit the first-level cache together. */
+INLINE int tile_blocks(int length) { return length == 3 ? 4 : length == 5 ? 2 : 1; }
+INLINE size_t tile_size(int length) { return (size_t)tile_blocks(length) * (length - 1) * LANE; }
+
+typedef struct {
+    int length;
+    const Plan *plans;
+    size_t plan_count;
+    const uint8_t *const *rows;
+    size_t row_count;
+    /* If set, each tile of row i is first copied to staged[i], which is aligned and clear of cache conflicts. */
+    uint8_t *const *staged;
+    size_t tiles;
+} Pass;
+
+typedef struct {
+    const char *name;
+    void (*run)(const Pass *pass);
+} Path;
+
+/* The paths this processor can run, fastest first, ended by one without a name. */
+const Path *usable_paths(void);
+const Path *path_named(const char *name);
+
+#endif

@@ -1,0 +1,73 @@
+#include "plan.h"
+
+#define MAX_TABLE_LENGTH 13
+
+/* A term x^shift (1 + x)^round is numbered round * L + shift. For each field element, `last` is the final term of a
+   shortest sum of terms that gives it. */
+typedef struct {
+    int length, rounds;
+    uint16_t values[MAX_ROUNDS * MAX_TABLE_LENGTH];
+    uint8_t last[1 << (MAX_TABLE_LENGTH - 1)];
+} Table;
+
+static Table tables[] = {{.length = 5, .rounds = 3}, {.length = 11, .rounds = 6}, {.length = 13, .rounds = 6}};
+
+#define TABLE_COUNT (sizeof tables / sizeof *tables)
+
+/* Breadth first from zero, early rounds first. */
+static void table_fill(Table *table) {
+    int length = table->length, terms = table->rounds * length;
+    uint64_t power = 1;
+    for (int round = 0; round < table->rounds; round++, power ^= ring_shift(power, 1, length))
+        for (int shift = 0; shift < length; shift++)
+            table->values[round * length + shift] = ring_reduce(ring_shift(power, shift, length), length);
+    uint16_t queue[sizeof table->last] = {0};
+    bool seen[sizeof table->last] = {true};
+    for (int head = 0, tail = 1; tail < 1 << (length - 1); head++)
+        for (int term = 0; term < terms; term++) {
+            uint16_t element = queue[head] ^ table->values[term];
+            if (seen[element]) continue;
+            seen[element] = true;
+            table->last[element] = term;
+            queue[tail++] = element;
+        }
+}
+
+void plan_init(void) {
+    for (size_t i = 0; i < TABLE_COUNT; i++) table_fill(&tables[i]);
+}
+
+/* Sets bit i of rows_of[term] for each term of coefficient i, and returns the highest term. */
+static int split(int length, const uint64_t *coefficients, size_t count, uint32_t *rows_of) {
+    const Table *table = NULL;
+    int highest = 0;
+    for (size_t i = 0; i < TABLE_COUNT; i++)
+        if (tables[i].length == length) table = &tables[i];
+    for (size_t row = 0; row < count; row++) {
+        uint64_t rest = coefficients[row];
+        /* Without a table, the lighter of an element and its complement has at most (L-1)/2 terms. */
+        if (!table && __builtin_popcountll(rest) > length / 2) rest ^= ones(length);
+        while (rest) {
+            int term = table ? table->last[rest] : __builtin_ctzll(rest);
+            rest ^= table ? table->values[term] : (uint64_t)1 << term;
+            rows_of[term] |= (uint32_t)1 << row;
+            if (term > highest) highest = term;
+        }
+    }
+    return highest;
+}
+
+size_t plan_make(Plan *plan, int length, const uint64_t *coefficients, size_t count, uint8_t *steps) {
+    uint32_t rows_of[MAX_ROUNDS * MAX_BLOCK_LENGTH];
+    memset(rows_of, 0, MAX_ROUNDS * length * sizeof *rows_of);
+    plan->rounds = split(length, coefficients, count, rows_of) / length + 1;
+    plan->steps = steps;
+    for (int round = plan->rounds - 1; round >= 0; round--)
+        for (int shift = 0; shift < length; shift++) {
+            uint8_t *counter = steps++;
+            for (uint32_t rows = rows_of[round * length + shift]; rows; rows &= rows - 1)
+                *steps++ = __builtin_ctz(rows);
+            *counter = steps - counter - 1;
+        }
+    return steps - plan->steps - plan->rounds * length;
+}

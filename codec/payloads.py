@@ -1,0 +1,63 @@
+"""Payload arithmetic in numpy: the twin of the C extension's, with identical bytes.
+
+`length` is the block length and `size` the generation size.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from . import field, ring
+from .code import Buffer
+
+LANE = 64
+
+Bytes = NDArray[np.uint8]
+
+
+def multiply(length: int, size: int, rows: list[Buffer], matrix: bytes, output_size: int) -> list[bytes]:
+    """One output for each kernel in `matrix`: the sum over i of its component i times row i.
+
+    Rows are padded with zeros to whole lanes, and outputs are cut to `output_size`.
+    """
+    header_size, width = (length * size + 7) // 8, -(-output_size // (length - 1))
+    lanes: dict[int, Bytes] = {}
+    outputs = []
+    for start in range(0, len(matrix), header_size):
+        kernel = int.from_bytes(matrix[start : start + header_size], "little")
+        # Twice the lanes, so that a shift is an offset; the halves are added at the end.
+        sums = np.zeros((2 * length, width), np.uint8)
+        for index, row in enumerate(rows):
+            component = kernel >> index * length & ((1 << length) - 1)
+            for shift in ring.shifts_of(field.light_form(component, length)):
+                if index not in lanes:
+                    lanes[index] = _to_lanes(row, length - 1, width)
+                sums[shift + 1 : shift + length] ^= lanes[index]
+        total = sums[:length] ^ sums[length:]
+        outputs.append(_from_lanes(total[1:] ^ total[0])[:output_size])
+    return outputs
+
+
+def multiply_joined(
+    length: int, size: int, rows: list[Buffer], matrix: bytes, output_size: int, out: Buffer | None
+) -> Buffer:
+    """The outputs of `multiply` end to end, in `out` if that is given."""
+    data = b"".join(multiply(length, size, rows, matrix, output_size))
+    if out is None:
+        return data
+    memoryview(out).cast("B")[:] = data
+    return out
+
+
+def _to_lanes(row: Buffer, count: int, width: int) -> Bytes:
+    """Row k of the result is lane k of every block, end to end."""
+    flat = np.frombuffer(bytes(row).ljust(count * width, b"\0"), np.uint8)
+    whole = width // LANE * LANE
+    blocks = flat[: count * whole].reshape(-1, count, LANE).swapaxes(0, 1)
+    return np.hstack([blocks.reshape(count, whole), flat[count * whole :].reshape(count, width - whole)])
+
+
+def _from_lanes(lanes: Bytes) -> bytes:
+    count, width = lanes.shape
+    whole = width // LANE * LANE
+    blocks = lanes[:, :whole].reshape(count, whole // LANE, LANE).swapaxes(0, 1)
+    return np.ascontiguousarray(blocks).tobytes() + lanes[:, whole:].tobytes()
