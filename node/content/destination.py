@@ -136,12 +136,12 @@ class Destination:
         view = memoryview(data).cast("B")
         if len(view) != self.manifest.generation_length(generation):
             raise ValueError(f"generation {generation} does not have {len(view)} bytes")
-        if not self._stage.locked and not self._finished:
+        if self._finished:
+            return
+        if not self._stage.locked:
             raise ShiftcastError(
                 f"{printable(self._folder)} is not open for writing; run the same command again"
             )
-        if self._finished:
-            return
         self._holds_progress = True
         for span in self.manifest.spans(generation):
             if self._survey.fates[span.entry] != KEPT:

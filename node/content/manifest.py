@@ -96,7 +96,8 @@ class Manifest:
         offsets = entries.name_offsets
         name_lengths = array("H", map(operator.sub, islice(offsets, 1, None), offsets))
         counts = [len(entries), self.size, self.generation_bytes, len(entries.name_bytes), len(targets)]
-        numbers = map(_little_endian, (entries.depths, name_lengths, entries.sizes, entries.mtimes))
+        wide = (entries.depths, name_lengths, entries.sizes, entries.mtimes)
+        numbers = [_little_endian(column).tobytes() for column in wide]
         columns = (entries.kinds, entries.executable, *numbers, entries.digests, entries.name_bytes)
         return b"".join((msgpack.packb([VERSION, *counts]), *columns, targets, self._hashes))
 
@@ -144,7 +145,7 @@ class Header(NamedTuple):
 def check_limit(what: str, count: int, limit: int) -> None:
     if count > limit:
         raise ShiftcastError(
-            f"the transfer has {count:,} {what}, past the limit of {limit:,}; send it in parts or as an archive"
+            f"the transfer has {count:,} {what}, past the limit of {limit:,}; send it in smaller parts"
         )
 
 

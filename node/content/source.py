@@ -10,7 +10,7 @@ from .entries import DIGEST_BYTES, FILE, Entries
 from .exclude import Exclusions
 from .manifest import Header, Manifest
 from .reading import changed, read_generation
-from .walk import Roots, clamped_mtime, walk
+from .walk import SKIP_ADVICE, Roots, clamped_mtime, walk
 
 _FILES_PER_REPORT = 256
 
@@ -74,7 +74,7 @@ class _Hasher:
         try:
             descriptor = os.open(path, disk.READ)
         except OSError as error:
-            raise disk.failure("read", path, error, "fix that, or leave it out with --exclude") from error
+            raise disk.failure("read", path, error, SKIP_ADVICE) from error
         try:
             digest = self._consume(descriptor, self._entries.sizes[index], path)
             self._check_unchanged(descriptor, index, path)

@@ -87,10 +87,10 @@ class Stage:
         except FileNotFoundError:
             return False
         # A lock on a file that its last holder has just unlinked would exclude nobody.
-        if _lock(descriptor) and (named := disk.look(self._lock_path)):
-            if os.path.samestat(named, os.fstat(descriptor)):
-                self._lock = descriptor
-                return True
+        named = disk.look(self._lock_path) if _lock(descriptor) else None
+        if named and os.path.samestat(named, os.fstat(descriptor)):
+            self._lock = descriptor
+            return True
         os.close(descriptor)
         return False
 
@@ -159,7 +159,7 @@ class Stage:
                 unclaimed[-1][1].remove(name)
             if entries.kinds[index] == FOLDER:
                 unclaimed.append((staged + b"/", set(os.listdir(staged)) if present else set()))
-            elif present:
+            elif present and status.st_size:
                 if status.st_size > entries.sizes[index]:
                     os.truncate(staged, entries.sizes[index])
                 allocated = getattr(status, "st_blocks", status.st_size) * 512

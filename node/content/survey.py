@@ -64,8 +64,8 @@ class Survey:
             final, kind = self.folder + path, entries.kinds[index]
             status = disk.look(final)
             same = status is not None and disk.kind_of(status) == kind
+            self._stamps[index] = _stamp(status)
             if status is not None and same and kind != FOLDER:
-                self._stamps[index] = _stamp(status)
                 if kind == FILE:
                     same = status.st_size == entries.sizes[index]
                 else:
@@ -108,27 +108,28 @@ class Survey:
             )
         if not self._overwrite:
             clash = f"as a {_KIND_WORDS[found]}, where the sender has a {_KIND_WORDS[wanted]}"
+            how = "with different content" if found == wanted else clash
             raise ShiftcastError(
-                f"{printable(final)} already exists {'with different content' if found == wanted else clash}; "
+                f"{printable(final)} already exists {how}; "
                 "pass --overwrite to replace it, or choose another folder with -o"
             )
 
     def recheck(self, index: int, final: bytes) -> os.stat_result | None:
         """Look again at an exposed entry, and raise if the survey no longer holds."""
         status = disk.look(final)
-        if self.fates[index] != KEPT:
-            if status is not None:
-                self._check_replaceable(index, final, status)
-        elif (
-            status is None
-            or disk.kind_of(status) != self.entries.kinds[index]
-            or (self.entries.kinds[index] != FOLDER and _stamp(status) != self._stamps[index])
-        ):
+        kind, fate = self.entries.kinds[index], self.fates[index]
+        if fate == KEPT:
+            same = status is not None and disk.kind_of(status) == kind
+            holds = same and (kind == FOLDER or _stamp(status) == self._stamps[index])
+        else:
+            holds = status is None or (fate == REPLACED and _stamp(status) == self._stamps[index])
+        if not holds:
             raise ShiftcastError(
-                f"{printable(final)} changed during the transfer; run the same command to check it again"
+                f"{printable(final)} {'appeared' if fate == NEW else 'changed'} during the transfer and was "
+                "left alone; run the same command to check it and resume"
             )
         return status
 
 
-def _stamp(status: os.stat_result) -> int:
-    return hash((status.st_size, status.st_mtime_ns))
+def _stamp(status: os.stat_result | None) -> int:
+    return hash((disk.kind_of(status), status.st_size, status.st_mtime_ns)) if status else 0

@@ -14,7 +14,7 @@ from .manifest import MAX_CONTENT_BYTES, MAX_DEPTH, MAX_ENTRIES, MAX_PATH_BYTES,
 from .names import is_stage_name
 
 _ENTRIES_PER_REPORT = 256
-_SKIP_ADVICE = "fix that, or leave it out with --exclude"
+SKIP_ADVICE = "fix that, or leave it out with --exclude"
 
 
 class Roots:
@@ -109,7 +109,7 @@ def _listing(folder: bytes) -> Iterator[bytes]:
     try:
         return iter(sorted(os.listdir(folder)))
     except OSError as error:
-        raise disk.failure("read the folder", folder, error, _SKIP_ADVICE) from error
+        raise disk.failure("read the folder", folder, error, SKIP_ADVICE) from error
 
 
 def _examine(
@@ -123,7 +123,7 @@ def _examine(
     except OSError as error:
         if exclusions.match(path, is_folder=False):
             return None
-        raise disk.failure("read", real, error, _SKIP_ADVICE) from error
+        raise disk.failure("read", real, error, SKIP_ADVICE) from error
     if exclusions.match(path, is_folder=kind == FOLDER):
         return None
     if is_stage_name(name):
@@ -131,6 +131,8 @@ def _examine(
         return None
     mtime_ns = clamped_mtime(status)
     if kind == FILE:
+        if not status.st_mode & stat.S_IROTH and not os.access(real, os.R_OK):  # before hours of hashing
+            raise ShiftcastError(f"cannot read {printable(real)}: Permission denied; {SKIP_ADVICE}")
         return Entry(Kind.FILE, parent, name, status.st_size, bool(status.st_mode & stat.S_IXUSR), mtime_ns)
     if kind == disk.SPECIAL:
         warn(f"skipped {printable(path)}: it is a FIFO, socket or device")
@@ -147,7 +149,9 @@ def clamped_mtime(status: os.stat_result) -> int:
 
 def _made_relative(target: bytes, link: bytes, root: bytes) -> bytes:
     """An absolute target inside the link's own tree becomes relative, so that it means the same elsewhere."""
-    real = os.path.realpath(target)
+    # The last name is not followed: a link to an outside link is outside, wherever that one leads today.
+    home, name = os.path.split(target)
+    real = os.path.normpath(os.path.join(os.path.realpath(home), name))
     if real != root and not real.startswith(root + os.sep.encode()):
         return b"/" + target.removeprefix(b"/")  # a drive letter must read as absolute too
     return os.path.relpath(real, os.path.dirname(link)).replace(os.sep.encode(), b"/")
