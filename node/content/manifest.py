@@ -97,9 +97,13 @@ class Manifest:
         name_lengths = array("H", map(operator.sub, islice(offsets, 1, None), offsets))
         counts = [len(entries), self.size, self.generation_bytes, len(entries.name_bytes), len(targets)]
         wide = (entries.depths, name_lengths, entries.sizes, entries.mtimes)
-        numbers = [_little_endian(column).tobytes() for column in wide]
-        columns = (entries.kinds, entries.executable, *numbers, entries.digests, entries.name_bytes)
-        return b"".join((msgpack.packb([VERSION, *counts]), *columns, targets, self._hashes))
+        parts: list[bytes | bytearray] = [
+            msgpack.packb([VERSION, *counts]),
+            entries.kinds,
+            entries.executable,
+        ]
+        parts += (_little_endian(column).tobytes() for column in wide)
+        return b"".join([*parts, entries.digests, entries.name_bytes, targets, self._hashes])
 
     @classmethod
     def parse(cls, data: bytes | bytearray) -> "Manifest":
