@@ -1,9 +1,10 @@
 # The C extension. headers.py and payloads.py are its twins in Python, and document each function.
+from collections.abc import Sequence
 from typing import overload
 
 from typing_extensions import Buffer
 
-from .code import Code
+from .code import Code, Packet, Rows
 
 class Span:
     def __new__(cls, code: Code) -> Span: ...
@@ -17,19 +18,29 @@ class Span:
     ) -> list[tuple[bytes, bytes]]: ...
     def draw_whole(self, count: int, seed: int, mixed: bool = True) -> list[bytes]: ...
 
-def shifted_kernel(length: int, size: int, kernels: Buffer, shifts: Buffer, /) -> bytes: ...
-def local_kernel(length: int, size: int, shifts: Buffer, /) -> bytes: ...
-def random_recipe(length: int, held: int, seed: int, /) -> bytes: ...
+def follow(length: int, size: int, kernels: Buffer | None, recipes: Sequence[bytes], /) -> list[bytes]: ...
+def random_recipes(length: int, held: int, count: int, seed: int, /) -> list[bytes]: ...
 def invert(length: int, size: int, kernels: Buffer, /) -> bytes: ...
 def paths() -> list[str]: ...
 def multiply(
-    path: str, length: int, size: int, rows: list[Buffer], matrix: Buffer, output_size: int, /
+    path: str, length: int, size: int, rows: Rows, output_size: int, matrix: Buffer, /
 ) -> list[bytes]: ...
 @overload
 def multiply_joined(
-    path: str, length: int, size: int, rows: list[Buffer], matrix: Buffer, output_size: int, out: None, /
+    path: str, length: int, size: int, rows: Rows, output_size: int, matrix: Buffer, out: None, /
 ) -> bytes: ...
 @overload
 def multiply_joined(
-    path: str, length: int, size: int, rows: list[Buffer], matrix: Buffer, output_size: int, out: Buffer, /
+    path: str, length: int, size: int, rows: Rows, output_size: int, matrix: Buffer, out: Buffer, /
 ) -> Buffer: ...
+def recode(
+    path: str,
+    length: int,
+    size: int,
+    rows: Rows,
+    output_size: int,
+    kernels: Buffer | None,
+    recipes: Sequence[bytes],
+    packet: type[Packet],
+    /,
+) -> list[Packet]: ...

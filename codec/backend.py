@@ -1,12 +1,12 @@
 """Chooses the kernel path: the fastest that the C extension has for this processor, or else numpy."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from importlib import import_module
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-from .code import Buffer
+from .code import Buffer, Packet, Rows
 
 if TYPE_CHECKING:
     from .headers import Span
@@ -17,12 +17,12 @@ class Backend(NamedTuple):
 
     name: str
     span: "type[Span]"
-    shifted_kernel: Callable[[int, int, bytes | bytearray, bytes], bytes]
-    local_kernel: Callable[[int, int, bytes], bytes]
-    random_recipe: Callable[[int, int, int], bytes]
+    follow: Callable[[int, int, bytes | bytearray | None, Sequence[bytes]], list[bytes]]
+    random_recipes: Callable[[int, int, int, int], list[bytes]]
     invert: Callable[[int, int, bytes | bytearray], bytes]
-    multiply: Callable[[int, int, list[Any], bytes, int], list[bytes]]
-    multiply_joined: Callable[[int, int, list[Any], bytes, int, Buffer | None], Any]
+    multiply: Callable[[int, int, Rows, int, bytes], list[bytes]]
+    multiply_joined: Callable[[int, int, Rows, int, bytes, Buffer | None], Buffer]
+    recode: Callable[[int, int, Rows, int, bytes | None, Sequence[bytes], type[Packet]], list[Packet]]
 
 
 def available() -> list[str]:
@@ -35,22 +35,14 @@ def available() -> list[str]:
 
 
 def load(name: str) -> Backend:
+    on_payloads = ("multiply", "multiply_joined", "recode")
     if name == "numpy":
         headers, payloads = import_module(".headers", __package__), import_module(".payloads", __package__)
-        multiply, multiply_joined = payloads.multiply, payloads.multiply_joined
+        functions = [getattr(payloads, function) for function in on_payloads]
     else:
         headers = import_module("._kernel", __package__)
-        multiply, multiply_joined = partial(headers.multiply, name), partial(headers.multiply_joined, name)
-    return Backend(
-        name,
-        headers.Span,
-        headers.shifted_kernel,
-        headers.local_kernel,
-        headers.random_recipe,
-        headers.invert,
-        multiply,
-        multiply_joined,
-    )
+        functions = [partial(getattr(headers, function), name) for function in on_payloads]
+    return Backend(name, headers.Span, headers.follow, headers.random_recipes, headers.invert, *functions)
 
 
 def _choose() -> str:

@@ -11,6 +11,9 @@ if TYPE_CHECKING:
 else:
     Buffer: TypeAlias = object  # collections.abc has it only from Python 3.12
 
+# What payloads are made from: packets held one by one, or a whole generation in one piece.
+Rows: TypeAlias = tuple[bytes, ...] | memoryview
+
 BLOCK_LENGTHS = tuple(valid_block_lengths(61))
 MAX_GENERATION_SIZE = 1024
 

@@ -21,9 +21,10 @@ class Decoder:
 
     def __init__(self, code: Code) -> None:
         self._code = code
+        self._payload_size = code.payload_size
         self._span = backend.active.span(code)
         self._kernels = b""
-        self._payloads: list[bytes] = []
+        self._payloads: tuple[bytes, ...] = ()
 
     @property
     def rank(self) -> int:
@@ -43,20 +44,20 @@ class Decoder:
         """Keeps the packet if it raises the rank, and says so. A `bytes` payload is not copied."""
         kernel, payload = _frozen(packet.kernel), _frozen(packet.payload)
         check_kernel(self._code, kernel)
-        if len(payload) != self._code.payload_size:
-            raise ValueError(f"expected a payload of {self._code.payload_size} bytes, got {len(payload)}")
+        if len(payload) != self._payload_size:
+            raise ValueError(f"expected a payload of {self._payload_size} bytes, got {len(payload)}")
         if not self._span.add(kernel):
             return False
         self._kernels += kernel
-        self._payloads.append(payload)
+        self._payloads += (payload,)
         return True
 
     def recode(self, rng: "Generator | None" = None) -> Packet:
         """A random packet: each one held is left out or shifted. Only at rank 0 is it the zero packet."""
-        return self.recode_batch(1, rng)[0]
+        return self.combine(random_recipes(self._code.block_length, len(self._payloads), 1, rng))[0]
 
     def recode_batch(self, count: int, rng: "Generator | None" = None) -> list[Packet]:
-        """The packets of `count` calls of `recode`, made in one pass over those held."""
+        """`count` packets like those of `recode`, made in one pass over those held."""
         return self.combine(random_recipes(self._code.block_length, len(self._payloads), count, rng))
 
     def combine(self, shifts: Sequence[bytes]) -> list[Packet]:
@@ -65,12 +66,15 @@ class Decoder:
         Byte i of a recipe is for packet i of `packets`: 0 leaves it out and s+1 shifts it by s. Bytes
         missing from the end count as 0.
         """
-        code, path = self._code, backend.active
-        length, size = code.block_length, code.generation_size
-        kernels = [path.shifted_kernel(length, size, self._kernels, recipe) for recipe in shifts]
-        matrix = b"".join([path.local_kernel(length, size, recipe) for recipe in shifts])
-        return list(
-            map(Packet, kernels, path.multiply(length, size, self._payloads, matrix, code.payload_size))
+        code = self._code
+        return backend.active.recode(
+            code.block_length,
+            code.generation_size,
+            self._payloads,
+            self._payload_size,
+            self._kernels,
+            shifts,
+            Packet,
         )
 
     @overload
@@ -86,8 +90,7 @@ class Decoder:
         if out is not None:
             _check_out(code, out)
         inverse = path.invert(length, size, self._kernels)
-        data: Buffer = path.multiply_joined(length, size, self._payloads, inverse, code.symbol_size, out)
-        return data
+        return path.multiply_joined(length, size, self._payloads, code.symbol_size, inverse, out)
 
 
 def _frozen(buffer: Buffer) -> bytes:

@@ -5,6 +5,7 @@ block length and `size` the generation size.
 """
 
 import copy
+from collections.abc import Sequence
 
 from . import field, ring
 from .code import Code
@@ -180,25 +181,24 @@ class Span:
         return results
 
 
-def shifted_kernel(length: int, size: int, kernels: bytes | bytearray, shifts: bytes) -> bytes:
-    """The kernel that a recipe gives on concatenated kernels."""
+def follow(
+    length: int, size: int, kernels: bytes | bytearray | None, recipes: Sequence[bytes]
+) -> list[bytes]:
+    """The kernel that each recipe gives on the concatenated `kernels`, or on the unit kernels for None."""
     shape = _Shape(length, size)
-    return shape.write(shape.follow(shape.read_all(kernels), shifts))
+    rows = shape.units() if kernels is None else shape.read_all(kernels)
+    return [shape.write(shape.follow(rows, recipe)) for recipe in recipes]
 
 
-def local_kernel(length: int, size: int, shifts: bytes) -> bytes:
-    """A recipe in the layout of a kernel: component i is the ring element that byte i names."""
-    shape = _Shape(length, size)
-    return shape.write(shape.follow(shape.units(), shifts))
-
-
-def random_recipe(length: int, held: int, seed: int) -> bytes:
-    """A uniform choice among the recipes that use at least one of `held` packets."""
+def random_recipes(length: int, held: int, count: int, seed: int) -> list[bytes]:
+    """Uniform choices among the recipes that use at least one of `held` packets."""
     random = _Random(seed)
-    while True:
+    recipes: list[bytes] = []
+    while len(recipes) < count:
         recipe = bytes(random.below(length + 1) for _ in range(held))
         if any(recipe) or not held:
-            return recipe
+            recipes.append(recipe)
+    return recipes
 
 
 def invert(length: int, size: int, kernels: bytes | bytearray) -> bytes:

@@ -3,30 +3,34 @@
 `length` is the block length and `size` the generation size.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import NDArray
 
-from . import field, ring
-from .code import Buffer
+from . import field, headers, ring
+from .code import Buffer, Packet, Rows
 
 LANE = 64
 
 Bytes = NDArray[np.uint8]
 
 
-def multiply(length: int, size: int, rows: list[Buffer], matrix: bytes, output_size: int) -> list[bytes]:
+def multiply(length: int, size: int, rows: Rows, output_size: int, matrix: bytes) -> list[bytes]:
     """One output for each kernel in `matrix`: the sum over i of its component i times row i.
 
     Rows are padded with zeros to whole lanes, and outputs are cut to `output_size`.
     """
     header_size, width = (length * size + 7) // 8, -(-output_size // (length - 1))
+    step = len(rows) // size
+    symbols = rows if isinstance(rows, tuple) else [rows[at : at + step] for at in range(0, len(rows), step)]
     lanes: dict[int, Bytes] = {}
     outputs = []
     for start in range(0, len(matrix), header_size):
         kernel = int.from_bytes(matrix[start : start + header_size], "little")
         # Twice the lanes, so that a shift is an offset; the halves are added at the end.
         sums = np.zeros((2 * length, width), np.uint8)
-        for index, row in enumerate(rows):
+        for index, row in enumerate(symbols):
             component = kernel >> index * length & ((1 << length) - 1)
             for shift in ring.shifts_of(field.light_form(component, length)):
                 if index not in lanes:
@@ -38,14 +42,29 @@ def multiply(length: int, size: int, rows: list[Buffer], matrix: bytes, output_s
 
 
 def multiply_joined(
-    length: int, size: int, rows: list[Buffer], matrix: bytes, output_size: int, out: Buffer | None
+    length: int, size: int, rows: Rows, output_size: int, matrix: bytes, out: Buffer | None
 ) -> Buffer:
     """The outputs of `multiply` end to end, in `out` if that is given."""
-    data = b"".join(multiply(length, size, rows, matrix, output_size))
+    data = b"".join(multiply(length, size, rows, output_size, matrix))
     if out is None:
         return data
     memoryview(out).cast("B")[:] = data
     return out
+
+
+def recode(
+    length: int,
+    size: int,
+    rows: Rows,
+    output_size: int,
+    kernels: bytes | None,
+    recipes: Sequence[bytes],
+    packet: type[Packet],
+) -> list[Packet]:
+    """The packet that each recipe gives on rows with these `kernels`, or on source symbols for None."""
+    results = headers.follow(length, size, kernels, recipes)
+    matrix = b"".join(headers.follow(length, size, None, recipes))
+    return list(map(packet, results, multiply(length, size, rows, output_size, matrix)))
 
 
 def _to_lanes(row: Buffer, count: int, width: int) -> Bytes:

@@ -12,10 +12,6 @@ if TYPE_CHECKING:
 def random_recipes(block_length: int, held: int, count: int, rng: "Generator | None") -> list[bytes]:
     if count < 0:
         raise ValueError(f"count must not be negative, not {count}")
-    # One raw word seeds each recipe: a call of Generator.integers takes half as long as a whole recoding.
-    seed = _system_seed if rng is None else rng.bit_generator.random_raw
-    return [backend.active.random_recipe(block_length, held, seed()) for _ in range(count)]
-
-
-def _system_seed() -> int:
-    return int.from_bytes(os.urandom(8))
+    # One raw word seeds the recipes: a call of Generator.integers takes half as long as a whole recoding.
+    seed = int.from_bytes(os.urandom(8)) if rng is None else rng.bit_generator.random_raw()
+    return backend.active.random_recipes(block_length, held, count, seed)

@@ -22,4 +22,4 @@ def unit_kernel(code: Code, index: int) -> bytes:
 
 def shifted_kernel(code: Code, kernels: bytes | bytearray, shifts: bytes) -> bytes:
     """The kernel that a recipe gives at a peer holding `kernels`, concatenated in order of arrival."""
-    return backend.active.shifted_kernel(code.block_length, code.generation_size, kernels, shifts)
+    return backend.active.follow(code.block_length, code.generation_size, kernels, (shifts,))[0]

@@ -15,33 +15,40 @@ Shape shape_of(int length, int size) {
     return shape;
 }
 
-void row_read(const Shape *shape, const uint8_t *header, uint64_t *row) {
-    size_t step = shape->per_word * shape->length, end = shape->size * shape->length, start = 0;
-    for (int word = 0; word < shape->words; word++, start += step)
-        row[word] = start < end ? read_bits(header, shape->header_size, start, smaller(step, end - start)) : 0;
+INLINE uint64_t read_word(const Shape *shape, const uint8_t *header, int word) {
+    size_t step = shape->per_word * shape->length, end = shape->size * shape->length, start = word * step;
+    return start < end ? read_bits(header, shape->header_size, start, smaller(step, end - start)) : 0;
 }
 
-void row_write(const Shape *shape, const uint64_t *row, uint8_t *header) {
+static void row_read(const Shape *shape, const uint8_t *header, uint64_t *restrict row) {
+    for (int word = 0; word < shape->words; word++) row[word] = read_word(shape, header, word);
+}
+
+static void row_write(const Shape *shape, const uint64_t *row, uint8_t *header) {
     memset(header, 0, shape->header_size);
     for (int word = 0; word < shape->words; word++)
         if (row[word]) write_bits(header, word * shape->per_word * shape->length, row[word]);
 }
 
-void shifted_header(const Shape *shape, const uint8_t *headers, const uint8_t *shifts, size_t count, uint8_t *out) {
-    uint64_t sum[MAX_WORDS], row[MAX_WORDS];
-    memset(sum, 0, shape->words * sizeof *sum);
-    for (size_t i = 0; i < count; i++) {
-        if (!shifts[i]) continue;
-        int shift = shifts[i] - 1;
-        uint64_t wrapped = shape->low * ones(shift), rest = shape->low * ones(shape->length) ^ wrapped;
-        row_read(shape, headers + i * shape->header_size, row);
-        for (int word = 0; word < shape->words; word++)
-            sum[word] ^= (row[word] << shift & rest) | (row[word] >> (shape->length - shift) & wrapped);
+/* Sums the headers that share a shift, then applies the shifts by Horner's rule. */
+static void shifted_header(const Shape *shape, const uint8_t *headers, const uint8_t *shifts, size_t count, uint8_t *out) {
+    uint64_t sum[MAX_WORDS], by_byte[MAX_BLOCK_LENGTH + 1];
+    int length = shape->length;
+    for (int word = 0; word < shape->words; word++) {
+        for (int byte = 0; byte <= length; byte++) by_byte[byte] = 0;
+        for (size_t i = 0; i < count; i++)
+            by_byte[shifts[i]] ^= read_word(shape, headers + i * shape->header_size, word);
+        uint64_t total = 0;
+        for (int byte = length; byte > 0; byte--) {
+            uint64_t top = total >> (length - 1) & shape->low;
+            total = ((total ^ top << (length - 1)) << 1 | top) ^ by_byte[byte];
+        }
+        sum[word] = total;
     }
     row_write(shape, sum, out);
 }
 
-void local_header(const Shape *shape, const uint8_t *shifts, size_t count, uint8_t *out) {
+static void local_header(const Shape *shape, const uint8_t *shifts, size_t count, uint8_t *out) {
     memset(out, 0, shape->header_size);
     for (size_t i = 0; i < count; i++) {
         size_t bit = i * shape->length + shifts[i] - (shifts[i] != 0);
@@ -49,8 +56,15 @@ void local_header(const Shape *shape, const uint8_t *shifts, size_t count, uint8
     }
 }
 
-/* Euclid's algorithm. The element is reduced and not zero. */
+void recipe_header(const Shape *shape, const uint8_t *headers, const uint8_t *shifts, size_t count, uint8_t *out) {
+    if (headers) shifted_header(shape, headers, shifts, count, out);
+    else local_header(shape, shifts, count, out);
+}
+
+/* Euclid's algorithm, whose branches are worth a table at the default length. The element is reduced and not zero. */
 static uint64_t field_inverse(uint64_t element, int length) {
+    static const uint8_t known[16] = {0, 1, 15, 10, 8, 6, 5, 9, 4, 7, 3, 14, 13, 12, 11, 2};
+    if (length == DEFAULT_LENGTH) return known[element];
     uint64_t other = ones(length), factor = 1, other_factor = 0;
     while (element != 1) {
         int gap = __builtin_clzll(other) - __builtin_clzll(element);
@@ -75,7 +89,10 @@ INLINE Pair reduce(Pair pair, uint64_t low, int length) {
 /* Reduced components have a clear top bit, so the shift never carries into a neighbour. */
 INLINE Pair times_x(Pair pair, uint64_t low, int length) { return reduce(pair << 1, low, length); }
 
-INLINE Pair if_bit(Pair pair, uint64_t element, int bit) { return pair & -(element >> bit & 1); }
+/* Factors are applied four bits at a time, through tables of 16 entries. At L = 5 one digit is all of a factor. */
+INLINE int digits(int length) { return (length + 2) / 4; }
+
+INLINE int digit_of(uint64_t factor, int digit) { return factor >> 4 * digit & 15; }
 
 INLINE uint64_t component(const uint64_t *row, Pivot at, int length) {
     return row[at.word] >> at.bit & ones(length);
@@ -94,12 +111,21 @@ INLINE bool eliminate(const Basis *basis, uint64_t *row, int length) {
         count += factors[count] != 0;
     }
     for (int word = 0; word < basis->width; word += 2) {
-        Pair sums[MAX_BLOCK_LENGTH], total = {0};
-        for (int bit = 0; bit < length - 1; bit++) sums[bit] = total;
-        for (int i = 0; i < count; i++)
-            for (int bit = 0; bit < length - 1; bit++)
-                sums[bit] ^= if_bit(*(const Pair *)(terms[i] + word), factors[i], bit);
-        for (int bit = length - 2; bit >= 0; bit--) total = times_x(total, low, length) ^ sums[bit];
+        Pair total = {0};
+        for (int digit = digits(length) - 1; count && digit >= 0; digit--) {
+            Pair sums[16], zero = {0};
+            __asm__("" : "+m"(zero)); /* a plain memset here becomes a slow string instruction */
+            for (int value = 0; value < 16; value++) sums[value] = zero;
+            for (int i = 0; i < count; i++) sums[digit_of(factors[i], digit)] ^= *(const Pair *)(terms[i] + word);
+            UNROLLED for (int bit = 3; bit >= 0; bit--) {
+                int half = 1 << bit;
+                total = times_x(total, low, length);
+                for (int value = 0; value < half; value++) {
+                    total ^= sums[half + value];
+                    sums[value] ^= sums[half + value];
+                }
+            }
+        }
         *(Pair *)(row + word) ^= total;
     }
     for (int word = 0; word < basis->shape.words; word++) left |= row[word];
@@ -120,16 +146,19 @@ INLINE void append(Basis *basis, const uint64_t *row, int length) {
         count += factors[count] != 0;
     }
     for (int word = 0; word < basis->width; word += 2) {
-        Pair multiples[MAX_BLOCK_LENGTH], scaled = {0};
+        Pair multiples[16], scaled = {0};
         for (int bit = length - 2; bit >= 0; bit--)
-            scaled = times_x(scaled, low, length) ^ if_bit(*(const Pair *)(row + word), scale, bit);
+            scaled = times_x(scaled, low, length) ^ (*(const Pair *)(row + word) & -(scale >> bit & 1));
         *(Pair *)(basis->rows + basis->rank * basis->width + word) = scaled;
-        if (!(scaled[0] | scaled[1])) continue;
-        for (int bit = 0; bit < length - 1; bit++, scaled = times_x(scaled, low, length)) multiples[bit] = scaled;
-        for (int i = 0; i < count; i++) {
-            Pair product = {0};
-            for (int bit = 0; bit < length - 1; bit++) product ^= if_bit(multiples[bit], factors[i], bit);
-            *(Pair *)(targets[i] + word) ^= product;
+        if (!count || !(scaled[0] | scaled[1])) continue;
+        multiples[0] = (Pair){0};
+        for (int digit = 0; digit < digits(length); digit++) {
+            UNROLLED for (int bit = 0; bit < 4; bit++) {
+                int half = 1 << bit;
+                for (int value = 0; value < half; value++) multiples[half + value] = multiples[value] ^ scaled;
+                scaled = times_x(scaled, low, length);
+            }
+            for (int i = 0; i < count; i++) *(Pair *)(targets[i] + word) ^= multiples[digit_of(factors[i], digit)];
         }
     }
     basis->pivots[basis->rank++] = pivot;

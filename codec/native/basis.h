@@ -28,13 +28,9 @@ typedef struct {
 } Basis;
 
 Shape shape_of(int length, int size);
-void row_read(const Shape *shape, const uint8_t *header, uint64_t *row);
-void row_write(const Shape *shape, const uint64_t *row, uint8_t *header);
 
-/* The header that a recipe gives on `count` concatenated headers. */
-void shifted_header(const Shape *shape, const uint8_t *headers, const uint8_t *shifts, size_t count, uint8_t *out);
-/* The same on the unit headers: component i is the ring element that shifts[i] names. */
-void local_header(const Shape *shape, const uint8_t *shifts, size_t count, uint8_t *out);
+/* The header that a recipe gives on `count` concatenated headers, or on the unit headers if those are NULL. */
+void recipe_header(const Shape *shape, const uint8_t *headers, const uint8_t *shifts, size_t count, uint8_t *out);
 
 /* These two return false when memory runs out. */
 bool basis_init(Basis *basis, const Shape *shape, int width);

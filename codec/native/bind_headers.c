@@ -34,48 +34,62 @@ static bool check_recipe(const Shape *shape, const Py_buffer *shifts, Py_ssize_t
     return true;
 }
 
-static PyObject *shifted_kernel(PyObject *module, PyObject *args) {
+static PyObject *follow_one(const Shape *shape, const uint8_t *headers, Py_ssize_t held, PyObject *recipe,
+                            uint8_t *local) {
+    Py_buffer shifts;
+    if (!recipe || PyObject_GetBuffer(recipe, &shifts, PyBUF_SIMPLE)) return NULL;
+    uint8_t *out;
+    PyObject *kernel = check_recipe(shape, &shifts, held) ? new_bytes(shape->header_size, &out) : NULL;
+    if (kernel) recipe_header(shape, headers, shifts.buf, shifts.len, out);
+    if (kernel && local) recipe_header(shape, NULL, shifts.buf, shifts.len, local);
+    PyBuffer_Release(&shifts);
+    return kernel;
+}
+
+PyObject *follow_all(const Shape *shape, const Py_buffer *kernels, PyObject *recipes, Py_ssize_t count,
+                     uint8_t *matrix) {
+    Py_ssize_t held = kernels->buf ? count_headers(shape, kernels) : shape->size;
+    PyObject *results = held < 0 ? NULL : PyList_New(count);
+    for (Py_ssize_t i = 0; results && i < count; i++) {
+        PyObject *recipe = PySequence_GetItem(recipes, i);
+        uint8_t *local = matrix ? matrix + i * shape->header_size : NULL;
+        PyObject *kernel = follow_one(shape, kernels->buf, held, recipe, local);
+        Py_XDECREF(recipe);
+        if (!kernel || PyList_SetItem(results, i, kernel)) Py_CLEAR(results);
+    }
+    return results;
+}
+
+static PyObject *follow(PyObject *module, PyObject *args) {
     int length, size;
-    Py_buffer kernels, shifts;
-    if (!PyArg_ParseTuple(args, "iiy*y*", &length, &size, &kernels, &shifts)) return NULL;
-    PyObject *result = NULL;
-    if (check_shape(length, size)) {
+    Py_buffer kernels;
+    PyObject *recipes, *results = NULL;
+    if (!PyArg_ParseTuple(args, "iiz*O", &length, &size, &kernels, &recipes)) return NULL;
+    Py_ssize_t count = PySequence_Size(recipes);
+    if (count >= 0 && check_shape(length, size)) {
         Shape shape = shape_of(length, size);
-        Py_ssize_t held = count_headers(&shape, &kernels);
-        uint8_t *out;
-        if (held >= 0 && check_recipe(&shape, &shifts, held) && (result = new_bytes(shape.header_size, &out)))
-            shifted_header(&shape, kernels.buf, shifts.buf, shifts.len, out);
+        results = follow_all(&shape, &kernels, recipes, count, NULL);
     }
     PyBuffer_Release(&kernels);
-    PyBuffer_Release(&shifts);
-    return result;
+    return results;
 }
 
-static PyObject *local_kernel(PyObject *module, PyObject *args) {
-    int length, size;
-    Py_buffer shifts;
-    if (!PyArg_ParseTuple(args, "iiy*", &length, &size, &shifts)) return NULL;
-    PyObject *result = NULL;
-    if (check_shape(length, size)) {
-        Shape shape = shape_of(length, size);
-        uint8_t *out;
-        if (check_recipe(&shape, &shifts, size) && (result = new_bytes(shape.header_size, &out)))
-            local_header(&shape, shifts.buf, shifts.len, out);
-    }
-    PyBuffer_Release(&shifts);
-    return result;
-}
-
-static PyObject *random_recipe(PyObject *module, PyObject *args) {
+static PyObject *random_recipes(PyObject *module, PyObject *args) {
     int length, held;
+    Py_ssize_t count;
     unsigned long long seed;
-    if (!PyArg_ParseTuple(args, "iiK", &length, &held, &seed) || !check_shape(length, held ? held : 1)) return NULL;
-    uint8_t *shifts, any = 0;
+    if (!PyArg_ParseTuple(args, "iinK", &length, &held, &count, &seed) || !check_shape(length, held ? held : 1))
+        return NULL;
     uint64_t state = seed;
-    PyObject *result = new_bytes(held, &shifts);
-    while (result && held && !any)
-        for (int i = 0; i < held; i++) any |= shifts[i] = random_below(&state, length + 1);
-    return result;
+    PyObject *results = PyList_New(Py_MAX(count, 0));
+    for (Py_ssize_t i = 0; results && i < count; i++) {
+        uint8_t *shifts, any = 0;
+        PyObject *recipe = new_bytes(held, &shifts);
+        while (recipe && held && !any)
+            for (int row = 0; row < held; row++) any |= shifts[row] = random_below(&state, length + 1);
+        if (!recipe || PyList_SetItem(results, i, recipe)) Py_CLEAR(results);
+    }
+    return results;
 }
 
 static PyObject *inverse_of(const Shape *shape, const Py_buffer *kernels) {
@@ -112,9 +126,8 @@ static PyObject *invert(PyObject *module, PyObject *args) {
 }
 
 PyMethodDef header_functions[] = {
-    {"shifted_kernel", shifted_kernel, METH_VARARGS, NULL},
-    {"local_kernel", local_kernel, METH_VARARGS, NULL},
-    {"random_recipe", random_recipe, METH_VARARGS, NULL},
+    {"follow", follow, METH_VARARGS, NULL},
+    {"random_recipes", random_recipes, METH_VARARGS, NULL},
     {"invert", invert, METH_VARARGS, NULL},
     {0},
 };

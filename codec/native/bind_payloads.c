@@ -5,18 +5,23 @@
 /* Below this many bytes of rows times outputs, the work takes less time than handing the GIL over. */
 #define RELEASE_GIL_BYTES (4 << 20)
 
-/* A job, and the views that keep its rows alive and in place while the GIL is released. */
+/* The arguments, with the views that keep buffers in place while the GIL is released, and the job they make. */
 typedef struct {
-    Job job;
+    const char *path_name;
+    int length, size;
+    PyObject *rows;
+    Py_ssize_t output_size;
+    Py_buffer headers, generation;
     const Path *path;
-    Py_buffer matrix, *views;
-    size_t view_count;
+    Job job;
 } Call;
 
+#define COMMON_FORMAT "siiOn"
+#define COMMON_ARGUMENTS(call) &call.path_name, &call.length, &call.size, &call.rows, &call.output_size
+
 static void call_close(Call *call) {
-    while (call->view_count) PyBuffer_Release(&call->views[--call->view_count]);
-    PyBuffer_Release(&call->matrix);
-    PyMem_Free(call->views);
+    PyBuffer_Release(&call->headers);
+    PyBuffer_Release(&call->generation);
     PyMem_Free(call->job.rows);
     PyMem_Free(call->job.outputs);
 }
@@ -26,48 +31,51 @@ static bool refuse(const char *reason) {
     return false;
 }
 
-static bool view_rows(Call *call, PyObject *rows) {
-    Job *job = &call->job;
+/* A tuple of bytes cannot change and the caller holds it, so it needs no views. */
+static bool find_rows(Job *job, PyObject *rows) {
     for (size_t i = 0; i < job->row_count; i++) {
-        Py_buffer *view = &call->views[i];
-        PyObject *row = PyList_GetItem(rows, i);
-        if (!row || PyObject_GetBuffer(row, view, PyBUF_SIMPLE)) return false;
-        call->view_count++;
-        job->rows[i] = view->buf;
-        if (i == 0) job->row_size = view->len;
-        if ((size_t)view->len != job->row_size ||
-            payload_size(job->length, job->row_size) != payload_size(job->length, job->output_size))
-            return refuse("a row has the wrong length");
+        char *bytes;
+        Py_ssize_t size;
+        if (PyBytes_AsStringAndSize(PyTuple_GetItem(rows, i), &bytes, &size)) return false;
+        if (i > 0 && (size_t)size != job->row_size) return refuse("a row has the wrong length");
+        job->rows[i] = (const uint8_t *)bytes;
+        job->row_size = size;
     }
     return true;
 }
 
-/* Fills in everything but the addresses of the outputs. Close the call whatever this returns. */
-static bool call_open(Call *call, PyObject *args, PyObject **out) {
+static bool cut_rows(Job *job, PyObject *generation, Py_buffer *view) {
+    if (PyObject_GetBuffer(generation, view, PyBUF_SIMPLE)) return false;
+    job->row_size = view->len / job->row_count;
+    for (size_t i = 0; i < job->row_count; i++) job->rows[i] = (const uint8_t *)view->buf + i * job->row_size;
+    return view->len % job->row_count == 0 || refuse("the generation has the wrong length");
+}
+
+/* Fills in the job's rows. */
+static bool call_open(Call *call) {
     Job *job = &call->job;
-    const char *path;
-    int size;
-    PyObject *rows;
-    Py_ssize_t output_size;
-    if (!PyArg_ParseTuple(args, out ? "siiO!y*nO" : "siiO!y*n", &path, &job->length, &size, &PyList_Type, &rows,
-                          &call->matrix, &output_size, out) ||
-        !check_shape(job->length, size))
-        return false;
-    if (!(call->path = path_named(path))) return refuse("this processor has no such kernel path");
-    job->matrix = call->matrix.buf;
-    job->header_size = header_size(job->length, size);
-    job->row_count = PyList_Size(rows);
-    job->output_count = call->matrix.len / job->header_size;
-    job->output_size = output_size;
-    if (call->matrix.len % job->header_size) return refuse("the matrix is not a whole number of kernels");
-    if (job->row_count > (size_t)size) return refuse("there are more rows than a kernel has components");
-    if (output_size < 1 || job->output_count > (size_t)(PY_SSIZE_T_MAX / output_size))
-        return refuse("the output size is out of range");
-    call->views = PyMem_New(Py_buffer, job->row_count);
-    job->rows = PyMem_New(const uint8_t *, job->row_count);
-    job->outputs = PyMem_New(uint8_t *, job->output_count);
-    if (!call->views || !job->rows || !job->outputs) return PyErr_NoMemory();
-    return view_rows(call, rows);
+    if (!check_shape(call->length, call->size)) return false;
+    if (!(call->path = path_named(call->path_name))) return refuse("this processor has no such kernel path");
+    if (call->output_size < 1) return refuse("the output size is out of range");
+    bool apart = PyTuple_Check(call->rows);
+    job->length = call->length;
+    job->header_size = header_size(call->length, call->size);
+    job->output_size = call->output_size;
+    job->row_count = apart ? PyTuple_Size(call->rows) : call->size;
+    if (job->row_count > (size_t)call->size) return refuse("there are more rows than a kernel has components");
+    if (!(job->rows = PyMem_New(const uint8_t *, job->row_count))) return PyErr_NoMemory();
+    if (!(apart ? find_rows(job, call->rows) : cut_rows(job, call->rows, &call->generation))) return false;
+    return !job->row_count ||
+           payload_size(job->length, job->row_size) == payload_size(job->length, job->output_size) ||
+           refuse("a row has the wrong length");
+}
+
+static bool set_matrix(Job *job, const uint8_t *matrix, size_t size) {
+    job->matrix = matrix;
+    job->output_count = size / job->header_size;
+    if (size % job->header_size) return refuse("the matrix is not a whole number of kernels");
+    if (job->output_count > PY_SSIZE_T_MAX / job->output_size) return refuse("the output size is out of range");
+    return (job->outputs = PyMem_New(uint8_t *, job->output_count)) || PyErr_NoMemory();
 }
 
 static bool call_run(const Call *call) {
@@ -84,15 +92,13 @@ static bool call_run_joined(Call *call, uint8_t *out) {
     return call_run(call);
 }
 
-static PyObject *multiply_apart(PyObject *module, PyObject *args) {
-    Call call = {0};
-    PyObject *results = call_open(&call, args, NULL) ? PyList_New(call.job.output_count) : NULL;
-    for (size_t i = 0; results && i < call.job.output_count; i++) {
-        PyObject *payload = new_bytes(call.job.output_size, &call.job.outputs[i]);
+static PyObject *apart(Call *call) {
+    PyObject *results = PyList_New(call->job.output_count);
+    for (size_t i = 0; results && i < call->job.output_count; i++) {
+        PyObject *payload = new_bytes(call->job.output_size, &call->job.outputs[i]);
         if (!payload || PyList_SetItem(results, i, payload)) Py_CLEAR(results);
     }
-    if (results && !call_run(&call)) Py_CLEAR(results);
-    call_close(&call);
+    if (results && !call_run(call)) Py_CLEAR(results);
     return results;
 }
 
@@ -111,11 +117,68 @@ static PyObject *joined(Call *call, PyObject *out) {
     return done ? Py_NewRef(out) : NULL;
 }
 
+static PyObject *multiply_apart(PyObject *module, PyObject *args) {
+    Call call = {0};
+    if (!PyArg_ParseTuple(args, COMMON_FORMAT "y*", COMMON_ARGUMENTS(call), &call.headers)) return NULL;
+    bool ready = call_open(&call) && set_matrix(&call.job, call.headers.buf, call.headers.len);
+    PyObject *results = ready ? apart(&call) : NULL;
+    call_close(&call);
+    return results;
+}
+
 static PyObject *multiply_joined(PyObject *module, PyObject *args) {
     Call call = {0};
-    PyObject *out, *result = call_open(&call, args, &out) ? joined(&call, out) : NULL;
+    PyObject *out;
+    if (!PyArg_ParseTuple(args, COMMON_FORMAT "y*O", COMMON_ARGUMENTS(call), &call.headers, &out)) return NULL;
+    bool ready = call_open(&call) && set_matrix(&call.job, call.headers.buf, call.headers.len);
+    PyObject *result = ready ? joined(&call, out) : NULL;
     call_close(&call);
     return result;
+}
+
+/* Replaces each payload in the list by a Packet, setting its fields as a frozen dataclass's __init__ does. */
+static bool make_packets(PyTypeObject *type, PyObject *kernels, PyObject *payloads) {
+    static PyObject *kernel_name, *payload_name;
+    if (!kernel_name && !(kernel_name = PyUnicode_InternFromString("kernel"))) return false;
+    if (!payload_name && !(payload_name = PyUnicode_InternFromString("payload"))) return false;
+    for (Py_ssize_t i = 0; i < PyList_Size(payloads); i++) {
+        PyObject *packet = PyType_GenericAlloc(type, 0);
+        if (!packet || PyObject_GenericSetAttr(packet, kernel_name, PyList_GetItem(kernels, i)) ||
+            PyObject_GenericSetAttr(packet, payload_name, PyList_GetItem(payloads, i))) {
+            Py_XDECREF(packet);
+            return false;
+        }
+        PyList_SetItem(payloads, i, packet);
+    }
+    return true;
+}
+
+static PyObject *recoded(Call *call, PyObject *recipes, PyTypeObject *packet_type) {
+    Shape shape = shape_of(call->length, call->size);
+    Py_ssize_t count = PySequence_Size(recipes);
+    if (count < 0) return NULL;
+    uint8_t *matrix = PyMem_Calloc(count, shape.header_size);
+    if (!matrix) return PyErr_NoMemory();
+    PyObject *kernels = follow_all(&shape, &call->headers, recipes, count, matrix);
+    PyObject *results = kernels && set_matrix(&call->job, matrix, count * shape.header_size) ? apart(call) : NULL;
+    if (results && !make_packets(packet_type, kernels, results)) Py_CLEAR(results);
+    Py_XDECREF(kernels);
+    PyMem_Free(matrix);
+    return results;
+}
+
+/* One call from recipes to packets: each pass over the rows evicts the interpreter from the caches, which makes
+   every further step in Python dear. */
+static PyObject *recode(PyObject *module, PyObject *args) {
+    Call call = {0};
+    PyObject *recipes;
+    PyTypeObject *packet_type;
+    if (!PyArg_ParseTuple(args, COMMON_FORMAT "z*OO!", COMMON_ARGUMENTS(call), &call.headers, &recipes,
+                          &PyType_Type, &packet_type))
+        return NULL;
+    PyObject *results = call_open(&call) ? recoded(&call, recipes, packet_type) : NULL;
+    call_close(&call);
+    return results;
 }
 
 static PyObject *path_names(PyObject *module, PyObject *unused) {
@@ -131,6 +194,7 @@ static PyObject *path_names(PyObject *module, PyObject *unused) {
 PyMethodDef payload_functions[] = {
     {"multiply", multiply_apart, METH_VARARGS, NULL},
     {"multiply_joined", multiply_joined, METH_VARARGS, NULL},
+    {"recode", recode, METH_VARARGS, NULL},
     {"paths", path_names, METH_NOARGS, NULL},
     {0},
 };

@@ -67,8 +67,7 @@ static bool try_recipe(Basis *basis, const uint8_t *headers, const uint8_t *shif
                        PyObject *results) {
     uint8_t kernel[MAX_GENERATION_SIZE * 8];
     Py_ssize_t size = basis->shape.header_size;
-    if (headers) shifted_header(&basis->shape, headers, shifts, held, kernel);
-    else local_header(&basis->shape, shifts, held, kernel);
+    recipe_header(&basis->shape, headers, shifts, held, kernel);
     if (!basis_add(basis, kernel)) return true;
     PyObject *item = headers ? Py_BuildValue("y#y#", shifts, held, kernel, size)
                              : PyBytes_FromStringAndSize((const char *)kernel, size);

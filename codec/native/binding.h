@@ -13,6 +13,10 @@ extern PyType_Spec span_spec;
 bool check_shape(long length, long size);
 /* How many headers the buffer holds, or -1. */
 Py_ssize_t count_headers(const Shape *shape, const Py_buffer *headers);
+/* The list of kernels that the first `count` recipes give; a view of None stands for the unit kernels. A `matrix`
+   receives the recipes themselves, as headers. */
+PyObject *follow_all(const Shape *shape, const Py_buffer *kernels, PyObject *recipes, Py_ssize_t count,
+                     uint8_t *matrix);
 
 /* A bytes object to be filled through *contents. */
 static inline PyObject *new_bytes(size_t size, uint8_t **contents) {

@@ -1,52 +1,73 @@
-/* The inner loops. paths.c includes this once for each path, with NAMED, TARGET, VECTOR and REGISTERS set. */
+/* The inner loops. paths.c includes this once for each path, with NAMED, TARGET, VECTOR and REGISTERS set.
+
+   A strip is `ways` vectors of each lane. For a constant length every index into its sums is a constant, so they
+   stay in registers and a shift costs nothing. */
 
 typedef uint64_t NAMED(Vector) __attribute__((vector_size(VECTOR), aligned(1), may_alias));
 #define Vector NAMED(Vector)
-#define MAX_WAYS 4
-#define UNROLLED _Pragma("GCC unroll 13")
+typedef Vector NAMED(Sums)[4][13];
+#define Sums NAMED(Sums)
 
-/* Where a tile holds vector `column` of its first lane. */
-INLINE size_t NAMED(place)(int column, int length) {
-    return column / (LANE / VECTOR) * (length - 1) * LANE + column % (LANE / VECTOR) * VECTOR;
+#define EACH_WAY UNROLLED for (int way = 0; way < ways; way++)
+#define EACH_LANE(first) UNROLLED for (int lane = first; lane < length; lane++)
+/* Where a tile holds vector `column` of a lane. Lane 0 is not stored. */
+#define PLACE(column, lane) \
+    (((column) / (LANE / VECTOR) * (length - 1) + (lane) - 1) * LANE + (column) % (LANE / VECTOR) * VECTOR)
+
+TARGET INLINE void NAMED(fold)(Sums sums, Target target, size_t offset, const int length, const int ways) {
+    EACH_WAY EACH_LANE(1) {
+        Vector *place = (Vector *)(target.bytes + offset + PLACE(way, lane));
+        Vector folded = sums[way][lane] ^ sums[way][0];
+        if (target.accumulate) folded ^= *place;
+        *place = folded;
+    }
 }
 
-/* Runs a plan on `ways` vectors of each lane. For a constant length every index below is a constant, so the
-   sums stay in registers and a shift costs nothing. */
-TARGET INLINE void NAMED(strip)(const Plan *plan, const uint8_t *const *rows, size_t offset, uint8_t *output,
+TARGET INLINE void NAMED(strip)(const Plan *plan, const uint8_t *const *rows, size_t from, size_t to,
                                 const int length, const int ways) {
-    Vector sums[MAX_WAYS][13];
+    Sums sums;
     const uint8_t *step = plan->steps;
-    UNROLLED for (int way = 0; way < ways; way++)
-        UNROLLED for (int lane = 0; lane < length; lane++) sums[way][lane] = (Vector){0};
+    EACH_WAY EACH_LANE(0) sums[way][lane] = (Vector){0};
     for (int rounds = plan->rounds;;) {
         UNROLLED for (int shift = 0; shift < length; shift++)
             for (int count = *step++; count; count--) {
-                const uint8_t *row = rows[*step++] + offset;
-                __asm__("" : "+r"(row)); /* keeps one base register, instead of one offset for each load */
-                UNROLLED for (int way = 0; way < ways; way++)
-                    UNROLLED for (int lane = 1; lane < length; lane++)
-                        sums[way][(lane + shift) % length] ^=
-                            *(const Vector *)(row + NAMED(place)(way, length) + (lane - 1) * LANE);
+                const uint8_t *row = one_register(rows[*step++] + from);
+                EACH_WAY EACH_LANE(1) sums[way][(lane + shift) % length] ^= *(const Vector *)(row + PLACE(way, lane));
             }
         if (!--rounds) break;
-        UNROLLED for (int way = 0; way < ways; way++) {
+        EACH_WAY {
             Vector last = sums[way][length - 1];
             UNROLLED for (int lane = length - 1; lane > 0; lane--) sums[way][lane] ^= sums[way][lane - 1];
             sums[way][0] ^= last;
         }
     }
-    bool accumulate = plan->accumulate;
-    UNROLLED for (int way = 0; way < ways; way++)
-        UNROLLED for (int lane = 1; lane < length; lane++) {
-            Vector *target = (Vector *)(output + NAMED(place)(way, length) + (lane - 1) * LANE);
-            Vector folded = sums[way][lane] ^ sums[way][0];
-            if (accumulate) folded ^= *target;
-            *target = folded;
-        }
+    NAMED(fold)(sums, plan->targets[0], to, length, ways);
 }
 
-/* The same for lengths with more lanes than there are registers. Their plans have one round. */
-TARGET static void NAMED(long_strip)(const Plan *plan, const uint8_t *const *rows, size_t offset, uint8_t *output,
+TARGET INLINE void NAMED(paired_strip)(const Plan *plan, const uint8_t *const *rows, size_t from, size_t to,
+                                       const int length, const int ways) {
+    Sums first, second;
+    const uint8_t *step = plan->steps;
+    EACH_WAY EACH_LANE(0) first[way][lane] = second[way][lane] = (Vector){0};
+    UNROLLED for (int one = 0; one <= length; one++)
+        UNROLLED for (int other = 0; other <= length; other++)
+            for (int count = one || other ? *step++ : 0; count; count--) {
+                const uint8_t *row = one_register(rows[*step++] + from);
+                EACH_WAY EACH_LANE(1) {
+                    Vector value = *(const Vector *)(row + PLACE(way, lane));
+#ifdef __x86_64__
+                    __asm__("" : "+v"(value)); /* one load, not one folded into each XOR */
+#endif
+                    if (one) first[way][(lane + one - 1) % length] ^= value;
+                    if (other) second[way][(lane + other - 1) % length] ^= value;
+                }
+            }
+    NAMED(fold)(first, plan->targets[0], to, length, ways);
+    NAMED(fold)(second, plan->targets[1], to, length, ways);
+}
+
+/* For lengths with more lanes than there are registers. Their plans have one round. */
+TARGET static void NAMED(long_strip)(const Plan *plan, const uint8_t *const *rows, size_t from, size_t to,
                                      int length) {
     Vector sums[2 * MAX_BLOCK_LENGTH];
     const uint8_t *step = plan->steps;
@@ -54,58 +75,74 @@ TARGET static void NAMED(long_strip)(const Plan *plan, const uint8_t *const *row
     for (int shift = 0; shift < length; shift++) {
         int count = *step++;
         for (int lane = 1; count && lane < length; lane += 2) {
-            Vector first = sums[lane + shift], second = sums[lane + shift + 1];
+            Vector odd = sums[lane + shift], even = sums[lane + shift + 1];
             for (int i = 0; i < count; i++) {
-                const uint8_t *source = rows[step[i]] + offset + (lane - 1) * LANE;
-                first ^= *(const Vector *)source;
-                second ^= *(const Vector *)(source + LANE);
+                const uint8_t *source = rows[step[i]] + from + PLACE(0, lane);
+                odd ^= *(const Vector *)source;
+                even ^= *(const Vector *)(source + LANE);
             }
-            sums[lane + shift] = first, sums[lane + shift + 1] = second;
+            sums[lane + shift] = odd, sums[lane + shift + 1] = even;
         }
         step += count;
     }
     for (int lane = 1; lane < length; lane++) {
-        Vector *target = (Vector *)(output + (lane - 1) * LANE);
+        Vector *place = (Vector *)(plan->targets[0].bytes + to + PLACE(0, lane));
         Vector folded = sums[lane] ^ sums[lane + length] ^ sums[length];
-        if (plan->accumulate) folded ^= *target;
-        *target = folded;
+        if (plan->targets[0].accumulate) folded ^= *place;
+        *place = folded;
     }
 }
 
 /* `ways` is 0 for the long lengths. */
+TARGET INLINE void NAMED(tile)(const Plan *plan, const uint8_t *const *rows, size_t from, size_t to,
+                               const int length, const int ways) {
+    const int columns = tile_blocks(length) * LANE / VECTOR, paired_ways = REGISTERS / (length == 3 ? 8 : 16);
+    bool paired = ways && length <= MAX_PAIRED_LENGTH && plan->target_count == 2;
+    for (int column = 0; column < columns; column += paired ? paired_ways : ways ? ways : 1) {
+        size_t place = PLACE(column, 1);
+        if (paired) NAMED(paired_strip)(plan, rows, from + place, to + place, length, paired_ways);
+        else if (ways) NAMED(strip)(plan, rows, from + place, to + place, length, ways);
+        else NAMED(long_strip)(plan, rows, from + place, to + place, length);
+    }
+}
+
 TARGET INLINE void NAMED(tiles)(const Pass *pass, const int length, const int ways) {
     const size_t tile = tile_size(length);
-    const int columns = tile_blocks(length) * LANE / VECTOR;
     const uint8_t *const *rows = pass->staged ? (const uint8_t *const *)pass->staged : pass->rows;
-    for (size_t start = 0; start < pass->tiles * tile; start += tile) {
+    size_t start = 0, end = pass->tiles * tile;
+    /* One output reads nothing twice and so needs no tile to stay cached; longer runs suit the prefetcher. */
+    if (ways && VECTOR == LANE && length > 3 && !pass->staged && pass->plan_count == 1 &&
+        pass->plans->target_count == 1)
+        for (; start + 2 * tile <= end; start += 2 * tile)
+            NAMED(strip)(pass->plans, rows, start, start, length, 2 * ways);
+    for (; start < end; start += tile) {
         for (size_t i = 0; pass->staged && i < pass->row_count; i++) {
             const uint8_t *source = pass->rows[i] + start;
-            uint8_t *target = pass->staged[i];
-            for (size_t at = 0; at < tile; at += VECTOR) *(Vector *)(target + at) = *(const Vector *)(source + at);
+            uint8_t *copy = pass->staged[i];
+            for (size_t at = 0; at < tile; at += VECTOR) *(Vector *)(copy + at) = *(const Vector *)(source + at);
         }
-        for (const Plan *plan = pass->plans; plan < pass->plans + pass->plan_count; plan++)
-            for (int column = 0; column < columns; column += ways ? ways : 1) {
-                size_t place = NAMED(place)(column, length), offset = (pass->staged ? 0 : start) + place;
-                if (ways) NAMED(strip)(plan, rows, offset, plan->output + start + place, length, ways);
-                else NAMED(long_strip)(plan, rows, offset, plan->output + start + place, length);
-            }
+        for (size_t i = 0; i < pass->plan_count; i++)
+            NAMED(tile)(&pass->plans[i], rows, pass->staged ? 0 : start, start, length, ways);
     }
 }
 
 TARGET static void NAMED(run)(const Pass *pass) {
-    const int narrow_and_many = VECTOR < LANE && REGISTERS == 32 ? 2 : 1;
+    /* A strip can be no wider than a tile, which holds AVX-512 back from using all its registers. */
+    const int wider = VECTOR < LANE && REGISTERS == 32 ? 2 : 1;
     switch (pass->length) {
     case 3: NAMED(tiles)(pass, 3, 4); break;
-    case 5: NAMED(tiles)(pass, 5, 2 * narrow_and_many); break;
-    case 11: NAMED(tiles)(pass, 11, narrow_and_many); break;
-    case 13: NAMED(tiles)(pass, 13, narrow_and_many); break;
+    case 5: NAMED(tiles)(pass, 5, 2 * wider); break;
+    case 11: NAMED(tiles)(pass, 11, wider); break;
+    case 13: NAMED(tiles)(pass, 13, wider); break;
     default: NAMED(tiles)(pass, pass->length, 0);
     }
 }
 
 #undef Vector
-#undef MAX_WAYS
-#undef UNROLLED
+#undef Sums
+#undef EACH_WAY
+#undef EACH_LANE
+#undef PLACE
 #undef NAMED
 #undef TARGET
 #undef VECTOR

@@ -5,42 +5,49 @@
 /* Outputs planned at once. This bounds the scratch memory. */
 #define BATCH 128
 /* Staging a tile pays once each of its rows is read this many times. */
-#define STAGING_READS 3
+#define STAGING_READS 4
 
 typedef struct {
     const Path *path;
     const Job *job;
+    uint64_t *coefficients; /* reduced, for a batch of outputs */
     uint8_t *steps;
-    uint8_t *staged[GROUP_ROWS + 1]; /* a tile for each row of a group, and one for an output */
+    uint8_t *staged[GROUP_ROWS + 2]; /* a tile for each row of a group and each target of a plan */
 } Work;
 
 typedef struct {
-    const uint8_t *header;
-    uint8_t *bytes;
-    bool started;
+    const uint64_t *coefficients;
+    Target target;
 } Output;
+
+typedef struct {
+    const uint16_t *rows;
+    size_t size;
+} Group;
 
 void multiply_init(void) { plan_init(); }
 
-INLINE uint64_t coefficient(const Job *job, const uint8_t *header, size_t row) {
-    return ring_reduce(read_bits(header, job->header_size, row * job->length, job->length), job->length);
+static void read_coefficients(const Job *job, const uint8_t *header, uint64_t *restrict coefficients) {
+    const int length = job->length;
+    const size_t per_word = 64 / length;
+    for (size_t row = 0; row < job->row_count;) {
+        size_t count = smaller(per_word, job->row_count - row);
+        uint64_t word = read_bits(header, job->header_size, row * length, count * length);
+        for (; count; count--, word >>= length) coefficients[row++] = ring_reduce(word & ones(length), length);
+    }
 }
 
-/* Writes an output that is zero or a copy of one row. For any other, marks the rows it needs and returns false. */
-static bool write_plain(const Job *job, const Output *output, bool *needed) {
+/* Writes an output that is zero or a copy of one row; false for any other. */
+static bool write_plain(const Job *job, const Output *output) {
     size_t count = 0, last = 0;
-    uint16_t rows[MAX_GENERATION_SIZE];
     for (size_t row = 0; row < job->row_count; row++) {
-        rows[count] = row;
-        count += coefficient(job, output->header, row) != 0;
-    }
-    if (count > 1 || (count && coefficient(job, output->header, last = rows[0]) != 1)) {
-        while (count) needed[rows[--count]] = true;
-        return false;
+        if (!output->coefficients[row]) continue;
+        if (count++ || output->coefficients[row] != 1) return false;
+        last = row;
     }
     size_t copied = count ? smaller(job->row_size, job->output_size) : 0;
-    if (copied) memcpy(output->bytes, job->rows[last], copied);
-    memset(output->bytes + copied, 0, job->output_size - copied);
+    if (copied) memcpy(output->target.bytes, job->rows[last], copied);
+    memset(output->target.bytes + copied, 0, job->output_size - copied);
     return true;
 }
 
@@ -80,36 +87,48 @@ static void run_tail(const Work *work, const Pass *pass) {
     for (size_t i = 0; i < pass->row_count; i++) tail_spread(&tail, pass->rows[i], job->row_size, work->staged[i]);
     for (size_t i = 0; i < pass->plan_count; i++) {
         Plan plan = pass->plans[i];
-        plan.output = work->staged[pass->row_count];
-        if (plan.accumulate) tail_spread(&tail, pass->plans[i].output, job->output_size, plan.output);
+        const Target *targets = pass->plans[i].targets;
+        for (int k = 0; k < plan.target_count; k++) {
+            plan.targets[k].bytes = work->staged[pass->row_count + k];
+            if (targets[k].accumulate) tail_spread(&tail, targets[k].bytes, job->output_size, plan.targets[k].bytes);
+        }
         work->path->run(&(Pass){job->length, &plan, 1, (const uint8_t *const *)work->staged, .tiles = 1});
-        tail_gather(&tail, plan.output, pass->plans[i].output, job->output_size);
+        for (int k = 0; k < plan.target_count; k++)
+            tail_gather(&tail, plan.targets[k].bytes, targets[k].bytes, job->output_size);
     }
 }
 
+/* Plans the next output, or the next two together, and returns how many. */
+static int plan_next(Plan *plan, int length, const Group *group, Output *outputs, size_t left, uint8_t *steps) {
+    uint64_t coefficients[2][GROUP_ROWS];
+    for (size_t k = 0; k < smaller(2, left); k++)
+        for (size_t i = 0; i < group->size; i++) coefficients[k][i] = outputs[k].coefficients[group->rows[i]];
+    if (left < 2 || !plan_two(plan, length, coefficients[0], coefficients[1], group->size, steps))
+        plan_one(plan, length, coefficients[0], group->size, steps);
+    for (int k = 0; plan->reads && k < plan->target_count; k++) {
+        plan->targets[k] = outputs[k].target;
+        outputs[k].target.accumulate = true;
+    }
+    return plan->target_count;
+}
+
 /* Adds the share of a group of rows to every output. */
-static void run_group(const Work *work, const uint16_t *group, size_t size, Output *outputs, size_t count) {
+static void run_group(const Work *work, const Group *group, Output *outputs, size_t count) {
     const Job *job = work->job;
     const uint8_t *rows[GROUP_ROWS];
     Plan plans[BATCH];
-    Pass pass = {job->length, plans, 0, rows, size};
-    size_t total_reads = 0;
+    Pass pass = {job->length, plans, 0, rows, group->size};
+    size_t reads = 0;
     uint8_t *steps = work->steps;
-    for (size_t i = 0; i < size; i++) rows[i] = job->rows[group[i]];
-    for (Output *output = outputs; output < outputs + count; output++) {
-        uint64_t coefficients[GROUP_ROWS];
-        for (size_t i = 0; i < size; i++) coefficients[i] = coefficient(job, output->header, group[i]);
+    for (size_t i = 0; i < group->size; i++) rows[i] = job->rows[group->rows[i]];
+    for (size_t next = 0; next < count;) {
         Plan *plan = &plans[pass.plan_count];
-        size_t reads = plan_make(plan, job->length, coefficients, size, steps);
-        if (!reads) continue;
-        plan->output = output->bytes;
-        plan->accumulate = output->started;
-        output->started = true;
-        steps += reads + plan->rounds * job->length;
-        total_reads += reads;
-        pass.plan_count++;
+        next += plan_next(plan, job->length, group, outputs + next, count - next, steps);
+        steps += plan->step_count;
+        reads += plan->reads;
+        pass.plan_count += plan->reads != 0;
     }
-    pass.staged = total_reads >= STAGING_READS * size ? work->staged : NULL;
+    pass.staged = reads >= STAGING_READS * group->size ? work->staged : NULL;
     pass.tiles = smaller(job->row_size, job->output_size) / tile_size(job->length);
     work->path->run(&pass);
     run_tail(work, &pass);
@@ -118,26 +137,33 @@ static void run_group(const Work *work, const uint16_t *group, size_t size, Outp
 static void run_batch(const Work *work, size_t first, size_t end) {
     const Job *job = work->job;
     Output outputs[BATCH];
-    bool needed[MAX_GENERATION_SIZE];
+    uint64_t needed[MAX_GENERATION_SIZE];
     uint16_t rows[MAX_GENERATION_SIZE];
     size_t count = 0, row_count = 0;
-    memset(needed, 0, job->row_count);
+    memset(needed, 0, job->row_count * sizeof *needed);
     for (size_t i = first; i < end; i++) {
-        outputs[count] = (Output){job->matrix + i * job->header_size, job->outputs[i], false};
-        count += !write_plain(job, &outputs[count], needed);
+        uint64_t *coefficients = work->coefficients + count * job->row_count;
+        read_coefficients(job, job->matrix + i * job->header_size, coefficients);
+        outputs[count] = (Output){coefficients, {job->outputs[i], false}};
+        if (write_plain(job, &outputs[count])) continue;
+        for (size_t row = 0; row < job->row_count; row++) needed[row] |= coefficients[row];
+        count++;
     }
-    for (size_t row = 0; row < job->row_count; row++)
-        if (needed[row]) rows[row_count++] = row;
+    for (size_t row = 0; row < job->row_count; row++) {
+        rows[row_count] = row;
+        row_count += needed[row] != 0;
+    }
     for (size_t at = 0; at < row_count; at += GROUP_ROWS)
-        run_group(work, rows + at, smaller(GROUP_ROWS, row_count - at), outputs, count);
+        run_group(work, &(Group){rows + at, smaller(GROUP_ROWS, row_count - at)}, outputs, count);
 }
 
 bool multiply(const Path *path, const Job *job) {
-    size_t tile = tile_size(job->length), tiles = smaller(GROUP_ROWS, job->row_count) + 1;
-    uint8_t *scratch = malloc(LANE + tiles * tile + smaller(BATCH, job->output_count) * max_steps(job->length));
+    size_t tile = tile_size(job->length), tiles = smaller(GROUP_ROWS, job->row_count) + 2;
+    size_t batch = smaller(BATCH, job->output_count), coefficients = batch * job->row_count * sizeof(uint64_t);
+    uint8_t *scratch = malloc(LANE + tiles * tile + coefficients + batch * max_steps(job->length));
     if (!scratch) return false;
-    uint8_t *aligned = scratch + -(uintptr_t)scratch % LANE;
-    Work work = {path, job, aligned + tiles * tile};
+    uint8_t *aligned = scratch + -(uintptr_t)scratch % LANE, *after_tiles = aligned + tiles * tile;
+    Work work = {path, job, (uint64_t *)after_tiles, after_tiles + coefficients};
     for (size_t i = 0; i < tiles; i++) work.staged[i] = aligned + i * tile;
     for (size_t first = 0; first < job->output_count; first += BATCH)
         run_batch(&work, first, smaller(first + BATCH, job->output_count));

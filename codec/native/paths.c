@@ -1,5 +1,11 @@
 #include "paths.h"
 
+/* Hides how an address was made, so that the loads from it share one base register. */
+INLINE const uint8_t *one_register(const uint8_t *address) {
+    __asm__("" : "+r"(address));
+    return address;
+}
+
 #ifdef __x86_64__
 #define NAMED(name) name##_avx512
 #define TARGET __attribute__((target("avx512f")))

@@ -1,6 +1,7 @@
 #include "plan.h"
 
 #define MAX_TABLE_LENGTH 13
+#define MIN_SHARED_ROWS 8
 
 /* A term x^shift (1 + x)^round is numbered round * L + shift. For each field element, `last` is the final term of a
    shortest sum of terms that gives it. */
@@ -57,17 +58,45 @@ static int split(int length, const uint64_t *coefficients, size_t count, uint32_
     return highest;
 }
 
-size_t plan_make(Plan *plan, int length, const uint64_t *coefficients, size_t count, uint8_t *steps) {
+static void append_list(Plan *plan, uint8_t *steps, uint32_t rows) {
+    uint8_t *list = steps + plan->step_count, count = 0;
+    for (; rows; rows &= rows - 1) list[++count] = __builtin_ctz(rows);
+    list[0] = count;
+    plan->step_count += 1 + count;
+    plan->reads += count;
+}
+
+void plan_one(Plan *plan, int length, const uint64_t *coefficients, size_t count, uint8_t *steps) {
     uint32_t rows_of[MAX_ROUNDS * MAX_BLOCK_LENGTH];
     memset(rows_of, 0, MAX_ROUNDS * length * sizeof *rows_of);
-    plan->rounds = split(length, coefficients, count, rows_of) / length + 1;
-    plan->steps = steps;
-    for (int round = plan->rounds - 1; round >= 0; round--)
-        for (int shift = 0; shift < length; shift++) {
-            uint8_t *counter = steps++;
-            for (uint32_t rows = rows_of[round * length + shift]; rows; rows &= rows - 1)
-                *steps++ = __builtin_ctz(rows);
-            *counter = steps - counter - 1;
-        }
-    return steps - plan->steps - plan->rounds * length;
+    int rounds = split(length, coefficients, count, rows_of) / length + 1;
+    *plan = (Plan){.target_count = 1, .rounds = rounds, .steps = steps};
+    for (int round = rounds - 1; round >= 0; round--)
+        for (int shift = 0; shift < length; shift++) append_list(plan, steps, rows_of[round * length + shift]);
+}
+
+bool plan_two(Plan *plan, int length, const uint64_t *first, const uint64_t *second, size_t count, uint8_t *steps) {
+    /* At L = 3 and at L = 5, the recipe byte of each reduced element, or -1 if it is no single shift. */
+    static const int8_t bytes[2][16] = {{0, 1, 2, 3}, {0, 1, 2, -1, 3, -1, -1, -1, 4, -1, -1, -1, -1, -1, -1, 5}};
+    enum { MAX_LISTS = (MAX_PAIRED_LENGTH + 1) * (MAX_PAIRED_LENGTH + 1) };
+    if (length > MAX_PAIRED_LENGTH) return false;
+    const int8_t *byte_of = bytes[length == 5];
+    uint8_t lists[GROUP_ROWS], sizes[MAX_LISTS] = {0}, ends[MAX_LISTS];
+    size_t shared = 0, end = 0;
+    for (size_t row = 0; row < count; row++) {
+        int one = byte_of[first[row]], other = byte_of[second[row]];
+        if ((one | other) < 0) return false;
+        sizes[lists[row] = one * (length + 1) + other]++;
+        shared += (one != 0) & (other != 0);
+    }
+    if (shared < MIN_SHARED_ROWS) return false;
+    for (int list = 1; list < (length + 1) * (length + 1); list++) {
+        steps[end++] = sizes[list];
+        ends[list] = end;
+        end += sizes[list];
+    }
+    for (size_t row = 0; row < count; row++)
+        if (lists[row]) steps[ends[lists[row]]++] = row;
+    *plan = (Plan){.target_count = 2, .steps = steps, .step_count = end, .reads = count - sizes[0]};
+    return true;
 }

@@ -2,7 +2,10 @@
 
    The output is built by Horner's rule in (1 + x): each round multiplies the sum so far by 1 + x and then adds
    shifted rows. Every non-zero element of GF(16) is x^s (1 + x)^r with r < 3, so at L = 5 each row is read once
-   whatever its coefficient. A recoding needs a single round. */
+   whatever its coefficient. A recoding needs a single round.
+
+   Loads are what limits the speed, so two recodings at L = 3 or 5 can share one plan, which reads each row once for
+   both. */
 #ifndef SHIFTCAST_PLAN_H
 #define SHIFTCAST_PLAN_H
 
@@ -10,19 +13,28 @@
 
 #define GROUP_ROWS 32
 #define MAX_ROUNDS 6
+#define MAX_PAIRED_LENGTH 5
 
 typedef struct {
-    uint8_t *output;
-    bool accumulate; /* add to the output, which holds the sum over earlier groups */
-    int rounds;
-    /* For each round and then each shift: how many rows, followed by their indices in the group. */
+    uint8_t *bytes;
+    bool accumulate; /* add to the bytes, which hold the sum over earlier groups */
+} Target;
+
+/* Steps are lists of rows: a count, then that many indices in the group. One target has a list for each round and
+   shift. Two targets have a list for each pair of recipe bytes but (0, 0). */
+typedef struct {
+    Target targets[2];
+    int target_count, rounds;
     const uint8_t *steps;
+    size_t step_count, reads;
 } Plan;
 
 INLINE size_t max_steps(int length) { return MAX_ROUNDS * length + GROUP_ROWS * (length / 2); }
 
 void plan_init(void);
-/* Writes the steps for reduced coefficients and sets plan->rounds and plan->steps. Returns how many rows they read. */
-size_t plan_make(Plan *plan, int length, const uint64_t *coefficients, size_t count, uint8_t *steps);
+/* These take the reduced coefficients of `count` rows, and set all of a plan but its targets. */
+void plan_one(Plan *plan, int length, const uint64_t *coefficients, size_t count, uint8_t *steps);
+/* False if the two cannot share a plan, or share too few rows to gain by it. */
+bool plan_two(Plan *plan, int length, const uint64_t *first, const uint64_t *second, size_t count, uint8_t *steps);
 
 #endif

@@ -11,6 +11,7 @@
 #define MAX_GENERATION_SIZE 1024
 
 #define INLINE static inline __attribute__((always_inline))
+#define UNROLLED _Pragma("GCC unroll 13")
 
 INLINE uint64_t ones(int count) { return ((uint64_t)1 << count) - 1; }
 
@@ -29,17 +30,17 @@ INLINE uint64_t ring_reduce(uint64_t element, int length) {
 
 /* Bits [start, start + count) of a little-endian integer of `size` bytes. 0 < count < 64, all in range. */
 INLINE uint64_t read_bits(const uint8_t *bytes, size_t size, size_t start, int count) {
-    size_t first = start / 8;
-    int skip = start % 8;
     uint64_t value = 0;
-    if (first + 8 <= size) {
-        memcpy(&value, bytes + first, 8);
-#if __BYTE_ORDER__ == __ORDER_BIG_ENDIAN__
-        value = __builtin_bswap64(value);
-#endif
-    } else {
-        for (size_t i = first; i < size; i++) value |= (uint64_t)bytes[i] << 8 * (i - first);
+    if (size < 8) {
+        for (size_t i = 0; i < size; i++) value |= (uint64_t)bytes[i] << 8 * i;
+        return value >> start & ones(count);
     }
+    size_t first = smaller(start / 8, size - 8);
+    int skip = start - 8 * first;
+    memcpy(&value, bytes + first, 8);
+#if __BYTE_ORDER__ == __ORDER_BIG_ENDIAN__
+    value = __builtin_bswap64(value);
+#endif
     value >>= skip;
     if (skip + count > 64) value |= (uint64_t)bytes[first + 8] << (64 - skip);
     return value & ones(count);

@@ -6,7 +6,7 @@ import msgpack
 import numpy as np
 import pytest
 
-from shiftcast.codec import Code, Decoder, Encoder, Packet
+from shiftcast.codec import Code, Decoder, Encoder, Packet, backend
 from shiftcast.codec.span import unit_kernel
 
 CODE = Code(5, 6, 1001)
@@ -58,11 +58,14 @@ def test_a_relay_recodes_before_full_rank_and_the_receiver_decodes(path):
     assert receiver.decode() == DATA
 
 
-def test_a_batch_equals_as_many_single_packets(path):
+def test_a_seed_gives_the_same_batch_on_every_path(path, monkeypatch):
     encoder, relay = Encoder(CODE, DATA), filled(CODE, DATA, rank=4)
-    for single, batch in ((encoder.encode, encoder.encode_batch), (relay.recode, relay.recode_batch)):
-        rng = np.random.default_rng(2)
-        assert batch(130, np.random.default_rng(2)) == [single(rng) for _ in range(130)]
+    for batch in (encoder.encode_batch, relay.recode_batch):
+        packets = batch(130, np.random.default_rng(2))
+        with monkeypatch.context() as patch:
+            patch.setattr(backend, "active", backend.load("numpy"))
+            assert batch(130, np.random.default_rng(2)) == packets
+        assert packets == [encoder.combine([packet.kernel])[0] for packet in packets]
         assert batch(0) == []
         assert len(set(batch(20))) > 1
         with pytest.raises(ValueError, match="negative"):

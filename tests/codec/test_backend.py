@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from shiftcast.codec import backend
+from shiftcast.codec import Packet, backend
 
 ROUND_TRIP = """
 from shiftcast.codec import Code, Decoder, Encoder, kernel_name
@@ -55,18 +55,21 @@ def test_numpy_takes_over_with_one_notice():
 @pytest.mark.parametrize(
     ("function", "arguments", "message"),
     [
-        ("multiply", (7, 1, [bytes(6)], b"\1", 6), "no code has"),
-        ("multiply", (5, 1025, [], b"", 4), "no code has"),
-        ("multiply", (5, 1, [bytes(4)] * 2, b"\1", 4), "more rows"),
-        ("multiply", (5, 2, [bytes(4), bytes(3)], b"\1\0", 4), "wrong length"),
-        ("multiply", (5, 1, [bytes(4)], b"\1", 5), "wrong length"),
-        ("multiply", (5, 2, [bytes(4)], b"\1", 4), "whole number"),
-        ("multiply", (5, 1, [], b"\1", -1), "out of range"),
-        ("multiply_joined", (5, 1, [], bytes(4), 2**62, None), "out of range"),
-        ("multiply_joined", (5, 1, [bytes(4)], b"\1", 4, bytearray(3)), "wrong length"),
-        ("local_kernel", (5, 1, b"\1\1"), "2 shifts for 1"),
-        ("local_kernel", (5, 1, b"\xff"), "must be 0 to 5"),
-        ("random_recipe", (5, -1, 0), "no code has"),
+        ("multiply", (7, 1, (bytes(6),), 6, b"\1"), "no code has"),
+        ("multiply", (5, 1025, (), 4, b""), "no code has"),
+        ("multiply", (5, 1, (bytes(4),) * 2, 4, b"\1"), "more rows"),
+        ("multiply", (5, 2, (bytes(4), bytes(3)), 4, b"\1\0"), "wrong length"),
+        ("multiply", (5, 1, (bytes(4),), 5, b"\1"), "wrong length"),
+        ("multiply", (5, 2, (bytes(4),), 4, b"\1"), "whole number"),
+        ("multiply", (5, 2, bytes(9), 4, b"\1\0"), "wrong length"),
+        ("multiply", (5, 1, (), -1, b"\1"), "out of range"),
+        ("multiply_joined", (5, 1, (), 2**62, bytes(4), None), "out of range"),
+        ("multiply_joined", (5, 1, (bytes(4),), 4, b"\1", bytearray(3)), "wrong length"),
+        ("follow", (5, 1, None, [b"\1\1"]), "2 shifts for 1"),
+        ("follow", (5, 1, None, [b"\xff"]), "must be 0 to 5"),
+        ("recode", (5, 1, (bytes(3),), 8, None, [b"\1"], Packet), "wrong length"),
+        ("recode", (5, 1, (bytes(4),), 4, b"\1\1", [], Packet), "up to 1 kernels"),
+        ("random_recipes", (5, -1, 1, 0), "no code has"),
         ("invert", (5, 2, b"\1\0"), "full rank"),
         ("invert", (5, 2, b"\1\0\2\0"), "full rank"),
     ],

@@ -81,6 +81,16 @@ def test_more_rows_than_one_pass_takes_match_the_matrices(block_length):
     check_hops(Code(block_length, 35, (block_length - 1) * lane_bytes - 1), seed=block_length, hops=1)
 
 
+@pytest.mark.parametrize("shape", [(5, 17, 1024), (5, 24, 1200), (5, 50, 601), (3, 24, 1100)], ids=str)
+def test_recodings_made_two_at_a_time_match_the_matrices(shape):
+    check_hops(Code(*shape), seed=1, hops=1)
+
+
+@pytest.mark.parametrize("block_length", [3, 5, 11, 13, 19])
+def test_payloads_of_many_tiles_match_the_matrices(block_length):
+    check_hops(Code(block_length, 3, 4099), seed=2, hops=1)
+
+
 @pytest.mark.parametrize("block_length", [3, 5, 11, 13])
 def test_every_ring_element_multiplies_as_its_matrix(block_length):
     code = Code(block_length, 1, block_length - 1)
