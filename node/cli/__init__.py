@@ -1,0 +1,49 @@
+"""The `shiftcast` command. Each command imports what it needs when it runs, so that start-up stays short."""
+
+import click
+
+from .params import Group
+from .peers import get, relay, send
+from .simulating import simulate
+from .swarming import swarm
+
+
+def _print_version(context: click.Context, _: click.Parameter, wanted: bool) -> None:
+    if wanted and not context.resilient_parsing:
+        from importlib.metadata import version
+
+        from ...codec import kernel_name
+
+        name = kernel_name()
+        click.echo(
+            f"shiftcast {version('shiftcast')} ({'numpy, not compiled' if name == 'numpy' else f'C kernel: {name}'})"
+        )
+        context.exit()
+
+
+@click.group(
+    cls=Group,
+    commands=[send, get, relay, swarm, simulate],
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+@click.option(
+    "--version",
+    is_flag=True,
+    is_eager=True,
+    expose_value=False,
+    callback=_print_version,
+    help="Show the version and the kernel in use.",
+)
+def cli() -> None:
+    """Send a file, a folder or a live stream from one machine to many.
+
+    \b
+    Examples:
+      shiftcast send photos/         print a ticket, and serve
+      shiftcast get TICKET           on each receiver
+      shiftcast swarm                a demonstration on this machine
+    """
+
+
+def main() -> None:
+    cli(prog_name="shiftcast")

@@ -1,0 +1,131 @@
+"""Shows events: as JSON lines, or as a few plain lines and, on a terminal, progress bars."""
+
+import contextlib
+import json
+import os
+import queue
+import sys
+import threading
+from typing import TYPE_CHECKING, Any, Self, TextIO
+
+from .. import events
+from ..text import printable, size_text
+
+if TYPE_CHECKING:
+    from .bars import Bars
+
+MAX_QUEUED_LINES = 1000
+
+
+class Console:
+    """Lines are written by a thread, so a reader that dawdles loses progress events and stalls no peer."""
+
+    def __init__(self, as_json: bool, out: TextIO | None = None) -> None:
+        self.as_json = as_json
+        self.settled = False  # stopping now would leave nothing undone
+        self.bars: Bars | None = None
+        self._out = out or sys.stdout
+        self._lines: queue.Queue[tuple[TextIO, str] | None] = queue.Queue()
+        self._writer = threading.Thread(target=self._write, daemon=True)
+
+    def __enter__(self) -> Self:
+        if not self.as_json and sys.stderr.isatty() and os.environ.get("TERM") != "dumb":
+            from .bars import Bars
+
+            self.bars = Bars()
+        self._writer.start()
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        self.close_bars()
+        self._lines.put(None)
+        self._writer.join(1.0 if kind is KeyboardInterrupt else None)
+
+    def __call__(self, event: events.Event) -> None:
+        if not self.as_json:
+            self.show(event)
+        elif self._lines.qsize() < MAX_QUEUED_LINES or not isinstance(
+            event, events.Progress | events.Joined | events.Left
+        ):
+            self.record(event.as_dict())
+
+    def show(self, event: events.Event) -> None:
+        match event:
+            case events.Hashing() if self.bars:
+                self.bars.update("", "hashing", event.done_bytes, event.total_bytes)
+            case events.Waiting():
+                self.say(event.message)
+            case events.Warned():
+                self.say(f"warning: {event.message}")
+
+    def record(self, fields: dict[str, Any]) -> None:
+        self._lines.put((self._out, json.dumps(fields)))
+
+    def result(self, line: str) -> None:
+        """A line for standard output."""
+        if self.bars and self._out.isatty():
+            self.bars.print(line)
+        else:
+            self._lines.put((self._out, line))
+
+    def say(self, line: str) -> None:
+        if self.bars:
+            self.bars.print(line)
+        else:
+            self._lines.put((sys.stderr, line))
+
+    def fail(self, message: str) -> None:
+        self.close_bars()
+        if self.as_json:
+            self.record({"event": "error", "message": message})
+        if not (self.as_json and self._out is sys.stderr):
+            self.say(f"shiftcast: {message}")
+
+    def close_bars(self) -> None:
+        if self.bars:
+            self.bars.close()
+            self.bars = None
+
+    def _write(self) -> None:
+        for stream, line in iter(self._lines.get, None):
+            data = (line + "\n").encode(stream.encoding or "utf-8", "backslashreplace")
+            with contextlib.suppress(OSError):  # nobody is reading, which is no reason to drop the swarm
+                while data:
+                    data = data[os.write(stream.fileno(), data) :]
+
+
+class PeerConsole(Console):
+    def __init__(self, as_json: bool, out: TextIO | None = None, *, sending: bool = False) -> None:
+        super().__init__(as_json, out)
+        self._sending = sending
+        self._complete = False
+
+    def __call__(self, event: events.Event) -> None:
+        if isinstance(event, events.Complete):
+            self.settled = self._complete = True
+        super().__call__(event)
+
+    def show(self, event: events.Event) -> None:
+        match event:
+            case events.TicketReady():
+                self.result(event.ticket)
+            case events.Progress() if self.bars and not self._complete:
+                note = f"{event.neighbours} peer{'s' * (event.neighbours != 1)}"
+                self.bars.update(
+                    "", "sending" if self._sending else "receiving", event.done_bytes, event.total_bytes, note
+                )
+            case events.Confirmed():
+                self.say(f"receiver {event.peer[:8]} has everything ({event.receivers} so far)")
+            case events.Banned():
+                self.say(f"warning: peer {event.peer[:8]} sent wrong data, and is banned")
+            case events.Skipped():
+                self.say(f"warning: fell behind the live stream, and skipped {event.generations} generations")
+            case events.Complete():
+                self.close_bars()
+                shown = ", ".join(map(printable, event.paths[:3])) + (", ..." if len(event.paths) > 3 else "")
+                verb = "sent" if self._sending else "received"
+                self.say(
+                    f"{verb} {size_text(event.total_bytes)} in {event.seconds:.1f} s{': ' if shown else ''}{shown}"
+                )
+            case _:
+                super().show(event)

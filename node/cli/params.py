@@ -1,0 +1,120 @@
+"""Option types, and the options that commands share."""
+
+import functools
+import os
+import sys
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import click
+from click.exceptions import NoArgsIsHelpError
+
+from .. import quantities
+from ..errors import ShiftcastError
+from ..text import printable
+
+if TYPE_CHECKING:
+    from ..options import Options
+
+F = TypeVar("F", bound=Callable[..., Any])
+INTERRUPTED = 130
+
+
+class Group(click.Group):
+    """Gives every command the same exit codes, with a failure as one line."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # numpy would start a thread a core, for nothing
+        try:
+            return super().invoke(ctx)
+        except KeyboardInterrupt:
+            sys.exit(INTERRUPTED)
+        except ShiftcastError as error:
+            click.echo(f"shiftcast: {error}", err=True)
+            sys.exit(1)
+        except click.UsageError as error:
+            if (message := error.format_message()).isprintable() or isinstance(error, NoArgsIsHelpError):
+                raise
+            raise click.UsageError(printable(message), error.ctx) from None
+
+
+class Parsed(click.ParamType):  # type: ignore[type-arg]
+    def __init__(self, name: str, parse: Callable[[str], object]) -> None:
+        self.name = name
+        self._parse = parse
+
+    def convert(self, value: object, param: click.Parameter | None, ctx: click.Context | None) -> object:
+        try:
+            return self._parse(value) if isinstance(value, str) else value
+        except ValueError as error:
+            self.fail(str(error), param, ctx)
+
+
+RATE = Parsed("rate", quantities.parse_rate)
+SIZE = Parsed("size", quantities.parse_size)
+SECONDS = Parsed("seconds", quantities.parse_duration)
+MILLISECONDS = Parsed("time", lambda text: quantities.parse_duration(text, "ms"))
+SHARE = Parsed("share", quantities.parse_share)
+
+
+def option(*names: str, **settings: Any) -> Callable[[F], F]:
+    """An option that SHIFTCAST_<NAME> can also set."""
+    flag = next(name for name in names if name.startswith("--"))
+    return click.option(*names, envvar="SHIFTCAST_" + flag[2:].upper().replace("-", "_"), **settings)
+
+
+json_option = option("--json", "as_json", is_flag=True, help="Print events as JSON, one a line.")
+upload_limit_option = option(
+    "--upload-limit", type=RATE, help="Cap each upload, such as 4MB, 500KiB/s or 20mbit."
+)
+timeout_option = option("--timeout", type=SECONDS, help="Give up after this long without progress.")
+transport_option = option(
+    "--transport",
+    type=click.Choice(["auto", "tcp", "udp"]),
+    default="auto",
+    help="auto moves lossy links to coded UDP.",
+)
+_PEER_OPTIONS = {
+    "listen": option(
+        "--listen",
+        metavar="HOST:PORT",
+        default=":0",
+        help="Where to accept peers. [default: everywhere, any port]",
+    ),
+    "advertise": option(
+        "--advertise", metavar="HOST:PORT", multiple=True, help="The address to tell others, if it differs."
+    ),
+    "upload_limit": upload_limit_option,
+    "timeout": timeout_option,
+    "transport": transport_option,
+}
+
+
+def peer_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Adds the options of every peer, and hands them over as `options`."""
+
+    @functools.wraps(command)
+    def with_options(**values: Any) -> None:
+        command(options=make_options(**{name: values.pop(name) for name in _PEER_OPTIONS}), **values)
+
+    decorated = json_option(with_options)
+    for decorate in reversed(_PEER_OPTIONS.values()):
+        decorated = decorate(decorated)
+    return decorated
+
+
+def make_options(**values: Any) -> "Options":
+    from ..options import Options
+
+    return checked(lambda: Options(**values))
+
+
+T = TypeVar("T")
+
+
+def checked(make: Callable[[], T]) -> T:
+    """The library's ValueError is the command line's misuse."""
+    try:
+        return make()
+    except ValueError as error:
+        raise click.UsageError(str(error), click.get_current_context()) from None

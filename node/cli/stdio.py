@@ -1,0 +1,107 @@
+"""Standard input and output, off the loop. The threads are daemons, so a stuck pipe cannot hold up an exit."""
+
+import asyncio
+import contextlib
+import os
+import queue
+import select
+import sys
+import threading
+from collections.abc import AsyncIterator, Callable, Iterator, Sequence
+from typing import Any
+
+from ..addresses import reason_for
+from ..errors import ShiftcastError, TicketError
+from ..ticket import Ticket
+
+CHUNK_BYTES = 1 << 20
+MAX_TICKET_INPUT = 1 << 16
+STDIN, STDOUT = 0, 1
+
+
+@contextlib.contextmanager
+def _daemon() -> Iterator[Callable[[Callable[[], Any]], asyncio.Future[Any]]]:
+    loop = asyncio.get_running_loop()
+    jobs: queue.SimpleQueue[tuple[Callable[[], Any], asyncio.Future[Any]] | None] = queue.SimpleQueue()
+
+    def settle(future: asyncio.Future[Any], result: Any) -> None:
+        if not future.done():
+            (future.set_exception if isinstance(result, OSError) else future.set_result)(result)
+
+    def work() -> None:
+        for job, future in iter(jobs.get, None):
+            try:
+                result = job()
+            except OSError as error:
+                result = error
+            with contextlib.suppress(RuntimeError):  # the loop has closed
+                loop.call_soon_threadsafe(settle, future, result)
+
+    def submit(job: Callable[[], Any]) -> asyncio.Future[Any]:
+        future = loop.create_future()
+        jobs.put((job, future))
+        return future
+
+    threading.Thread(target=work, daemon=True).start()
+    try:
+        yield submit
+    finally:
+        jobs.put(None)
+
+
+def _widen(descriptor: int) -> None:
+    """A larger pipe means fewer trips between threads."""
+    if sys.platform == "linux":
+        import fcntl
+
+        with contextlib.suppress(OSError):
+            fcntl.fcntl(descriptor, fcntl.F_SETPIPE_SZ, CHUNK_BYTES)
+
+
+def _read() -> bytes:
+    while True:
+        try:
+            return os.read(STDIN, CHUNK_BYTES)
+        except BlockingIOError:  # the parent left the pipe non-blocking
+            select.select([STDIN], [], [])
+
+
+def _write(data: bytes) -> None:
+    view = memoryview(data)
+    while view:
+        try:
+            view = view[os.write(STDOUT, view) :]
+        except BlockingIOError:
+            select.select([], [STDOUT], [])
+
+
+async def read_input() -> AsyncIterator[bytes]:
+    _widen(STDIN)
+    with _daemon() as submit:
+        while chunk := await submit(_read):
+            yield chunk
+
+
+async def write_output(chunks: AsyncIterator[bytes]) -> None:
+    _widen(STDOUT)
+    with _daemon() as submit:
+        async for chunk in chunks:
+            try:
+                await submit(lambda data=chunk: _write(data))  # type: ignore[misc]
+            except BrokenPipeError:
+                raise
+            except OSError as error:
+                raise ShiftcastError(f"cannot write to standard output: {reason_for(error)}") from error
+
+
+async def read_ticket(words: Sequence[str]) -> str:
+    """A ticket that the shell split at a space is joined again. From input, the first line is enough."""
+    if list(words) != ["-"]:
+        return " ".join(words)
+    data = b""
+    with _daemon() as submit:
+        while b"\n" not in data.lstrip() and len(data) < MAX_TICKET_INPUT and (chunk := await submit(_read)):
+            data += chunk
+    with contextlib.suppress(TicketError):
+        return str(Ticket.parse(data.lstrip().partition(b"\n")[0]))
+    return str(Ticket.parse(data))  # wrapped over several lines, or UTF-16

@@ -1,0 +1,206 @@
+"""Runs an overlay peer on real links: feeds it what arrives, and carries out what it asks for."""
+
+import asyncio
+from collections.abc import Callable
+
+from ..overlay import actions as a
+from ..overlay import messages as m
+from ..overlay.peer import Peer
+from . import events
+from .errors import ShiftcastError
+from .links.connector import Unreachable
+from .links.link import Link
+from .links.switchboard import Greeted, Switchboard
+from .store import Store, Verdict
+from .text import printable
+from .uploader import Uploader
+
+
+class Driver:
+    def __init__(
+        self,
+        peer: Peer,
+        store: Store,
+        switchboard: Switchboard,
+        tasks: asyncio.TaskGroup,
+        emit: events.Listener,
+    ) -> None:
+        self.peer = peer
+        self.store = store
+        self.links: dict[int, Link] = {}
+        self.holdings = peer.exchange.holdings
+        self.uploader = Uploader(
+            store, self.holdings, switchboard.connector.limiter, self.wake, self._unreadable
+        )
+        self.verified_bytes = 0
+        self._switchboard = switchboard
+        self._tasks = tasks
+        self._emit = emit
+        self._loop = asyncio.get_running_loop()
+        self._joined: set[int] = set()
+        self._waiters: dict[asyncio.Future[None], Callable[[], object]] = {}
+        self._failure: BaseException | None = None
+        self._timer: asyncio.TimerHandle | None = None
+        self._soon = self._stopped = self._warned = False
+        switchboard.attach(self._on_link)
+        self.wake()
+
+    @property
+    def traffic(self) -> events.Traffic:
+        tally, uploader = self.peer.exchange.tally, self.uploader
+        return events.Traffic(
+            tally.from_source,
+            tally.from_peers,
+            uploader.uploaded_bytes,
+            tally.packets,
+            uploader.recoded_packets,
+            tally.useless,
+        )
+
+    def wake(self) -> None:
+        """Call after touching `peer`. Everything that arrives in one turn of the loop shares one poll."""
+        if not self._soon:
+            self._soon = True
+            self._loop.call_soon(self._poll)
+
+    async def until(self, condition: Callable[[], object]) -> None:
+        """Wait until `condition` holds, which is tested after every poll. Raises the transfer's failure."""
+        self.wake()
+        if not self._failure and not condition():
+            waiter = self._loop.create_future()
+            self._waiters[waiter] = condition
+            try:
+                await waiter
+            finally:
+                del self._waiters[waiter]
+        if self._failure:
+            raise self._failure
+
+    def fail(self, error: BaseException) -> None:
+        self._failure = self._failure or error
+        for waiter in self._waiters:
+            if not waiter.done():
+                waiter.set_result(None)
+
+    def stop(self) -> None:
+        """Send what is pending, then take leave of every neighbour."""
+        self._poll()
+        self._stopped = True
+        self.fail(ShiftcastError("the peer has stopped"))
+        if self._timer:
+            self._timer.cancel()
+        for link in self.links.values():
+            link.send(m.Bye("leaving"))
+            link.close()
+
+    def _on_link(self, greeted: Greeted) -> None:
+        link = greeted.link
+        if self._stopped:
+            link.close()
+            return
+        self.links[link.number] = link
+        self.peer.handle_link(link.number, link.peer, greeted.hello, greeted.dialled, self._loop.time())
+        link.closed.add_done_callback(lambda closed: self._on_closed(link.number, closed.result()))
+        link.attach(self._on_message, self.wake)
+        if link.number in self.peer.neighbours:
+            self._joined.add(link.number)
+            self._emit(events.Joined(link.peer.hex()))
+        self.wake()
+
+    def _on_message(self, link: int, message: m.Message) -> None:
+        self.peer.handle_message(link, message, self._loop.time())
+        self.wake()
+
+    def _on_closed(self, number: int, reason: str) -> None:
+        if not self._stopped and (link := self.links.pop(number, None)):
+            self.uploader.forget(link)
+            self.peer.handle_closed(number, self._loop.time())
+            link.close()
+            if number in self._joined:
+                self._joined.remove(number)
+                self._emit(events.Left(link.peer.hex(), printable(reason)))
+            self.wake()
+
+    def _poll(self) -> None:
+        self._soon = False
+        if self._stopped:
+            return
+        try:
+            for action in self.peer.poll(self._loop.time()):
+                self._perform(action)
+            pause = self.uploader.pump()
+            for link in self.links.values():
+                link.flush()
+            for waiter, condition in self._waiters.items():
+                if not waiter.done() and condition():
+                    waiter.set_result(None)
+        except Exception as error:  # from a callback it would only be logged, and the transfer would hang
+            self.fail(error)
+            return
+        due = self.peer.deadline if pause is None else min(self.peer.deadline, self._loop.time() + pause)
+        if not self._timer or due < self._timer.when():
+            if self._timer:
+                self._timer.cancel()
+            self._timer = self._loop.call_at(due, self._on_timer)
+
+    def _on_timer(self) -> None:
+        self._timer = None
+        self.wake()  # not a poll: after a pause, what has arrived meanwhile is read first
+
+    def _perform(self, action: a.Action) -> None:
+        match action:
+            case a.Send() if link := self.links.get(action.link):
+                link.send(action.message)
+            case a.Keep():
+                self.store.keep(action)
+            case a.Upload() if link := self.links.get(action.link):
+                self.uploader.enqueue(link, action)
+            case a.Verify(generation):
+                self.store.verify(action, lambda done, applies: self._on_verdict(generation, done, applies))
+            case a.Discard():
+                self.store.discard(action.generation)
+            case a.Dial() if not self._switchboard.closing:
+                self._tasks.create_task(self._dial(action))
+            case a.Close():
+                self._on_closed(action.link, action.reason)
+            case a.Banned():
+                self._emit(events.Banned(action.peer.hex()))
+            case a.Published(m.Abort(reason)) if not self.peer.is_source and not self.peer.finished:
+                self.fail(ShiftcastError(f"the sender gave up: {printable(reason, 2000)}"))
+
+    async def _dial(self, dial: a.Dial) -> None:
+        try:
+            await self._switchboard.call(dial.contact, dial.need)
+        except Unreachable:
+            self.peer.handle_dial_failed(dial.contact, self._loop.time())
+
+    def _on_verdict(
+        self, generation: int, done: asyncio.Future[Verdict], applies: Callable[[], bool]
+    ) -> None:
+        if done.cancelled():
+            return
+        if error := done.exception():
+            self.fail(error)
+            return
+        self._poll()  # a Discard may be pending
+        if self._stopped or not applies():
+            return
+        whole, fingerprints = done.result()
+        if whole:
+            self.store.put(generation, whole)
+            if generation >= self.peer.layout.manifest_generations:
+                self.verified_bytes += len(whole.data)
+            self.peer.handle_verified(generation, fingerprints, self._loop.time())
+        else:
+            self.peer.handle_polluted(generation, fingerprints, self._loop.time())
+        self.wake()
+
+    def _unreadable(self, generation: int, error: BaseException) -> None:
+        """A finished receiver's files are the user's to change; it just stops serving those parts."""
+        if self.peer.is_source or not self.peer.finished:
+            self.fail(error)
+            return
+        self.peer.exchange.drop(generation)
+        if not self._warned:
+            self._warned = True
+            self._emit(events.Warned(f"no longer serving what has changed here: {error}"))

@@ -1,0 +1,148 @@
+"""The one stream of events behind the progress bar, `--json` and the library's `on_event`."""
+
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from typing import Any, ClassVar
+
+
+@dataclass(frozen=True)
+class Traffic:
+    """What one peer has moved so far. Bytes are payload bytes."""
+
+    source_bytes: int = 0
+    peer_bytes: int = 0
+    uploaded_bytes: int = 0
+    received_packets: int = 0
+    recoded_packets: int = 0
+    useless_packets: int = 0
+
+
+@dataclass(frozen=True)
+class Event:
+    """Later releases may add kinds of event, and fields."""
+
+    event: ClassVar[str]
+
+    def as_dict(self) -> dict[str, Any]:
+        return {"event": self.event, **asdict(self)}
+
+
+@dataclass(frozen=True)
+class Listening(Event):
+    event = "listening"
+    addresses: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Hashing(Event):
+    """Reading the source, or checking what is already at the destination."""
+
+    event = "hashing"
+    done_bytes: int
+    total_bytes: int
+
+
+@dataclass(frozen=True)
+class TicketReady(Event):
+    event = "ticket"
+    ticket: str
+
+
+@dataclass(frozen=True)
+class Waiting(Event):
+    event = "waiting"
+    message: str
+
+
+@dataclass(frozen=True)
+class Warned(Event):
+    event = "warning"
+    message: str
+
+
+@dataclass(frozen=True)
+class Progress(Event):
+    """A receiver counts verified bytes and a sender those sent, up to the total. A stream has no total."""
+
+    event = "progress"
+    done_bytes: int
+    total_bytes: int | None
+    neighbours: int
+    traffic: Traffic
+
+
+@dataclass(frozen=True)
+class Joined(Event):
+    event = "joined"
+    peer: str
+
+
+@dataclass(frozen=True)
+class Left(Event):
+    event = "left"
+    peer: str
+    reason: str
+
+
+@dataclass(frozen=True)
+class Banned(Event):
+    event = "banned"
+    peer: str
+
+
+@dataclass(frozen=True)
+class Confirmed(Event):
+    """At the sender: one more receiver has everything in place."""
+
+    event = "confirmed"
+    peer: str
+    receivers: int
+
+
+@dataclass(frozen=True)
+class Skipped(Event):
+    """A live receiver fell out of the window and jumped ahead."""
+
+    event = "skipped"
+    generations: int
+
+
+@dataclass(frozen=True)
+class Complete(Event):
+    """A receiver has verified everything and put it in place, or a sender's job is done."""
+
+    event = "complete"
+    paths: tuple[str, ...]
+    total_bytes: int
+    seconds: float
+    traffic: Traffic
+
+
+@dataclass(frozen=True)
+class Summary(Event):
+    """A peer's last event, however it ends."""
+
+    event = "summary"
+    traffic: Traffic
+
+
+@dataclass(frozen=True)
+class SwarmProgress(Event):
+    """From `swarm`: verified bytes over all receivers, and by receiver."""
+
+    event = "progress"
+    done_bytes: int
+    total_bytes: int
+    peers: dict[str, int]
+
+
+@dataclass(frozen=True)
+class Killed(Event):
+    """From `swarm`, under churn."""
+
+    event = "killed"
+    peer: str
+    replacement: str
+
+
+Listener = Callable[[Event], None]

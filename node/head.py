@@ -1,0 +1,106 @@
+"""The head: what a ticket pins. It fixes the plan, the publisher's key, and the manifest or its hashes."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import msgpack
+from blake3 import blake3
+from cryptography.exceptions import InvalidSignature
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
+
+from ..codec import Code
+from ..overlay.layout import Kind, Layout, Plan
+from ..overlay.messages import ID_BYTES, MAX_REPORTS, MAX_SYMBOL_BYTES, Abort, Seal
+from .content.manifest import MAX_CONTENT_BYTES, MAX_MANIFEST_BYTES
+from .errors import ShiftcastError
+from .text import size_text
+
+VERSION = 1
+INLINE_MANIFEST_BYTES = 16 << 10
+MAX_GENERATION_BYTES = 8 << 20
+MAX_RECEIVERS = MAX_REPORTS - 96
+_FIELD_TYPES = [int, bytes, int, int, int, int, bool, int, int, bytes, bytes]
+
+
+@dataclass(frozen=True)
+class Head:
+    plan: Plan
+    key: bytes
+    manifest: bytes  # the manifest itself, or the hashes of the generations that carry it
+
+    @cached_property
+    def encoded(self) -> bytes:
+        return msgpack.packb((VERSION, *vars(self.plan).values(), self.key, self.manifest))
+
+    @cached_property
+    def pin(self) -> bytes:
+        return blake3(self.encoded).digest()
+
+    @classmethod
+    def parse(cls, encoded: bytes) -> "Head":
+        malformed = ShiftcastError(
+            "the sender's description of the content is malformed; ask for a new ticket"
+        )
+        try:
+            version, *fields = msgpack.unpackb(encoded, max_array_len=64, max_map_len=0)
+            if type(version) is int and version > VERSION:
+                raise ShiftcastError("the sender runs a newer shiftcast; upgrade this one")
+            if version != VERSION or list(map(type, fields)) != _FIELD_TYPES:
+                raise malformed
+            head = cls(Plan(Kind(fields[0]), *fields[1:-2]), *fields[-2:])
+            Code(head.plan.block_length, head.plan.generation_size, head.plan.symbol_size)
+        except (ValueError, TypeError, msgpack.UnpackException) as error:
+            raise malformed from error
+        for name, size, limit in (
+            ("manifest", head.plan.manifest_size, MAX_MANIFEST_BYTES),
+            ("content", head.plan.content_size, MAX_CONTENT_BYTES),
+        ):
+            if size > limit:
+                raise ShiftcastError(
+                    f"the {name} is {size_text(size)}, past the limit of {size_text(limit)}; ask for it in parts"
+                )
+        if not head._is_sound() or head.encoded != encoded:
+            raise malformed
+        return head
+
+    def _is_sound(self) -> bool:
+        plan = self.plan
+        return (
+            min(plan.manifest_size, plan.content_size, plan.receivers) >= 0
+            and (plan.kind == Kind.FILES or plan.manifest_size == plan.content_size == 0)
+            and (len(plan.source), len(self.key)) == (ID_BYTES, 32)
+            and 1024 <= plan.symbol_size <= MAX_SYMBOL_BYTES
+            and plan.generation_size <= 64
+            and plan.generation_bytes <= MAX_GENERATION_BYTES
+            and (not plan.manifest_size or len(self.manifest) == 32 * Layout(plan).manifest_generations)
+        )
+
+    def signed(self, notice: Seal | Abort) -> bool:
+        try:
+            Ed25519PublicKey.from_public_bytes(self.key).verify(notice.signature, self.statement(notice))
+        except InvalidSignature:
+            return False
+        return True
+
+    def statement(self, notice: Seal | Abort) -> bytes:
+        """What the publisher signs: the kind of notice, this head's pin, and the fields before the signature."""
+        return msgpack.packb(("shiftcast " + type(notice).__name__.lower(), self.pin, *notice[:-1]))
+
+
+class Publisher:
+    """The source's head, with the key that signs its notices."""
+
+    def __init__(self, plan: Plan, manifest: bytes = b"") -> None:
+        self._key = Ed25519PrivateKey.generate()
+        if plan.manifest_size:
+            starts = range(0, len(manifest), plan.generation_bytes)
+            manifest = b"".join(blake3(manifest[at : at + plan.generation_bytes]).digest() for at in starts)
+        self.head = Head(plan, self._key.public_key().public_bytes_raw(), manifest)
+
+    def seal(self, generation: int, data: bytes, keep_from: int) -> Seal:
+        seal = Seal(generation, len(data), blake3(data).digest(), keep_from, b"")
+        return seal._replace(signature=self._key.sign(self.head.statement(seal)))
+
+    def abort(self, reason: str) -> Abort:
+        abort = Abort(reason[:2000], b"")
+        return abort._replace(signature=self._key.sign(self.head.statement(abort)))

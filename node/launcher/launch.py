@@ -1,0 +1,165 @@
+"""Starts the processes, strikes them with churn, and collects the results."""
+
+import asyncio
+import os
+import random
+import tempfile
+import time
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from ...overlay.messages import Address
+from .. import events
+from ..addresses import parse_address
+from ..errors import ShiftcastError
+from ..options import Options
+from ..tasks import background, blocking
+from ..text import printable
+from ..ticket import Ticket
+from .copies import compare, make_sample
+from .process import Process
+from .setting import Setting
+
+StrPath = str | os.PathLike[str]
+PROGRESS_SECONDS = 0.2
+
+
+@dataclass(frozen=True)
+class PeerResult:
+    """One process of a local swarm. The first is the source."""
+
+    name: str
+    seconds: float | None  # from the swarm's start until its copy was in place
+    traffic: events.Traffic
+    verified: bool
+    killed: bool
+    path: str | None  # its copy, if the swarm was given a folder to keep them in
+
+
+async def swarm(
+    path: StrPath | None = None,
+    *,
+    peers: int = 8,
+    folder: StrPath | None = None,
+    churn: float = 0,
+    loss: float = 0,
+    delay: float = 0,
+    topology: str | None = None,
+    options: Options | None = None,
+    on_event: events.Listener | None = None,
+) -> list[PeerResult]:
+    """Send `path` to `peers` processes on loopback and compare every copy with it. Raises ShiftcastError."""
+    setting = Setting.make(peers, churn, loss, delay, topology, options)
+    return await launch(path, folder, setting, on_event or (lambda _: None))
+
+
+async def launch(
+    path: StrPath | None, folder: StrPath | None, setting: Setting, emit: events.Listener
+) -> list[PeerResult]:
+    try:
+        with tempfile.TemporaryDirectory(prefix="shiftcast-") as scratch:
+            original = await asyncio.to_thread(make_sample, Path(scratch)) if path is None else Path(path)
+            if folder is not None and Path(folder).resolve().is_relative_to(original.resolve()):
+                raise ShiftcastError(
+                    f"{printable(folder)} is inside what is being sent; keep the copies elsewhere"
+                )
+            async with background() as tasks:
+                run = _Run(setting, Path(scratch if folder is None else folder), tasks, emit)
+                await run.transfer(original)
+            return [await run.result(process, original, kept=folder is not None) for process in run.processes]
+    except OSError as error:
+        raise ShiftcastError(f"{printable(error.filename or 'the swarm')}: {error.strerror}") from error
+
+
+class _Run:
+    def __init__(
+        self, setting: Setting, folder: Path, tasks: asyncio.TaskGroup, emit: events.Listener
+    ) -> None:
+        self._setting = setting
+        self._folder = folder
+        self._tasks = tasks
+        self._emit = emit
+        self._began = 0.0
+        self._running: list[asyncio.Task[None]] = []
+        self.processes: list[Process] = []
+        # The replacements are started now too, so that each can join the moment its forerunner dies.
+        for index in range(1 + setting.receivers + setting.kills):
+            self.processes.append(Process(f"peer-{index}" if index else "source", self._on_event))
+            self._running.append(tasks.create_task(self.processes[-1].run()))
+        self._source = self.processes[0]
+        self._receivers = self.processes[1 : setting.receivers + 1]
+        self._doomed = {
+            each: random.uniform(0.05, 0.8) for each in random.sample(self._receivers, setting.kills)
+        }
+        self._reserves = self.processes[setting.receivers + 1 :]
+
+    async def transfer(self, original: Path) -> None:
+        options = replace(self._setting.options, timeout=None, neighbours=() if self._setting.edges else None)
+        await self._source.give({"path": os.fspath(original), "options": vars(options)})
+        await self._source.wait_for("ticket")
+        for process in self.processes:
+            await process.wait_for("ready")
+        self._began = time.monotonic()
+        for process in list(self._receivers):
+            await self._start(process)
+        total = (await self._source.wait_for("progress"))["total_bytes"]
+        while True:
+            done = {process.name: process.done_bytes for process in self._receivers}
+            self._emit(events.SwarmProgress(sum(done.values()), total * len(done), done))
+            if all(process.finished_at for process in self._receivers):
+                break
+            await asyncio.sleep(PROGRESS_SECONDS)
+        for process in self.processes:
+            process.dismiss()
+        await asyncio.wait(self._running)
+
+    async def result(self, process: Process, original: Path, *, kept: bool) -> PeerResult:
+        if process is self._source or process.killed or not process.finished_at:
+            return PeerResult(process.name, None, process.traffic, False, process.killed, None)
+        copy = process.latest["complete"]["paths"][0]
+        await blocking(partial(compare, original, Path(copy)))
+        return PeerResult(
+            process.name,
+            process.finished_at - self._began,
+            process.traffic,
+            True,
+            False,
+            copy if kept else None,
+        )
+
+    async def _start(self, process: Process) -> None:
+        ticket, options = Ticket.parse(self._source.latest["ticket"]["ticket"]), self._setting.options
+        if edges := self._setting.edges:
+            index = self.processes.index(process)
+            lower = tuple(
+                [await self._address(self.processes[one]) for one, other in edges if other == index]
+            )
+            ticket, options = replace(ticket, addresses=lower[:1]), replace(options, neighbours=lower)
+        folder = os.fspath(self._folder / process.name)
+        await process.give({"ticket": str(ticket), "folder": folder, "options": vars(options)})
+
+    async def _address(self, process: Process) -> Address:
+        return parse_address((await process.wait_for("listening"))["addresses"][0])
+
+    def _on_event(self, process: Process, event: dict[str, Any]) -> None:
+        kind = event["event"]
+        if kind == "hashing" and process is self._source:
+            self._emit(events.Hashing(event["done_bytes"], event["total_bytes"]))
+        elif kind == "warning":
+            self._emit(events.Warned(f"{process.name}: {event['message']}"))
+        elif kind == "progress" and process in self._doomed and self._is_due(process, event["total_bytes"]):
+            self._replace(process)
+
+    def _is_due(self, process: Process, total_bytes: int) -> bool:
+        return process.done_bytes >= self._doomed[process] * total_bytes
+
+    def _replace(self, process: Process) -> None:
+        del self._doomed[process]
+        process.kill()
+        replacement = self._reserves.pop(0)
+        self._receivers.remove(process)
+        self._receivers.append(replacement)
+        self._emit(events.Killed(process.name, replacement.name))
+        self._tasks.create_task(self._start(replacement))

@@ -1,0 +1,180 @@
+"""Length-prefixed frames over TLS over TCP.
+
+The ssl module is driven here, not by asyncio's TLS layer, to decrypt straight into the frame buffer
+and to see exactly when the socket is full.
+"""
+
+import asyncio
+import contextlib
+import socket
+import ssl
+from collections.abc import Callable, Sequence
+from typing import cast
+
+from ...overlay.messages import MAX_MESSAGE_BYTES, Violation
+
+Buffer = bytes | bytearray | memoryview
+
+READ_BYTES = 256 << 10
+UNSENT_BYTES = 128 << 10  # deeper socket buffers would hold announcements behind payloads
+MAX_BACKLOG_BYTES = 16 << 20
+CLOSE_SECONDS = 2.0
+_RECORD_BYTES = 16 << 10
+
+
+class FrameStream(asyncio.BufferedProtocol):
+    """`secured` gives the other end's certificate. Nothing is read after it until `start`."""
+
+    def __init__(self, context: ssl.SSLContext, scratch: memoryview, delay: float = 0.0) -> None:
+        self._loop = asyncio.get_running_loop()
+        self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
+        self._tls = context.wrap_bio(
+            self._incoming, self._outgoing, context.protocol == ssl.PROTOCOL_TLS_SERVER
+        )
+        self._scratch = scratch
+        self._delay = delay
+        self._plain = memoryview(b"")
+        self._filled = 0
+        self._closing = False
+        self._on_frame: Callable[[memoryview], None] | None = None
+        self.transport: asyncio.Transport
+        self.on_writable: Callable[[], None] = lambda: None
+        self.writable = True
+        self.secured: asyncio.Future[bytes | OSError] = self._loop.create_future()
+        self.closed: asyncio.Future[str] = self._loop.create_future()
+
+    def start(self, on_frame: Callable[[memoryview], None]) -> None:
+        """`on_frame` must not keep the view, and may raise Violation."""
+        self._on_frame = on_frame
+        self._plain = memoryview(bytearray(4 + MAX_MESSAGE_BYTES + 2 * _RECORD_BYTES))
+        self.transport.resume_reading()
+        self._read()
+
+    def write(self, parts: Sequence[Buffer]) -> None:
+        """`parts` already carry their length prefixes."""
+        if self._closing:
+            return
+        try:
+            for part in parts:
+                self._tls.write(part)
+        except ssl.SSLError:
+            self.abort("TLS failed")
+            return
+        self._flush()
+        if self.transport.get_write_buffer_size() > MAX_BACKLOG_BYTES:
+            self.abort("it does not read what it asks for")
+
+    def close(self) -> None:
+        """Let what was written arrive: closing with input unread would reset the connection."""
+        if not self._closing:
+            self._closing = True
+            self.transport.resume_reading()
+            self._loop.call_later(self._delay, self._end_output)
+            timer = self._loop.call_later(2 * self._delay + CLOSE_SECONDS, self.abort, "closed")
+            self.closed.add_done_callback(lambda _: timer.cancel())
+
+    def abort(self, reason: str) -> None:
+        self._closing = True
+        if not self.closed.done():
+            self.closed.set_result(reason)
+        if hasattr(self, "transport"):
+            self.transport.abort()
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        assert isinstance(transport, asyncio.Transport)
+        self.transport = transport
+        transport.set_write_buffer_limits(high=0)
+        with contextlib.suppress(OSError, AttributeError):
+            raw = transport.get_extra_info("socket")
+            raw.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            raw.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, UNSENT_BYTES)
+        self._shake_hands()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        if not self.secured.done():
+            self.secured.set_result(ConnectionResetError("it hung up"))
+        self.abort("connection lost")
+
+    def get_buffer(self, sizehint: int) -> memoryview:
+        return self._scratch
+
+    def buffer_updated(self, nbytes: int) -> None:
+        if self._closing:
+            return
+        self._incoming.write(self._scratch[:nbytes])
+        if not self.secured.done():
+            self._shake_hands()
+        elif self._on_frame:
+            self._read()
+
+    def pause_writing(self) -> None:
+        self.writable = False
+
+    def resume_writing(self) -> None:
+        self.writable = True
+        self.on_writable()
+
+    def _shake_hands(self) -> None:
+        try:
+            self._tls.do_handshake()
+        except ssl.SSLWantReadError:
+            self._flush()
+        except ssl.SSLError as error:
+            self._flush()
+            self.secured.set_result(error)
+            self.close()
+        else:
+            self._flush()
+            self.transport.pause_reading()
+            self.secured.set_result(self._tls.getpeercert(binary_form=True) or b"")
+
+    def _read(self) -> None:
+        plain = self._plain
+        read = cast(Callable[[int, memoryview], int], self._tls.read)  # given a buffer, it returns a count
+        try:
+            while not self._closing:
+                more = True
+                while more and self._filled + _RECORD_BYTES <= len(plain):
+                    try:
+                        count = read(_RECORD_BYTES, plain[self._filled :])
+                    except ssl.SSLWantReadError:
+                        count = 0
+                    self._filled += count
+                    more = bool(count and self._incoming.pending)
+                self._split()
+                if not more:
+                    break
+        except ssl.SSLError:
+            self.abort("TLS failed")
+        except Violation as violation:
+            self.abort(str(violation))
+
+    def _split(self) -> None:
+        assert self._on_frame
+        plain, start, filled = self._plain, 0, self._filled
+        while filled - start >= 4 and not self._closing:
+            length = int.from_bytes(plain[start : start + 4])
+            if length > MAX_MESSAGE_BYTES:
+                raise Violation(f"it sent a frame of {length} bytes, past the limit of {MAX_MESSAGE_BYTES}")
+            if start + 4 + length > filled:
+                break
+            self._on_frame(plain[start + 4 : start + 4 + length])
+            start += 4 + length
+        if start:
+            plain[: filled - start] = plain[start:filled]
+            self._filled = filled - start
+
+    def _flush(self) -> None:
+        if data := self._outgoing.read():
+            if self._delay:
+                self._loop.call_later(self._delay, self._put, data)
+            else:
+                self._put(data)
+
+    def _put(self, data: bytes) -> None:
+        if not self.transport.is_closing():
+            self.transport.write(data)
+
+    def _end_output(self) -> None:
+        with contextlib.suppress(OSError):
+            self.transport.write_eof()

@@ -1,0 +1,47 @@
+"""Settings that every kind of peer takes."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from ..overlay.messages import MAX_ADDRESSES, Address
+from .addresses import parse_address
+
+DEFAULT_TIMEOUT = 60.0
+SLOWEST_UPLOAD = 1000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The command line's peer options, under the same names. A bad value raises ValueError."""
+
+    listen: str = ":0"
+    advertise: tuple[str, ...] = ()
+    upload_limit: float | None = None  # bytes a second
+    timeout: float | None = None  # seconds without progress
+    transport: Literal["auto", "tcp", "udp"] = "auto"
+
+    def __post_init__(self) -> None:
+        parse_address(self.listen)
+        if isinstance(self.advertise, str) or len(self.advertise) > MAX_ADDRESSES:
+            raise ValueError(f"advertise takes a tuple of at most {MAX_ADDRESSES} addresses")
+        for address in self.advertise:
+            parse_address(address, None)
+        if self.upload_limit is not None and not self.upload_limit >= SLOWEST_UPLOAD:
+            raise ValueError(f"an upload limit must be at least {SLOWEST_UPLOAD} bytes a second")
+        if self.timeout is not None and not self.timeout > 0:
+            raise ValueError("a timeout must be above zero")
+        if self.transport not in ("auto", "tcp", "udp"):
+            raise ValueError("the transport must be auto, tcp or udp")
+
+
+@dataclass(frozen=True, kw_only=True)
+class LabOptions(Options):
+    """For the peers of `swarm` alone: a network that is imitated inside each process."""
+
+    neighbours: tuple[Address, ...] | None = None  # dial these and nobody else
+    delay: float = 0.0  # seconds added to everything sent
+    loss: float = 0.0  # share of datagrams dropped
+
+
+def with_lab_defaults(options: Options | None) -> LabOptions:
+    return options if isinstance(options, LabOptions) else LabOptions(**vars(options or Options()))

@@ -1,0 +1,81 @@
+"""What every receiver does, whatever becomes of the bytes: watch for a stall, confirm, and linger."""
+
+import asyncio
+import time
+from collections.abc import Sequence
+
+from ..overlay.layout import Kind
+from . import events
+from .content.manifest import Manifest
+from .driver import Driver
+from .errors import ShiftcastError
+from .options import DEFAULT_TIMEOUT
+from .shelf import FileShelf
+from .station import Station
+from .ticket import Ticket
+
+WATCH_SECONDS = 0.25
+LINGER_SECONDS = 30.0
+LINGER_IDLE_SECONDS = 3.0
+
+
+async def watch(station: Station, driver: Driver) -> None:
+    """Say when nothing is arriving, and give up after the timeout."""
+    peer, timeout = driver.peer, station.options.timeout or DEFAULT_TIMEOUT
+    fed_at, starved, said = peer.fed_at, 0.0, False
+    files = peer.layout.plan.kind == Kind.FILES
+    while not peer.finished:
+        # Counted in ticks, so that time spent suspended is not held against the swarm.
+        await asyncio.sleep(WATCH_SECONDS)
+        starved += WATCH_SECONDS
+        if fed_at != (fed_at := peer.fed_at):
+            starved, said = 0.0, False
+        cause = "no neighbour has what is missing" if peer.neighbours else "the sender and all peers are gone"
+        if starved >= max(timeout, 0 if files else 2):
+            advice = "progress is kept, so run the same command again once a sender is up"
+            outcome = advice if files else "the stream was cut off before its end"
+            driver.fail(ShiftcastError(f"nothing arrived for {timeout:g} s: {cause}; {outcome}"))
+            return
+        if starved >= 3 and not said:
+            said = True
+            station.emit(events.Waiting(f"waiting up to {timeout:g} s for data: {cause}"))
+
+
+async def fetch_manifest(driver: Driver, shelf: FileShelf) -> Manifest:
+    await driver.until(lambda: next(driver.holdings.missing(), None) is None)
+    return await asyncio.to_thread(shelf.parse_manifest)
+
+
+async def conclude(station: Station, driver: Driver, total_bytes: int, paths: Sequence[str] = ()) -> None:
+    """Everything is verified and in place: say so here, and to the source."""
+    peer = driver.peer
+    peer.handle_finished()
+    driver.wake()
+    station.emit(events.Progress(total_bytes, total_bytes, len(peer.neighbours), driver.traffic))
+    station.emit_complete(total_bytes, paths)
+    beside_source = any(each.is_source for each in peer.neighbours.values())
+    if peer.layout.plan.receivers and not beside_source and not peer.membership.closed:
+        await station.visit()
+
+
+async def linger(driver: Driver) -> None:
+    """Stay while neighbours draw on us. Once the source may be gone, we could be their only hope."""
+    plan = driver.peer.layout.plan
+    needed = plan.frugal or plan.kind != Kind.FILES
+    began = moved_at = time.monotonic()
+    uploaded = driver.uploader.uploaded_bytes
+
+    def done() -> bool:
+        nonlocal moved_at, uploaded
+        now = time.monotonic()
+        if uploaded != (uploaded := driver.uploader.uploaded_bytes):
+            moved_at = now
+        idle = now - moved_at > LINGER_IDLE_SECONDS * (3 if plan.frugal else 1)
+        return not driver.peer.drawn_on or idle or (not needed and now - began > LINGER_SECONDS)
+
+    await driver.until(done)
+
+
+def offer_ticket(station: Station, ticket: Ticket) -> None:
+    """A ticket that leads newcomers to this peer."""
+    station.emit(events.TicketReady(str(Ticket(ticket.secret, ticket.pin, station.switchboard.addresses))))

@@ -1,0 +1,183 @@
+"""What every kind of peer needs around its driver: a listener, a way in, and a stream of events."""
+
+import asyncio
+import contextlib
+import ssl
+import time
+from collections.abc import AsyncIterator, Callable, Sequence
+from random import Random
+
+from ..overlay.membership import Membership, Need
+from ..overlay.messages import Contact
+from ..overlay.peer import Peer
+from . import events
+from .addresses import address_text, listen_on, parse_address, reachable_at
+from .driver import Driver
+from .errors import ShiftcastError
+from .head import Head
+from .links.connector import Connector, Unreachable
+from .links.switchboard import Switchboard
+from .options import LabOptions, Options, with_lab_defaults
+from .shelf import FileShelf
+from .store import Store
+from .tasks import background
+from .ticket import Ticket
+
+FIRST_CONTACT_SECONDS = 12.0
+PROGRESS_SECONDS = 0.25
+
+
+class Station:
+    def __init__(self, options: LabOptions, switchboard: Switchboard, tasks: asyncio.TaskGroup) -> None:
+        self.options = options
+        self.switchboard = switchboard
+        self.tasks = tasks
+        self.listeners: list[events.Listener] = []
+        self.cleanup = contextlib.ExitStack()  # runs once no worker thread is left
+        self.driver: Driver | None = None
+        self.began = time.monotonic()
+        self._origins: list[Contact] = []
+
+    def emit(self, event: events.Event) -> None:
+        for listener in self.listeners:
+            listener(event)
+
+    def warn_from_thread(self) -> Callable[[str], None]:
+        loop = asyncio.get_running_loop()
+
+        def warn(message: str) -> None:
+            loop.call_soon_threadsafe(self.emit, events.Warned(message))
+
+        return warn
+
+    def emit_hashing(self, done: int, total: int) -> None:
+        self.emit(events.Hashing(done, total))
+
+    def emit_complete(self, total_bytes: int, paths: Sequence[str] = ()) -> None:
+        assert self.driver
+        self.emit(
+            events.Complete(tuple(paths), total_bytes, time.monotonic() - self.began, self.driver.traffic)
+        )
+
+    async def join(self, ticket: Ticket, *, patient: bool = False) -> Head:
+        """Get the head from the ticket's addresses, or from whoever dials in first."""
+        switchboard = self.switchboard
+        switchboard.pin = ticket.pin
+        self._origins = [Contact(b"", ticket.addresses)]
+        limit = self.options.timeout or (None if patient else FIRST_CONTACT_SECONDS)
+        failures = [Unreachable(dict.fromkeys(ticket.addresses, "no answer"))]
+        try:
+            async with background() as tasks, asyncio.timeout(limit):
+                tasks.create_task(self._knock(self._origins[0], failures, patient))
+                tasks.create_task(self._say_waiting(failures))
+                await switchboard.headed.wait()
+        except TimeoutError:
+            raise ShiftcastError(
+                f"cannot reach the sender at {failures[0]}; check that it is still running "
+                "and that no firewall is in the way, or have it send --via a relay"
+            ) from None
+        assert switchboard.head
+        return switchboard.head
+
+    def start(
+        self,
+        head: Head,
+        shelf: FileShelf | None,
+        *,
+        pinned: Sequence[Contact] = (),
+        capacity: int | None = None,
+    ) -> Driver:
+        """`capacity` makes a relay, which takes many more neighbours."""
+        fixed, rng = self.options.neighbours, Random()
+        membership = Membership(
+            self.switchboard.connector.identity.peer,
+            rng,
+            target=64 if capacity else 8,
+            origins=self._origins,
+            pinned=[*pinned, *(Contact(b"", (address,)) for address in fixed or ())],
+            closed=fixed is not None,
+        )
+        now = asyncio.get_running_loop().time()
+        peer = Peer(head.plan, membership, rng, now, authentic=head.signed, capacity=capacity)
+        self.switchboard.adopt(head)
+        self.driver = Driver(peer, Store(peer.layout, shelf), self.switchboard, self.tasks, self.emit)
+        return self.driver
+
+    def show_progress(self, done: Callable[[], int], total: int | None) -> asyncio.Task[None]:
+        async def repeat() -> None:
+            assert self.driver
+            while True:
+                self.emit(
+                    events.Progress(done(), total, len(self.driver.peer.neighbours), self.driver.traffic)
+                )
+                await asyncio.sleep(PROGRESS_SECONDS if self.driver.peer.drawn_on or done() != total else 0.9)
+
+        return self.tasks.create_task(repeat())
+
+    async def visit(self) -> None:
+        """Tell the ticket's peer that we are finished, in case the flood of reports does not get there."""
+        for contact in self._origins:
+            with contextlib.suppress(Unreachable, TimeoutError):
+                async with asyncio.timeout(5):
+                    await self.switchboard.call(contact, Need.VISIT)
+
+    async def _knock(self, contact: Contact, failures: list[Unreachable], patient: bool) -> None:
+        pause = 0.1
+        while contact.addresses:
+            try:
+                return await self.switchboard.call(contact, Need.NONE)
+            except Unreachable as failure:
+                if failure.always(ssl.SSLCertVerificationError) and not patient:
+                    raise ShiftcastError(
+                        f"this ticket does not fit the peer at {failure}; "
+                        "if the sender was restarted, ask for its new ticket"
+                    ) from None
+                failures[0] = failure
+                if (
+                    failure.always(ConnectionRefusedError)
+                    and pause > 0.5
+                    and not (patient or self.options.timeout)
+                ):
+                    raise TimeoutError from None
+            await asyncio.sleep(pause)
+            pause = min(2 * pause, 1.0)
+
+    async def _say_waiting(self, failures: list[Unreachable]) -> None:
+        await asyncio.sleep(1.5)
+        self.emit(events.Waiting(f"waiting for the sender at {failures[0]}"))
+
+
+@contextlib.asynccontextmanager
+async def open_station(
+    secret: bytes, options: Options | None, on_event: events.Listener | None, *, relay: bool = False
+) -> AsyncIterator[Station]:
+    settings = with_lab_defaults(options)
+    connector = Connector(secret, settings)
+    with listen_on(parse_address(settings.listen)) as listener:
+        port = listener.getsockname()[1]
+        advertised = [parse_address(address, None) for address in settings.advertise]
+        addresses = tuple((host, given or port) for host, given in advertised) or reachable_at(listener)
+        async with contextlib.AsyncExitStack() as stack:
+            stack.push_async_callback(lambda: _close(station))
+            async with background() as tasks:
+                station = Station(settings, Switchboard(connector, addresses, tasks), tasks)
+                station.switchboard.is_relay = relay
+                station.listeners += [on_event] if on_event else []
+                try:
+                    await connector.serve(listener, station.switchboard.accept)
+                    station.emit(events.Listening(tuple(map(address_text, addresses))))
+                    yield station
+                finally:
+                    station.switchboard.closing = True
+                    if station.driver:
+                        station.driver.stop()
+
+
+async def _close(station: Station) -> None:
+    with station.cleanup:
+        try:
+            await station.switchboard.connector.close()
+        finally:
+            if station.driver:
+                await station.driver.store.close()
+                station.emit(events.Summary(station.driver.traffic))

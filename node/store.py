@@ -1,0 +1,139 @@
+"""Payloads in memory: a decoder for each open generation, and a cache of whole ones."""
+
+import asyncio
+from collections import OrderedDict
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+from blake3 import blake3
+
+from ..codec import Code, Decoder, Encoder, Packet
+from ..overlay.actions import Keep, Verify
+from ..overlay.layout import Layout
+from .shelf import Buffer, FileShelf
+
+CACHE_BYTES = 32 << 20
+MAX_LOADS = 3
+
+
+class Whole(NamedTuple):
+    data: Buffer
+    encoder: Encoder
+
+
+class Verdict(NamedTuple):
+    """The fingerprints are the suspects' true ones if `whole`, and otherwise those of the packets held."""
+
+    whole: Whole | None
+    fingerprints: list[bytes]
+
+
+class Store:
+    """A stream has no `shelf`. Generations that no shelf keeps stay in memory until they are discarded."""
+
+    def __init__(self, layout: Layout, shelf: FileShelf | None) -> None:
+        self.shelf = shelf
+        self._layout = layout
+        self._decoders: dict[int, Decoder] = {}
+        self._resident: dict[int, Whole] = {}
+        self._cache: OrderedDict[int, Whole] = OrderedDict()
+        self._cache_size = max(4, CACHE_BYTES // layout.plan.generation_bytes)
+        self._loads: dict[int, asyncio.Future[Whole]] = {}
+        self._workers = ThreadPoolExecutor(2, "shiftcast")
+
+    async def close(self) -> None:
+        await asyncio.to_thread(self._workers.shutdown, cancel_futures=True)
+
+    def keep(self, keep: Keep) -> None:
+        if (decoder := self._decoders.get(keep.generation)) is None:
+            decoder = self._decoders[keep.generation] = Decoder(keep.code)
+        decoder.add(Packet(keep.kernel, keep.payload))
+
+    def discard(self, generation: int) -> None:
+        for held in (self._decoders, self._resident, self._cache):
+            held.pop(generation, None)
+
+    def put(self, generation: int, whole: Whole) -> None:
+        self._decoders.pop(generation, None)
+        if self._is_shelved(generation):
+            self._cache[generation] = whole
+            while len(self._cache) > self._cache_size:
+                self._cache.popitem(last=False)
+        else:
+            self._resident[generation] = whole
+
+    def whole(self, generation: int) -> Whole | None:
+        """The generation, if it is whole and in memory."""
+        if whole := self._cache.get(generation):
+            self._cache.move_to_end(generation)
+        return whole or self._resident.get(generation)
+
+    def recode(
+        self, generation: int, kernels: Sequence[bytes], shifts: Sequence[bytes]
+    ) -> list[Packet] | None:
+        """From the packets held; None unless the recipes give exactly the kernels asked for."""
+        if (decoder := self._decoders.get(generation)) is None or not shifts:
+            return None
+        packets = decoder.combine(shifts)
+        return (
+            packets
+            if all(packet.kernel == kernel for packet, kernel in zip(packets, kernels, strict=True))
+            else None
+        )
+
+    def can_load(self, generation: int) -> bool:
+        return generation in self._loads or len(self._loads) < MAX_LOADS
+
+    def load(self, generation: int) -> asyncio.Future[Whole]:
+        """Bring a whole generation from the shelf into the cache. The future is shared: shield it."""
+        if not (future := self._loads.get(generation)):
+            shelf, code = self.shelf, self._layout.code(generation)
+            assert shelf and code
+            future = asyncio.get_running_loop().run_in_executor(
+                self._workers, lambda: make_whole(code, shelf.read(generation))
+            )
+            future.add_done_callback(lambda done: self._loaded(generation, done))
+            self._loads[generation] = future
+        return future
+
+    def verify(
+        self, verify: Verify, then: Callable[[asyncio.Future[Verdict], Callable[[], bool]], None]
+    ) -> None:
+        """Decode, check and write, off the loop. `then` also gets a test that the verdict still applies."""
+        generation, layout = verify.generation, self._layout
+        decoder, size, code = self._decoders[generation], layout.size(generation), layout.code(generation)
+        if not code:  # a stream has moved on
+            return
+        digest = self.shelf.digest(generation) if self.shelf else layout.seals[generation].digest
+        shelf = self.shelf if self._is_shelved(generation) else None
+
+        def work() -> Verdict:
+            decoded = decoder.decode()
+            data = memoryview(decoded)[:size]
+            if blake3(data).digest() != digest:
+                return Verdict(None, _fingerprints(decoder.packets))
+            if shelf:
+                shelf.write(generation, data)
+            encoder = Encoder(code, decoded)
+            truths = [each for kernel in verify.suspects for each in _fingerprints(encoder.combine([kernel]))]
+            return Verdict(Whole(data, encoder), truths)
+
+        future = asyncio.get_running_loop().run_in_executor(self._workers, work)
+        future.add_done_callback(lambda done: then(done, lambda: self._decoders.get(generation) is decoder))
+
+    def _is_shelved(self, generation: int) -> bool:
+        return self.shelf is not None and self.shelf.keeps(generation)
+
+    def _loaded(self, generation: int, future: asyncio.Future[Whole]) -> None:
+        del self._loads[generation]
+        if not future.cancelled() and not future.exception():
+            self.put(generation, future.result())
+
+
+def make_whole(code: Code, data: Buffer) -> Whole:
+    return Whole(data, Encoder(code, data))
+
+
+def _fingerprints(packets: Sequence[Packet]) -> list[bytes]:
+    return [blake3(packet.payload).digest(16) for packet in packets]

@@ -1,0 +1,53 @@
+"""Small asyncio tools: owned tasks with plain exceptions, and blocking work that can be cancelled."""
+
+import asyncio
+import contextlib
+import time
+from collections.abc import AsyncIterator, Callable
+from typing import TypeVar
+
+T = TypeVar("T")
+Report = Callable[[int, int], None]
+REPORT_SECONDS = 0.2
+
+
+class _Closing(Exception):
+    pass
+
+
+@contextlib.asynccontextmanager
+async def background() -> AsyncIterator[asyncio.TaskGroup]:
+    """A task group whose tasks are cancelled when the block ends, and whose first error is raised bare."""
+    try:
+        async with asyncio.TaskGroup() as tasks:
+            yield tasks
+            raise _Closing
+    except BaseExceptionGroup as group:
+        errors = [error for error in group.exceptions if not isinstance(error, _Closing)]
+    else:
+        errors = []
+    if errors:
+        raise errors[0]
+
+
+async def blocking(work: Callable[[Report], T], on_progress: Report | None = None) -> T:
+    """Run `work(report)` on a thread. On cancellation `report` raises, and the thread is waited for."""
+    loop = asyncio.get_running_loop()
+    cancelled, report_at = False, time.monotonic() + REPORT_SECONDS
+
+    def report(done: int, total: int) -> None:
+        nonlocal report_at
+        if cancelled:
+            raise _Closing
+        if on_progress and (now := time.monotonic()) >= report_at:
+            report_at = now + REPORT_SECONDS
+            loop.call_soon_threadsafe(on_progress, done, total)
+
+    future = loop.run_in_executor(None, work, report)
+    try:
+        return await asyncio.shield(future)
+    except asyncio.CancelledError:
+        cancelled = True
+        with contextlib.suppress(Exception):
+            await future
+        raise

@@ -1,0 +1,121 @@
+"""Makes the packets that neighbours asked for, as each link and the upload limit allow."""
+
+import asyncio
+from collections import deque
+from collections.abc import Callable
+from itertools import islice
+
+from ..codec import Packet
+from ..overlay.actions import Upload
+from ..overlay.holdings import Holdings
+from ..overlay.messages import Data, Refuse
+from ..overlay.pipeline import MAX_PACKETS
+from .links.limiter import Limiter
+from .links.link import Link
+from .store import Store, Whole
+
+BATCH_BYTES = 512 << 10
+TURN_BYTES = 2 << 20  # then the loop gets a turn
+MAX_QUEUED_PACKETS = 2 * MAX_PACKETS
+
+
+class Uploader:
+    def __init__(
+        self,
+        store: Store,
+        holdings: Holdings,
+        limiter: Limiter,
+        wake: Callable[[], None],
+        on_unreadable: Callable[[int, BaseException], None],
+    ) -> None:
+        self.uploaded_bytes = 0
+        self.recoded_packets = 0
+        self._store = store
+        self._holdings = holdings
+        self._limiter = limiter
+        self._wake = wake
+        self._on_unreadable = on_unreadable
+        self._queues: dict[Link, deque[Upload]] = {}
+        self._queued: dict[Link, int] = {}
+        self._loading: set[int] = set()
+
+    def enqueue(self, link: Link, upload: Upload) -> None:
+        self._queued[link] = self._queued.get(link, 0) + len(upload.kernels)
+        if self._queued[link] > MAX_QUEUED_PACKETS:
+            link.abort(f"it asked for more than {MAX_QUEUED_PACKETS} packets at once")
+        else:
+            self._queues.setdefault(link, deque()).append(upload)
+
+    def forget(self, link: Link) -> None:
+        self._queues.pop(link, None)
+        self._queued.pop(link, None)
+
+    def pump(self) -> float | None:
+        """Serve the links in turn. Returns the seconds until it should run again, if no event will say so."""
+        budget, moved = self.uploaded_bytes + TURN_BYTES, True
+        while moved:
+            moved = False
+            for link in [link for link in self._queues if link.writable]:
+                if wait := self._limiter.wait():
+                    return wait
+                if self.uploaded_bytes >= budget:
+                    return 0.0
+                moved |= self._serve(link)
+        return None
+
+    def _serve(self, link: Link) -> bool:
+        queue = self._queues[link]
+        upload = queue[0]
+        count = 1 if self._limiter.rate else max(1, BATCH_BYTES // self._holdings.layout.plan.symbol_size)
+        whole = self._store.whole(upload.generation)
+        waits = not whole and self._fetch(upload.generation)
+        for later in islice(queue, 1, 3):
+            self._fetch(later.generation)
+        if waits:
+            return False
+        try:
+            packets = self._make(upload, count, whole)
+        except ValueError:
+            packets = None
+        if packets is None:
+            count = len(upload.kernels)
+            link.send(Refuse(upload.ask, count))
+        for packet in packets or ():
+            link.send(Data(upload.ask, upload.generation, packet.kernel, packet.payload))
+            self.uploaded_bytes += len(packet.payload)
+        del self._queues[link]  # to the back of the line
+        queue.popleft()
+        if count < len(upload.kernels):
+            queue.appendleft(upload._replace(kernels=upload.kernels[count:], shifts=upload.shifts[count:]))
+        if queue:
+            self._queues[link] = queue
+        self._queued[link] -= min(count, len(upload.kernels))
+        link.flush()
+        return True
+
+    def _make(self, upload: Upload, count: int, whole: Whole | None) -> list[Packet] | None:
+        kernels = upload.kernels[:count]
+        if whole:
+            packets = whole.encoder.combine(kernels)
+            self.recoded_packets += sum(int.from_bytes(kernel).bit_count() > 1 for kernel in kernels)
+            return packets
+        recoded = self._store.recode(upload.generation, kernels, upload.shifts[:count])
+        self.recoded_packets += len(recoded or ())
+        return recoded
+
+    def _fetch(self, generation: int) -> bool:
+        """True if the generation is on its way from the disk, or waiting for its turn there."""
+        store = self._store
+        on_shelf = store.shelf and store.shelf.keeps(generation) and generation in self._holdings.whole
+        if not on_shelf or store.whole(generation):
+            return False
+        if generation not in self._loading and store.can_load(generation):
+            self._loading.add(generation)
+            store.load(generation).add_done_callback(lambda done: self._loaded(generation, done))
+        return True
+
+    def _loaded(self, generation: int, done: asyncio.Future[Whole]) -> None:
+        self._loading.discard(generation)
+        if not done.cancelled() and (error := done.exception()):
+            self._on_unreadable(generation, error)
+        self._wake()

@@ -1,0 +1,78 @@
+"""What a peer wants done. Whoever drives it (sockets or the simulator) carries these out in order."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from ..codec import Code
+from .messages import Abort, Contact, Message, Seal
+
+
+class Dial(NamedTuple):
+    """Connect and greet with `need`; answer with `handle_link` or `handle_dial_failed`."""
+
+    contact: Contact
+    need: int
+
+
+class Send(NamedTuple):
+    link: int
+    message: Message
+
+
+class Close(NamedTuple):
+    """Close the link after what was sent on it. The peer has already forgotten it."""
+
+    link: int
+    reason: str
+
+
+class Upload(NamedTuple):
+    """Send a Data message for each kernel, or Refuse those that can no longer be made.
+
+    A whole generation is combined by `kernels`; packets held are recoded with `shifts`.
+    """
+
+    link: int
+    ask: int
+    generation: int
+    kernels: Sequence[bytes]
+    shifts: Sequence[bytes]
+
+
+class Keep(NamedTuple):
+    """Hold this useful packet, after those already held for its generation."""
+
+    generation: int
+    code: Code
+    kernel: bytes
+    payload: bytes
+
+
+class Verify(NamedTuple):
+    """Decode, check the hash and store; answer with `handle_verified` or `handle_polluted`.
+
+    `suspects` are kernels whose true payloads must be fingerprinted if the hash matches.
+    """
+
+    generation: int
+    suspects: Sequence[bytes]
+
+
+class Discard(NamedTuple):
+    """Free whatever is in memory for the generation."""
+
+    generation: int
+
+
+class Banned(NamedTuple):
+    peer: bytes
+    generation: int
+
+
+class Published(NamedTuple):
+    """A notice that carries the publisher's signature, seen for the first time."""
+
+    notice: Seal | Abort
+
+
+Action = Dial | Send | Close | Upload | Keep | Verify | Discard | Banned | Published

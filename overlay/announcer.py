@@ -1,0 +1,71 @@
+"""Tells each neighbour what changed in our holdings, in batches."""
+
+from collections.abc import Iterator, Sequence
+
+from .actions import Action, Send
+from .holdings import Holdings
+from .layout import Kind
+from .messages import MAX_EDGES, Dealt, Have, Retract
+from .neighbour import Neighbour
+from .ranges import Ranges
+
+# A lone announcement costs five times its size in TCP, TLS and acknowledgement overhead, so news
+# waits this long for company, or for a message that is going to the same neighbour anyway.
+DELAY = 0.03
+LIVE_DELAY = 0.005
+
+
+class Announcer:
+    def __init__(self, holdings: Holdings, neighbours: dict[int, Neighbour], actions: list[Action]) -> None:
+        self._holdings = holdings
+        self._neighbours = neighbours
+        self._actions = actions
+        self._delay = LIVE_DELAY if holdings.layout.plan.kind == Kind.LIVE else DELAY
+
+    def introduce(self, neighbour: Neighbour) -> None:
+        """Everything we hold."""
+        for edges in _chunks(self._holdings.whole.edges):
+            self._actions.append(Send(neighbour.link, Have((), edges)))
+        neighbour.news.update(self._holdings.open)
+        self.tell(neighbour)
+
+    def tell_dealt(self, neighbour: Neighbour, dealt: Ranges) -> None:
+        self._actions += [Send(neighbour.link, Dealt(edges)) for edges in _chunks(dealt.edges)]
+
+    def note(self, generation: int, now: float) -> None:
+        for neighbour in self._neighbours.values():
+            if not neighbour.news:
+                # A delay far above the round trip would set the pace on a fast network.
+                neighbour.tell_at = now + min(self._delay, 0.002 + 2 * (neighbour.pipeline.round_trip or 0))
+            neighbour.news.add(generation)
+
+    def retract(self, generation: int, *, polluted: bool) -> None:
+        whole = generation in self._holdings.whole
+        for neighbour in self._neighbours.values():
+            neighbour.news.discard(generation)
+            if neighbour.told.pop(generation, 0) or whole:
+                self._actions.append(Send(neighbour.link, Retract(generation, polluted)))
+
+    def tell(self, neighbour: Neighbour) -> None:
+        holdings = self._holdings
+        # A source that leaves early needs every kernel, to see when the swarm holds everything.
+        curious = neighbour.is_source and holdings.layout.plan.frugal
+        rows: list[tuple[int, bytes]] = []
+        whole: list[int] = []
+        for generation in neighbour.news:
+            if gathering := holdings.open.get(generation):
+                told = neighbour.told.get(generation, 0)
+                if told < len(gathering.kernels) and (curious or not neighbour.has_whole(generation)):
+                    rows.append((generation, bytes(gathering.kernels[told:])))
+                    neighbour.told[generation] = len(gathering.kernels)
+            elif generation in holdings.whole:
+                neighbour.told.pop(generation, None)
+                whole += generation, generation + 1
+        neighbour.news.clear()
+        neighbour.tell_at = float("inf")
+        if rows or whole:
+            self._actions.append(Send(neighbour.link, Have(rows, whole)))
+
+
+def _chunks(edges: Sequence[int]) -> Iterator[Sequence[int]]:
+    return (edges[start : start + MAX_EDGES] for start in range(0, len(edges), MAX_EDGES))

@@ -1,0 +1,65 @@
+"""Pollution: who is proven to have lied, and when to stop trusting unverified relays."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from .holdings import Gathering
+
+WARY_SECONDS = 30.0
+MAX_EVIDENCE = 256  # packets per generation
+MAX_BANS = 1024
+
+
+class _Exhibit(NamedTuple):
+    peer: bytes
+    kernel: bytes
+    fingerprint: bytes
+
+
+class Blame:
+    """Only a wrong packet from a peer that claimed its generation whole is proof.
+
+    An honest relay passes pollution on unknowingly, and cannot be told from a liar that never claims
+    anything whole. So after pollution a peer is wary for a spell: it asks only those that vouch.
+    """
+
+    def __init__(self) -> None:
+        self.banned: dict[bytes, None] = {}
+        self.wary = False
+        self.wary_until = 0.0
+        self._spell = WARY_SECONDS
+        self._evidence: dict[int, list[_Exhibit]] = {}
+
+    def alarm(self, now: float) -> None:
+        if not self.wary:
+            self.wary, self.wary_until = True, now + self._spell
+            self._spell *= 2
+
+    def has_failed(self, generation: int) -> bool:
+        return generation in self._evidence
+
+    def record(self, generation: int, failed: Gathering, fingerprints: Sequence[bytes]) -> set[bytes]:
+        """Note what each vouching supplier sent. Returns the culprit, if one alone supplied everything."""
+        size = failed.code.header_size
+        evidence = self._evidence.setdefault(generation, [])
+        for index, (peer, vouched) in enumerate(failed.suppliers):
+            if vouched and len(evidence) < MAX_EVIDENCE:
+                kernel = bytes(failed.kernels[index * size : (index + 1) * size])
+                evidence.append(_Exhibit(peer, kernel, fingerprints[index]))
+        peer = failed.suppliers[0][0]
+        return self._ban({peer}) if set(failed.suppliers) == {(peer, True)} else set()
+
+    def suspects(self, generation: int) -> list[bytes]:
+        return [exhibit.kernel for exhibit in self._evidence.get(generation, ())]
+
+    def judge(self, generation: int, truths: Sequence[bytes]) -> set[bytes]:
+        """Close the case, given the true fingerprint for each of `suspects`. Returns the newly banned."""
+        exhibits = zip(self._evidence.pop(generation, ()), truths, strict=False)
+        return self._ban({exhibit.peer for exhibit, truth in exhibits if exhibit.fingerprint != truth})
+
+    def _ban(self, peers: set[bytes]) -> set[bytes]:
+        peers -= self.banned.keys()
+        self.banned |= dict.fromkeys(peers)
+        while len(self.banned) > MAX_BANS:
+            del self.banned[next(iter(self.banned))]
+        return peers

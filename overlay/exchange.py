@@ -1,0 +1,271 @@
+"""Moves packets: follows announcements, takes deliveries, and acts on each generation's verdict."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from random import Random
+
+from .actions import Action, Discard, Keep, Verify
+from .announcer import Announcer
+from .blame import Blame
+from .dealer import Dealer
+from .demand import next_needed
+from .holdings import Holdings
+from .layout import Kind, Layout
+from .messages import Data, Dealt, Have, Refuse, Request, Retract, Violation
+from .neighbour import Neighbour, extend
+from .pipeline import Ask
+from .ranges import Ranges, pairs
+from .scheduler import Scheduler
+
+
+@dataclass
+class Tally:
+    """Payloads only; headers and control messages are not counted."""
+
+    from_source: int = 0  # bytes
+    from_peers: int = 0
+    packets: int = 0
+    useless: int = 0
+    polluted: int = 0  # generations that failed their hash
+
+
+class Exchange:
+    """`capacity` makes this a relay: it holds at most that many generations, those its neighbours need next."""
+
+    def __init__(
+        self,
+        layout: Layout,
+        neighbours: dict[int, Neighbour],
+        rng: Random,
+        actions: list[Action],
+        *,
+        source: bool,
+        capacity: int | None,
+        coding: bool,
+    ) -> None:
+        self._neighbours = neighbours
+        self._actions = actions
+        self._source = source
+        self._capacity = capacity if layout.plan.kind == Kind.FILES else None
+        self._seeding = source
+        self._moved = True  # the window may have room
+        self.tally = Tally()
+        self.holdings = Holdings(layout)
+        self.blame = Blame()
+        self.dealer = Dealer(self.holdings, actions, source=source)
+        self.announcer = Announcer(self.holdings, neighbours, actions)
+        self.scheduler = Scheduler(self.holdings, neighbours, self.blame, rng, actions, coding=coding)
+        if source:
+            self.holdings.whole.add(0, layout.end)
+
+    def join(self, neighbour: Neighbour) -> None:
+        if not self._source:
+            self.announcer.introduce(neighbour)
+        if self._seeding:
+            self.announcer.tell_dealt(neighbour, self.dealer.dealt)
+        self.scheduler.reconsider(self.holdings.open, [neighbour])
+        self._moved = True
+
+    def leave(self, neighbour: Neighbour) -> None:
+        self.scheduler.awake.discard(neighbour)
+        for gathering in self.holdings.open.values():
+            if gathering.sole == neighbour.link:
+                gathering.sole = None
+        for ask in neighbour.pipeline.asks.values():
+            self.scheduler.release(ask)
+        self._moved = True
+
+    def found(self, generations: Iterable[int]) -> None:
+        """The manifest is known, and these generations were on disk."""
+        self.holdings.ready = self._moved = True
+        for generation in generations:
+            self.holdings.complete(generation)
+        for neighbour in self._neighbours.values():
+            self.announcer.introduce(neighbour)
+
+    def confine(self, start: int, stop: int) -> None:
+        self.holdings.start, self.holdings.stop, self._moved = start, stop, True
+
+    def seed(self) -> None:
+        self.confine(0, 0)
+        self._seeding = True
+        self.dealer.news.clear()
+        for neighbour in self._neighbours.values():
+            self.announcer.tell_dealt(neighbour, self.dealer.dealt)
+
+    def sealed(self, generation: int, gone: Iterable[int]) -> None:
+        holdings, first = self.holdings, self.holdings.layout.first
+        for each in gone:
+            if each in holdings.open:
+                self.announcer.retract(each, polluted=False)
+            self._forget(each)
+        holdings.whole.add(0, first)  # nobody asks for these, and one run is cheaper than many
+        self.dealer.forget_below(first)
+        if self._source:
+            holdings.complete(generation)
+        self._moved = True
+
+    def drop(self, generation: int) -> None:
+        """We no longer hold it, or any of it."""
+        self.announcer.retract(generation, polluted=False)
+        self.holdings.whole.remove(generation, generation + 1)
+        self._forget(generation)
+
+    def on_have(self, neighbour: Neighbour, have: Have, now: float) -> None:
+        neighbour.learn(have)
+        gatherings = self.holdings.open
+        for generation, _ in have.rows:
+            if gathering := gatherings.get(generation):
+                gathering.active_at = now
+                neighbour.offers.add(generation)
+                self.scheduler.awake.add(neighbour)
+        if have.whole:
+            self.scheduler.reconsider([each for each in gatherings if each in neighbour.whole], [neighbour])
+            self._moved |= self._capacity is not None
+
+    def on_dealt(self, neighbour: Neighbour, dealt: Dealt, now: float) -> None:
+        fresh = [each for each in self.holdings.open if each not in neighbour.dealt]
+        extend(neighbour.dealt, dealt.edges)
+        for generation in fresh if neighbour.is_source else ():
+            self.holdings.open[generation].active_at = now
+        self.scheduler.awake.add(neighbour)
+
+    def on_retract(self, neighbour: Neighbour, retract: Retract, now: float) -> None:
+        neighbour.forget(retract.generation)
+        gathering = self.holdings.open.get(retract.generation)
+        if retract.polluted and gathering and (neighbour.peer, False) in gathering.suppliers:
+            self._alarm(now)
+
+    def on_request(self, neighbour: Neighbour, request: Request) -> None:
+        self.dealer.answer(neighbour.link, request)
+        self.scheduler.shared(request.generation, len(request.kernels))
+        if neighbour.news:
+            self.announcer.tell(neighbour)
+
+    def on_refuse(self, neighbour: Neighbour, refuse: Refuse, now: float) -> None:
+        ask = self._ask(neighbour, refuse.ask, refuse.packets)
+        neighbour.pipeline.settle(ask, refuse.packets)
+        self.scheduler.awake.add(neighbour)
+        if not ask.deal:
+            self.scheduler.release(ask)
+        if not ask.deal or not any(each in neighbour.dealt for each in ask.generations):
+            neighbour.refusals += 1
+            neighbour.rests_until = now + min(0.01 * 2 ** min(neighbour.refusals, 10), 10.0)
+
+    def on_data(self, neighbour: Neighbour, data: Data, now: float) -> None:
+        ask, generation = self._ask(neighbour, data.ask, 1), data.generation
+        if generation not in ask.generations or not (ask.deal or data.kernel in ask.kernels):
+            raise Violation("it sent a packet that was not asked for")
+        gathering = self.holdings.open.get(generation)
+        if gathering and (len(data.kernel), len(data.payload)) != (
+            gathering.code.header_size,
+            gathering.code.payload_size,
+        ):
+            raise Violation("it sent a packet of the wrong length")
+        self._count(neighbour, ask, data, now)
+        if gathering and not ask.packets:
+            gathering.promises.discard(ask)
+        trusted = ask.vouched or not (self.blame.wary or self.blame.has_failed(generation))
+        if not (gathering and trusted and gathering.add(data.kernel, neighbour.peer, ask.vouched, now)):
+            self.tally.useless += 1
+            return
+        self._actions.append(Keep(generation, gathering.code, data.kernel, data.payload))
+        self.announcer.note(generation, now)
+        if ask.deal:
+            self.scheduler.dealt_to_us(generation, now)
+        if gathering.full:
+            self._actions.append(Verify(generation, self.blame.suspects(generation)))
+
+    def verified(self, generation: int, truths: Sequence[bytes], now: float) -> set[bytes]:
+        """Returns the peers that are now proven liars."""
+        if generation not in self.holdings.open:
+            self._actions.append(Discard(generation))
+            return set()
+        self.holdings.complete(generation)
+        self.announcer.note(generation, now)
+        self._moved = True
+        return self.blame.judge(generation, truths)
+
+    def polluted(self, generation: int, fingerprints: Sequence[bytes], now: float) -> set[bytes]:
+        """Returns the peers that are now proven liars."""
+        if not (gathering := self.holdings.open.get(generation)):
+            return set()
+        self.tally.polluted += 1
+        culprits = self.blame.record(generation, gathering, fingerprints)
+        self._restart(generation, now)
+        self._alarm(now)
+        return culprits
+
+    def review(self, now: float) -> None:
+        if self.blame.wary and now >= self.blame.wary_until:
+            self.blame.wary = False
+        self.scheduler.review(now)
+
+    def advance(self, now: float) -> None:
+        """Move the window, and tell the neighbours what has been dealt."""
+        if self._moved and not self._source:
+            wanted = (
+                self.holdings.missing() if self._capacity is None else self._follow_demand(self._capacity)
+            )
+            self.scheduler.reconsider(self.holdings.advance(wanted, now))
+        self._moved = False
+        if self.dealer.news:
+            dealt = Ranges(self.dealer.news)
+            self.dealer.news.clear()
+            for neighbour in self._neighbours.values() if self._seeding else ():
+                self.announcer.tell_dealt(neighbour, dealt)
+
+    def _follow_demand(self, capacity: int) -> list[int]:
+        holdings, layout = self.holdings, self.holdings.layout
+        first = layout.manifest_generations  # a relay keeps the manifest, to verify the rest
+        if not holdings.ready:
+            return list(holdings.missing())
+        needed = next_needed(layout, self._neighbours.values(), capacity)
+        held = [
+            each for start, stop in pairs(holdings.whole.edges) for each in range(max(start, first), stop)
+        ]
+        spare = [each for each in [*holdings.open, *held] if each not in needed]
+        for generation in spare[: max(0, len(spare) + len(needed) - capacity)]:
+            self.drop(generation)
+        return [each for each in needed if each not in holdings.whole]
+
+    def _ask(self, neighbour: Neighbour, number: int, packets: int) -> Ask:
+        ask = neighbour.pipeline.asks.get(number)
+        if not ask or packets > ask.packets:
+            raise Violation("it answered a request that was not made")
+        return ask
+
+    def _count(self, neighbour: Neighbour, ask: Ask, data: Data, now: float) -> None:
+        if not ask.deal:
+            ask.kernels.remove(data.kernel)
+        neighbour.pipeline.deliver(ask, now)
+        neighbour.refusals = max(0, neighbour.refusals - 1)
+        neighbour.stalled = False
+        self.scheduler.awake.add(neighbour)
+        self.tally.packets += 1
+        if neighbour.is_source:
+            self.tally.from_source += len(data.payload)
+        else:
+            self.tally.from_peers += len(data.payload)
+
+    def _alarm(self, now: float) -> None:
+        """Anything that came through an unverified relay is probably polluted too."""
+        self.blame.alarm(now)
+        for generation, gathering in list(self.holdings.open.items()):
+            if not gathering.full and not all(vouched for _, vouched in gathering.suppliers):
+                self._restart(generation, now)
+            else:
+                for ask in [ask for ask in gathering.promises if not ask.vouched]:
+                    self.scheduler.release(ask)
+
+    def _restart(self, generation: int, now: float) -> None:
+        self.announcer.retract(generation, polluted=True)
+        self._actions.append(Discard(generation))
+        self.holdings.begin(generation, now)
+        self.scheduler.reconsider([generation])
+
+    def _forget(self, generation: int) -> None:
+        self.holdings.open.pop(generation, None)
+        self.blame.judge(generation, ())
+        self._actions.append(Discard(generation))
+        self._moved = True

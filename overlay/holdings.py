@@ -1,0 +1,98 @@
+"""What this peer holds: whole generations, and a bounded window of those it is gathering."""
+
+from collections.abc import Iterable, Iterator
+from itertools import islice
+
+from ..codec import Code
+from ..codec.span import Span
+from .layout import Kind, Layout
+from .pipeline import Ask
+from .ranges import Ranges
+
+WINDOW_BYTES = 48 << 20
+WINDOW_GENERATIONS = 64
+URGENT_GENERATIONS = 4
+
+
+class Gathering:
+    """One open generation. `promised` spans what is held and what has been asked for."""
+
+    __slots__ = ("active_at", "code", "held", "kernels", "promised", "promises", "sole", "suppliers")
+
+    def __init__(self, code: Code, now: float) -> None:
+        self.code = code
+        self.held = Span(code)
+        self.promised = Span(code)
+        self.promises: set[Ask] = set()
+        self.kernels = bytearray()
+        self.suppliers: list[tuple[bytes, bool]] = []  # per packet: who sent it, and whether it vouched
+        self.sole: int | None = None  # the one link to ask, after a failed check
+        self.active_at = now
+
+    @property
+    def unpromised(self) -> int:
+        return self.code.generation_size - self.promised.rank
+
+    @property
+    def full(self) -> bool:
+        return self.held.rank == self.code.generation_size
+
+    def add(self, kernel: bytes, peer: bytes, vouched: bool, now: float) -> bool:
+        if not self.held.add(kernel):
+            return False
+        self.promised.add(kernel)
+        self.kernels += kernel
+        self.suppliers.append((peer, vouched))
+        self.active_at = now
+        return True
+
+    def release(self, ask: Ask) -> bool:
+        """Stop counting on `ask`. A basis cannot drop a vector, so it is built again."""
+        if ask not in self.promises:
+            return False
+        self.promises.remove(ask)
+        self.promised = self.held.copy()
+        for promise in self.promises:
+            for kernel in promise.kernels:
+                self.promised.add(kernel)
+        return True
+
+
+class Holdings:
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        self.whole = Ranges()
+        self.open: dict[int, Gathering] = {}
+        self.urgent: set[int] = set()
+        self.start, self.stop = 0, 1 << 62  # nothing outside is gathered: a live stream is joined at its edge
+        self.ready = layout.plan.kind != Kind.FILES  # files wait for the manifest and a look at the disk
+        self.width = max(2, min(WINDOW_GENERATIONS, WINDOW_BYTES // layout.plan.generation_bytes))
+
+    def missing(self) -> Iterator[int]:
+        """The generations that could be gathered now, in order."""
+        layout = self.layout
+        end = layout.end if self.ready else layout.manifest_generations
+        return filter(layout.size, self.whole.missing(max(self.start, layout.first), min(self.stop, end)))
+
+    def advance(self, wanted: Iterable[int], now: float) -> list[int]:
+        """Open the first of `wanted` that the window has room for; returns those opened."""
+        room = self.width - len(self.open.keys() - self.urgent)
+        fresh = (generation for generation in wanted if generation not in self.open)
+        return [generation for generation in list(islice(fresh, max(0, room))) if self.begin(generation, now)]
+
+    def hurry(self, generation: int, now: float) -> list[int]:
+        """Put `generation` and the next few first, beside the window; returns those opened."""
+        wanted = self.whole.missing(generation, min(self.layout.end, generation + URGENT_GENERATIONS))
+        self.urgent = set(wanted if self.ready else ())
+        room = max(0, self.width + 2 * URGENT_GENERATIONS - len(self.open))
+        return [each for each in sorted(self.urgent - self.open.keys())[:room] if self.begin(each, now)]
+
+    def begin(self, generation: int, now: float) -> bool:
+        if code := self.layout.code(generation):
+            self.open[generation] = Gathering(code, now)
+        return code is not None
+
+    def complete(self, generation: int) -> None:
+        self.open.pop(generation, None)
+        self.urgent.discard(generation)
+        self.whole.add(generation, generation + 1)

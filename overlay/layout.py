@@ -1,0 +1,111 @@
+"""How the content is cut into generations and packets."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from functools import lru_cache
+
+from ..codec import Code
+from .messages import Seal
+
+BLOCK_LENGTH = 5
+GENERATION_SIZE = 32
+SMALLEST_SYMBOL = 8 << 10
+LARGEST_SYMBOL = 128 << 10
+
+# A stream's publisher keeps at most this much, and no peer keeps what the publisher has let go.
+STREAM_BYTES = 32 << 20
+STREAM_GENERATIONS = 256
+
+
+class Kind(IntEnum):
+    FILES = 0
+    STREAM = 1
+    LIVE = 2
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What every peer of a swarm agrees on before it asks for anything."""
+
+    kind: Kind
+    source: bytes
+    symbol_size: int
+    manifest_size: int = 0  # bytes that travel as the first generations; 0 when the head carries them
+    content_size: int = 0
+    receivers: int = 0  # confirmations that the source waits for
+    frugal: bool = False  # the source repeats itself only for a peer that is stuck
+    block_length: int = BLOCK_LENGTH
+    generation_size: int = GENERATION_SIZE
+
+    @property
+    def generation_bytes(self) -> int:
+        return self.generation_size * self.symbol_size
+
+
+def symbol_size_for(size: int, upload_limit: float | None = None) -> int:
+    """About 2,000 packets in all: the last ones then take a small share of the time, as do headers."""
+    wanted = min(size / 2048, (upload_limit or size) / 32)
+    symbol = SMALLEST_SYMBOL
+    while symbol < LARGEST_SYMBOL and symbol * 1.5 <= wanted:
+        symbol *= 2
+    return symbol
+
+
+@lru_cache(maxsize=256)
+def _code(block_length: int, generation_size: int, symbol_size: int, size: int) -> Code:
+    if size < generation_size * symbol_size:
+        fitted = max(-(-size // generation_size), min(size, SMALLEST_SYMBOL))
+        symbol_size = min(symbol_size, -(-fitted // 256) * 256)
+    return Code(block_length, -(-size // symbol_size), symbol_size)
+
+
+class Layout:
+    """The generations in [first, end) exist. A stream's are learnt from seals, and may have gaps for a while."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        self.manifest_generations = -(-plan.manifest_size // plan.generation_bytes)
+        self.first = 0
+        self.end = self.manifest_generations + -(-plan.content_size // plan.generation_bytes)
+        self.seals: dict[int, Seal] = {}
+        self.ended = False  # a stream's closing seal is known
+
+    def size(self, generation: int) -> int:
+        """Its length in bytes; 0 for one that is unknown or gone."""
+        plan = self.plan
+        if plan.kind != Kind.FILES:
+            return seal.size if (seal := self.seals.get(generation)) else 0
+        content = generation - self.manifest_generations
+        total, index = (plan.manifest_size, generation) if content < 0 else (plan.content_size, content)
+        return max(0, min(plan.generation_bytes, total - index * plan.generation_bytes))
+
+    def code(self, generation: int) -> Code | None:
+        """A short generation has smaller packets, or fewer."""
+        plan, size = self.plan, self.size(generation)
+        return _code(plan.block_length, plan.generation_size, plan.symbol_size, size) if size else None
+
+    def is_news(self, seal: Seal) -> bool:
+        return (
+            self.plan.kind != Kind.FILES
+            and seal.generation >= self.first
+            and seal.generation not in self.seals
+        )
+
+    def fits(self, seal: Seal) -> bool:
+        kept = sum(other.size for other in self.seals.values() if other.generation >= seal.keep_from)
+        return (
+            seal.size <= self.plan.generation_bytes
+            and 0 <= seal.generation - seal.keep_from <= STREAM_GENERATIONS
+            and kept + seal.size <= STREAM_BYTES
+        )
+
+    def add(self, seal: Seal) -> list[int]:
+        """Learn a seal; returns the generations that the publisher has let go with it."""
+        self.seals[seal.generation] = seal
+        self.ended |= not seal.size
+        self.first = max(self.first, seal.keep_from)
+        self.end = max(self.end, seal.generation + 1)
+        gone = [generation for generation in self.seals if generation < self.first]
+        for generation in gone:
+            del self.seals[generation]
+        return gone

@@ -1,0 +1,218 @@
+"""The wire messages: msgpack arrays of a tag and fields, checked on arrival. See docs/protocol.md."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import msgpack
+
+VERSION = 1
+ID_BYTES = 16
+MAX_SYMBOL_BYTES = 256 << 10
+MAX_MESSAGE_BYTES = MAX_SYMBOL_BYTES + 4096
+MAX_ADDRESSES = 8
+MAX_CONTACTS = 16
+MAX_BATCH = 64
+MAX_OPEN = 160
+MAX_EDGES = 8192
+MAX_REPORTS = 4096
+
+Address = tuple[str, int]
+
+
+class Violation(Exception):
+    """The other end broke the protocol. Only its link is dropped."""
+
+
+class Contact(NamedTuple):
+    peer: bytes  # empty for the addresses in a ticket, whose owner is not known yet
+    addresses: tuple[Address, ...]
+
+
+class Report(NamedTuple):
+    peer: bytes
+    serial: int
+    position: int
+    finished: bool
+
+
+class Hello(NamedTuple):
+    version: int
+    addresses: tuple[Address, ...]
+    need: int
+    relay: bool
+    wants_head: bool
+
+
+class Head(NamedTuple):
+    encoded: bytes
+
+
+class Bye(NamedTuple):
+    reason: str
+
+
+class Ping(NamedTuple):
+    token: int
+
+
+class Pong(NamedTuple):
+    token: int
+
+
+class Contacts(NamedTuple):
+    contacts: Sequence[tuple[bytes, tuple[Address, ...]]]
+    wants_more: bool
+
+
+class Have(NamedTuple):
+    rows: Sequence[tuple[int, bytes]]
+    whole: Sequence[int]
+
+
+class Retract(NamedTuple):
+    generation: int
+    polluted: bool
+
+
+class Dealt(NamedTuple):
+    edges: Sequence[int]
+
+
+class Request(NamedTuple):
+    ask: int
+    generation: int
+    kernels: Sequence[bytes]
+    shifts: Sequence[bytes]  # empty when the neighbour claims the generation whole
+
+
+class Deal(NamedTuple):
+    ask: int
+    generations: Sequence[int]
+    packets: int
+
+
+class Data(NamedTuple):
+    ask: int
+    generation: int
+    kernel: bytes
+    payload: bytes
+
+
+class Refuse(NamedTuple):
+    ask: int
+    packets: int
+
+
+class Finished(NamedTuple):
+    pass
+
+
+class Reports(NamedTuple):
+    reports: Sequence[tuple[bytes, int, int, bool]]
+
+
+class Seal(NamedTuple):
+    generation: int
+    size: int  # 0 marks the end of the stream
+    digest: bytes
+    keep_from: int
+    signature: bytes
+
+
+class Abort(NamedTuple):
+    reason: str
+    signature: bytes
+
+
+Message = (
+    Hello | Head | Bye | Ping | Pong | Contacts | Have | Retract | Dealt
+    | Request | Deal | Data | Refuse | Finished | Reports | Seal | Abort
+)  # fmt: skip
+
+Check = Callable[[Any], bool]
+
+
+def _number(low: int = 0, high: int = 1 << 62) -> Check:
+    return lambda value: type(value) is int and low <= value <= high
+
+
+def _sized(kind: type[str | bytes], low: int, high: int) -> Check:
+    return lambda value: type(value) is kind and low <= len(value) <= high
+
+
+def _list(item: Check, high: int, low: int = 0) -> Check:
+    return lambda value: type(value) is tuple and low <= len(value) <= high and all(map(item, value))
+
+
+def _record(*fields: Check) -> Check:
+    return lambda value: (
+        type(value) is tuple
+        and len(value) == len(fields)
+        and all(check(field) for check, field in zip(fields, value, strict=True))
+    )
+
+
+def _flag(value: Any) -> bool:
+    return type(value) is bool
+
+
+def _edges(value: Any) -> bool:
+    return _numbers(value) and len(value) % 2 == 0
+
+
+_count = _number()
+_numbers = _list(_count, MAX_EDGES)
+_peer = _sized(bytes, ID_BYTES, ID_BYTES)
+_addresses = _list(_record(_sized(str, 1, 253), _number(1, 65535)), MAX_ADDRESSES)
+_kernel = _sized(bytes, 1, 1024)
+_signature = _sized(bytes, 64, 64)
+_batch = _number(1, MAX_BATCH)
+
+# A tag is a position in this table, so entries are only ever appended.
+_SCHEMA: list[tuple[Any, tuple[Check, ...]]] = [
+    (Hello, (_count, _addresses, _number(0, 3), _flag, _flag)),
+    (Head, (_sized(bytes, 1, MAX_SYMBOL_BYTES),)),
+    (Bye, (_sized(str, 0, 200),)),
+    (Ping, (_count,)),
+    (Pong, (_count,)),
+    (Contacts, (_list(_record(_peer, _addresses), MAX_CONTACTS), _flag)),
+    (Have, (_list(_record(_count, _sized(bytes, 1, 1 << 15)), MAX_OPEN), _edges)),
+    (Retract, (_count, _flag)),
+    (Dealt, (_edges,)),
+    (Request, (_count, _count, _list(_kernel, MAX_BATCH, 1), _list(_sized(bytes, 0, 256), MAX_BATCH))),
+    (Deal, (_count, _list(_count, MAX_OPEN, 1), _batch)),
+    (Data, (_count, _count, _kernel, _sized(bytes, 1, MAX_SYMBOL_BYTES + 64))),
+    (Refuse, (_count, _batch)),
+    (Finished, ()),
+    (Reports, (_list(_record(_peer, _count, _count, _flag), MAX_REPORTS),)),
+    (Seal, (_count, _count, _sized(bytes, 32, 32), _count, _signature)),
+    (Abort, (_sized(str, 1, 2000), _signature)),
+]
+_TAGS = {kind: tag for tag, (kind, _) in enumerate(_SCHEMA)}
+
+
+def encode(message: Message) -> bytes:
+    return msgpack.packb((_TAGS[type(message)], *message))
+
+
+def decode(data: bytes | bytearray | memoryview) -> Message | None:
+    """The message, or None for a tag from a later release. Fields that a later release appends are ignored."""
+    try:
+        fields = msgpack.unpackb(data, use_list=False, max_array_len=MAX_EDGES, max_map_len=0)
+    except (ValueError, TypeError, msgpack.UnpackException) as error:
+        raise Violation("a frame is not msgpack") from error
+    if type(fields) is not tuple or not fields or not _count(fields[0]):
+        raise Violation("a frame has no tag")
+    if fields[0] >= len(_SCHEMA):
+        return None
+    kind, checks = _SCHEMA[fields[0]]
+    values = fields[1 : len(checks) + 1]
+    if kind is Hello and values and _count(values[0]) and values[0] != VERSION:
+        raise Violation(f"it speaks protocol version {values[0]}, and this release speaks {VERSION}")
+    if len(values) < len(checks):
+        raise Violation(f"a {kind.__name__} message is short of fields")
+    for name, check, value in zip(kind._fields, checks, values, strict=True):
+        if not check(value):
+            raise Violation(f"a {kind.__name__} message has a bad {name}")
+    message: Message = kind._make(values)
+    return message

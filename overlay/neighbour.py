@@ -1,0 +1,80 @@
+"""What one neighbour is known to hold, and how well it has kept its word."""
+
+from collections.abc import Sequence
+
+from .layout import Plan
+from .messages import MAX_OPEN, Contact, Have, Violation
+from .pipeline import Pipeline
+from .ranges import Ranges, pairs
+
+MAX_RANGE_EDGES = 1 << 19
+
+
+class Neighbour:
+    def __init__(self, link: int, contact: Contact, plan: Plan, *, relay: bool, now: float) -> None:
+        self.link = link
+        self.contact = contact
+        self.peer = contact.peer
+        self.is_source = contact.peer == plan.source
+        self.is_relay = relay
+        self.dialled: Contact | None = None  # how we reached it, if we did
+        self.since = self.heard_at = now
+        self.finished = False
+
+        self.rows: dict[int, bytearray] = {}  # generation -> kernels of the packets it holds, in order
+        self.whole = Ranges()
+        self.dealt = Ranges()  # generations of which it has already sent out a full rank's worth
+        self.front = -1  # the highest generation it has announced a packet of
+        self.offers: set[int] = set()  # our open generations where it may have something new
+
+        self.pipeline = Pipeline(now)
+        self.refusals = 0
+        self.rests_until = 0.0
+        self.stalled = False
+
+        self.news: set[int] = set()  # our generations that changed since we last told it
+        self.told: dict[int, int] = {}  # generation -> bytes of our kernels that it knows
+        self.tell_at = float("inf")
+
+        self._max_row_bytes = plan.generation_size * -(-plan.generation_size * plan.block_length // 8)
+
+    @property
+    def reliable(self) -> bool:
+        return not self.stalled and not self.refusals
+
+    @property
+    def draws(self) -> bool:
+        """It may still want something from us."""
+        return not self.finished and not self.is_source
+
+    def has_whole(self, generation: int) -> bool:
+        return self.is_source or generation in self.whole
+
+    def learn(self, have: Have) -> None:
+        if have.whole:
+            extend(self.whole, have.whole)
+            for generation in [generation for generation in self.rows if generation in self.whole]:
+                del self.rows[generation]
+        for generation, kernels in have.rows:
+            rows = self.rows.setdefault(generation, bytearray())
+            rows += kernels
+            self.front = max(self.front, generation)
+            if len(rows) > self._max_row_bytes or len(self.rows) > MAX_OPEN:
+                raise Violation("it announced more packets than a peer can hold")
+
+    def forget(self, generation: int) -> None:
+        self.rows.pop(generation, None)
+        self.whole.remove(generation, generation + 1)
+        self.offers.discard(generation)
+        _check(self.whole)
+
+
+def extend(ranges: Ranges, edges: Sequence[int]) -> None:
+    for start, stop in pairs(edges):
+        ranges.add(start, stop)
+    _check(ranges)
+
+
+def _check(ranges: Ranges) -> None:
+    if len(ranges.edges) > MAX_RANGE_EDGES:
+        raise Violation("it announced too many separate runs of generations")

@@ -1,0 +1,319 @@
+"""One peer's protocol state. Inputs are `handle_*` calls with the time; outputs come from `poll`."""
+
+from collections.abc import Callable, Iterable, Sequence
+from random import Random
+
+from . import messages as m
+from .actions import Action, Banned, Close, Published, Send
+from .exchange import Exchange
+from .layout import Kind, Layout, Plan
+from .membership import Membership, Need
+from .neighbour import Neighbour
+from .roster import Roster
+
+REVIEW_SECONDS = 0.05
+UPKEEP_SECONDS = 0.25
+IDLE_UPKEEP_SECONDS = 1.0
+PING_SECONDS = 4.0
+SILENCE_SECONDS = 20.0
+WITHHOLDING_SECONDS = 45.0  # it answers pings, but sends nothing of what it was asked for
+STARVING_SECONDS = 3.0
+
+
+class Peer:
+    """`authentic` checks the publisher's signature. `capacity` makes a relay of that many generations."""
+
+    def __init__(
+        self,
+        plan: Plan,
+        membership: Membership,
+        rng: Random,
+        now: float,
+        *,
+        authentic: Callable[[m.Seal | m.Abort], bool],
+        capacity: int | None = None,
+        coding: bool = True,
+    ) -> None:
+        self.layout = Layout(plan)
+        self.membership = membership
+        self.neighbours = membership.neighbours
+        self.is_source = membership.own == plan.source
+        self.finished = self.is_source
+        self.roster = Roster(membership.own)
+        self.deadline = now
+        self.fed_at = now  # when a packet last came, or we last had no use for one
+        self._actions: list[Action] = []
+        self.exchange = Exchange(
+            self.layout,
+            self.neighbours,
+            rng,
+            self._actions,
+            source=self.is_source,
+            capacity=capacity,
+            coding=coding,
+        )
+        self._rng = rng
+        self._authentic = authentic
+        self._abort: m.Abort | None = None
+        self._pulse: m.Report | None = None
+        self._review_at = self._upkeep_at = self._ping_at = now
+        self._pulse_at = self._starved_at = self._asked_around_at = now
+
+    def handle_link(
+        self, link: int, peer: bytes, hello: m.Hello, dialled: m.Contact | None, now: float
+    ) -> None:
+        """A link is up and greeted. `peer` is the identity that its certificate proves."""
+        membership = self.membership
+        neighbour = Neighbour(
+            link, m.Contact(peer, hello.addresses), self.layout.plan, relay=hello.relay, now=now
+        )
+        neighbour.dialled = dialled
+        if dialled:
+            membership.answered(dialled, peer, now)
+        if peer == membership.own or peer in self.exchange.blame.banned:
+            self._turn_away(link, "not welcome")
+            return
+        if hello.need == Need.VISIT:
+            self.roster.merge([(peer, 1 << 62, self.layout.end, True)])
+            self._turn_away(link, "counted")
+            return
+        if not membership.closed:
+            self._send(neighbour, m.Contacts(membership.sample(peer), False))
+            membership.learn([neighbour.contact])
+        if self._admit(neighbour, hello.need, now):
+            self.neighbours[link] = neighbour
+            self._welcome(neighbour, now)
+        self._upkeep_at = min(self._upkeep_at, now + UPKEEP_SECONDS)
+
+    def handle_dial_failed(self, contact: m.Contact, now: float) -> None:
+        self.membership.unanswered(contact, now)
+
+    def handle_closed(self, link: int, now: float) -> None:
+        if neighbour := self.neighbours.get(link):
+            self._part(neighbour, now, for_good=neighbour.finished)
+
+    def handle_message(self, link: int, message: m.Message, now: float) -> None:
+        if neighbour := self.neighbours.get(link):
+            neighbour.heard_at = now
+            try:
+                self._dispatch(neighbour, message, now)
+            except m.Violation as violation:
+                self._drop(neighbour, str(violation), now, for_good=True)
+
+    def handle_verified(self, generation: int, truths: Sequence[bytes], now: float) -> None:
+        self._ban(self.exchange.verified(generation, truths, now), generation, now)
+
+    def handle_polluted(self, generation: int, fingerprints: Sequence[bytes], now: float) -> None:
+        self._ban(self.exchange.polluted(generation, fingerprints, now), generation, now)
+
+    def handle_finished(self) -> None:
+        """Everything is verified and in place."""
+        self.finished = True
+        self._broadcast(m.Finished())
+        self.exchange.seed()
+        self.report(self.layout.end)
+
+    @property
+    def drawn_on(self) -> bool:
+        """Some neighbour may still want packets from us."""
+        return any(each.draws and not each.is_relay for each in self.neighbours.values())
+
+    def report(self, position: int) -> None:
+        """Tell a source that counts its receivers which generation we need next."""
+        if self.layout.plan.receivers:
+            self.roster.report(position, self.finished)
+
+    def hurry(self, generation: int, now: float) -> None:
+        self.exchange.holdings.hurry(generation, now)
+        self.exchange.scheduler.reconsider(self.exchange.holdings.urgent)
+
+    def publish(self, notice: m.Seal | m.Abort, sender: Neighbour | None = None) -> None:
+        """Take in an authentic notice, and pass it on."""
+        self._broadcast(notice, sender)
+        self._actions.append(Published(notice))
+        if isinstance(notice, m.Abort):
+            self._abort = notice
+            return
+        if self.layout.plan.kind == Kind.LIVE and not self.layout.seals:
+            self.exchange.holdings.start = notice.generation
+        self.exchange.sealed(notice.generation, self.layout.add(notice))
+
+    def poll(self, now: float) -> list[Action]:
+        """What to do now. Call again after any input, and at `deadline`."""
+        exchange = self.exchange
+        if now >= self._upkeep_at:
+            self._upkeep(now)
+        exchange.advance(now)
+        if not exchange.holdings.open:
+            self._review_at = now + REVIEW_SECONDS
+        elif now >= self._review_at:
+            exchange.review(now)
+            self._review_at = now + REVIEW_SECONDS
+        while exchange.scheduler.awake:
+            self._ask(min(exchange.scheduler.awake, key=_promptness), now)
+        if self.roster.news:
+            self._broadcast(m.Reports(list(self.roster.news.values())))
+            self.roster.news.clear()
+        deadline = min(self._upkeep_at, self._review_at) if exchange.holdings.open else self._upkeep_at
+        for neighbour in self.neighbours.values():
+            if neighbour.tell_at <= now:
+                exchange.announcer.tell(neighbour)
+            elif neighbour.tell_at < deadline:
+                deadline = neighbour.tell_at
+        self.deadline = deadline
+        actions = self._actions.copy()
+        self._actions.clear()
+        return actions
+
+    def _dispatch(self, neighbour: Neighbour, message: m.Message, now: float) -> None:
+        exchange = self.exchange
+        match message:
+            case m.Have():
+                exchange.on_have(neighbour, message, now)
+            case m.Data():
+                exchange.on_data(neighbour, message, now)
+                self.fed_at = now
+            case m.Request():
+                exchange.on_request(neighbour, message)
+            case m.Deal():
+                exchange.dealer.deal(neighbour.link, message)
+            case m.Dealt():
+                exchange.on_dealt(neighbour, message, now)
+            case m.Refuse():
+                exchange.on_refuse(neighbour, message, now)
+            case m.Retract():
+                exchange.on_retract(neighbour, message, now)
+            case m.Seal() if self.layout.is_news(message):
+                if not self._authentic(message) or not self.layout.fits(message):
+                    raise m.Violation("it sent a seal that is forged or too large")
+                self.publish(message, neighbour)
+            case m.Abort() if not self._abort:
+                if not self._authentic(message):
+                    raise m.Violation("it sent a forged abort")
+                self.publish(message, neighbour)
+            case m.Ping():
+                self._send(neighbour, m.Pong(message.token))
+            case m.Pong() if 0 <= now - message.token / 1e6 < SILENCE_SECONDS:
+                neighbour.pipeline.measure(now - message.token / 1e6)
+            case m.Contacts() if not self.membership.closed:
+                self.membership.learn(message.contacts)
+                if message.wants_more:
+                    self._send(neighbour, m.Contacts(self.membership.sample(neighbour.peer), False))
+                else:
+                    self._upkeep_at = now
+            case m.Reports():
+                self.roster.merge(message.reports)
+            case m.Finished():
+                neighbour.finished = True
+                if self.is_source and not neighbour.is_relay:
+                    self.roster.finishers.add(neighbour.peer)
+            case m.Bye():
+                self._actions.append(Close(neighbour.link, message.reason))
+                self._part(neighbour, now, for_good=neighbour.finished and self.finished)
+
+    def _ask(self, neighbour: Neighbour, now: float) -> None:
+        self.exchange.scheduler.awake.remove(neighbour)
+        before = len(self._actions)
+        try:
+            self.exchange.scheduler.ask(neighbour, now)
+        except m.Violation as violation:
+            self._drop(neighbour, str(violation), now, for_good=True)
+        else:
+            if neighbour.news and len(self._actions) > before:
+                self.exchange.announcer.tell(neighbour)
+
+    def _admit(self, newcomer: Neighbour, need: int, now: float) -> bool:
+        if twin := self.membership.twin(newcomer.peer):
+            # When two peers dial each other at once, both ends keep the call of the lower identity.
+            crossed = bool(twin.dialled) != bool(newcomer.dialled) and now - twin.since < SILENCE_SECONDS
+            if crossed and bool(twin.dialled) == (self.membership.own < newcomer.peer):
+                self._turn_away(newcomer.link, "already linked")
+                return False
+            if bool(twin.dialled) == bool(newcomer.dialled) and now - twin.heard_at < 2 * PING_SECONDS:
+                twin.dialled = newcomer.dialled  # so that this address is not dialled again
+                self._turn_away(newcomer.link, "already linked")
+                return False
+            self._drop(twin, "already linked", now)
+            return True
+        place = self.membership.place(newcomer, need, self.finished, now)
+        if isinstance(place, Neighbour):
+            self._send(place, m.Contacts([newcomer.contact], False))
+            self._drop(place, "making room", now)
+        elif not place:
+            self._turn_away(newcomer.link, "full")
+        return bool(place)
+
+    def _welcome(self, neighbour: Neighbour, now: float) -> None:
+        self._send(neighbour, m.Ping(int(now * 1e6)))
+        for _, seal in sorted(self.layout.seals.items(), reverse=True):  # a live joiner starts at the first
+            self._send(neighbour, seal)
+        if self._abort:
+            self._send(neighbour, self._abort)
+        if self.roster.reports:
+            self._send(neighbour, m.Reports(list(self.roster.reports.values())))
+        if self.finished and not self.is_source:
+            self._send(neighbour, m.Finished())
+        self.exchange.join(neighbour)
+
+    def _upkeep(self, now: float) -> None:
+        self._upkeep_at = now + (IDLE_UPKEEP_SECONDS if self.finished else UPKEEP_SECONDS)
+        for neighbour in list(self.neighbours.values()):
+            pipeline = neighbour.pipeline
+            if now - neighbour.heard_at > SILENCE_SECONDS:
+                self._drop(neighbour, "silent", now)
+            elif pipeline.asks and now - pipeline.moved_at > WITHHOLDING_SECONDS:
+                self._drop(neighbour, "it does not send what it announced", now, for_good=True)
+        if now >= self._ping_at:
+            self._ping_at = now + PING_SECONDS
+            self._broadcast(m.Ping(int(now * 1e6)))
+        self._take_pulse(now)
+        starving = now - max(self.fed_at, self._starved_at) > STARVING_SECONDS
+        if starving:
+            self._starved_at = now + self._rng.uniform(0, STARVING_SECONDS)
+        seeking = self.is_source or not self.finished
+        self._actions += self.membership.dials(now, seeking=seeking, starving=starving)
+        short = starving or 0 < len(self.neighbours) < self.membership.target
+        if short and self.neighbours and not self.finished and now >= self._asked_around_at:
+            self._asked_around_at = now + 1.0
+            self._send(self._rng.choice(list(self.neighbours.values())), m.Contacts((), True))
+
+    def _take_pulse(self, now: float) -> None:
+        """A peer with nothing to fetch is not starving, unless a stream's publisher has gone quiet too."""
+        listening = self.layout.plan.kind != Kind.FILES and not self.layout.ended
+        pulse = self.roster.reports.get(self.layout.plan.source)
+        if listening and self.is_source and now >= self._pulse_at:
+            self._pulse_at = now + IDLE_UPKEEP_SECONDS / 2
+            self.roster.report(self.layout.end, False)
+        fetching = not all(gathering.full for gathering in self.exchange.holdings.open.values())
+        if not fetching and (not listening or pulse != self._pulse):
+            self.fed_at = now
+        self._pulse = pulse
+
+    def _ban(self, peers: Iterable[bytes], generation: int, now: float) -> None:
+        for peer in sorted(peers):
+            self._actions.append(Banned(peer, generation))
+            if neighbour := self.membership.twin(peer):
+                self._drop(neighbour, "it vouched for a wrong packet", now, for_good=True)
+
+    def _drop(self, neighbour: Neighbour, reason: str, now: float, *, for_good: bool = False) -> None:
+        self._turn_away(neighbour.link, reason)
+        self._part(neighbour, now, for_good=for_good)
+
+    def _part(self, neighbour: Neighbour, now: float, *, for_good: bool) -> None:
+        self.membership.parted(neighbour, now, for_good=for_good)
+        self.exchange.leave(neighbour)
+        self._upkeep_at = now
+
+    def _turn_away(self, link: int, reason: str) -> None:
+        self._actions += Send(link, m.Bye(reason)), Close(link, reason)
+
+    def _send(self, neighbour: Neighbour, message: m.Message) -> None:
+        self._actions.append(Send(neighbour.link, message))
+
+    def _broadcast(self, message: m.Message, skip: Neighbour | None = None) -> None:
+        self._actions += [Send(link, message) for link, each in self.neighbours.items() if each is not skip]
+
+
+def _promptness(neighbour: Neighbour) -> tuple[float, int]:
+    """When several could supply the same packet, the quickest is asked first."""
+    return neighbour.pipeline.latency or 0.0, neighbour.link

@@ -1,0 +1,42 @@
+"""A set of generation numbers that stays small while it is mostly runs."""
+
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterable, Iterator, Sequence
+
+
+class Ranges:
+    def __init__(self, members: Iterable[int] = ()) -> None:
+        self.edges: list[int] = []  # start, stop, start, stop...; strictly increasing
+        for member in members:
+            self.add(member, member + 1)
+
+    def __contains__(self, member: int) -> bool:
+        return bisect_right(self.edges, member) & 1 == 1
+
+    def __len__(self) -> int:
+        return sum(self.edges[1::2]) - sum(self.edges[::2])
+
+    def add(self, start: int, stop: int) -> None:
+        self._set(start, stop, inside=True)
+
+    def remove(self, start: int, stop: int) -> None:
+        self._set(start, stop, inside=False)
+
+    def missing(self, start: int, stop: int) -> Iterator[int]:
+        """The numbers of [start, stop) that are not members, in order."""
+        while start < stop:
+            index = bisect_right(self.edges, start)
+            if index & 1:
+                start = self.edges[index]
+            else:
+                yield start
+                start += 1
+
+    def _set(self, start: int, stop: int, inside: bool) -> None:
+        if start < stop:
+            low, high = bisect_left(self.edges, start), bisect_right(self.edges, stop)
+            self.edges[low:high] = [start] * (low & 1 != inside) + [stop] * (high & 1 != inside)
+
+
+def pairs(edges: Sequence[int]) -> Iterator[tuple[int, int]]:
+    return zip(edges[::2], edges[1::2], strict=True)

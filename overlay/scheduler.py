@@ -1,0 +1,242 @@
+"""The asking side: which generation to ask of which neighbour, and when to stop waiting for it."""
+
+from collections import deque
+from collections.abc import Callable, Iterable
+from random import Random
+from statistics import median
+
+from .actions import Action, Send
+from .blame import Blame
+from .holdings import Gathering, Holdings
+from .layout import Kind
+from .messages import MAX_BATCH, Deal, Request, Violation
+from .neighbour import Neighbour
+from .pipeline import Ask
+
+AGE_WEIGHT = 0.1  # a generation goes before the next one until it leads by this share of full rank
+DEAL_CANDIDATES = 16
+PATIENCE = 1.0  # seconds; the least that anything is waited for before it counts as late
+
+
+class Scheduler:
+    def __init__(
+        self,
+        holdings: Holdings,
+        neighbours: dict[int, Neighbour],
+        blame: Blame,
+        rng: Random,
+        actions: list[Action],
+        *,
+        coding: bool = True,
+    ) -> None:
+        self._holdings = holdings
+        self._neighbours = neighbours
+        self._blame = blame
+        self._rng = rng
+        self._actions = actions
+        self._coding = coding
+        self._plan = holdings.layout.plan
+        self._live = self._plan.kind == Kind.LIVE
+        self._unshared: deque[tuple[float, int]] = deque()  # packets dealt to us and not yet passed on
+        self._stuck: set[int] = set()
+        self._latency = PATIENCE / 2
+        self.awake: set[Neighbour] = set()  # those worth asking again
+
+    def reconsider(self, generations: Iterable[int], neighbours: Iterable[Neighbour] | None = None) -> None:
+        generations = list(generations)
+        for neighbour in self._neighbours.values() if neighbours is None else neighbours:
+            for generation in generations:
+                if generation in neighbour.rows or neighbour.has_whole(generation):
+                    neighbour.offers.add(generation)
+                    self.awake.add(neighbour)
+
+    def ask(self, neighbour: Neighbour, now: float) -> None:
+        """Fill the neighbour's pipeline with requests that are certain to be useful."""
+        if now < neighbour.rests_until:
+            return
+        gatherings, offers = self._holdings.open, neighbour.offers
+        if not neighbour.pipeline.room(self._plan.symbol_size) and not self._live:
+            return
+        offers -= {each for each in offers if each not in gatherings or not gatherings[each].unpromised}
+        choices = self._from_source(neighbour, now) if neighbour.is_source else list(offers)
+        if self._blame.wary:
+            choices = [each for each in choices if neighbour.has_whole(each)]
+        order = self._order(neighbour, choices)
+        while choices:
+            generation = min(choices, key=order)
+            room = neighbour.pipeline.room(gatherings[generation].code.payload_size)
+            if not room:
+                return
+            if not self._request(neighbour, generation, min(room, MAX_BATCH), now):
+                choices.remove(generation)
+        if neighbour.is_source:
+            self._deal(neighbour, now)
+
+    def dealt_to_us(self, generation: int, now: float) -> None:
+        if any(each.draws and each.front >= generation - 4 for each in self._neighbours.values()):
+            self._unshared.append((now, generation))
+
+    def shared(self, generation: int, packets: int) -> None:
+        if self._unshared:
+            for entry in [entry for entry in self._unshared if entry[1] == generation][:packets]:
+                self._unshared.remove(entry)
+            self.awake.update(each for each in self._neighbours.values() if each.is_source)
+
+    def release(self, ask: Ask) -> None:
+        gathering = self._holdings.open.get(ask.generations[0])
+        if gathering and gathering.release(ask):
+            gathering.sole = None
+            self.reconsider(ask.generations)
+
+    def review(self, now: float) -> None:
+        """Give up on late promises, and find the generations that only the source can move."""
+        gatherings, neighbours = self._holdings.open, self._neighbours.values()
+        latencies = [each.pipeline.latency for each in neighbours if each.pipeline.latency and each.reliable]
+        self._latency = median(latencies) if latencies else PATIENCE / 2
+        # With nothing else left to ask for, a duplicate is cheaper than waiting for the slowest link.
+        idle = self._live or not any(gathering.unpromised for gathering in gatherings.values())
+        for neighbour in neighbours:
+            self._review_asks(neighbour, now, idle)
+        patience = max(PATIENCE, 6 * self._latency)
+        while self._unshared and now - self._unshared[0][0] > patience:
+            self._unshared.popleft()
+        self._stuck = {
+            generation
+            for generation, gathering in gatherings.items()
+            if now - gathering.active_at > patience and not self._offered(generation)
+        }
+        self.awake.update(each for each in neighbours if each.offers)
+
+    def _review_asks(self, neighbour: Neighbour, now: float, idle: bool) -> None:
+        pipeline = neighbour.pipeline
+        late = max(PATIENCE, 4 * (pipeline.latency or self._latency))
+        neighbour.stalled = bool(pipeline.asks) and now - pipeline.moved_at > late
+        for ask in pipeline.asks.values():
+            age = now - ask.asked_at
+            pressing = idle or ask.generations[0] in self._holdings.urgent
+            if not ask.overdue and (age > late or (pressing and age > 2 * self._latency + 0.05)):
+                ask.overdue = True
+                self.release(ask)
+
+    def _offered(self, generation: int) -> bool:
+        return any(
+            generation in each.offers and (each.has_whole(generation) or not self._blame.wary)
+            for each in self._neighbours.values()
+            if each.reliable and not each.is_source
+        )
+
+    def _holders(self, generation: int) -> int:
+        return sum(each.reliable and generation in each.whole for each in self._relays())
+
+    def _relays(self) -> list[Neighbour]:
+        return [each for each in self._neighbours.values() if not each.is_source]
+
+    def _undealt(self, source: Neighbour) -> list[int]:
+        """Generations whose next source packet would be new to the whole swarm."""
+        held = [each.whole for each in self._relays() if each.reliable]
+        fresh: list[int] = []
+        for generation in sorted(source.offers):
+            if generation not in source.dealt and not any(generation in whole for whole in held):
+                fresh.append(generation)
+                if len(fresh) == DEAL_CANDIDATES:
+                    break
+        return fresh
+
+    def _from_source(self, source: Neighbour, now: float) -> list[int]:
+        """What the source may be asked for by name. Its uplink is the swarm's, so new dimensions go first."""
+        if self._live:
+            return list(source.offers)
+        fresh = self._undealt(source)
+        pressing = self._holdings.urgent | {each for each in self._stuck if each not in fresh}
+        if self._blame.wary:
+            # Single dimensions are no use to wary peers, so each takes whole generations.
+            begun = {each for each in source.offers if self._holdings.open[each].sole == source.link}
+            if fresh or self._plan.frugal:
+                return list(source.offers & (pressing | begun | set(fresh)))
+        return list(source.offers & pressing if fresh or self._plan.frugal else source.offers)
+
+    def _deal(self, source: Neighbour, now: float) -> None:
+        if self._live or self._blame.wary or not (fresh := self._undealt(source)):
+            return
+        gatherings, pipeline = self._holdings.open, source.pipeline
+        size = gatherings[fresh[0]].code.payload_size
+        # A slow uplink must not collect dimensions that nobody else has.
+        allowance = 2 * max(2, round(pipeline.window / size)) + 2 - len(self._unshared)
+        coming = sum(ask.packets for ask in pipeline.asks.values() if ask.deal)
+        useful = sum(gatherings[each].unpromised for each in fresh)
+        packets = min(pipeline.room(size), allowance - coming, useful - coming, MAX_BATCH)
+        if packets > 0:
+            number = pipeline.push(Ask(tuple(fresh), packets, size, vouched=True, deal=True), now)
+            self._actions.append(Send(source.link, Deal(number, fresh, packets)))
+
+    def _order(self, neighbour: Neighbour, choices: list[int]) -> Callable[[int], tuple[float, ...]]:
+        gatherings, urgent = self._holdings.open, self._holdings.urgent
+        if self._live or len(choices) < 2 or not any(each.draws for each in self._neighbours.values()):
+            return lambda each: (each not in urgent, each)
+        if self._blame.wary:
+            return self._wary_order(neighbour, choices)
+        # The only seed around should spend its uplink as the source does: on what it has not sent yet.
+        unsent = (
+            sorted(each for each in choices if each not in neighbour.dealt)[:4] if neighbour.finished else []
+        )
+        weight = AGE_WEIGHT * self._plan.generation_size
+        return lambda each: (
+            each not in urgent,
+            each not in unsent,
+            weight * each - gatherings[each].unpromised,
+        )
+
+    def _wary_order(self, neighbour: Neighbour, choices: list[int]) -> Callable[[int], tuple[float, ...]]:
+        """Only whole generations travel on, so finish what is begun, then take the rarest."""
+        gatherings, relays = self._holdings.open, self._relays()
+        keys: dict[int, tuple[float, ...]] = {}
+        for position, generation in enumerate(sorted(choices)):
+            gathering = gatherings[generation]
+            holders = self._holders(generation)
+            fetching = sum(generation in each.rows for each in relays)
+            chance = self._rng.random() + position / DEAL_CANDIDATES
+            if neighbour.is_source:
+                keys[generation] = (holders, gathering.sole != neighbour.link, fetching, chance)
+            else:
+                keys[generation] = (-gathering.promised.rank, holders + fetching + chance)
+        return lambda each: (each not in self._holdings.urgent, *keys[each])
+
+    def _request(self, neighbour: Neighbour, generation: int, count: int, now: float) -> bool:
+        """Ask for up to `count` packets. True if the neighbour may have more of this generation."""
+        gathering = self._holdings.open[generation]
+        vouched = neighbour.has_whole(generation)
+        if self._blame.has_failed(generation):
+            # From one supplier, a second failure is proof.
+            if not vouched or gathering.sole not in (None, neighbour.link):
+                return False
+            gathering.sole = neighbour.link
+        elif self._blame.wary and neighbour.is_source:
+            gathering.sole = neighbour.link
+        shifts, kernels = self._draw(neighbour, generation, gathering, count, vouched)
+        if kernels:
+            ask = Ask((generation,), len(kernels), gathering.code.payload_size, vouched, list(kernels))
+            gathering.promises.add(ask)
+            number = neighbour.pipeline.push(ask, now)
+            self._actions.append(Send(neighbour.link, Request(number, generation, kernels, shifts)))
+        if len(kernels) < count or not gathering.unpromised:
+            neighbour.offers.discard(generation)
+            return False
+        return True
+
+    def _draw(
+        self, neighbour: Neighbour, generation: int, gathering: Gathering, count: int, vouched: bool
+    ) -> tuple[list[bytes], list[bytes]]:
+        seed = self._rng.getrandbits(64)
+        if vouched:
+            # Plain source packets need no coding at either end, and serve as well when this neighbour
+            # supplies all that is missing or nobody is left to pass them on to.
+            plain = count >= gathering.unpromised or self._blame.wary or not self._wanted_nearby(generation)
+            return [], gathering.promised.draw_whole(count, seed, self._coding and not plain)
+        try:
+            drawn = gathering.promised.draw(neighbour.rows.get(generation, b""), count, seed, self._coding)
+        except ValueError as error:
+            raise Violation("it announced kernels of the wrong length") from error
+        return [shifts for shifts, _ in drawn], [kernel for _, kernel in drawn]
+
+    def _wanted_nearby(self, generation: int) -> bool:
+        return any(each.draws and generation not in each.whole for each in self._neighbours.values())

@@ -1,0 +1,93 @@
+import json
+import os
+import signal
+import socket
+
+import pytest
+
+from shiftcast.codec import kernel_name
+from shiftcast.node.ticket import Ticket
+from support.commands import LOOPBACK, run
+from support.inprocess import random_file
+
+
+def the_error(done):
+    assert (done.returncode, done.stdout) == (1, "")
+    (line,) = done.stderr.splitlines()
+    return line
+
+
+def test_version_names_the_kernel():
+    assert kernel_name() in run("--version").stdout
+
+
+def test_the_sender_exits_once_its_receivers_confirm(tmp_path, peers):
+    original = random_file(tmp_path / "data", 3_000_000)
+    sender = peers.start("send", original, "--receivers", 2)
+    first = peers.start("get", sender.ticket, "-o", tmp_path / "a")
+    second = run("get", "-", "-o", tmp_path / "b", *LOOPBACK, input=sender.ticket + "\n")
+    assert (first.finish(), second.returncode, sender.finish()) == (0, 0, 0)
+    assert second.stdout == ""
+    assert "\x1b" not in second.stderr
+    assert first.seen("progress")[-1]["done_bytes"] == 3_000_000
+    assert first.seen("complete")[0]["paths"] == [str(tmp_path / "a" / "data")]
+    for folder in "ab":
+        assert os.listdir(tmp_path / folder) == ["data"]
+        assert (tmp_path / folder / "data").read_bytes() == original.read_bytes()
+
+
+def test_a_missing_path_is_one_line(tmp_path):
+    assert "nothing-here" in the_error(run("send", tmp_path / "nothing-here", *LOOPBACK))
+
+
+def test_a_damaged_ticket_is_one_line_and_an_error_event():
+    ticket = str(Ticket(bytes(16), bytes(32), (("127.0.0.1", 1),)))[:-3]
+    assert "ticket" in the_error(run("get", ticket, *LOOPBACK))
+    assert json.loads(run("get", ticket, "--json", *LOOPBACK).stdout)["event"] == "error"
+
+
+def test_an_unreachable_sender_is_one_line(tmp_path):
+    with socket.socket() as reserved:
+        reserved.bind(("127.0.0.1", 0))
+        ticket = Ticket(bytes(16), bytes(32), (reserved.getsockname(),))
+        line = the_error(run("get", ticket, "-o", tmp_path, *LOOPBACK))
+    assert "cannot reach the sender" in line
+    assert "refused" in line
+
+
+def test_a_port_in_use_is_one_line(tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        address = f"127.0.0.1:{taken.getsockname()[1]}"
+        assert f"{address}: address already in use" in the_error(run("send", tmp_path, "--listen", address))
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        ["send", ".", "--upload-limit", "fast\x1b[2J", *LOOPBACK],
+        ["send", ".", "--receivers", "0", *LOOPBACK],
+        ["send", ".", "--live", *LOOPBACK],
+        ["send", ".", "--listen", "127.0.0.1:99999"],
+        ["swarm", "--peers", "0"],
+        ["swarm", "--topology", "regular:3", "--peers", "4"],
+    ],
+)
+def test_misuse_exits_2(arguments):
+    done = run(*arguments)
+    assert done.returncode == 2
+    assert "Traceback" not in done.stderr
+    assert "\x1b" not in done.stderr
+
+
+@pytest.mark.parametrize(("stop", "code"), [(signal.SIGINT, 130), (signal.SIGTERM, 143)])
+def test_a_signal_stops_an_unfinished_sender_quietly(tmp_path, peers, stop, code):
+    def hear_interrupts():  # a shell starts background jobs deaf to them
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+    sender = peers.start(
+        "send", random_file(tmp_path / "data", 10), "--receivers", 1, preexec_fn=hear_interrupts
+    )
+    sender.wait_for("progress")
+    sender.process.send_signal(stop)
+    assert sender.finish() == code
+    assert sender.process.stderr.read() == b""

@@ -1,0 +1,101 @@
+"""What a sender does with connections that lack the secret, or have it and misbehave."""
+
+import asyncio
+import contextlib
+import ssl
+from dataclasses import replace
+
+import pytest
+
+from shiftcast.node import ShiftcastError, get, send
+from shiftcast.node.links.identity import Identity
+from shiftcast.node.links.link import Link
+from shiftcast.node.ticket import Ticket
+from shiftcast.overlay import messages as m
+from support.inprocess import Log, local, random_file
+
+HELLO = m.Hello(m.VERSION, (), 0, False, True)
+
+
+def framed(*messages):
+    frames = [each if isinstance(each, bytes) else m.encode(each) for each in messages]
+    return b"".join(len(frame).to_bytes(4) + frame for frame in frames)
+
+
+async def answer_to(ticket, context, data):
+    """Everything that the sender says before it hangs up."""
+    reader, writer = await asyncio.open_connection(*ticket.addresses[0], ssl=context)
+    received = b""
+    with contextlib.closing(writer), contextlib.suppress(ConnectionError, ssl.SSLError):
+        writer.write(data)
+        async with asyncio.timeout(30):
+            while chunk := await reader.read(1 << 16):
+                received += chunk
+    return received
+
+
+@contextlib.asynccontextmanager
+async def sending(tmp_path):
+    """Afterwards, an honest receiver must still be served."""
+    original, log = random_file(tmp_path / "data", 300_000), Log()
+    async with send(original, options=local(), on_event=log) as sender:
+        yield Ticket.parse(sender.ticket), log
+        (copy,) = await get(sender.ticket, tmp_path / "out", options=local())
+    assert copy.read_bytes() == original.read_bytes()
+
+
+@pytest.mark.parametrize("certificate", ["none", "of another swarm"])
+async def test_a_client_without_the_secret_gets_nothing(tmp_path, certificate):
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT) if certificate == "none" else Identity(b"x" * 16).client
+    context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
+    async with sending(tmp_path) as (ticket, log):
+        assert await answer_to(ticket, context, framed(HELLO, m.Deal(1, [0], 32))) == b""
+        assert not log.seen("joined")
+
+
+async def test_a_wrong_secret_is_one_clear_error_and_no_file(tmp_path):
+    async with sending(tmp_path) as (ticket, _):
+        with pytest.raises(ShiftcastError, match="does not know this ticket's secret"):
+            await get(str(replace(ticket, secret=b"x" * 16)), tmp_path / "stolen", options=local())
+    assert not (tmp_path / "stolen").exists()
+
+
+async def test_other_content_than_the_ticket_pins_is_refused(tmp_path):
+    async with sending(tmp_path) as (ticket, _):
+        with pytest.raises(ShiftcastError, match="other content"):
+            await get(str(replace(ticket, pin=b"x" * 32)), tmp_path / "other", options=local(timeout=2))
+
+
+@pytest.mark.parametrize(
+    ("data", "reason"),
+    [
+        (framed(b"\xc1"), "not msgpack"),
+        ((1 << 30).to_bytes(4), "past the limit"),
+        (framed(m.Request(1, 0, [b"short"], [])), "wrong length"),
+        (framed(m.Data(7, 0, b"k", b"p")), "not made"),
+        (framed(m.Abort("forged", bytes(64))), "forged"),
+        (framed(*[m.Request(ask, 0, [bytes(20)] * 64, []) for ask in range(40)]), "packets at once"),
+    ],
+)
+async def test_a_bad_frame_drops_that_link_alone(tmp_path, data, reason):
+    async with sending(tmp_path) as (ticket, log):
+        _, writer = await asyncio.open_connection(*ticket.addresses[0], ssl=Identity(ticket.secret).client)
+        with contextlib.closing(writer):
+            writer.write(framed(HELLO))
+            await log.wait_for("joined")
+            writer.write(data)
+            assert reason in (await log.wait_for("left")).reason
+
+
+async def test_a_packet_of_the_wrong_length_drops_the_link_and_is_not_written(tmp_path, monkeypatch):
+    transmit, spoiled = Link.send, []
+
+    def shorten_once(link, message):
+        if isinstance(message, m.Data) and not spoiled:
+            spoiled.append(message := message._replace(payload=message.payload[:-1]))
+        transmit(link, message)
+
+    monkeypatch.setattr(Link, "send", shorten_once)
+    async with sending(tmp_path) as (_, log):
+        pass
+    assert "wrong length" in log.seen("left")[0].reason
