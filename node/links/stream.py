@@ -35,7 +35,7 @@ class FrameStream(asyncio.BufferedProtocol):
         self._delay = delay
         self._plain = memoryview(b"")
         self._filled = 0
-        self._closing = False
+        self._connected = self._closing = False
         self._on_frame: Callable[[memoryview], None] | None = None
         self.transport: asyncio.Transport
         self.on_writable: Callable[[], None] = lambda: None
@@ -77,12 +77,12 @@ class FrameStream(asyncio.BufferedProtocol):
         self._closing = True
         if not self.closed.done():
             self.closed.set_result(reason)
-        if hasattr(self, "transport"):
+        if self._connected:
             self.transport.abort()
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         assert isinstance(transport, asyncio.Transport)
-        self.transport = transport
+        self.transport, self._connected = transport, True
         transport.set_write_buffer_limits(high=0)
         with contextlib.suppress(OSError, AttributeError):
             raw = transport.get_extra_info("socket")
@@ -91,6 +91,7 @@ class FrameStream(asyncio.BufferedProtocol):
         self._shake_hands()
 
     def connection_lost(self, exc: Exception | None) -> None:
+        self._connected = False
         if not self.secured.done():
             self.secured.set_result(ConnectionResetError("it hung up"))
         self.abort("connection lost")
