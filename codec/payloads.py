@@ -22,8 +22,7 @@ def multiply(length: int, size: int, rows: Rows, output_size: int, matrix: bytes
     Rows are padded with zeros to whole lanes, and outputs are cut to `output_size`.
     """
     header_size, width = (length * size + 7) // 8, -(-output_size // (length - 1))
-    step = len(rows) // size
-    symbols = rows if isinstance(rows, tuple) else [rows[at : at + step] for at in range(0, len(rows), step)]
+    symbols = _apart(rows, size)
     lanes: dict[int, Bytes] = {}
     outputs = []
     for start in range(0, len(matrix), header_size):
@@ -65,6 +64,13 @@ def recode(
     results = headers.follow(length, size, kernels, recipes)
     matrix = b"".join(headers.follow(length, size, None, recipes))
     return list(map(packet, results, multiply(length, size, rows, output_size, matrix)))
+
+
+def _apart(rows: Rows, size: int) -> Sequence[Buffer]:
+    if isinstance(rows, tuple):
+        return rows
+    step = len(rows) // size
+    return [rows[start : start + step] for start in range(0, len(rows), step)]
 
 
 def _to_lanes(row: Buffer, count: int, width: int) -> Bytes:

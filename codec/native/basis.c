@@ -31,7 +31,8 @@ static void row_write(const Shape *shape, const uint64_t *row, uint8_t *header) 
 }
 
 /* Sums the headers that share a shift, then applies the shifts by Horner's rule. */
-static void shifted_header(const Shape *shape, const uint8_t *headers, const uint8_t *shifts, size_t count, uint8_t *out) {
+static void shifted_header(const Shape *shape, const uint8_t *headers, const uint8_t *shifts, size_t count,
+                           uint8_t *out) {
     uint64_t sum[MAX_WORDS], by_byte[MAX_BLOCK_LENGTH + 1];
     int length = shape->length;
     for (int word = 0; word < shape->words; word++) {

@@ -2,7 +2,7 @@
 #include "binding.h"
 #include "multiply.h"
 
-/* Below this many bytes of rows times outputs, the work takes less time than handing the GIL over. */
+/* Work on fewer bytes takes some 50 microseconds at most, and getting the GIL back can take far longer. */
 #define RELEASE_GIL_BYTES (4 << 20)
 
 /* The arguments, with the views that keep buffers in place while the GIL is released, and the job they make. */
@@ -78,10 +78,16 @@ static bool set_matrix(Job *job, const uint8_t *matrix, size_t size) {
     return (job->outputs = PyMem_New(uint8_t *, job->output_count)) || PyErr_NoMemory();
 }
 
+/* Roughly: a non-zero byte of the matrix is a row to read, and writing an output costs as much as four. */
+static double bytes_of_work(const Job *job) {
+    size_t rows = 4 * job->output_count;
+    for (size_t i = 0; i < job->output_count * job->header_size; i++) rows += job->matrix[i] != 0;
+    return (double)rows * job->output_size;
+}
+
 static bool call_run(const Call *call) {
     const Job *job = &call->job;
-    double work = (double)job->row_count * job->output_count * job->output_size;
-    PyThreadState *thread = work >= RELEASE_GIL_BYTES ? PyEval_SaveThread() : NULL;
+    PyThreadState *thread = bytes_of_work(job) >= RELEASE_GIL_BYTES ? PyEval_SaveThread() : NULL;
     bool done = multiply(call->path, job);
     if (thread) PyEval_RestoreThread(thread);
     return done || PyErr_NoMemory();

@@ -166,7 +166,7 @@ def test_decoding_fills_exactly_the_buffer_given(path):
 
 
 def test_one_thread_decodes_while_another_recodes():
-    code = Code(5, 32, 8192)
+    code = Code(5, 32, 16384)
     data = random.Random(4).randbytes(code.generation_bytes)
     decoder, encoder = filled(code, data), Encoder(code, data)
     with ThreadPoolExecutor(1) as pool:
