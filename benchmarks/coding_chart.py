@@ -1,0 +1,32 @@
+"""The chart of coding.py's ratios to ISA-L."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import matplotlib
+from matplotlib.figure import Figure
+
+RIVALS = {"ISA-L": "", "ISA-L, avx2": ", both on AVX2", "ISA-L, avx2+gfni": ", on AVX2, ISA-L with GFNI"}
+AHEAD, BEHIND = "#2a6fb0", "#c9803a"
+
+
+def draw(results: list[dict], tasks: Sequence[str], file: Path) -> None:
+    results = [result for result in results if result["rival"] in RIVALS and result["task"] in tasks]
+    figure = Figure(figsize=(9, 1 + 0.32 * len(results) / len(tasks)), layout="constrained")
+    for axes, task in zip(figure.subplots(1, len(tasks), sharex=True, sharey=True), tasks, strict=True):
+        rows = [result for result in reversed(results) if result["task"] == task]
+        labels = [
+            f"L = {row['block_length']}, ω = {row['generation_size']}{RIVALS[row['rival']]}" for row in rows
+        ]
+        ratios = [row["ratio"] for row in rows]
+        bars = axes.barh(
+            labels, ratios, height=0.65, color=[AHEAD if ratio >= 1 else BEHIND for ratio in ratios]
+        )
+        axes.bar_label(bars, fmt="%.2f", padding=3, fontsize=9, bbox={"color": "white", "pad": 0.5})
+        axes.axvline(1, color="0.3", linewidth=0.8, zorder=0)
+        axes.set_title(task)
+        axes.margins(x=0.22)
+        axes.spines[["top", "right"]].set_visible(False)
+    figure.supxlabel("shiftcast's speed over ISA-L's, on 32 KiB packets", fontsize=10)
+    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "coding"}):
+        figure.savefig(file, metadata={"Creator": None, "Date": None})
