@@ -19,6 +19,7 @@ class Options:
     upload_limit: float | None = None  # bytes a second
     timeout: float | None = None  # seconds without progress
     transport: Literal["auto", "tcp", "udp"] = "auto"
+    discover: bool = False  # find the swarm's peers on the local network too
 
     def __post_init__(self) -> None:
         parse_address(self.listen)

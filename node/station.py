@@ -7,8 +7,8 @@ import time
 from collections.abc import AsyncIterator, Callable, Sequence
 from random import Random
 
-from ..overlay.membership import Membership, Need
-from ..overlay.messages import Contact
+from ..overlay.membership import MAX_ORIGINS, Membership, Need
+from ..overlay.messages import Address, Contact
 from ..overlay.peer import Peer
 from . import events
 from .addresses import address_text, listen_on, parse_address, reachable_at
@@ -37,6 +37,7 @@ class Station:
         self.driver: Driver | None = None
         self.began = time.monotonic()
         self._origins: list[Contact] = []
+        self._knock_at: Callable[[Contact], object] = lambda _: None
 
     def emit(self, event: events.Event) -> None:
         for listener in self.listeners:
@@ -59,16 +60,30 @@ class Station:
             events.Complete(tuple(paths), total_bytes, time.monotonic() - self.began, self.driver.traffic)
         )
 
+    def meet(self, addresses: tuple[Address, ...]) -> None:
+        """A peer of this swarm may be at these addresses, which the ticket does not list."""
+        contact = Contact(b"", addresses)
+        if self.driver:
+            self.driver.peer.membership.add_origin(contact)
+        elif contact not in self._origins and len(self._origins) < MAX_ORIGINS:
+            self._origins.append(contact)
+            self._knock_at(contact)
+
     async def join(self, ticket: Ticket, *, patient: bool = False) -> Head:
         """Get the head from the ticket's addresses, or from whoever dials in first."""
         switchboard = self.switchboard
         switchboard.pin = ticket.pin
-        self._origins = [Contact(b"", ticket.addresses)]
+        self._origins.insert(0, Contact(b"", ticket.addresses))
         limit = self.options.timeout or (None if patient else FIRST_CONTACT_SECONDS)
         failures = [Unreachable(dict.fromkeys(ticket.addresses, "no answer"))]
         try:
             async with background() as tasks, asyncio.timeout(limit):
-                tasks.create_task(self._knock(self._origins[0], failures, patient))
+                tasks.create_task(self._knock(self._origins[0], failures, patient or self.options.discover))
+                self._knock_at = lambda found: tasks.create_task(
+                    self._knock(found, failures[:], patient=True)
+                )
+                for found in self._origins[1:]:
+                    self._knock_at(found)
                 tasks.create_task(self._say_waiting(failures))
                 await switchboard.headed.wait()
         except TimeoutError:
@@ -76,6 +91,8 @@ class Station:
                 f"cannot reach the sender at {failures[0]}; check that it is still running "
                 "and that no firewall is in the way, or have it send --via a relay"
             ) from None
+        finally:
+            self._knock_at = lambda _: None
         assert switchboard.head
         return switchboard.head
 

@@ -10,6 +10,7 @@ from .messages import MAX_CONTACTS, Address, Contact
 from .neighbour import Neighbour
 
 MAX_BOOK = 64
+MAX_ORIGINS = 9
 MAX_FAILURES = 3
 SPARE = 2  # places above the target, kept for those who dial in
 RESERVE = 6  # further places, for the starving
@@ -76,7 +77,7 @@ class Membership:
 
     def add_origin(self, contact: Contact) -> None:
         if all(entry.contact != contact for entry in self._origins):
-            self._origins = [*self._origins[:1], *self._origins[1:][-7:], _Entry(contact)]
+            self._origins = [*self._origins[:1], *self._origins[1:][2 - MAX_ORIGINS :], _Entry(contact)]
 
     def sample(self, asker: bytes) -> list[Contact]:
         known = [entry.contact for peer, entry in self._book.items() if peer != asker and not entry.failures]

@@ -87,6 +87,7 @@ _PEER_OPTIONS = {
     "upload_limit": upload_limit_option,
     "timeout": timeout_option,
     "transport": transport_option,
+    "discover": option("--discover", is_flag=True, help="Also find peers on the local network, by mDNS."),
 }
 
 

@@ -135,6 +135,8 @@ class Connector:
                 return OSError("not a host name")
             if isinstance(certificate, OSError):
                 return certificate
+            if identity_of(certificate) == self.identity.peer:  # a relay's ticket lists the relay
+                return OSError("that is this peer's own address")
             undo.pop_all()
             return stream, certificate
 
