@@ -34,6 +34,14 @@ class Listening(Event):
 
 
 @dataclass(frozen=True)
+class Http(Event):
+    """With `--http`: where the page is. The URL carries the token if that was made up."""
+
+    event = "http"
+    url: str
+
+
+@dataclass(frozen=True)
 class Hashing(Event):
     """Reading the source, or checking what is already at the destination."""
 

@@ -1,6 +1,7 @@
 """Settings that every kind of peer takes."""
 
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, field
 from typing import Literal
 
 from ..overlay.messages import MAX_ADDRESSES, Address
@@ -8,6 +9,7 @@ from .addresses import parse_address
 
 DEFAULT_TIMEOUT = 60.0
 SLOWEST_UPLOAD = 1000
+_TOKEN = re.compile(r"[A-Za-z0-9._~+/=-]{8,256}")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,6 +22,8 @@ class Options:
     timeout: float | None = None  # seconds without progress
     transport: Literal["auto", "tcp", "udp"] = "auto"
     discover: bool = False  # find the swarm's peers on the local network too
+    http: str | None = None  # where to serve the page, the content and the metrics
+    http_token: str | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         parse_address(self.listen)
@@ -33,6 +37,10 @@ class Options:
             raise ValueError("a timeout must be above zero")
         if self.transport not in ("auto", "tcp", "udp"):
             raise ValueError("the transport must be auto, tcp or udp")
+        if self.http is not None:
+            parse_address(self.http)
+        if self.http_token is not None and not _TOKEN.fullmatch(self.http_token):
+            raise ValueError("an HTTP token is 8 to 256 letters, digits or characters from ._~+/=-")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -74,6 +74,14 @@ transport_option = option(
     default="auto",
     help="auto moves lossy links to coded UDP.",
 )
+http_option = option(
+    "--http",
+    metavar="[HOST:]PORT",
+    help="Serve a live page, the content and metrics. A bare port is loopback.",
+)
+http_token_option = option(
+    "--http-token", metavar="TOKEN", help="What --http asks of clients. [default: a random one, off loopback]"
+)
 _PEER_OPTIONS = {
     "listen": option(
         "--listen",
@@ -88,6 +96,8 @@ _PEER_OPTIONS = {
     "timeout": timeout_option,
     "transport": transport_option,
     "discover": option("--discover", is_flag=True, help="Also find peers on the local network, by mDNS."),
+    "http": http_option,
+    "http_token": http_token_option,
 }
 
 
