@@ -24,6 +24,7 @@ from .tasks import background
 from .ticket import Ticket
 
 FIRST_CONTACT_SECONDS = 12.0
+RELAY_NEIGHBOURS = 64
 PROGRESS_SECONDS = 0.25
 
 
@@ -109,7 +110,7 @@ class Station:
         membership = Membership(
             self.switchboard.connector.identity.peer,
             rng,
-            target=64 if capacity else 8,
+            target=RELAY_NEIGHBOURS if capacity else None,
             origins=self._origins,
             pinned=[*pinned, *(Contact(b"", (address,)) for address in fixed or ())],
             closed=fixed is not None,

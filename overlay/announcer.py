@@ -11,8 +11,9 @@ from .ranges import Ranges
 
 # A lone announcement costs five times its size in TCP, TLS and acknowledgement overhead, so news
 # waits this long for company, or for a message that is going to the same neighbour anyway.
-DELAY = 0.03
+DELAY = 0.05
 LIVE_DELAY = 0.005
+NEVER = float("inf")
 
 
 class Announcer:
@@ -21,6 +22,7 @@ class Announcer:
         self._neighbours = neighbours
         self._actions = actions
         self._delay = LIVE_DELAY if holdings.layout.plan.kind == Kind.LIVE else DELAY
+        self.due = NEVER
 
     def introduce(self, neighbour: Neighbour) -> None:
         """Everything we hold."""
@@ -33,11 +35,18 @@ class Announcer:
         self._actions += [Send(neighbour.link, Dealt(edges)) for edges in _chunks(dealt.edges)]
 
     def note(self, generation: int, now: float) -> None:
+        if self.due == NEVER:
+            # A delay far above the round trip would set the pace on a fast network.
+            farthest = max((each.pipeline.round_trip or 0 for each in self._neighbours.values()), default=0)
+            self.due = now + min(self._delay, 0.002 + 2 * farthest)
         for neighbour in self._neighbours.values():
-            if not neighbour.news:
-                # A delay far above the round trip would set the pace on a fast network.
-                neighbour.tell_at = now + min(self._delay, 0.002 + 2 * (neighbour.pipeline.round_trip or 0))
             neighbour.news.add(generation)
+
+    def tell_all(self) -> None:
+        self.due = NEVER
+        for neighbour in self._neighbours.values():
+            if neighbour.news:
+                self.tell(neighbour)
 
     def retract(self, generation: int, *, polluted: bool) -> None:
         whole = generation in self._holdings.whole
@@ -62,7 +71,6 @@ class Announcer:
                 neighbour.told.pop(generation, None)
                 whole += generation, generation + 1
         neighbour.news.clear()
-        neighbour.tell_at = float("inf")
         if rows or whole:
             self._actions.append(Send(neighbour.link, Have(rows, whole)))
 

@@ -199,6 +199,7 @@ class Exchange:
     def review(self, now: float) -> None:
         if self.blame.wary and now >= self.blame.wary_until:
             self.blame.wary = False
+            self.scheduler.reconsider(self.holdings.open)
         self.scheduler.review(now)
 
     def advance(self, now: float) -> None:

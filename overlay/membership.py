@@ -9,6 +9,7 @@ from .actions import Dial
 from .messages import MAX_CONTACTS, Address, Contact
 from .neighbour import Neighbour
 
+TARGET = 6
 MAX_BOOK = 64
 MAX_ORIGINS = 9
 MAX_FAILURES = 3
@@ -44,13 +45,13 @@ class Membership:
         own: bytes,
         rng: Random,
         *,
-        target: int = 8,
+        target: int | None = None,
         origins: Sequence[Contact] = (),
         pinned: Sequence[Contact] = (),
         closed: bool = False,
     ) -> None:
         self.own = own
-        self.target = target
+        self.target = target or TARGET
         self.closed = closed
         self.neighbours: dict[int, Neighbour] = {}
         self._rng = rng
@@ -98,10 +99,12 @@ class Membership:
         idle = [each for each in movable if each.stalled or (finished and each.finished)]
         if idle:
             return self._rng.choice(idle)
-        if need == Need.STARVING or source or newcomer.dialled:
+        if need == Need.STARVING or source or self._is_pinned(newcomer):
             if len(self.neighbours) < limit + RESERVE:
                 return True
             movable = [each for each in movable if source or now - each.since > TENURE]
+        elif newcomer.dialled:  # we asked for it
+            return len(self.neighbours) < limit + SPARE
         elif need != Need.FEW or finished:
             return False
         return self._rng.choice(movable) if movable else False
@@ -131,7 +134,7 @@ class Membership:
                 calls.append((entry, need))
                 degree += 1
             if starving or not degree:
-                calls += [(entry, Need.STARVING) for entry in due(self._origins)]
+                calls += [(entry, Need.STARVING if starving else Need.NONE) for entry in due(self._origins)]
         for entry, _ in calls:
             self._dialling[entry.contact] = entry
         return [Dial(entry.contact, need) for entry, need in calls]

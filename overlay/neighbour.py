@@ -34,7 +34,6 @@ class Neighbour:
 
         self.news: set[int] = set()  # our generations that changed since we last told it
         self.told: dict[int, int] = {}  # generation -> bytes of our kernels that it knows
-        self.tell_at = float("inf")
 
         self._max_row_bytes = plan.generation_size * -(-plan.generation_size * plan.block_length // 8)
 

@@ -11,8 +11,8 @@ from .membership import Membership, Need
 from .neighbour import Neighbour
 from .roster import Roster
 
-REVIEW_SECONDS = 0.05
-UPKEEP_SECONDS = 0.25
+REVIEW_SECONDS = 0.08
+UPKEEP_SECONDS = 0.4
 IDLE_UPKEEP_SECONDS = 1.0
 PING_SECONDS = 4.0
 SILENCE_SECONDS = 20.0
@@ -150,17 +150,16 @@ class Peer:
             exchange.review(now)
             self._review_at = now + REVIEW_SECONDS
         while exchange.scheduler.awake:
-            self._ask(min(exchange.scheduler.awake, key=_promptness), now)
+            for neighbour in sorted(exchange.scheduler.awake, key=_promptness):
+                self._ask(neighbour, now)
         if self.roster.news:
             self._broadcast(m.Reports(list(self.roster.news.values())))
             self.roster.news.clear()
-        deadline = min(self._upkeep_at, self._review_at) if exchange.holdings.open else self._upkeep_at
-        for neighbour in self.neighbours.values():
-            if neighbour.tell_at <= now:
-                exchange.announcer.tell(neighbour)
-            elif neighbour.tell_at < deadline:
-                deadline = neighbour.tell_at
-        self.deadline = deadline
+        if now >= exchange.announcer.due:
+            exchange.announcer.tell_all()
+        self.deadline = min(self._upkeep_at, exchange.announcer.due)
+        if exchange.holdings.open:
+            self.deadline = min(self.deadline, self._review_at)
         actions = self._actions.copy()
         self._actions.clear()
         return actions

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-SLACK = 0.02  # seconds of queue to keep at the other end, so that its uplink never idles
+SLACK = 0.04  # seconds of queue to keep at the other end, so that its uplink never idles
 MAX_BYTES = 8 << 20
 MAX_PACKETS = 512
 

@@ -8,13 +8,13 @@ from statistics import median
 from .actions import Action, Send
 from .blame import Blame
 from .holdings import Gathering, Holdings
-from .layout import Kind
+from .layout import SMALLEST_SYMBOL, Kind
 from .messages import MAX_BATCH, Deal, Request, Violation
 from .neighbour import Neighbour
 from .pipeline import Ask
 
-AGE_WEIGHT = 0.1  # a generation goes before the next one until it leads by this share of full rank
-DEAL_CANDIDATES = 16
+AGE_WEIGHT = 0.04  # a generation goes before the next one until it leads by this share of full rank
+WARY_CANDIDATES = 16
 PATIENCE = 1.0  # seconds; the least that anything is waited for before it counts as late
 
 
@@ -37,6 +37,7 @@ class Scheduler:
         self._coding = coding
         self._plan = holdings.layout.plan
         self._live = self._plan.kind == Kind.LIVE
+        self._smallest = min(self._plan.symbol_size, SMALLEST_SYMBOL) if self._live else self._plan.symbol_size
         self._unshared: deque[tuple[float, int]] = deque()  # packets dealt to us and not yet passed on
         self._stuck: set[int] = set()
         self._latency = PATIENCE / 2
@@ -54,23 +55,38 @@ class Scheduler:
         """Fill the neighbour's pipeline with requests that are certain to be useful."""
         if now < neighbour.rests_until:
             return
-        gatherings, offers = self._holdings.open, neighbour.offers
-        if not neighbour.pipeline.room(self._plan.symbol_size) and not self._live:
+        if not neighbour.is_source or self._live:
+            self._ask_for(neighbour, neighbour.offers, now)
             return
-        offers -= {each for each in offers if each not in gatherings or not gatherings[each].unpromised}
-        choices = self._from_source(neighbour, now) if neighbour.is_source else list(offers)
-        if self._blame.wary:
-            choices = [each for each in choices if neighbour.has_whole(each)]
-        order = self._order(neighbour, choices)
+        # The source's uplink is the whole swarm's, so dimensions that nobody has go first.
+        fresh = self._undealt(neighbour)
+        wanted = neighbour.offers
+        if fresh or self._plan.frugal:
+            wanted = self._holdings.urgent | self._stuck.difference(fresh)
+            if self._blame.wary:  # single dimensions are no use to wary peers, so each takes whole generations
+                begun = (each for each, one in self._holdings.open.items() if one.sole == neighbour.link)
+                wanted = wanted.union(fresh, begun)
+        self._ask_for(neighbour, wanted, now)
+        if fresh and not self._blame.wary:
+            self._deal(neighbour, fresh, now)
+
+    def _ask_for(self, neighbour: Neighbour, wanted: set[int], now: float) -> None:
+        gatherings, pipeline = self._holdings.open, neighbour.pipeline
+        if not wanted or not pipeline.room(self._smallest):
+            return
+        choices = []
+        for generation in list(wanted):
+            if generation not in gatherings or not gatherings[generation].unpromised:
+                neighbour.offers.discard(generation)
+            elif not self._blame.wary or neighbour.has_whole(generation):
+                choices.append(generation)
+        order = self._order(neighbour, choices) if len(choices) > 1 else None
         while choices:
-            generation = min(choices, key=order)
-            room = neighbour.pipeline.room(gatherings[generation].code.payload_size)
-            if not room:
+            generation = min(choices, key=order) if order else choices[0]
+            if not (room := pipeline.room(gatherings[generation].code.payload_size)):
                 return
             if not self._request(neighbour, generation, min(room, MAX_BATCH), now):
                 choices.remove(generation)
-        if neighbour.is_source:
-            self._deal(neighbour, now)
 
     def dealt_to_us(self, generation: int, now: float) -> None:
         if any(each.draws and each.front >= generation - 4 for each in self._neighbours.values()):
@@ -100,12 +116,11 @@ class Scheduler:
         patience = max(PATIENCE, 6 * self._latency)
         while self._unshared and now - self._unshared[0][0] > patience:
             self._unshared.popleft()
-        self._stuck = {
-            generation
-            for generation, gathering in gatherings.items()
-            if now - gathering.active_at > patience and not self._offered(generation)
-        }
-        self.awake.update(each for each in neighbours if each.offers)
+        if source := next((each for each in neighbours if each.is_source), None):
+            quiet = {each for each, gathering in gatherings.items() if now - gathering.active_at > patience}
+            self._stuck = quiet.difference(*map(self._usable, self._relays()))
+            self.awake.add(source)
+        self.awake.update(each for each in neighbours if each.refusals)
 
     def _review_asks(self, neighbour: Neighbour, now: float, idle: bool) -> None:
         pipeline = neighbour.pipeline
@@ -118,46 +133,30 @@ class Scheduler:
                 ask.overdue = True
                 self.release(ask)
 
-    def _offered(self, generation: int) -> bool:
-        return any(
-            generation in each.offers and (each.has_whole(generation) or not self._blame.wary)
-            for each in self._neighbours.values()
-            if each.reliable and not each.is_source
-        )
+    def _usable(self, relay: Neighbour) -> Iterable[int]:
+        if not relay.reliable:
+            return ()
+        return filter(relay.has_whole, relay.offers) if self._blame.wary else relay.offers
 
     def _holders(self, generation: int) -> int:
-        return sum(each.reliable and generation in each.whole for each in self._relays())
+        offering = [each for each in self._neighbours.values() if generation in each.offers]
+        return sum(not each.is_source and each.reliable and generation in each.whole for each in offering)
 
     def _relays(self) -> list[Neighbour]:
         return [each for each in self._neighbours.values() if not each.is_source]
 
     def _undealt(self, source: Neighbour) -> list[int]:
         """Generations whose next source packet would be new to the whole swarm."""
-        held = [each.whole for each in self._relays() if each.reliable]
         fresh: list[int] = []
-        for generation in sorted(source.offers):
-            if generation not in source.dealt and not any(generation in whole for whole in held):
+        count = WARY_CANDIDATES if self._blame.wary else 3 + int(source.pipeline.window) // self._plan.generation_bytes * 8
+        for generation, gathering in self._holdings.open.items():
+            if generation not in source.dealt and gathering.unpromised and not self._holders(generation):
                 fresh.append(generation)
-                if len(fresh) == DEAL_CANDIDATES:
+                if len(fresh) == count:
                     break
         return fresh
 
-    def _from_source(self, source: Neighbour, now: float) -> list[int]:
-        """What the source may be asked for by name. Its uplink is the swarm's, so new dimensions go first."""
-        if self._live:
-            return list(source.offers)
-        fresh = self._undealt(source)
-        pressing = self._holdings.urgent | {each for each in self._stuck if each not in fresh}
-        if self._blame.wary:
-            # Single dimensions are no use to wary peers, so each takes whole generations.
-            begun = {each for each in source.offers if self._holdings.open[each].sole == source.link}
-            if fresh or self._plan.frugal:
-                return list(source.offers & (pressing | begun | set(fresh)))
-        return list(source.offers & pressing if fresh or self._plan.frugal else source.offers)
-
-    def _deal(self, source: Neighbour, now: float) -> None:
-        if self._live or self._blame.wary or not (fresh := self._undealt(source)):
-            return
+    def _deal(self, source: Neighbour, fresh: list[int], now: float) -> None:
         gatherings, pipeline = self._holdings.open, source.pipeline
         size = gatherings[fresh[0]].code.payload_size
         # A slow uplink must not collect dimensions that nobody else has.
@@ -171,7 +170,7 @@ class Scheduler:
 
     def _order(self, neighbour: Neighbour, choices: list[int]) -> Callable[[int], tuple[float, ...]]:
         gatherings, urgent = self._holdings.open, self._holdings.urgent
-        if self._live or len(choices) < 2 or not any(each.draws for each in self._neighbours.values()):
+        if self._live or not any(each.draws for each in self._neighbours.values()):
             return lambda each: (each not in urgent, each)
         if self._blame.wary:
             return self._wary_order(neighbour, choices)
@@ -194,7 +193,7 @@ class Scheduler:
             gathering = gatherings[generation]
             holders = self._holders(generation)
             fetching = sum(generation in each.rows for each in relays)
-            chance = self._rng.random() + position / DEAL_CANDIDATES
+            chance = self._rng.random() + position / WARY_CANDIDATES
             if neighbour.is_source:
                 keys[generation] = (holders, gathering.sole != neighbour.link, fetching, chance)
             else:
