@@ -184,6 +184,10 @@ async def open_station(
                 try:
                     await connector.serve(listener, station.switchboard.accept)
                     station.emit(events.Listening(tuple(map(address_text, addresses))))
+                    if settings.discover:
+                        from .discovery import discover
+
+                        tasks.create_task(discover(station, secret))
                     yield station
                 finally:
                     station.switchboard.closing = True
