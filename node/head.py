@@ -26,7 +26,7 @@ _FIELD_TYPES = [int, bytes, int, int, int, int, bool, int, int, bytes, bytes]
 class Head:
     plan: Plan
     key: bytes
-    manifest: bytes  # the manifest itself, or the hashes of the generations that carry it
+    manifest: bytes  # the packed manifest itself, or the hashes of the generations that carry it
 
     @cached_property
     def encoded(self) -> bytes:
@@ -42,9 +42,13 @@ class Head:
             "the sender's description of the content is malformed; ask for a new ticket"
         )
         try:
-            version, *fields = msgpack.unpackb(encoded, max_array_len=64, max_map_len=0)
+            # The version is read alone, since a later one may hold anything after it.
+            unpacker = msgpack.Unpacker(max_buffer_size=len(encoded) + 1, max_array_len=64, max_map_len=0)
+            unpacker.feed(encoded)
+            length, version = unpacker.read_array_header(), unpacker.unpack()
             if type(version) is int and version > VERSION:
                 raise ShiftcastError("the sender runs a newer shiftcast; upgrade this one")
+            fields = [unpacker.unpack() for _ in range(length - 1)]
             if version != VERSION or list(map(type, fields)) != _FIELD_TYPES:
                 raise malformed
             head = cls(Plan(Kind(fields[0]), *fields[1:-2]), *fields[-2:])
@@ -71,6 +75,7 @@ class Head:
             and (len(plan.source), len(self.key)) == (ID_BYTES, 32)
             and 1024 <= plan.symbol_size <= MAX_SYMBOL_BYTES
             and plan.generation_size <= 64
+            and plan.receivers <= MAX_RECEIVERS
             and plan.generation_bytes <= MAX_GENERATION_BYTES
             and (not plan.manifest_size or len(self.manifest) == 32 * Layout(plan).manifest_generations)
         )

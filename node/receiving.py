@@ -3,10 +3,12 @@
 import asyncio
 import time
 from collections.abc import Sequence
+from functools import partial
 
 from ..overlay.layout import Kind
 from . import events
 from .content.manifest import Manifest
+from .content.packing import Unpacker
 from .driver import Driver
 from .errors import ShiftcastError
 from .options import DEFAULT_TIMEOUT
@@ -17,6 +19,7 @@ from .ticket import Ticket
 WATCH_SECONDS = 0.25
 LINGER_SECONDS = 30.0
 LINGER_IDLE_SECONDS = 3.0
+MANIFEST_LEAD_BYTES = 16 << 20
 
 
 async def watch(station: Station, driver: Driver) -> None:
@@ -32,7 +35,9 @@ async def watch(station: Station, driver: Driver) -> None:
             starved, said = 0.0, False
         cause = "no neighbour has what is missing" if peer.neighbours else "the sender and all peers are gone"
         if starved >= max(timeout, 0 if files else 2):
-            advice = "progress is kept, so run the same command again once a sender is up"
+            advice = (
+                "progress is kept, so run get again once a sender is up, with its new ticket if it has one"
+            )
             outcome = advice if files else "the stream was cut off before its end"
             driver.fail(ShiftcastError(f"nothing arrived for {timeout:g} s: {cause}; {outcome}"))
             return
@@ -42,8 +47,21 @@ async def watch(station: Station, driver: Driver) -> None:
 
 
 async def fetch_manifest(driver: Driver, shelf: FileShelf) -> Manifest:
-    await driver.until(lambda: next(driver.holdings.missing(), None) is None)
-    return await asyncio.to_thread(shelf.parse_manifest)
+    """Fetching stays just ahead of parsing, so little of a manifest past a limit is ever held."""
+    holdings, exchange, layout = driver.holdings, driver.peer.exchange, driver.peer.layout
+    plan, window, unpacker = layout.plan, (holdings.start, holdings.stop), Unpacker()
+    for generation in range(layout.manifest_generations):
+        exchange.confine(0, generation + max(2, MANIFEST_LEAD_BYTES // plan.generation_bytes))
+        await driver.until(partial(holdings.whole.__contains__, generation))
+        await asyncio.to_thread(unpacker.feed, shelf.read(generation))
+    exchange.confine(*window)
+    if not layout.manifest_generations:
+        await asyncio.to_thread(unpacker.feed, shelf.head.manifest)
+    manifest = unpacker.finish()
+    if (manifest.size, manifest.generation_bytes) != (plan.content_size, plan.generation_bytes):
+        raise ShiftcastError("the manifest disagrees with the ticket; ask for a new ticket")
+    shelf.manifest = manifest
+    return manifest
 
 
 async def conclude(station: Station, driver: Driver, total_bytes: int, paths: Sequence[str] = ()) -> None:

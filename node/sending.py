@@ -13,6 +13,7 @@ from ..overlay.layout import GENERATION_SIZE, Kind, Plan, symbol_size_for
 from ..overlay.messages import MAX_ADDRESSES, Contact
 from . import events
 from .addresses import parse_address
+from .content.packing import pack
 from .content.source import scan
 from .driver import Driver
 from .errors import ShiftcastError
@@ -133,7 +134,7 @@ async def send(
             station.emit_hashing,
         )
         station.cleanup.callback(source.close)
-        manifest = await asyncio.to_thread(source.manifest.encode)
+        manifest = await asyncio.to_thread(pack, source.manifest)
         plan = Plan(
             Kind.FILES,
             station.switchboard.connector.identity.peer,

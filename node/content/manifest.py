@@ -1,14 +1,13 @@
 """What is being sent: the tree, and the hash of every generation. docs/files.md gives the format."""
 
 import operator
+import struct
 import sys
 from array import array
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from itertools import accumulate, islice
 from typing import NamedTuple
-
-import msgpack
 
 from ..errors import ShiftcastError
 from ..text import printable
@@ -29,8 +28,8 @@ MAX_DEPTH = 1024
 MAX_NAME_BYTES = 1024  # 255 characters on macOS or Windows take up to 765 bytes
 MAX_PATH_BYTES = 4096
 
-_MAX_HEADER_BYTES = 64
-_ENTRY_BYTES = 1 + 1 + 2 + 2 + 8 + 8 + DIGEST_BYTES
+_HEADER = struct.Struct("<6Q")
+_ENTRY_BYTES = 1 + 1 + 2 + 2 + 2 + 8 + 8 + DIGEST_BYTES
 
 
 class Span(NamedTuple):
@@ -92,33 +91,56 @@ class Manifest:
 
     def encode(self) -> bytes:
         entries = self.entries
-        targets = b"".join(target + b"\0" for target in entries.targets.values())
         offsets = entries.name_offsets
         name_lengths = array("H", map(operator.sub, islice(offsets, 1, None), offsets))
+        target_lengths = array("H", bytes(2 * len(entries)))
+        for index, target in entries.targets.items():
+            target_lengths[index] = len(target)
+        targets = b"".join(entries.targets.values())
         counts = [len(entries), self.size, self.generation_bytes, len(entries.name_bytes), len(targets)]
-        wide = (entries.depths, name_lengths, entries.sizes, entries.mtimes)
-        parts: list[bytes | bytearray] = [
-            msgpack.packb([VERSION, *counts]),
-            entries.kinds,
-            entries.executable,
-        ]
-        parts += (_little_endian(column).tobytes() for column in wide)
+        wide = (entries.depths, name_lengths, target_lengths, entries.sizes, entries.mtimes)
+        parts: list[bytes | bytearray] = [_HEADER.pack(VERSION, *counts), entries.kinds, entries.executable]
+        for column in wide:
+            raw = _little_endian(column).tobytes()
+            parts += (raw[plane :: column.itemsize] for plane in range(column.itemsize))
         return b"".join([*parts, entries.digests, entries.name_bytes, targets, self._hashes])
 
-    @classmethod
-    def parse(cls, data: bytes | bytearray) -> "Manifest":
-        """Check and load untrusted bytes. The declared counts are judged before anything is built."""
-        header, start = _read_header(data)
-        header.check()
-        if len(data) != start + header.body_bytes:
-            raise _invalid("its length does not match its header")
-        hashes_start = len(data) - header.generations * HASH_BYTES
-        view = memoryview(data)
-        entries = _read_columns(view[start:hashes_start], header)
-        _link_parents(entries)
-        if escaping := escaping_links(entries):
-            raise _invalid(f"the link {printable(entries.path(min(escaping)))} leads out of the tree")
-        return cls(entries, header.generation_bytes, bytes(view[hashes_start:]))
+    @staticmethod
+    def parse(data: bytes | bytearray) -> "Manifest":
+        parser = Parser()
+        parser.feed(data)
+        return parser.finish()
+
+
+class Parser:
+    """Checks and loads untrusted bytes as they come. Every limit is judged before names and digests arrive."""
+
+    def __init__(self) -> None:
+        self._steps = _read_manifest()
+        self._wanted = next(self._steps)
+        self._column = bytearray()
+        self._manifest: Manifest | None = None
+
+    def feed(self, data: bytes | bytearray) -> None:
+        rest = memoryview(data)
+        while self._manifest is None:
+            room = self._wanted - len(self._column)
+            self._column += rest[:room]
+            rest = rest[room:]
+            if len(self._column) < self._wanted:
+                return
+            column, self._column = self._column, bytearray()
+            try:
+                self._wanted = self._steps.send(column)
+            except StopIteration as finished:
+                self._manifest = finished.value
+        if rest:
+            raise invalid("its length does not match its header")
+
+    def finish(self) -> Manifest:
+        if self._manifest is None:
+            raise invalid("its length does not match its header")
+        return self._manifest
 
 
 class Header(NamedTuple):
@@ -141,9 +163,9 @@ class Header(NamedTuple):
         check_limit("files, folders and links", self.entry_count, MAX_ENTRIES)
         check_limit("bytes of content", self.size, MAX_CONTENT_BYTES)
         if not 0 < self.generation_bytes <= MAX_GENERATION_BYTES:
-            raise _invalid(f"its generation size is not between 1 and {MAX_GENERATION_BYTES:,} bytes")
+            raise invalid(f"its generation size is not between 1 and {MAX_GENERATION_BYTES:,} bytes")
         check_limit("generations", self.generations, MAX_GENERATIONS)
-        check_limit("bytes of manifest", _MAX_HEADER_BYTES + self.body_bytes, MAX_MANIFEST_BYTES)
+        check_limit("bytes of manifest", _HEADER.size + self.body_bytes, MAX_MANIFEST_BYTES)
 
 
 def check_limit(what: str, count: int, limit: int) -> None:
@@ -153,7 +175,7 @@ def check_limit(what: str, count: int, limit: int) -> None:
         )
 
 
-def _invalid(cause: str) -> ShiftcastError:
+def invalid(cause: str) -> ShiftcastError:
     return ShiftcastError(f"the sender's manifest is not valid: {cause}; ask for a new ticket")
 
 
@@ -164,92 +186,104 @@ def _little_endian(numbers: "array[int]") -> "array[int]":
     return numbers
 
 
-def _read_header(data: bytes | bytearray) -> tuple[Header, int]:
-    check_limit("bytes of manifest", len(data), MAX_MANIFEST_BYTES)
-    unpacker = msgpack.Unpacker(max_buffer_size=_MAX_HEADER_BYTES)
-    unpacker.feed(bytes(data[:_MAX_HEADER_BYTES]))
-    try:
-        length, version = unpacker.read_array_header(), unpacker.unpack()
-        if type(version) is int and version > VERSION:
-            raise ShiftcastError(f"the sender runs a newer shiftcast (manifest {version}); upgrade this one")
-        counts = [unpacker.unpack() for _ in Header._fields]
-    except (ValueError, TypeError, OverflowError, msgpack.UnpackException):
-        raise _invalid("its header cannot be read") from None
-    well_formed = all(type(number) is int and number >= 0 for number in (version, *counts))
-    if not well_formed or version != VERSION or length != 1 + len(counts):
-        raise _invalid("its header cannot be read")
-    return Header(*counts), unpacker.tell()
+# Each reader below yields the number of bytes that it needs next, and is sent them.
 
 
-def _read_columns(rest: memoryview, header: Header) -> Entries:
-    def take(length: int) -> memoryview:
-        nonlocal rest
-        taken, rest = rest[:length], rest[length:]
-        return taken
+def _read_manifest() -> Generator[int, bytearray, Manifest]:
+    version, *counts = _HEADER.unpack((yield _HEADER.size))
+    if VERSION < version < 1 << 16:
+        raise ShiftcastError(f"the sender runs a newer shiftcast (manifest {version}); upgrade this one")
+    if version != VERSION:
+        raise invalid("its header cannot be read")
+    header = Header(*counts)
+    header.check()
+    entries = yield from _read_entries(header)
+    _link_parents(entries)
+    if escaping := escaping_links(entries):
+        raise invalid(f"the link {printable(entries.path(min(escaping)))} leads out of the tree")
+    return Manifest(entries, header.generation_bytes, bytes((yield header.generations * HASH_BYTES)))
 
-    def numbers(code: str) -> "array[int]":
-        column = array(code)
-        column.frombytes(take(column.itemsize * header.entry_count))
-        return _little_endian(column)
 
-    if header.entry_count == 0:
-        raise _invalid("it names nothing")
+def _read_entries(header: Header) -> Generator[int, bytearray, Entries]:
+    count = header.entry_count
+    if count == 0:
+        raise invalid("it names nothing")
     entries = Entries()
-    entries.kinds = bytearray(take(header.entry_count))
-    entries.executable = bytearray(take(header.entry_count))
+    entries.kinds = yield count
+    entries.executable = yield count
     if entries.kinds.translate(None, bytes(Kind)) or entries.executable.translate(None, b"\0\1"):
-        raise _invalid("an entry is of an unknown kind")
-    entries.depths = numbers("H")
-    check_limit("levels of folders", max(entries.depths) + 1, MAX_DEPTH)
-    name_lengths = numbers("H")
-    check_limit("bytes in one name", max(name_lengths), MAX_NAME_BYTES)
-    entries.sizes = numbers("Q")
-    if sum(entries.sizes) != header.size or sum(name_lengths) != header.name_bytes:
-        raise _invalid("its entries do not add up to its header")
-    entries.mtimes = numbers("q")
-    entries.digests = bytearray(take(header.entry_count * DIGEST_BYTES))
-    entries.name_bytes = bytearray(take(header.name_bytes))
+        raise invalid("an entry is of an unknown kind")
+    entries.depths = yield from _read_numbers("H", count)
+    levels = max(entries.depths) + 1
+    check_limit("levels of folders", levels, MAX_DEPTH)
+    name_lengths = yield from _read_numbers("H", count)
+    longest_name = max(name_lengths)
+    check_limit("bytes in one name", longest_name, MAX_NAME_BYTES)
+    if levels * (longest_name + 1) > MAX_PATH_BYTES:
+        from .lengths import longest_path  # numpy is slow to load, and few trees come near the limit
+
+        check_limit("bytes in one path", longest_path(entries.depths, name_lengths), MAX_PATH_BYTES)
+    target_lengths = yield from _read_numbers("H", count)
+    check_limit("bytes in one link's target", max(filter(None, target_lengths), default=0), MAX_PATH_BYTES)
+    entries.sizes = yield from _read_numbers("Q", count)
+    size = sum(entries.sizes)
+    check_limit("bytes of content", size, MAX_CONTENT_BYTES)
+    if (size, sum(name_lengths), sum(target_lengths)) != (
+        header.size,
+        header.name_bytes,
+        header.target_bytes,
+    ):
+        raise invalid("its entries do not add up to its header")
+    entries.mtimes = yield from _read_numbers("q", count)
+    entries.digests = yield count * DIGEST_BYTES
+    entries.name_bytes = yield header.name_bytes
     entries.name_offsets = array("I", accumulate(name_lengths, initial=0))
-    _read_targets(entries, bytes(rest))
+    _split_targets(entries, target_lengths, (yield header.target_bytes))
     return entries
 
 
-def _read_targets(entries: Entries, data: bytes) -> None:
+def _read_numbers(code: str, count: int) -> Generator[int, bytearray, "array[int]"]:
+    """All lowest bytes come first, then all second ones and so on, which compresses far better."""
+    column = array(code, [0]) * count
+    with memoryview(column).cast("B") as raw:
+        for plane in range(column.itemsize):
+            data = yield count
+            if data.count(0) < count:
+                raw[plane :: column.itemsize] = data
+    return _little_endian(column)
+
+
+def _split_targets(entries: Entries, lengths: "array[int]", data: bytearray) -> None:
     index, start = -1, 0
     while (index := entries.kinds.find(LINK, index + 1)) >= 0:
-        end = data.find(0, start)
-        if end <= start:
-            raise _invalid("a link has no target")
-        check_limit("bytes in one link's target", end - start, MAX_PATH_BYTES)
-        entries.targets[index] = data[start:end]
-        start = end + 1
+        target = entries.targets[index] = bytes(data[start : start + lengths[index]])
+        if not target or 0 in target:
+            raise invalid("a link has no target")
+        start += len(target)
     if start != len(data):
-        raise _invalid("it has more targets than links")
+        raise invalid("it has more targets than links")
 
 
 def _link_parents(entries: Entries) -> None:
     """Turn depths into parents, checking on the way all that keeps a path inside the destination."""
     names, offsets, sizes = bytes(entries.name_bytes), entries.name_offsets, entries.sizes
-    folders = [(NO_PARENT, 0)]  # the open folders: index, and bytes in the path before a child's name
+    folders = [NO_PARENT]  # the open ones
     previous = [b""]  # the last name seen in each; sorted names cannot repeat
     for index, (kind, depth) in enumerate(zip(entries.kinds, entries.depths, strict=True)):
         name = names[offsets[index] : offsets[index + 1]]
         if depth >= len(folders):
-            raise _invalid(f"{printable(name)} is not inside a folder")
+            raise invalid(f"{printable(name)} is not inside a folder")
         del folders[depth + 1 :], previous[depth + 1 :]
-        parent, prefix_length = folders[depth]
-        entries.parents.append(parent)
+        entries.parents.append(folders[depth])
         if name in (b"", b".", b"..") or 0x2F in name or 0 in name:
-            raise _invalid(f"'{printable(entries.path(index))}' is not a plain name inside the destination")
+            raise invalid(f"'{printable(entries.path(index))}' is not a plain name inside the destination")
         if name <= previous[depth]:
-            raise _invalid(f"{printable(entries.path(index))} is repeated or out of order")
+            raise invalid(f"{printable(entries.path(index))} is repeated or out of order")
         previous[depth] = name
-        if prefix_length + len(name) > MAX_PATH_BYTES:
-            check_limit("bytes in one path", prefix_length + len(name), MAX_PATH_BYTES)
         if kind != FILE and (sizes[index] or entries.executable[index]):
-            raise _invalid(f"{printable(entries.path(index))} has content but is not a file")
+            raise invalid(f"{printable(entries.path(index))} has content but is not a file")
         if kind == FOLDER:
-            folders.append((index, prefix_length + len(name) + 1))
+            folders.append(index)
             previous.append(b"")
         elif kind == LINK and depth == 0:
-            raise _invalid(f"the link {printable(name)} is not inside a folder")
+            raise invalid(f"the link {printable(name)} is not inside a folder")

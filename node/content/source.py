@@ -44,7 +44,7 @@ def scan(
     roots = Roots(paths)
     entries = walk(roots, Exclusions(exclude), progress, warn)
     size = sum(entries.sizes)
-    target_bytes = sum(len(target) + 1 for target in entries.targets.values())
+    target_bytes = sum(map(len, entries.targets.values()))
     header = Header(
         len(entries), size, generation_bytes(size, len(entries)), len(entries.name_bytes), target_bytes
     )

@@ -1,6 +1,8 @@
+import struct
 import tracemalloc
+import zlib
+from array import array
 
-import msgpack
 import pytest
 from blake3 import blake3
 from hypothesis import given, settings
@@ -8,15 +10,18 @@ from hypothesis import strategies as st
 
 from shiftcast.node.content import manifest as limits
 from shiftcast.node.content.entries import Entries
+from shiftcast.node.content.lengths import longest_path
 from shiftcast.node.content.manifest import Entry, Kind, Manifest
+from shiftcast.node.content.packing import Unpacker
 from shiftcast.node.errors import ShiftcastError
 
 SEEDED = settings(derandomize=True, database=None, deadline=None, max_examples=200)
 FROZEN = bytes.fromhex(
-    "9601030504030201000200010000000100010001000100010000000000000000000500000000000000000000000000000001"
-    "00000000000000feffffffffffffff030000000000000000000000000000000000000000000000ea8f163db38682925e4491"
-    "c5e58d4bb30000000000000000000000000000000064666c6600bc2478df41662178217d5b456944ec4e13ea28ec159518d1"
-    "11e72fe466c53b6894aa73e5d53ded06f0dcc593d9fe8a33664d3695be88d9fba0b872938059f213"
+    "0100000000000000030000000000000005000000000000000400000000000000030000000000000001000000000000000100"
+    "0200010000010100000001010100000000000100000000050000000000000000000000000000000000000000000001fe0300"
+    "ff0000ff0000ff0000ff0000ff0000ff0000ff0000000000000000000000000000000000ea8f163db38682925e4491c5e58d"
+    "4bb30000000000000000000000000000000064666c66bc2478df41662178217d5b456944ec4e13ea28ec159518d111e72fe4"
+    "66c53b6894aa73e5d53ded06f0dcc593d9fe8a33664d3695be88d9fba0b872938059f213"
 )
 
 
@@ -71,6 +76,8 @@ def test_a_name_that_is_a_path_is_refused(name):
         ([folder(b"d", level - 1) for level in range(limits.MAX_DEPTH + 1)], "levels of folders"),
         ([folder(b"d" * 250, level - 1) for level in range(17)], "in one path"),
         ([folder(b"d" * 1025)], "in one name"),
+        ([folder(b"d"), link(b"l", b"x" * 4097)], "in one link's target"),
+        ([folder(b"d"), link(b"l", b"a\0b")], "no target"),
     ],
 )
 def test_a_malformed_tree_is_refused(items, cause):
@@ -108,11 +115,11 @@ def test_a_long_chain_of_links_is_followed_to_its_end():
         ([1, 1, 1, 0, 1, 0], "generation size"),
         ([1, 1, 1, limits.MAX_GENERATION_BYTES + 1, 1, 0], "generation size"),
         ([1, limits.MAX_ENTRIES, 0, 1024, 0, 0], "length does not match"),
-        ([2, {"any": "shape"}], "newer shiftcast"),
+        ([2, 0, 0, 0, 0, 0], "newer shiftcast"),
     ],
 )
 def test_declared_counts_are_refused_before_anything_is_built(header, cause):
-    data = bytearray(msgpack.packb(header) + bytes(1 << 20))
+    data = bytearray(struct.pack("<6Q", *header) + bytes(100_000))
     tracemalloc.start()
     try:
         with pytest.raises(ShiftcastError, match=cause):
@@ -120,6 +127,44 @@ def test_declared_counts_are_refused_before_anything_is_built(header, cause):
         assert tracemalloc.get_traced_memory()[1] < 200_000
     finally:
         tracemalloc.stop()
+
+
+@SEEDED
+@given(st.lists(st.tuples(st.integers(0, 5), st.integers(1, 99)), min_size=1, max_size=30), st.integers(1, 9))
+def test_the_longest_path_is_known_without_the_names(steps, batch):
+    entries, above = Entries(), [-1]
+    for depth, length in steps:
+        del above[depth + 1 :]
+        above.append(entries.append(folder(b"n" * length, above[-1])))
+    lengths = array("H", (length for _, length in steps))
+    assert longest_path(entries.depths, lengths, batch) == max(len(path) for _, path in entries.paths())
+
+
+def unpacked(*pieces):
+    unpacker = Unpacker()
+    for piece in pieces:
+        unpacker.feed(piece)
+    return unpacker.finish()
+
+
+def test_a_packed_manifest_may_arrive_in_pieces_of_any_size():
+    assert unpacked(*(bytes([byte]) for byte in zlib.compress(FROZEN))).encode() == FROZEN
+
+
+@pytest.mark.parametrize(
+    ("packed", "cause"),
+    [
+        (FROZEN, "cannot be unpacked"),
+        (zlib.compress(FROZEN)[:-1], "cut short"),
+        (zlib.compress(FROZEN) + b"x", "padded"),
+        (b"\x78\x9c" + b"\0\0\0\xff\xff" * 1000, "padded"),  # empty blocks, which would put off every check
+        (zlib.compress(FROZEN + bytes(1 << 22)), "length does not match"),
+    ],
+    ids=range(5),
+)
+def test_bad_packing_is_refused(packed, cause):
+    with pytest.raises(ShiftcastError, match=cause):
+        unpacked(packed)
 
 
 def assert_refused_or_safe(data):
@@ -135,7 +180,7 @@ def assert_refused_or_safe(data):
 
 
 @SEEDED
-@given(st.sampled_from([b"", b"\x96", b"\x96\x01", FROZEN[:7]]), st.binary(max_size=250))
+@given(st.sampled_from([b"", FROZEN[:8], FROZEN[:48], FROZEN[:54]]), st.binary(max_size=250))
 def test_arbitrary_bytes_are_refused_or_safe(start, rest):
     assert_refused_or_safe(start + rest)
 
