@@ -1,20 +1,24 @@
 """`get`: fetch files into a folder."""
 
+import asyncio
 import os
 from pathlib import Path
 
 from ..overlay.layout import Kind
 from . import events
-from .content.destination import Destination
+from .content.destination import Destination, check_writable
 from .driver import Driver
 from .head import Head
 from .options import Options
+from .priming import prime
 from .receiving import conclude, fetch_manifest, linger, offer_ticket, watch
 from .shelf import FileShelf
 from .station import Station, open_station
 from .streams.saving import save_stream
 from .tasks import blocking
 from .ticket import Ticket
+
+PLACING_PATIENCE = 1.5  # seconds before the wait for the disk is explained
 
 
 async def get(
@@ -31,6 +35,7 @@ async def get(
     With `seed` it goes on serving until it is cancelled; the `complete` event says when the files are ready.
     """
     parsed = Ticket.parse(ticket)
+    check_writable(Path(folder))
     async with open_station(parsed.secret, options, on_event) as station:
         head = await station.join(parsed)
         if head.plan.kind == Kind.FILES:
@@ -61,10 +66,17 @@ async def _save_files(
         layout.manifest_generations + each
         for each in await blocking(destination.prepare, station.emit_hashing)
     ]
+    partly_kept = await asyncio.to_thread(destination.partly_kept)
     shelf.disk = destination
     driver.verified_bytes = sum(map(layout.size, found))
     peer.exchange.found(found)
+    await prime(driver, destination, partly_kept)
     await driver.until(lambda: driver.verified_bytes == manifest.size)
-    paths = await blocking(lambda _: destination.finish())
+    waiting = events.Waiting("waiting for the disk to flush and place the files")
+    explanation = asyncio.get_running_loop().call_later(PLACING_PATIENCE, station.emit, waiting)
+    try:
+        paths = await blocking(lambda _: destination.finish())
+    finally:
+        explanation.cancel()
     progress.cancel()
     return driver, paths

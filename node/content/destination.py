@@ -168,6 +168,27 @@ class Destination:
         with self._moving:
             return read_generation(self.manifest, generation, self._locate)
 
+    def partly_kept(self) -> list[int]:
+        """The missing generations that hold bytes of files which are right already."""
+        found: set[int] = set()
+        for index, fate in enumerate(self._survey.fates) if KEPT in self._survey.fates else ():
+            if fate == KEPT and (touched := self.manifest.generations_of(index)):
+                found.update((touched[0], touched[-1]))
+        return sorted(generation for generation in found if not self._whole[generation])
+
+    def read_kept(self, generation: int, symbol_size: int) -> tuple[bytearray, list[int]]:
+        """A generation as far as those files supply it, and the numbers of the symbols that are complete."""
+        data = bytearray(self.manifest.generation_length(generation))
+        known = set(range(-(-len(data) // symbol_size)))
+        for span in self.manifest.spans(generation):
+            with suppress(OSError):
+                view = memoryview(data)[span.start : span.stop]
+                kept = self._survey.fates[span.entry] == KEPT
+                if kept and disk.read_file(self._folder + span.path, view, span.file_offset):
+                    continue
+            known.difference_update(range(span.start // symbol_size, -(-span.stop // symbol_size)))
+        return data, sorted(known)
+
     def _locate(self, span: Span) -> tuple[bytes, ...]:
         if self._finished or self._survey.fates[span.entry] == KEPT:
             return (self._folder + span.path,)
@@ -207,6 +228,18 @@ class Destination:
                 for folder in self._made_folders:
                     folder.rmdir()
         self._stage.release()
+
+
+def check_writable(folder: Path) -> None:
+    """Refuse a folder that could not be made or written, without touching it."""
+    with _explained("save in", os.fsencode(folder)):
+        nearest = next(path for path in (folder, *folder.absolute().parents) if disk.look(os.fsencode(path)))
+        if not nearest.is_dir():
+            raise ShiftcastError(f"{printable(nearest)} is not a folder; name a folder with -o")
+    if not os.access(nearest, os.W_OK | os.X_OK):
+        raise ShiftcastError(
+            f"cannot write in {printable(nearest.absolute())}; check its permissions, or choose another folder with -o"
+        )
 
 
 @contextmanager
