@@ -6,7 +6,10 @@ import ipaddress
 import re
 import unicodedata
 import zlib
+from bisect import bisect_right
+from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import accumulate, islice
 
 from .errors import TicketError
 from .text import printable
@@ -20,6 +23,8 @@ MAX_TEXT_LENGTH = 32768  # the longest ticket, in UTF-16, wrapped and quoted, fi
 _PREFIX = "shiftcast"
 _VERSION = "1"
 _CHECKSUM_BYTES = 4
+_MAX_LETTERS = 3400  # of a ticket with the most addresses, each of the longest name
+_MAX_STARTS = 4
 # An address starts with one byte: the length of a name, or one of these two, which no name is as long as.
 _IPV4, _IPV6 = 254, 255
 _HOST_NAME = re.compile(r"[A-Za-z0-9_:][A-Za-z0-9_.:%-]*")
@@ -56,14 +61,9 @@ class Ticket:
         """Read a ticket as it was pasted. No error repeats any of the text, which may hold the secret."""
         if len(text) > MAX_TEXT_LENGTH:
             raise TicketError("that text is far too long for a ticket; paste the ticket alone")
-        word = _letters_and_digits(text)
-        start = _START.search(word)
-        if start is None:
-            cause = "that is not a ticket" if word else "the ticket is empty"
-            raise TicketError(f"{cause}; paste the word from the sender that starts with {_PREFIX}{_VERSION}")
-        body = _checked_body(start[1], word[start.end() :])
-        if start[1] != _VERSION:
-            raise TicketError(f"the ticket is from a newer shiftcast (format {start[1]}); upgrade to use it")
+        version, body = _find(_words(text))
+        if version != _VERSION:
+            raise TicketError(f"the ticket is from a newer shiftcast (format {version}); upgrade to use it")
         split = SECRET_BYTES + PIN_BYTES
         try:
             return cls(body[:SECRET_BYTES], body[SECRET_BYTES:split], _unpack_addresses(body[split:]))
@@ -75,13 +75,33 @@ def _damaged() -> TicketError:
     return TicketError("the ticket is damaged or cut short; copy all of it again from the sender")
 
 
-def _letters_and_digits(text: str | bytes) -> str:
-    """A ticket has no other characters, so the rest is dropped and the checksum judges what remains."""
+def _find(words: list[str]) -> tuple[str, bytes]:
+    """The version and body. A ticket may be broken into words, so the checksum tells with which one it ends."""
+    letters, ends = "".join(words), list(accumulate(map(len, words)))
+    starts = list(islice(_START.finditer(letters), _MAX_STARTS))
+    if not starts:
+        cause = "that is not a ticket" if letters else "the ticket is empty"
+        raise TicketError(f"{cause}; paste the word from the sender that starts with {_PREFIX}{_VERSION}")
+    found = set()
+    for start in starts:
+        for end in ends[bisect_right(ends, start.end()) : bisect_right(ends, start.end() + _MAX_LETTERS)]:
+            with suppress(TicketError):
+                found.add((start[1], _checked_body(start[1], letters[start.end() : end])))
+                break
+    if len(found) > 1:
+        raise TicketError("that text holds several tickets; paste one alone")
+    if not found:
+        raise _damaged()
+    return found.pop()
+
+
+def _words(text: str | bytes) -> list[str]:
+    """Runs of letters and digits. A ticket has no other characters."""
     if isinstance(text, bytes):
         wide = text.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
         text = text.decode("utf-16" if wide else "utf-8", "ignore")
     text = _DEBRIS.sub("", unicodedata.normalize("NFKD", text).lower())
-    return "".join(filter(str.isalnum, text))
+    return re.findall(r"[^\W_]+", text)
 
 
 def _base32(data: bytes) -> str:

@@ -6,6 +6,7 @@ import os
 import queue
 import sys
 import threading
+import time
 from typing import TYPE_CHECKING, Any, Self, TextIO
 
 from .. import events
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from .bars import Bars
 
 MAX_QUEUED_LINES = 1000
+HASHING_LINE_SECONDS = 10.0  # where there is no bar
 
 
 class Console:
@@ -24,6 +26,7 @@ class Console:
         self.as_json = as_json
         self.settled = False  # stopping now would leave nothing undone
         self.bars: Bars | None = None
+        self._hashing_due = time.monotonic() + 1
         self._out = out or sys.stdout
         self._lines: queue.Queue[tuple[TextIO, str] | None] = queue.Queue()
         self._writer = threading.Thread(target=self._write, daemon=True)
@@ -52,7 +55,13 @@ class Console:
     def show(self, event: events.Event) -> None:
         match event:
             case events.Hashing() if self.bars:
-                self.bars.update("", "hashing", event.done_bytes, event.total_bytes)
+                label = "hashing" if event.done_bytes else "listing"
+                self.bars.update("", label, event.done_bytes, event.total_bytes or None)
+            case events.Hashing() if event.done_bytes and time.monotonic() >= self._hashing_due:
+                self._hashing_due = time.monotonic() + HASHING_LINE_SECONDS
+                self.say(f"hashing: {size_text(event.done_bytes)} of {size_text(event.total_bytes)}")
+            case events.Http():
+                self.say(event.url)
             case events.Waiting():
                 self.say(event.message)
             case events.Warned():
@@ -99,16 +108,21 @@ class PeerConsole(Console):
         super().__init__(as_json, out)
         self._sending = sending
         self._complete = False
+        self._checking = False  # the hashing bar is up, and keeps its place until some bytes are done
 
     def __call__(self, event: events.Event) -> None:
         if isinstance(event, events.Complete):
             self.settled = self._complete = True
+        elif isinstance(event, events.Hashing):
+            self._checking = not self._sending
         super().__call__(event)
 
     def show(self, event: events.Event) -> None:
         match event:
             case events.TicketReady():
                 self.result(event.ticket)
+            case events.Progress() if self._checking and not event.done_bytes:
+                pass
             case events.Progress() if self.bars and not self._complete:
                 note = f"{event.neighbours} peer{'s' * (event.neighbours != 1)}"
                 self.bars.update(

@@ -12,10 +12,10 @@ from typing import Any
 
 from ..addresses import reason_for
 from ..errors import ShiftcastError, TicketError
-from ..ticket import Ticket
+from ..ticket import MAX_TEXT_LENGTH, Ticket
 
 CHUNK_BYTES = 1 << 20
-MAX_TICKET_INPUT = 1 << 16
+WRAPPED_LINE_SECONDS = 0.3
 STDIN, STDOUT = 0, 1
 
 
@@ -95,13 +95,17 @@ async def write_output(chunks: AsyncIterator[bytes]) -> None:
 
 
 async def read_ticket(words: Sequence[str]) -> str:
-    """A ticket that the shell split at a space is joined again. From input, the first line is enough."""
+    """A ticket that the shell split at a space is joined again. Input is read until it holds a ticket."""
     if list(words) != ["-"]:
         return " ".join(words)
-    data = b""
-    with _daemon() as submit:
-        while b"\n" not in data.lstrip() and len(data) < MAX_TICKET_INPUT and (chunk := await submit(_read)):
+    if os.isatty(STDIN):
+        print("paste the ticket, then press Enter", file=sys.stderr, flush=True)
+    data, patience = b"", None
+    with _daemon() as submit, contextlib.suppress(TimeoutError):
+        while len(data) <= MAX_TEXT_LENGTH and (chunk := await asyncio.wait_for(submit(_read), patience)):
             data += chunk
-    with contextlib.suppress(TicketError):
-        return str(Ticket.parse(data.lstrip().partition(b"\n")[0]))
-    return str(Ticket.parse(data))  # wrapped over several lines, or UTF-16
+            with contextlib.suppress(TicketError):
+                return str(Ticket.parse(data))
+            # The input may stay open, so a line that is no ticket is given only a moment to be continued.
+            patience = WRAPPED_LINE_SECONDS if b"\n" in data.lstrip() else None
+    return str(Ticket.parse(data))

@@ -72,6 +72,10 @@ PASTED = {
     "UTF-16 without a BOM": FROZEN.encode("utf-16-be"),
     "UTF-16 read as UTF-8": FROZEN.encode("utf-16").decode("utf-8", "surrogateescape"),
     "invisible": "\u200b\u00ad\u2060\u00a0".join(textwrap.wrap(FROZEN, 20)),
+    "words after it": f"shiftcast get {FROZEN} -o downloads\n\nThanks, see you at 3",
+    "a version before it": f"Install shiftcast 1.0, then: {FROZEN}",
+    "quoted in a reply": f"{FROZEN}\n> {FROZEN}",
+    "the JSON event": f'{{"event": "ticket", "ticket": "{FROZEN}"}}\n{{"event": "waiting"}}',
     "command": f"$ shiftcast get {FROZEN}",
     "terminal codes": f"\x1b[200~\x1b[1m{FROZEN}\x1b[0m\x1b[201~",
 }
@@ -95,6 +99,16 @@ def test_every_slip_of_one_letter_is_refused_without_showing_the_ticket():
 def test_a_newer_version_is_told_from_damage():
     with pytest.raises(TicketError, match=r"newer.*upgrade"):
         Ticket.parse(sealed("2", b"anything"))
+
+
+def test_two_different_tickets_are_not_guessed_between():
+    with pytest.raises(TicketError, match="several tickets"):
+        Ticket.parse(f"{FROZEN} or {Ticket(bytes(16), bytes(32), ())}")
+
+
+def test_the_longest_ticket_is_found_among_other_words():
+    ticket = Ticket(bytes(16), bytes(32), (("a" * 253, 1),) * MAX_ADDRESSES)
+    assert Ticket.parse(f"get {ticket} now") == ticket
 
 
 def test_endless_text_is_refused():
