@@ -1,0 +1,84 @@
+"""Trees on disk, and whole transfers of them through the command line."""
+
+import ctypes
+import os
+import stat
+import sys
+import textwrap
+from random import Random
+
+import pytest
+
+from .commands import LOOPBACK, run
+
+
+def noise(size, seed=0):
+    return Random(seed).randbytes(size)
+
+
+def make(root, files):
+    """Bytes make a file, a string a link, and None a folder."""
+    for name, value in files.items():
+        path = root / os.fsdecode(name)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        if value is None:
+            path.mkdir(exist_ok=True)
+        elif isinstance(value, str):
+            path.symlink_to(value)
+        else:
+            path.write_bytes(value)
+    return root
+
+
+def snapshot(root):
+    """For each path below `root`: the bytes and exec bit, or the link's target; and the mtime."""
+    found = {}
+    for folder, folders, files in os.walk(root):
+        for path in (os.path.join(folder, name) for name in folders + files):
+            status = os.lstat(path)
+            content = os.readlink(path) if stat.S_ISLNK(status.st_mode) else None
+            if stat.S_ISREG(status.st_mode):
+                with open(path, "rb") as file:
+                    content = file.read(), bool(status.st_mode & stat.S_IXUSR)
+            found[os.path.relpath(path, root)] = content, status.st_mtime_ns
+    return found
+
+
+def fetch(peers, sender, out, *flags, **options):
+    """A `get` that must succeed. Returns the payload that it needed; a busy machine adds repeats, which vary."""
+    receiver = peers.start("get", sender.ticket, "-o", out, *flags, **options)
+    assert receiver.finish() == 0, receiver.seen("error")
+    traffic = receiver.seen("complete")[0]["traffic"]
+    useful = 1 - traffic["useless_packets"] / max(1, traffic["received_packets"])
+    return round((traffic["source_bytes"] + traffic["peer_bytes"]) * useful)
+
+
+def refusal(*arguments, **options):
+    """The one line of a command that must fail."""
+    done = run(*arguments, *LOOPBACK, **options)
+    lines = [line for line in done.stderr.splitlines() if not line.startswith(("waiting ", "hashing: "))]
+    assert (done.returncode, done.stdout, len(lines)) == (1, "", 1), done.stderr
+    assert lines[0].isprintable()
+    assert "; " in lines[0], "the cause is followed by what to do"
+    return lines[0]
+
+
+def with_prelude(folder, code):
+    """An environment whose interpreters run `code` first, to stand in for a disk that behaves differently."""
+    make(folder, {"sitecustomize.py": textwrap.dedent(code).encode()})
+    return {**os.environ, "PYTHONPATH": str(folder)}
+
+
+def bound_by_permissions():
+    """Options for a child that file modes apply to, even under root."""
+    if os.geteuid():
+        return {}
+    if sys.platform != "linux":
+        pytest.skip("root ignores file modes here")
+    prctl = ctypes.CDLL(None).prctl
+
+    def drop():
+        for capability in (1, 2):  # DAC_OVERRIDE, DAC_READ_SEARCH
+            prctl(24, capability, 0, 0, 0)  # PR_CAPBSET_DROP
+
+    return {"preexec_fn": drop}
