@@ -11,7 +11,7 @@ from .ranges import Ranges
 
 # A lone announcement costs five times its size in TCP, TLS and acknowledgement overhead, so news
 # waits this long for company, or for a message that is going to the same neighbour anyway.
-DELAY = 0.05
+DELAY = 0.08
 LIVE_DELAY = 0.005
 NEVER = float("inf")
 

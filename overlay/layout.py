@@ -9,7 +9,7 @@ from .messages import Seal
 
 BLOCK_LENGTH = 5
 GENERATION_SIZE = 32
-PACKETS = 1024
+PACKETS = 512
 SMALLEST_SYMBOL = 8 << 10
 LARGEST_SYMBOL = 128 << 10
 
@@ -44,7 +44,7 @@ class Plan:
 
 
 def symbol_size_for(size: int, upload_limit: float | None = None) -> int:
-    """About 1,000 packets in all: the last ones then take a small share of the time, as do headers."""
+    """About 500 packets in all: the last ones then take a small share of the time, as do headers."""
     wanted = min(size / PACKETS, (upload_limit or size) / 32)
     symbol = SMALLEST_SYMBOL
     while symbol < LARGEST_SYMBOL and symbol * 1.5 <= wanted:

@@ -27,7 +27,7 @@ class Neighbour:
         self.front = -1  # the highest generation it has announced a packet of
         self.offers: set[int] = set()  # our open generations where it may have something new
 
-        self.pipeline = Pipeline(now)
+        self.pipeline = Pipeline(now, least=3 if self.is_source else 1)  # the source's uplink must never idle
         self.refusals = 0
         self.rests_until = 0.0
         self.stalled = False

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-SLACK = 0.04  # seconds of queue to keep at the other end, so that its uplink never idles
+SLACK = 0.025  # seconds of queue to keep at the other end, so that its uplink never idles
 MAX_BYTES = 8 << 20
 MAX_PACKETS = 512
 
@@ -27,7 +27,8 @@ class Pipeline:
     More would only queue at the neighbour, holding promises that others could keep sooner.
     """
 
-    def __init__(self, now: float) -> None:
+    def __init__(self, now: float, least: int) -> None:
+        self.least = least  # packets
         self.asks: dict[int, Ask] = {}
         self.in_flight = 0
         self.window = 0.0
@@ -38,7 +39,7 @@ class Pipeline:
 
     def room(self, size: int) -> int:
         """Packets of `size` bytes to ask for now. A wide window refills in batches."""
-        window = min(max(2, round(self.window / size)), MAX_PACKETS)
+        window = min(max(self.least, round(self.window / size)), MAX_PACKETS)
         room = window - -(-self.in_flight // size)
         return room if room > 0 and room >= window // 4 else 0
 
@@ -62,7 +63,7 @@ class Pipeline:
         ask.position += ask.size
         base = self.round_trip or took
         target = ask.position * (base + max(SLACK, base / 3)) / took + ask.size
-        window = max(self.window, 2 * ask.size)
+        window = max(self.window, self.least * ask.size)
         if target > window:
             self.window = min(window + min(target - window, ask.size), MAX_BYTES)
         elif 2 * ask.position > window:  # a half-empty pipeline says nothing against its window

@@ -37,7 +37,9 @@ class Scheduler:
         self._coding = coding
         self._plan = holdings.layout.plan
         self._live = self._plan.kind == Kind.LIVE
-        self._smallest = min(self._plan.symbol_size, SMALLEST_SYMBOL) if self._live else self._plan.symbol_size
+        self._smallest = (
+            min(self._plan.symbol_size, SMALLEST_SYMBOL) if self._live else self._plan.symbol_size
+        )
         self._unshared: deque[tuple[float, int]] = deque()  # packets dealt to us and not yet passed on
         self._stuck: set[int] = set()
         self._latency = PATIENCE / 2
@@ -63,7 +65,9 @@ class Scheduler:
         wanted = neighbour.offers
         if fresh or self._plan.frugal:
             wanted = self._holdings.urgent | self._stuck.difference(fresh)
-            if self._blame.wary:  # single dimensions are no use to wary peers, so each takes whole generations
+            if (
+                self._blame.wary
+            ):  # single dimensions are no use to wary peers, so each takes whole generations
                 begun = (each for each, one in self._holdings.open.items() if one.sole == neighbour.link)
                 wanted = wanted.union(fresh, begun)
         self._ask_for(neighbour, wanted, now)
@@ -148,7 +152,11 @@ class Scheduler:
     def _undealt(self, source: Neighbour) -> list[int]:
         """Generations whose next source packet would be new to the whole swarm."""
         fresh: list[int] = []
-        count = WARY_CANDIDATES if self._blame.wary else 3 + int(source.pipeline.window) // self._plan.generation_bytes * 8
+        count = (
+            WARY_CANDIDATES
+            if self._blame.wary
+            else 3 + int(source.pipeline.window) // self._plan.generation_bytes * 8
+        )
         for generation, gathering in self._holdings.open.items():
             if generation not in source.dealt and gathering.unpromised and not self._holders(generation):
                 fresh.append(generation)
@@ -160,7 +168,7 @@ class Scheduler:
         gatherings, pipeline = self._holdings.open, source.pipeline
         size = gatherings[fresh[0]].code.payload_size
         # A slow uplink must not collect dimensions that nobody else has.
-        allowance = 2 * max(2, round(pipeline.window / size)) + 2 - len(self._unshared)
+        allowance = 2 * max(pipeline.least, round(pipeline.window / size)) - len(self._unshared)
         coming = sum(ask.packets for ask in pipeline.asks.values() if ask.deal)
         useful = sum(gatherings[each].unpromised for each in fresh)
         packets = min(pipeline.room(size), allowance - coming, useful - coming, MAX_BATCH)

@@ -8,7 +8,8 @@ import asyncio
 import contextlib
 import socket
 import ssl
-from collections.abc import Callable, Sequence
+import sys
+from collections.abc import Callable, Iterator, Sequence
 from typing import cast
 
 from ...overlay.messages import MAX_MESSAGE_BYTES, Violation
@@ -20,6 +21,23 @@ UNSENT_BYTES = 128 << 10  # deeper socket buffers would hold announcements behin
 MAX_BACKLOG_BYTES = 16 << 20
 CLOSE_SECONDS = 2.0
 _RECORD_BYTES = 16 << 10
+_RECORD_OVERHEAD = 22  # the least that TLS 1.3 adds, so `_undecrypted` errs high and no frame is slept past
+_SEGMENT_BYTES = 1500
+_LEAD_BYTES = 256
+
+
+def _pieces(frames: Buffer) -> Iterator[memoryview]:
+    """Cut so that a long frame's length arrives at once, and its end is the end of a TLS record."""
+    view, written, start = memoryview(frames), 0, 0
+    while start < len(view):
+        end = start + 4 + int.from_bytes(view[start : start + 4])
+        if end - start > _RECORD_BYTES:
+            yield view[written : start + _LEAD_BYTES]
+            yield view[start + _LEAD_BYTES : end]
+            written = end
+        start = end
+    if written < len(view):
+        yield view[written:]
 
 
 class FrameStream(asyncio.BufferedProtocol):
@@ -35,6 +53,9 @@ class FrameStream(asyncio.BufferedProtocol):
         self._delay = delay
         self._plain = memoryview(b"")
         self._filled = 0
+        self._needed = 4  # what must be filled to complete the next frame, or its length
+        self._undecrypted = 0
+        self._low_water = 1
         self._connected = self._closing = False
         self._on_frame: Callable[[memoryview], None] | None = None
         self.transport: asyncio.Transport
@@ -46,7 +67,8 @@ class FrameStream(asyncio.BufferedProtocol):
     def start(self, on_frame: Callable[[memoryview], None]) -> None:
         """`on_frame` must not keep the view, and may raise Violation."""
         self._on_frame = on_frame
-        self._plain = memoryview(bytearray(4 + MAX_MESSAGE_BYTES + 2 * _RECORD_BYTES))
+        self._plain = memoryview(bytearray(4 + MAX_MESSAGE_BYTES + _RECORD_BYTES))
+        self._undecrypted = self._incoming.pending
         self.transport.resume_reading()
         self._read()
 
@@ -56,7 +78,8 @@ class FrameStream(asyncio.BufferedProtocol):
             return
         try:
             for part in parts:
-                self._tls.write(part)
+                for piece in _pieces(part) if len(part) > _RECORD_BYTES else (part,):
+                    self._tls.write(piece)
         except ssl.SSLError:
             self.abort("TLS failed")
             return
@@ -84,10 +107,10 @@ class FrameStream(asyncio.BufferedProtocol):
         assert isinstance(transport, asyncio.Transport)
         self.transport, self._connected = transport, True
         transport.set_write_buffer_limits(high=0)
+        self._socket: socket.socket = transport.get_extra_info("socket")
         with contextlib.suppress(OSError, AttributeError):
-            raw = transport.get_extra_info("socket")
-            raw.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            raw.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, UNSENT_BYTES)
+            self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, UNSENT_BYTES)
         self._shake_hands()
 
     def connection_lost(self, exc: Exception | None) -> None:
@@ -106,7 +129,9 @@ class FrameStream(asyncio.BufferedProtocol):
         if not self.secured.done():
             self._shake_hands()
         elif self._on_frame:
+            self._undecrypted += nbytes
             self._read()
+            self._sleep_through(self._needed - self._filled - self._undecrypted)
 
     def pause_writing(self) -> None:
         self.writable = False
@@ -133,18 +158,17 @@ class FrameStream(asyncio.BufferedProtocol):
         plain = self._plain
         read = cast(Callable[[int, memoryview], int], self._tls.read)  # given a buffer, it returns a count
         try:
-            while not self._closing:
-                more = True
-                while more and self._filled + _RECORD_BYTES <= len(plain):
-                    try:
-                        count = read(_RECORD_BYTES, plain[self._filled :])
-                    except ssl.SSLWantReadError:
-                        count = 0
-                    self._filled += count
-                    more = bool(count and self._incoming.pending)
-                self._split()
-                if not more:
+            while self._incoming.pending and not self._closing:
+                try:
+                    count = read(_RECORD_BYTES, plain[self._filled :])
+                except ssl.SSLWantReadError:
                     break
+                if not count:
+                    raise Violation("it closed the link")
+                self._filled += count
+                self._undecrypted -= count + _RECORD_OVERHEAD
+                if self._filled >= self._needed:
+                    self._split()
         except ssl.SSLError:
             self.abort("TLS failed")
         except Violation as violation:
@@ -153,17 +177,27 @@ class FrameStream(asyncio.BufferedProtocol):
     def _split(self) -> None:
         assert self._on_frame
         plain, start, filled = self._plain, 0, self._filled
+        self._needed = 4
         while filled - start >= 4 and not self._closing:
             length = int.from_bytes(plain[start : start + 4])
             if length > MAX_MESSAGE_BYTES:
                 raise Violation(f"it sent a frame of {length} bytes, past the limit of {MAX_MESSAGE_BYTES}")
             if start + 4 + length > filled:
+                self._needed = 4 + length
                 break
             self._on_frame(plain[start + 4 : start + 4 + length])
             start += 4 + length
         if start:
             plain[: filled - start] = plain[start:filled]
             self._filled = filled - start
+
+    def _sleep_through(self, size: int) -> None:
+        """Have the kernel wake us only for `size` bytes or more, not for each segment of a long frame."""
+        size = size if size > _SEGMENT_BYTES else 1
+        if size != self._low_water and sys.platform == "linux" and self._connected:
+            self._low_water = size
+            with contextlib.suppress(OSError):
+                self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, size)
 
     def _flush(self) -> None:
         if data := self._outgoing.read():
