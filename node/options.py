@@ -50,6 +50,7 @@ class LabOptions(Options):
     neighbours: tuple[Address, ...] | None = None  # dial these and nobody else
     delay: float = 0.0  # seconds added to everything sent
     loss: float = 0.0  # share of datagrams dropped
+    snapshots: bool = False  # report to a launcher that serves the page
 
 
 def with_lab_defaults(options: Options | None) -> LabOptions:

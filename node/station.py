@@ -36,6 +36,7 @@ class Station:
         self.listeners: list[events.Listener] = []
         self.cleanup = contextlib.ExitStack()  # runs once no worker thread is left
         self.driver: Driver | None = None
+        self.started = asyncio.Event()  # there is a driver
         self.began = time.monotonic()
         self._origins: list[Contact] = []
         self._knock_at: Callable[[Contact], object] = lambda _: None
@@ -119,6 +120,7 @@ class Station:
         peer = Peer(head.plan, membership, rng, now, authentic=head.signed, capacity=capacity)
         self.switchboard.adopt(head)
         self.driver = Driver(peer, Store(peer.layout, shelf), self.switchboard, self.tasks, self.emit)
+        self.started.set()
         return self.driver
 
     def show_progress(self, done: Callable[[], int], total: int | None) -> asyncio.Task[None]:
@@ -188,11 +190,24 @@ async def open_station(
                         from .discovery import discover
 
                         tasks.create_task(discover(station, secret))
-                    yield station
+                    async with _observed(station):
+                        yield station
                 finally:
                     station.switchboard.closing = True
                     if station.driver:
                         station.driver.stop()
+
+
+def _observed(station: Station) -> contextlib.AbstractAsyncContextManager[None]:
+    if station.options.http is not None:
+        from .web.serving import serve_peer
+
+        return serve_peer(station)
+    if station.options.snapshots:
+        from .web.watcher import Watcher
+
+        station.tasks.create_task(Watcher(station, reporting=True).run())
+    return contextlib.nullcontext()
 
 
 async def _close(station: Station) -> None:

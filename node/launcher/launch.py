@@ -1,14 +1,16 @@
 """Starts the processes, strikes them with churn, and collects the results."""
 
 import asyncio
+import contextlib
 import os
 import random
+import sys
 import tempfile
 import time
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ...overlay.messages import Address
 from .. import events
@@ -21,6 +23,9 @@ from ..ticket import Ticket
 from .copies import compare, make_sample
 from .process import Process
 from .setting import Setting
+
+if TYPE_CHECKING:
+    from .board import Board
 
 StrPath = str | os.PathLike[str]
 PROGRESS_SECONDS = 0.2
@@ -52,11 +57,47 @@ async def swarm(
 ) -> list[PeerResult]:
     """Send `path` to `peers` processes on loopback and compare every copy with it. Raises ShiftcastError."""
     setting = Setting.make(peers, churn, loss, delay, topology, options)
-    return await launch(path, folder, setting, on_event or (lambda _: None))
+    return await launch(path, folder, setting, on_event or (lambda _: None), may_stay=False)
 
 
 async def launch(
-    path: StrPath | None, folder: StrPath | None, setting: Setting, emit: events.Listener
+    path: StrPath | None,
+    folder: StrPath | None,
+    setting: Setting,
+    emit: events.Listener,
+    *,
+    may_stay: bool = True,
+) -> list[PeerResult]:
+    """With --http on a terminal, the page stays up after the transfer, and Ctrl-C then is a good end."""
+    if setting.options.http is None:
+        return await _launch(path, folder, setting, emit, None)
+    from .board import Board
+
+    board = Board()
+    async with board.site.serving(setting.options, emit):
+        results = await _launch(path, folder, setting, emit, board)
+        board.enter("complete")
+        if may_stay and os.isatty(0) and sys.stderr.isatty():
+            emit(events.Waiting("every copy is verified; the page stays up until Ctrl-C"))
+            await _until_interrupted()
+        else:
+            await board.site.last_look()
+    return results
+
+
+async def _until_interrupted() -> None:
+    with contextlib.suppress(asyncio.CancelledError):
+        await asyncio.Event().wait()
+    if task := asyncio.current_task():
+        task.uncancel()
+
+
+async def _launch(
+    path: StrPath | None,
+    folder: StrPath | None,
+    setting: Setting,
+    emit: events.Listener,
+    board: "Board | None",
 ) -> list[PeerResult]:
     try:
         with tempfile.TemporaryDirectory(prefix="shiftcast-") as scratch:
@@ -66,7 +107,7 @@ async def launch(
                     f"{printable(folder)} is inside what is being sent; keep the copies elsewhere"
                 )
             async with background() as tasks:
-                run = _Run(setting, Path(scratch if folder is None else folder), tasks, emit)
+                run = _Run(setting, Path(scratch if folder is None else folder), tasks, emit, board)
                 await run.transfer(original)
             return [await run.result(process, original, kept=folder is not None) for process in run.processes]
     except OSError as error:
@@ -75,8 +116,14 @@ async def launch(
 
 class _Run:
     def __init__(
-        self, setting: Setting, folder: Path, tasks: asyncio.TaskGroup, emit: events.Listener
+        self,
+        setting: Setting,
+        folder: Path,
+        tasks: asyncio.TaskGroup,
+        emit: events.Listener,
+        board: "Board | None",
     ) -> None:
+        self._board = board
         self._setting = setting
         self._folder = folder
         self._tasks = tasks
@@ -96,12 +143,16 @@ class _Run:
         self._reserves = self.processes[setting.receivers + 1 :]
 
     async def transfer(self, original: Path) -> None:
-        options = replace(self._setting.options, timeout=None, neighbours=() if self._setting.edges else None)
+        options = replace(
+            self._setting.worker_options, timeout=None, neighbours=() if self._setting.edges else None
+        )
         await self._source.give({"path": os.fspath(original), "options": vars(options)})
         await self._source.wait_for("ticket")
         for process in self.processes:
             await process.wait_for("ready")
         self._began = time.monotonic()
+        if self._board:
+            self._board.enter("receiving")
         for process in list(self._receivers):
             await self._start(process)
         total = (await self._source.wait_for("progress"))["total_bytes"]
@@ -111,6 +162,8 @@ class _Run:
             if all(process.finished_at for process in self._receivers):
                 break
             await asyncio.sleep(PROGRESS_SECONDS)
+        if self._board:
+            self._board.enter("verifying")
         for process in self.processes:
             process.dismiss()
         await asyncio.wait(self._running)
@@ -130,7 +183,7 @@ class _Run:
         )
 
     async def _start(self, process: Process) -> None:
-        ticket, options = Ticket.parse(self._source.latest["ticket"]["ticket"]), self._setting.options
+        ticket, options = Ticket.parse(self._source.latest["ticket"]["ticket"]), self._setting.worker_options
         if edges := self._setting.edges:
             index = self.processes.index(process)
             lower = tuple(
@@ -145,6 +198,8 @@ class _Run:
 
     def _on_event(self, process: Process, event: dict[str, Any]) -> None:
         kind = event["event"]
+        if self._board:
+            self._board.note(process, event)
         if kind == "hashing" and process is self._source:
             self._emit(events.Hashing(event["done_bytes"], event["total_bytes"]))
         elif kind == "warning":
@@ -158,6 +213,8 @@ class _Run:
     def _replace(self, process: Process) -> None:
         del self._doomed[process]
         process.kill()
+        if self._board:
+            self._board.note_killed(process)
         replacement = self._reserves.pop(0)
         self._receivers.remove(process)
         self._receivers.append(replacement)

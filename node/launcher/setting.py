@@ -17,6 +17,11 @@ class Setting:
     edges: list[tuple[int, int]] | None
     options: LabOptions
 
+    @property
+    def worker_options(self) -> LabOptions:
+        """The launcher serves the page, and the workers only report to it."""
+        return replace(self.options, http=None, http_token=None, snapshots=self.options.http is not None)
+
     @classmethod
     def make(
         cls,

@@ -1,0 +1,1 @@
+"""`--http`: a live page, the content, and metrics. Nothing here is imported without that option."""

@@ -1,0 +1,1 @@
+"""The page, served as it is. It is a package so that wheels carry it."""

@@ -1,0 +1,124 @@
+"""`--http` on a peer: the common routes, `/files/` and `/stream`."""
+
+import asyncio
+import contextlib
+from collections.abc import AsyncIterator
+from typing import TYPE_CHECKING
+from urllib.parse import parse_qs, unquote_to_bytes
+
+from aiohttp import web
+from yarl import URL
+
+from ...overlay.layout import Kind
+from .. import events
+from ..content.manifest import Manifest
+from ..driver import Driver
+from ..errors import ShiftcastError
+from . import tree
+from .headers import byte_range, content_headers
+from .responses import Responses, unavailable
+from .site import Site
+from .verified import content_bytes, stream_bytes
+from .watcher import Watcher
+
+if TYPE_CHECKING:
+    from ..station import Station
+
+START_SECONDS = 30.0
+
+
+@contextlib.asynccontextmanager
+async def serve_peer(station: "Station") -> AsyncIterator[None]:
+    """A block that ends well waits for the responses that are under way."""
+    watcher, responses = Watcher(station), Responses()
+    routes = _Routes(station, responses)
+    site = Site(watcher.status, routes.files, routes.stream)
+    station.tasks.create_task(watcher.run())
+    async with site.serving(station.options, station.emit):
+        yield
+        if responses.count and station.driver and _has_everything(station.driver):
+            station.emit(events.Waiting(f"finishing {responses.count} HTTP response(s)"))
+            await responses.drain()
+        await site.last_look()
+
+
+def _has_everything(driver: Driver) -> bool:
+    layout = driver.peer.layout
+    return driver.peer.finished and (layout.plan.kind == Kind.FILES or layout.ended)
+
+
+class _Routes:
+    def __init__(self, station: "Station", responses: Responses) -> None:
+        self._station = station
+        self._responses = responses
+
+    async def files(self, request: web.Request) -> web.StreamResponse:
+        with self._responses.slot():
+            driver = await self._driver()
+            if not (shelf := driver.store.shelf):
+                raise web.HTTPNotFound(text="this swarm carries a stream; it is at /stream\n")
+            if not shelf.disk or not (manifest := shelf.manifest):
+                raise web.HTTPNotFound(text="this peer keeps no files; ask one that saves to a folder\n")
+            path = unquote_to_bytes(request.rel_url.raw_path.encode(errors="surrogateescape"))
+            index = tree.find(manifest.entries, path.removeprefix(b"/files"))
+            if index is None:
+                raise web.HTTPNotFound(text="no such file; /files/ lists them\n")
+            if tree.is_folder(manifest.entries, index):
+                return _folder(request, manifest, index)
+            return await self._file(request, driver, manifest, index)
+
+    async def stream(self, request: web.Request) -> web.StreamResponse:
+        with self._responses.slot():
+            driver = await self._driver()
+            layout = driver.peer.layout
+            if layout.plan.kind == Kind.FILES:
+                raise web.HTTPNotFound(text="this swarm carries files; they are at /files/\n")
+            if layout.plan.kind == Kind.STREAM and layout.first:
+                raise web.HTTPGone(
+                    text="the start of the stream is gone; send --live lets readers join late\n"
+                )
+            response = web.StreamResponse(headers=content_headers(b"", token_in_url=False))
+            await self._responses.send(request, response, stream_bytes(driver))
+            return response
+
+    async def _driver(self) -> Driver:
+        """Once the peer knows the content, and what it has of it."""
+        station = self._station
+        try:
+            async with asyncio.timeout(START_SECONDS):
+                await station.started.wait()
+                driver = station.driver
+                assert driver
+                await driver.until(lambda: driver.holdings.ready or driver.peer.is_source)
+        except TimeoutError:
+            raise unavailable("this peer does not know the content yet") from None
+        except ShiftcastError:
+            raise unavailable("the transfer has stopped") from None
+        return driver
+
+    async def _file(
+        self, request: web.Request, driver: Driver, manifest: Manifest, index: int
+    ) -> web.StreamResponse:
+        entry = manifest.entries[index]
+        tag = f'"{entry.digest.hex()}"'
+        current = request.headers.get("If-Range", tag) == tag
+        asked = byte_range(request.headers.get("Range", ""), entry.size) if current else None
+        wanted = asked or range(entry.size)
+        headers = content_headers(entry.name, token_in_url="token" in request.query)
+        headers |= {"Accept-Ranges": "bytes", "ETag": tag, "Content-Length": str(len(wanted))}
+        if asked:
+            headers["Content-Range"] = f"bytes {asked.start}-{asked.stop - 1}/{entry.size}"
+        response = web.StreamResponse(status=206 if asked else 200, headers=headers)
+        offset = tree.offset_of(manifest, index)
+        chunks = content_bytes(driver, offset + wanted.start, offset + wanted.stop)
+        await self._responses.send(request, response, chunks)
+        return response
+
+
+def _folder(request: web.Request, manifest: Manifest, index: int) -> web.Response:
+    path, query = request.rel_url.raw_path, request.rel_url.raw_query_string
+    if not path.endswith("/"):
+        raise web.HTTPFound(URL.build(path=path + "/", query_string=query, encoded=True))
+    first = parse_qs(query, errors="surrogateescape").get("from", [""])[0].encode(errors="surrogateescape")
+    token = request.query.get("token", "").encode(errors="replace").decode()
+    return web.Response(text=tree.listing(manifest.entries, index, first, token), content_type="text/html")

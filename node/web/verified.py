@@ -1,0 +1,76 @@
+"""Verified bytes in order, as they arrive. Everything here raises ShiftcastError if they never will."""
+
+import asyncio
+import contextlib
+from collections.abc import AsyncGenerator
+
+from ...overlay.holdings import URGENT_GENERATIONS
+from ...overlay.layout import Kind
+from ..driver import Driver
+from ..errors import ShiftcastError
+from ..shelf import Buffer
+
+HURRY_SECONDS = 0.25
+LOAD_RETRY_SECONDS = 0.005
+
+Chunks = AsyncGenerator[Buffer, None]
+
+
+async def content_bytes(driver: Driver, start: int, stop: int) -> Chunks:
+    """The content, which is all the files end to end, from `start` up to `stop`."""
+    layout = driver.peer.layout
+    while start < stop:
+        index, skip = divmod(start, layout.plan.generation_bytes)
+        data = await _generation(driver, layout.manifest_generations + index)
+        chunk = memoryview(data)[skip : skip + stop - start]
+        start += len(chunk)
+        yield chunk
+
+
+async def _generation(driver: Driver, generation: int) -> Buffer:
+    whole, store = driver.holdings.whole, driver.store
+    _hurry(driver, generation)
+    while generation not in whole:
+        if driver.peer.finished:
+            raise ShiftcastError("the file has changed on this peer's disk")
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(HURRY_SECONDS):
+                await driver.until(lambda: generation in whole)
+        _hurry(driver, generation)  # again, since the peer hurries for whichever response asked last
+    while not (held := store.whole(generation)):
+        if store.can_load(generation):
+            return (await asyncio.shield(store.load(generation))).data
+        await asyncio.sleep(LOAD_RETRY_SECONDS)
+    return held.data
+
+
+def _hurry(driver: Driver, generation: int) -> None:
+    peer = driver.peer
+    ahead = driver.holdings.whole.missing(generation, min(peer.layout.end, generation + URGENT_GENERATIONS))
+    if not peer.finished and next(ahead, None) is not None:
+        peer.hurry(generation, asyncio.get_running_loop().time())
+        driver.wake()
+
+
+async def stream_bytes(driver: Driver) -> Chunks:
+    """A live stream from its edge, skipping ahead for a slow reader; any other from its start, or not at all."""
+    layout, store = driver.peer.layout, driver.store
+    live = layout.plan.kind == Kind.LIVE
+    position = max(0, layout.end - 1) if live else 0
+
+    def missed() -> bool:
+        return position < max(layout.first, driver.holdings.start if live else 0)
+
+    def over() -> bool:
+        return layout.ended and position == layout.end - 1
+
+    while not over():
+        if whole := store.whole(position):
+            position += 1
+            yield whole.data
+        elif not missed():
+            await driver.until(lambda: store.whole(position) or missed() or over())  # noqa: B023
+        elif live:
+            position = layout.end - 1
+        else:
+            raise ShiftcastError("the stream has moved on without this reader")

@@ -1,0 +1,199 @@
+"""Follows one station's events and looks at its peer, to give its status."""
+
+import asyncio
+import time
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from ...overlay.layout import Kind, Layout
+from ...overlay.neighbour import Neighbour
+from ...overlay.ranges import Ranges
+from .. import events
+from ..driver import Driver
+from ..text import printable
+from .ranks import filling
+from .status import SAMPLE_SECONDS, Content, Edge, Journal, Member, Meter, Status
+
+if TYPE_CHECKING:
+    from ..station import Station
+
+_PHASES = {"sender": "sending", "receiver": "receiving", "relay": "relaying"}
+
+
+@dataclass(frozen=True)
+class Snapshot(events.Event):
+    """From a worker of `swarm` to its launcher, and to nobody else."""
+
+    event = "snapshot"
+    status: Status
+
+
+class Watcher:
+    """With `reporting`, it emits a Snapshot at every sample and just before the `complete` event."""
+
+    def __init__(self, station: "Station", *, reporting: bool = False) -> None:
+        self._station = station
+        self._reporting = reporting
+        self._journal = Journal()
+        self._progress: events.Progress | events.Hashing | None = None
+        self._finished = False
+        self._down, self._up = Meter(), Meter()
+        self._links: dict[int, tuple[Meter, Meter]] = {}
+        station.listeners.insert(0, self._on_event)
+
+    async def run(self) -> None:
+        while True:
+            if driver := self._station.driver:
+                self._sample(driver, time.monotonic())
+                self._report()
+            await asyncio.sleep(SAMPLE_SECONDS)
+
+    def status(self, detailed: bool = True) -> Status:
+        """Without detail it has no peers and no window, which are the costly parts."""
+        driver, progress, counts = self._station.driver, self._progress, self._journal.counts
+        role, phase = self._role(), self._phase()
+        members = self._members(driver) if driver and detailed else []
+        done, total = (progress.done_bytes, progress.total_bytes) if progress else (0, None)
+        left = None
+        if members and phase == "receiving" and total and self._down.rate:
+            left = round(total * (1 - members[0].share) / self._down.rate, 1)
+        return Status(
+            role=role,
+            phase=phase,
+            complete=phase in ("complete", "sending", "relaying"),
+            seconds=self._journal.seconds,
+            content=_content(driver) if driver else None,
+            done_bytes=done,
+            total_bytes=total,
+            seconds_left=left,
+            download_rate=self._down.rate,
+            upload_rate=self._up.rate,
+            traffic=driver.traffic if driver else events.Traffic(),
+            joins=counts["joined"],
+            losses=counts["left"],
+            bans=counts["banned"],
+            peers=members,
+            links=self._edges(driver) if driver else [],
+            window=_window(driver) if driver and detailed else [],
+            log=[] if self._reporting else list(self._journal.notes),
+        )
+
+    def _on_event(self, event: events.Event) -> None:
+        match event:
+            case events.Hashing():
+                self._progress = event
+            case events.Progress() if not self._checking():
+                self._progress = event
+            case events.Joined() | events.Banned() | events.Confirmed():
+                self._journal.add(event.event, self._name(event.peer))
+            case events.Left():
+                self._journal.add(event.event, self._name(event.peer), event.reason)
+            case events.Waiting() | events.Warned():
+                self._journal.add(event.event, detail=event.message)
+            case events.Skipped():
+                self._journal.add(event.event, detail=f"skipped {event.generations} generations")
+            case events.Complete():
+                self._finished = True
+                self._journal.add(event.event)
+                self._report()
+
+    def _name(self, peer: str) -> str:
+        head = self._station.switchboard.head
+        return "source" if head and head.plan.source.hex() == peer else peer[:8]
+
+    def _report(self) -> None:
+        if self._reporting:
+            self._station.emit(Snapshot(self.status()))
+
+    def _sample(self, driver: Driver, now: float) -> None:
+        traffic = driver.traffic
+        self._down.sample(traffic.source_bytes + traffic.peer_bytes, now)
+        self._up.sample(traffic.uploaded_bytes, now)
+        self._links = {number: self._links.get(number) or (Meter(), Meter()) for number in driver.links}
+        for number, (sent, received) in self._links.items():
+            sent.sample(driver.links[number].sent_bytes, now)
+            received.sample(driver.links[number].received_bytes, now)
+
+    def _role(self) -> str | None:
+        station = self._station
+        if station.switchboard.is_relay:
+            return "relay"
+        if station.driver and station.driver.peer.is_source:
+            return "sender"
+        return "receiver" if station.switchboard.pin else None
+
+    def _checking(self) -> bool:
+        driver = self._station.driver
+        busy = not driver or not (driver.holdings.ready or driver.peer.is_source)
+        return busy and isinstance(self._progress, events.Hashing)
+
+    def _phase(self) -> str:
+        role = self._role()
+        if self._finished:
+            return "complete"
+        if self._checking():
+            return "hashing"
+        if not role:
+            return "starting"
+        return _PHASES[role] if self._station.driver else "connecting"
+
+    def _members(self, driver: Driver) -> list[Member]:
+        layout, own = driver.peer.layout, driver.peer.membership.own.hex()
+        partial = [(generation, rank / full) for generation, rank, full in _window(driver)]
+        share, cells = filling(driver.holdings.whole, partial, _span(layout))
+        state = "complete" if self._finished else "active"
+        members = [Member(own, "this peer", self._role(), state, 1.0 if self._finished else share, cells)]
+        if not self._reporting:
+            members += [_neighbour(each, layout) for each in driver.peer.neighbours.values()]
+        return members
+
+    def _edges(self, driver: Driver) -> list[Edge]:
+        own, edges = driver.peer.membership.own.hex(), []
+        for number, link in driver.links.items():
+            if number in driver.peer.neighbours:
+                sent, received = self._links.get(number) or (Meter(), Meter())
+                totals = link.sent_bytes, link.received_bytes
+                transport = getattr(link, "transport", "tcp")
+                edges.append(Edge(own, link.peer.hex(), transport, *totals, sent.rate, received.rate))
+        return edges
+
+
+def _span(layout: Layout) -> range:
+    """The generations that hold content now. A stream's closing seal has none."""
+    return range(max(layout.first, layout.manifest_generations), layout.end - layout.ended)
+
+
+def _window(driver: Driver) -> list[tuple[int, int, int]]:
+    return sorted(
+        (generation, gathering.held.rank, gathering.code.generation_size)
+        for generation, gathering in driver.holdings.open.items()
+    )
+
+
+def _content(driver: Driver) -> Content:
+    layout, shelf = driver.peer.layout, driver.store.shelf
+    kind, span, name, files = layout.plan.kind, _span(layout), None, None
+    if manifest := shelf and shelf.manifest:
+        others = len(manifest.names) - 1
+        name = printable(b"".join(manifest.names[:1])) + f" and {others} more" * (others > 0)
+        files = manifest.file_count
+    browsable = kind != Kind.FILES or bool(shelf and shelf.disk)
+    return Content(kind.name.lower(), name, files, span.start, len(span), browsable)
+
+
+def _neighbour(neighbour: Neighbour, layout: Layout) -> Member:
+    span, whole = _span(layout), neighbour.whole
+    if neighbour.is_source or neighbour.finished:
+        whole = Ranges()
+        whole.add(span.start, span.stop)
+    partial = [
+        (generation, min(1.0, len(kernels) / (code.header_size * code.generation_size)))
+        for generation, kernels in neighbour.rows.items()
+        if generation in span and (code := layout.code(generation))
+    ]
+    role = "sender" if neighbour.is_source else "relay" if neighbour.is_relay else "receiver"
+    peer = neighbour.peer.hex()
+    name = "source" if neighbour.is_source else peer[:8]
+    return Member(
+        peer, name, role, "complete" if neighbour.finished else "active", *filling(whole, partial, span)
+    )

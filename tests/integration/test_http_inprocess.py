@@ -1,0 +1,143 @@
+"""`/stream`, the probes and the limits, with the peers in the test's own loop."""
+
+import asyncio
+import contextlib
+from urllib.parse import urlsplit
+
+import aiohttp
+import pytest
+
+from shiftcast.node import get, get_stream, relay, send, send_stream
+from shiftcast.node.tasks import background
+from shiftcast.node.web import responses, site
+from support.inprocess import PATIENCE, Log, local, random_file
+
+
+@pytest.fixture
+async def client():
+    async with aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(PATIENCE)) as session:
+        yield session
+
+
+async def url_of(log):
+    return (await log.wait_for("http")).url
+
+
+async def answer(client, url):
+    async with client.get(url) as response:
+        return response.status, await response.text()
+
+
+async def until(client, url, expected):
+    async with asyncio.timeout(PATIENCE):
+        while await answer(client, url) != expected:
+            await asyncio.sleep(0.01)
+
+
+async def drained(queue):
+    while chunk := await queue.get():
+        yield chunk
+
+
+async def consume(ticket, log, **settings):
+    async with get_stream(ticket, options=local(**settings), on_event=log) as chunks:
+        async for _ in chunks:
+            pass
+
+
+async def test_every_kind_of_peer_serves_a_live_stream_from_its_edge(client):
+    feed, logs = asyncio.Queue(), [Log(), Log(), Log()]
+    async with (
+        send_stream(drained(feed), live=True, options=local(http="0"), on_event=logs[0]) as sender,
+        background() as tasks,
+    ):
+        with_http = await url_of(logs[0])
+        async with client.get(with_http + "stream") as early:
+            for line in b"old\n", b"edge\n":
+                feed.put_nowait(line)
+                assert await early.content.readline() == line
+        tasks.create_task(consume(sender.ticket, logs[1], http="0"))
+        tasks.create_task(relay(sender.ticket, options=local(http="0"), on_event=logs[2]))
+        readers = [await client.get(await url_of(log) + "stream") for log in logs * 2]
+        for reader in readers:
+            assert await reader.content.readline() == b"edge\n"
+        feed.put_nowait(b"new\n")
+        feed.put_nowait(b"")
+        assert [await reader.read() for reader in readers] == [b"new\n"] * 6
+
+
+async def test_a_stream_that_is_cut_off_does_not_end_cleanly(client):
+    feed, log = asyncio.Queue(), Log()
+    async with send_stream(drained(feed), live=True, options=local(http="0"), on_event=log):
+        reader = await client.get(await url_of(log) + "stream")
+        feed.put_nowait(b"some\n")
+        assert await reader.content.readline() == b"some\n"
+    with pytest.raises(aiohttp.ClientError):
+        await reader.read()
+
+
+async def test_a_lossless_stream_is_served_from_its_start(client):
+    feed, log = asyncio.Queue(), Log()
+    async with send_stream(drained(feed), options=local()) as sender, background() as tasks:
+        tasks.create_task(consume(sender.ticket, log, http="0"))
+        for count, chunk in enumerate((b"a", b"b"), 1):
+            feed.put_nowait(chunk)
+            await log.wait_for("progress", lambda event, count=count: event.done_bytes == count)
+        reader = await client.get(await url_of(log) + "stream")
+        feed.put_nowait(b"")
+        assert await reader.read() == b"ab"
+
+
+async def test_responses_are_capped_and_a_client_that_leaves_frees_its_place(client, monkeypatch):
+    monkeypatch.setattr(responses, "MAX_RESPONSES", 1)
+    log = Log()
+    async with send_stream(drained(asyncio.Queue()), live=True, options=local(http="0"), on_event=log):
+        url = await url_of(log)
+        first = await client.get(url + "stream")
+        assert (await answer(client, url + "stream"))[0] == 503
+        assert await answer(client, url + "healthz") == (200, "sending\n")
+        first.close()
+        await until(client, url + "files/", (404, "this swarm carries a stream; it is at /stream\n"))
+
+
+async def test_connections_are_capped_and_silent_ones_are_closed(client, monkeypatch):
+    monkeypatch.setattr(site, "MAX_CONNECTIONS", 1)
+    monkeypatch.setattr(site, "IDLE_SECONDS", 0.3)
+    log = Log()
+    async with send_stream(drained(asyncio.Queue()), live=True, options=local(http="0"), on_event=log):
+        url = await url_of(log)
+        async with client.get(url + "stream"):
+            with pytest.raises(aiohttp.ClientError):
+                await client.get(url + "healthz")
+        monkeypatch.setattr(site, "MAX_CONNECTIONS", 2)
+        reader, writer = await asyncio.open_connection("127.0.0.1", urlsplit(url).port)
+        with contextlib.closing(writer):
+            assert await asyncio.wait_for(reader.read(), 10) == b""
+
+
+async def test_a_peer_is_alive_but_not_ready_before_it_reaches_the_sender(client, tmp_path):
+    async with send(random_file(tmp_path / "file", 10), options=local()) as sender:
+        pass
+    log = Log()
+    async with background() as tasks:
+        tasks.create_task(get(sender.ticket, tmp_path, options=local(http="0", timeout=60), on_event=log))
+        url = await url_of(log)
+        assert url.startswith("http://127.0.0.1:") and "token" not in url
+        assert await answer(client, url + "healthz") == (200, "connecting\n")
+        assert await answer(client, url + "healthz?complete=1") == (503, "connecting\n")
+
+
+async def test_a_relay_says_that_it_keeps_no_files(client, tmp_path):
+    log = Log()
+    async with send(random_file(tmp_path / "file", 10), options=local()) as sender, background() as tasks:
+        tasks.create_task(relay(sender.ticket, options=local(http="0"), on_event=log))
+        status, text = await answer(client, await url_of(log) + "files/file")
+        assert status == 404 and "keeps no files" in text
+
+
+async def test_a_file_that_changed_on_disk_is_not_served(client, tmp_path):
+    log = Log()
+    async with send(random_file(tmp_path / "file", 1000), options=local(http="0"), on_event=log):
+        random_file(tmp_path / "file", 1000, seed=1)
+        with pytest.raises(aiohttp.ClientError):
+            await answer(client, await url_of(log) + "files/file")
