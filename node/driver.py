@@ -159,6 +159,7 @@ class Driver:
                 self.store.verify(action, lambda done, applies: self._on_verdict(generation, done, applies))
             case a.Discard():
                 self.store.discard(action.generation)
+                self.uploader.withdraw(action.generation)
             case a.Dial() if not self._switchboard.closing:
                 self._tasks.create_task(self._dial(action))
             case a.Close():

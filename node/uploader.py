@@ -30,6 +30,7 @@ class Uploader:
     ) -> None:
         self.uploaded_bytes = 0
         self.recoded_packets = 0
+        self.sign: Callable[[Data], bytes] | None = None  # the source's
         self._store = store
         self._holdings = holdings
         self._limiter = limiter
@@ -49,6 +50,16 @@ class Uploader:
     def forget(self, link: Link) -> None:
         self._queues.pop(link, None)
         self._queued.pop(link, None)
+
+    def withdraw(self, generation: int) -> None:
+        """Refuse what waits for a discarded generation: its packets may be replaced by unverified ones."""
+        for link, queue in list(self._queues.items()):
+            for upload in [upload for upload in queue if upload.generation == generation]:
+                queue.remove(upload)
+                self._queued[link] -= len(upload.kernels)
+                link.send(Refuse(upload.ask, len(upload.kernels)))
+            if not queue:
+                del self._queues[link]
 
     def pump(self) -> float | None:
         """Serve the links in turn. Returns the seconds until it should run again, if no event will say so."""
@@ -80,13 +91,22 @@ class Uploader:
         if packets is None:
             count = len(upload.kernels)
             link.send(Refuse(upload.ask, count))
-        for packet in packets or ():
-            link.send(Data(upload.ask, upload.generation, packet.kernel, packet.payload))
+        for index, packet in enumerate(packets or ()):
+            data = Data(upload.ask, upload.generation, packet.kernel, packet.payload)
+            if upload.proofs:
+                data = data._replace(proof=upload.proofs[index])
+            elif upload.sign and self.sign:
+                data = data._replace(proof=self.sign(data))
+            link.send(data)
             self.uploaded_bytes += len(packet.payload)
         del self._queues[link]  # to the back of the line
         queue.popleft()
         if count < len(upload.kernels):
-            queue.appendleft(upload._replace(kernels=upload.kernels[count:], shifts=upload.shifts[count:]))
+            queue.appendleft(
+                upload._replace(
+                    kernels=upload.kernels[count:], shifts=upload.shifts[count:], proofs=upload.proofs[count:]
+                )
+            )
         if queue:
             self._queues[link] = queue
         self._queued[link] -= min(count, len(upload.kernels))

@@ -37,6 +37,8 @@ class Upload(NamedTuple):
     generation: int
     kernels: Sequence[bytes]
     shifts: Sequence[bytes]
+    proofs: Sequence[bytes] = ()  # one to go with each packet
+    sign: bool = False  # at the source: make the proofs
 
 
 class Keep(NamedTuple):
@@ -59,7 +61,7 @@ class Verify(NamedTuple):
 
 
 class Discard(NamedTuple):
-    """Free whatever is in memory for the generation."""
+    """Free whatever is in memory for the generation, and refuse the uploads that wait for it."""
 
     generation: int
 

@@ -31,8 +31,11 @@ class Announcer:
         neighbour.news.update(self._holdings.open)
         self.tell(neighbour)
 
-    def tell_dealt(self, neighbour: Neighbour, dealt: Ranges) -> None:
-        self._actions += [Send(neighbour.link, Dealt(edges)) for edges in _chunks(dealt.edges)]
+    def tell_dealt(self, neighbour: Neighbour, dealt: Sequence[Ranges]) -> None:
+        for proven in (False, True):
+            self._actions += [
+                Send(neighbour.link, Dealt(edges, proven)) for edges in _chunks(dealt[proven].edges)
+            ]
 
     def note(self, generation: int, now: float) -> None:
         if self.due == NEVER:
@@ -59,13 +62,14 @@ class Announcer:
         holdings = self._holdings
         # A source that leaves early needs every kernel, to see when the swarm holds everything.
         curious = neighbour.is_source and holdings.layout.plan.frugal
-        rows: list[tuple[int, bytes]] = []
+        rows: list[tuple[int, bytes, bool]] = []
         whole: list[int] = []
         for generation in neighbour.news:
             if gathering := holdings.open.get(generation):
                 told = neighbour.told.get(generation, 0)
                 if told < len(gathering.kernels) and (curious or not neighbour.has_whole(generation)):
-                    rows.append((generation, bytes(gathering.kernels[told:])))
+                    proven = all(gathering.proofs[told // gathering.code.header_size :])
+                    rows.append((generation, bytes(gathering.kernels[told:]), proven))
                     neighbour.told[generation] = len(gathering.kernels)
             elif generation in holdings.whole:
                 neighbour.told.pop(generation, None)

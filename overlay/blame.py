@@ -17,10 +17,10 @@ class _Exhibit(NamedTuple):
 
 
 class Blame:
-    """Only a wrong packet from a peer that claimed its generation whole is proof.
+    """Only a wrong packet that its sender vouched for is proof: it claimed the generation whole, or a signature.
 
     An honest relay passes pollution on unknowingly, and cannot be told from a liar that never claims
-    anything whole. So after pollution a peer is wary for a spell: it asks only those that vouch.
+    anything whole. So after pollution a peer is wary for a spell: it takes only what is vouched for.
     """
 
     def __init__(self) -> None:
@@ -30,24 +30,28 @@ class Blame:
         self._spell = WARY_SECONDS
         self._evidence: dict[int, list[_Exhibit]] = {}
 
-    def alarm(self, now: float) -> None:
-        if not self.wary:
-            self.wary, self.wary_until = True, now + self._spell
-            self._spell *= 2
+    def alarm(self, now: float) -> bool:
+        """True if this begins a spell."""
+        if self.wary:
+            return False
+        self.wary, self.wary_until = True, now + self._spell
+        self._spell *= 2
+        return True
 
     def has_failed(self, generation: int) -> bool:
         return generation in self._evidence
 
     def record(self, generation: int, failed: Gathering, fingerprints: Sequence[bytes]) -> set[bytes]:
-        """Note what each vouching supplier sent. Returns the culprit, if one alone supplied everything."""
+        """Note what each vouching supplier sent. Returns the culprit, if only one can be."""
         size = failed.code.header_size
         evidence = self._evidence.setdefault(generation, [])
         for index, (peer, vouched) in enumerate(failed.suppliers):
-            if vouched and len(evidence) < MAX_EVIDENCE:
+            if vouched and not failed.proofs[index] and len(evidence) < MAX_EVIDENCE:
                 kernel = bytes(failed.kernels[index * size : (index + 1) * size])
                 evidence.append(_Exhibit(peer, kernel, fingerprints[index]))
-        peer = failed.suppliers[0][0]
-        return self._ban({peer}) if set(failed.suppliers) == {(peer, True)} else set()
+        packets = zip(failed.suppliers, failed.proofs, strict=True)
+        unproven = {supplier for supplier, proof in packets if not proof}
+        return self.ban({peer for peer, vouched in unproven if vouched and len(unproven) == 1})
 
     def suspects(self, generation: int) -> list[bytes]:
         return [exhibit.kernel for exhibit in self._evidence.get(generation, ())]
@@ -55,9 +59,9 @@ class Blame:
     def judge(self, generation: int, truths: Sequence[bytes]) -> set[bytes]:
         """Close the case, given the true fingerprint for each of `suspects`. Returns the newly banned."""
         exhibits = zip(self._evidence.pop(generation, ()), truths, strict=False)
-        return self._ban({exhibit.peer for exhibit, truth in exhibits if exhibit.fingerprint != truth})
+        return self.ban({exhibit.peer for exhibit, truth in exhibits if exhibit.fingerprint != truth})
 
-    def _ban(self, peers: set[bytes]) -> set[bytes]:
+    def ban(self, peers: set[bytes]) -> set[bytes]:
         peers -= self.banned.keys()
         self.banned |= dict.fromkeys(peers)
         while len(self.banned) > MAX_BANS:

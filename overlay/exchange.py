@@ -14,7 +14,7 @@ from .layout import Kind, Layout
 from .messages import Data, Dealt, Have, Refuse, Request, Retract, Violation
 from .neighbour import Neighbour, extend
 from .pipeline import Ask
-from .ranges import Ranges, pairs
+from .ranges import pairs
 from .scheduler import Scheduler
 
 
@@ -89,7 +89,6 @@ class Exchange:
     def seed(self) -> None:
         self.confine(0, 0)
         self._seeding = True
-        self.dealer.news.clear()
         for neighbour in self._neighbours.values():
             self.announcer.tell_dealt(neighbour, self.dealer.dealt)
 
@@ -114,7 +113,7 @@ class Exchange:
     def on_have(self, neighbour: Neighbour, have: Have, now: float) -> None:
         neighbour.learn(have)
         gatherings = self.holdings.open
-        for generation, _ in have.rows:
+        for generation, _, _ in have.rows:
             if gathering := gatherings.get(generation):
                 gathering.active_at = now
                 neighbour.offers.add(generation)
@@ -124,10 +123,11 @@ class Exchange:
             self._moved |= self._capacity is not None
 
     def on_dealt(self, neighbour: Neighbour, dealt: Dealt, now: float) -> None:
-        fresh = [each for each in self.holdings.open if each not in neighbour.dealt]
-        extend(neighbour.dealt, dealt.edges)
-        for generation in fresh if neighbour.is_source else ():
-            self.holdings.open[generation].active_at = now
+        extend(neighbour.dealt[dealt.proven], dealt.edges)
+        for start, stop in pairs(dealt.edges[-2:] if neighbour.is_source else ()):
+            for generation, gathering in self.holdings.open.items():
+                if start <= generation < stop:
+                    gathering.active_at = now
         self.scheduler.awake.add(neighbour)
 
     def on_retract(self, neighbour: Neighbour, retract: Retract, now: float) -> None:
@@ -148,7 +148,7 @@ class Exchange:
         self.scheduler.awake.add(neighbour)
         if not ask.deal:
             self.scheduler.release(ask)
-        if not ask.deal or not any(each in neighbour.dealt for each in ask.generations):
+        if not ask.deal or not any(each in neighbour.dealt[ask.proven] for each in ask.generations):
             neighbour.refusals += 1
             neighbour.rests_until = now + min(0.01 * 2 ** min(neighbour.refusals, 10), 10.0)
 
@@ -165,8 +165,8 @@ class Exchange:
         self._count(neighbour, ask, data, now)
         if gathering and not ask.packets:
             gathering.promises.discard(ask)
-        trusted = ask.vouched or not (self.blame.wary or self.blame.has_failed(generation))
-        if not (gathering and trusted and gathering.add(data.kernel, neighbour.peer, ask.vouched, now)):
+        trusted = ask.proven or not self.blame.wary
+        if not (gathering and trusted and gathering.add(data, neighbour.peer, ask.vouched, now)):
             self.tally.useless += 1
             return
         self._actions.append(Keep(generation, gathering.code, data.kernel, data.payload))
@@ -210,10 +210,8 @@ class Exchange:
             )
             self.scheduler.reconsider(self.holdings.advance(wanted, now))
         self._moved = False
-        if self.dealer.news:
-            dealt = Ranges(self.dealer.news)
-            self.dealer.news.clear()
-            for neighbour in self._neighbours.values() if self._seeding else ():
+        if (dealt := self.dealer.take_news()) and self._seeding:
+            for neighbour in self._neighbours.values():
                 self.announcer.tell_dealt(neighbour, dealt)
 
     def _follow_demand(self, capacity: int) -> list[int]:
@@ -250,13 +248,14 @@ class Exchange:
             self.tally.from_peers += len(data.payload)
 
     def _alarm(self, now: float) -> None:
-        """Anything that came through an unverified relay is probably polluted too."""
-        self.blame.alarm(now)
+        """What has come without a proof is probably polluted too, and no wary neighbour will take it."""
+        if not self.blame.alarm(now):
+            return
         for generation, gathering in list(self.holdings.open.items()):
-            if not gathering.full and not all(vouched for _, vouched in gathering.suppliers):
+            if not gathering.full and not all(gathering.proofs):
                 self._restart(generation, now)
             else:
-                for ask in [ask for ask in gathering.promises if not ask.vouched]:
+                for ask in [ask for ask in gathering.promises if not ask.proven]:
                     self.scheduler.release(ask)
 
     def _restart(self, generation: int, now: float) -> None:

@@ -6,6 +6,7 @@ from itertools import islice
 from ..codec import Code
 from ..codec.span import Span
 from .layout import Kind, Layout
+from .messages import Data
 from .pipeline import Ask
 from .ranges import Ranges
 
@@ -17,7 +18,17 @@ URGENT_GENERATIONS = 4
 class Gathering:
     """One open generation. `promised` spans what is held and what has been asked for."""
 
-    __slots__ = ("active_at", "code", "held", "kernels", "promised", "promises", "sole", "suppliers")
+    __slots__ = (
+        "active_at",
+        "code",
+        "held",
+        "kernels",
+        "promised",
+        "promises",
+        "proofs",
+        "sole",
+        "suppliers",
+    )
 
     def __init__(self, code: Code, now: float) -> None:
         self.code = code
@@ -26,6 +37,7 @@ class Gathering:
         self.promises: set[Ask] = set()
         self.kernels = bytearray()
         self.suppliers: list[tuple[bytes, bool]] = []  # per packet: who sent it, and whether it vouched
+        self.proofs: list[bytes] = []  # per packet; empty for one that has none
         self.sole: int | None = None  # the one link to ask, after a failed check
         self.active_at = now
 
@@ -37,11 +49,13 @@ class Gathering:
     def full(self) -> bool:
         return self.held.rank == self.code.generation_size
 
-    def add(self, kernel: bytes, peer: bytes, vouched: bool, now: float) -> bool:
+    def add(self, data: Data, peer: bytes, vouched: bool, now: float) -> bool:
+        kernel = data.kernel
         if not self.held.add(kernel):
             return False
         self.promised.add(kernel)
         self.kernels += kernel
+        self.proofs.append(data.proof)
         self.suppliers.append((peer, vouched))
         self.active_at = now
         return True

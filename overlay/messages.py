@@ -65,7 +65,7 @@ class Contacts(NamedTuple):
 
 
 class Have(NamedTuple):
-    rows: Sequence[tuple[int, bytes]]
+    rows: Sequence[tuple[int, bytes, bool]]  # generation, kernels, and whether those packets have proofs
     whole: Sequence[int]
 
 
@@ -76,6 +76,7 @@ class Retract(NamedTuple):
 
 class Dealt(NamedTuple):
     edges: Sequence[int]
+    proven: bool = False
 
 
 class Request(NamedTuple):
@@ -83,12 +84,14 @@ class Request(NamedTuple):
     generation: int
     kernels: Sequence[bytes]
     shifts: Sequence[bytes]  # empty when the neighbour claims the generation whole
+    proven: bool = False
 
 
 class Deal(NamedTuple):
     ask: int
     generations: Sequence[int]
     packets: int
+    proven: bool = False
 
 
 class Data(NamedTuple):
@@ -96,6 +99,7 @@ class Data(NamedTuple):
     generation: int
     kernel: bytes
     payload: bytes
+    proof: bytes = b""  # the publisher's signature on this very packet
 
 
 class Refuse(NamedTuple):
@@ -165,6 +169,7 @@ _numbers = _list(_count, MAX_EDGES)
 _peer = _sized(bytes, ID_BYTES, ID_BYTES)
 _addresses = _list(_record(_sized(str, 1, 253), _number(1, 65535)), MAX_ADDRESSES)
 _kernel = _sized(bytes, 1, 1024)
+_shifts = _sized(bytes, 0, 256)
 _signature = _sized(bytes, 64, 64)
 _batch = _number(1, MAX_BATCH)
 
@@ -176,12 +181,12 @@ _SCHEMA: list[tuple[Any, tuple[Check, ...]]] = [
     (Ping, (_count,)),
     (Pong, (_count,)),
     (Contacts, (_list(_record(_peer, _addresses), MAX_CONTACTS), _flag)),
-    (Have, (_list(_record(_count, _sized(bytes, 1, 1 << 15)), MAX_OPEN), _edges)),
+    (Have, (_list(_record(_count, _sized(bytes, 1, 1 << 15), _flag), MAX_OPEN), _edges)),
     (Retract, (_count, _flag)),
-    (Dealt, (_edges,)),
-    (Request, (_count, _count, _list(_kernel, MAX_BATCH, 1), _list(_sized(bytes, 0, 256), MAX_BATCH))),
-    (Deal, (_count, _list(_count, MAX_OPEN, 1), _batch)),
-    (Data, (_count, _count, _kernel, _sized(bytes, 1, MAX_SYMBOL_BYTES + 64))),
+    (Dealt, (_edges, _flag)),
+    (Request, (_count, _count, _list(_kernel, MAX_BATCH, 1), _list(_shifts, MAX_BATCH), _flag)),
+    (Deal, (_count, _list(_count, MAX_OPEN, 1), _batch, _flag)),
+    (Data, (_count, _count, _kernel, _sized(bytes, 1, MAX_SYMBOL_BYTES + 64), _sized(bytes, 0, 64))),
     (Refuse, (_count, _batch)),
     (Finished, ()),
     (Reports, (_list(_record(_peer, _count, _count, _flag), MAX_REPORTS),)),

@@ -22,8 +22,10 @@ class Neighbour:
         self.finished = False
 
         self.rows: dict[int, bytearray] = {}  # generation -> kernels of the packets it holds, in order
+        self.proven: dict[int, bytearray] = {}  # the same, with zeros for the packets that have no proof
         self.whole = Ranges()
-        self.dealt = Ranges()  # generations of which it has already sent out a full rank's worth
+        # Generations of which it has already sent out a full rank's worth: without proofs, and with.
+        self.dealt = Ranges(), Ranges()
         self.front = -1  # the highest generation it has announced a packet of
         self.offers: set[int] = set()  # our open generations where it may have something new
 
@@ -54,8 +56,13 @@ class Neighbour:
             extend(self.whole, have.whole)
             for generation in [generation for generation in self.rows if generation in self.whole]:
                 del self.rows[generation]
-        for generation, kernels in have.rows:
+                self.proven.pop(generation, None)
+        for generation, kernels, proven in have.rows:
             rows = self.rows.setdefault(generation, bytearray())
+            if proven:
+                self.proven[generation] = (
+                    self.proven.get(generation, bytearray()).ljust(len(rows), b"\0") + kernels
+                )
             rows += kernels
             self.front = max(self.front, generation)
             if len(rows) > self._max_row_bytes or len(self.rows) > MAX_OPEN:
@@ -63,6 +70,7 @@ class Neighbour:
 
     def forget(self, generation: int) -> None:
         self.rows.pop(generation, None)
+        self.proven.pop(generation, None)
         self.whole.remove(generation, generation + 1)
         self.offers.discard(generation)
         _check(self.whole)

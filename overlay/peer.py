@@ -30,7 +30,7 @@ class Peer:
         rng: Random,
         now: float,
         *,
-        authentic: Callable[[m.Seal | m.Abort], bool],
+        authentic: Callable[[m.Seal | m.Abort | m.Data], bool],
         capacity: int | None = None,
         coding: bool = True,
     ) -> None:
@@ -169,6 +169,8 @@ class Peer:
         match message:
             case m.Have():
                 exchange.on_have(neighbour, message, now)
+            case m.Data() if message.proof and not self._authentic(message):
+                self._ban(exchange.blame.ban({neighbour.peer}), message.generation, now)
             case m.Data():
                 exchange.on_data(neighbour, message, now)
                 self.fed_at = now

@@ -12,7 +12,8 @@ class Ask:
     generations: tuple[int, ...]  # one, or the candidates of a deal
     packets: int  # still to come
     size: int
-    vouched: bool  # asked of a peer that claims the generation whole
+    vouched: bool  # the neighbour claims to have verified what it will send
+    proven: bool  # asked while wary
     kernels: list[bytes] = field(default_factory=list)  # still to come; a deal names none
     deal: bool = False
     number: int = 0

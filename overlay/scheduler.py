@@ -9,12 +9,11 @@ from .actions import Action, Send
 from .blame import Blame
 from .holdings import Gathering, Holdings
 from .layout import SMALLEST_SYMBOL, Kind
-from .messages import MAX_BATCH, Deal, Request, Violation
+from .messages import MAX_BATCH, MAX_OPEN, Deal, Request, Violation
 from .neighbour import Neighbour
 from .pipeline import Ask
 
 AGE_WEIGHT = 0.04  # a generation goes before the next one until it leads by this share of full rank
-WARY_CANDIDATES = 16
 PATIENCE = 1.0  # seconds; the least that anything is waited for before it counts as late
 
 
@@ -35,11 +34,9 @@ class Scheduler:
         self._rng = rng
         self._actions = actions
         self._coding = coding
-        self._plan = holdings.layout.plan
-        self._live = self._plan.kind == Kind.LIVE
-        self._smallest = (
-            min(self._plan.symbol_size, SMALLEST_SYMBOL) if self._live else self._plan.symbol_size
-        )
+        self._plan = plan = holdings.layout.plan
+        self._live = plan.kind == Kind.LIVE
+        self._smallest = min(plan.symbol_size, SMALLEST_SYMBOL) if self._live else plan.symbol_size
         self._unshared: deque[tuple[float, int]] = deque()  # packets dealt to us and not yet passed on
         self._stuck: set[int] = set()
         self._latency = PATIENCE / 2
@@ -55,50 +52,26 @@ class Scheduler:
 
     def ask(self, neighbour: Neighbour, now: float) -> None:
         """Fill the neighbour's pipeline with requests that are certain to be useful."""
-        if now < neighbour.rests_until:
+        if now < neighbour.rests_until or not neighbour.pipeline.room(self._smallest):
             return
         if not neighbour.is_source or self._live:
             self._ask_for(neighbour, neighbour.offers, now)
             return
         # The source's uplink is the whole swarm's, so dimensions that nobody has go first.
         fresh = self._undealt(neighbour)
-        wanted = neighbour.offers
         if fresh or self._plan.frugal:
-            wanted = self._holdings.urgent | self._stuck.difference(fresh)
-            if (
-                self._blame.wary
-            ):  # single dimensions are no use to wary peers, so each takes whole generations
-                begun = (each for each, one in self._holdings.open.items() if one.sole == neighbour.link)
-                wanted = wanted.union(fresh, begun)
-        self._ask_for(neighbour, wanted, now)
-        if fresh and not self._blame.wary:
+            self._ask_for(neighbour, self._holdings.urgent | self._stuck.difference(fresh), now)
             self._deal(neighbour, fresh, now)
-
-    def _ask_for(self, neighbour: Neighbour, wanted: set[int], now: float) -> None:
-        gatherings, pipeline = self._holdings.open, neighbour.pipeline
-        if not wanted or not pipeline.room(self._smallest):
-            return
-        choices = []
-        for generation in list(wanted):
-            if generation not in gatherings or not gatherings[generation].unpromised:
-                neighbour.offers.discard(generation)
-            elif not self._blame.wary or neighbour.has_whole(generation):
-                choices.append(generation)
-        order = self._order(neighbour, choices) if len(choices) > 1 else None
-        while choices:
-            generation = min(choices, key=order) if order else choices[0]
-            if not (room := pipeline.room(gatherings[generation].code.payload_size)):
-                return
-            if not self._request(neighbour, generation, min(room, MAX_BATCH), now):
-                choices.remove(generation)
+        else:
+            self._ask_for(neighbour, neighbour.offers, now)
 
     def dealt_to_us(self, generation: int, now: float) -> None:
         if any(each.draws and each.front >= generation - 4 for each in self._neighbours.values()):
             self._unshared.append((now, generation))
 
     def shared(self, generation: int, packets: int) -> None:
-        if self._unshared:
-            for entry in [entry for entry in self._unshared if entry[1] == generation][:packets]:
+        if entries := [entry for entry in self._unshared if entry[1] == generation][:packets]:
+            for entry in entries:
                 self._unshared.remove(entry)
             self.awake.update(each for each in self._neighbours.values() if each.is_source)
 
@@ -117,12 +90,13 @@ class Scheduler:
         idle = self._live or not any(gathering.unpromised for gathering in gatherings.values())
         for neighbour in neighbours:
             self._review_asks(neighbour, now, idle)
-        patience = max(PATIENCE, 6 * self._latency)
+        patience = max(PATIENCE, 4 * self._latency)
         while self._unshared and now - self._unshared[0][0] > patience:
             self._unshared.popleft()
         if source := next((each for each in neighbours if each.is_source), None):
             quiet = {each for each, gathering in gatherings.items() if now - gathering.active_at > patience}
-            self._stuck = quiet.difference(*map(self._usable, self._relays()))
+            offered = (each.offers for each in neighbours if each.reliable and each is not source)
+            self._stuck = quiet.difference(*offered)
             self.awake.add(source)
         self.awake.update(each for each in neighbours if each.refusals)
 
@@ -133,39 +107,36 @@ class Scheduler:
         for ask in pipeline.asks.values():
             age = now - ask.asked_at
             pressing = idle or ask.generations[0] in self._holdings.urgent
-            if not ask.overdue and (age > late or (pressing and age > 2 * self._latency + 0.05)):
+            overdue = age > late or (pressing and age > 2 * self._latency + 0.05)
+            if overdue and not ask.overdue and len(self._neighbours) > 1:
                 ask.overdue = True
                 self.release(ask)
 
-    def _usable(self, relay: Neighbour) -> Iterable[int]:
-        if not relay.reliable:
-            return ()
-        return filter(relay.has_whole, relay.offers) if self._blame.wary else relay.offers
-
-    def _holders(self, generation: int) -> int:
-        offering = [each for each in self._neighbours.values() if generation in each.offers]
-        return sum(not each.is_source and each.reliable and generation in each.whole for each in offering)
-
-    def _relays(self) -> list[Neighbour]:
-        return [each for each in self._neighbours.values() if not each.is_source]
-
     def _undealt(self, source: Neighbour) -> list[int]:
-        """Generations whose next source packet would be new to the whole swarm."""
+        """The first generations whose next source packet would be new to the whole swarm."""
         fresh: list[int] = []
-        count = (
-            WARY_CANDIDATES
-            if self._blame.wary
-            else 3 + int(source.pipeline.window) // self._plan.generation_bytes * 8
-        )
+        count = min(MAX_OPEN, 3 + 8 * int(source.pipeline.window) // self._plan.generation_bytes)
+        dealt = source.dealt[self._blame.wary]
         for generation, gathering in self._holdings.open.items():
-            if generation not in source.dealt and gathering.unpromised and not self._holders(generation):
+            if generation not in dealt and gathering.unpromised and not self._is_whole_nearby(generation):
                 fresh.append(generation)
                 if len(fresh) == count:
                     break
         return fresh
 
+    def _is_whole_nearby(self, generation: int) -> bool:
+        return any(
+            generation in each.offers and each.reliable and generation in each.whole
+            for each in self._neighbours.values()
+        )
+
+    def _is_wanted_nearby(self, generation: int) -> bool:
+        return any(each.draws and generation not in each.whole for each in self._neighbours.values())
+
     def _deal(self, source: Neighbour, fresh: list[int], now: float) -> None:
-        gatherings, pipeline = self._holdings.open, source.pipeline
+        if not fresh:
+            return
+        gatherings, pipeline, wary = self._holdings.open, source.pipeline, self._blame.wary
         size = gatherings[fresh[0]].code.payload_size
         # A slow uplink must not collect dimensions that nobody else has.
         allowance = 2 * max(pipeline.least, round(pipeline.window / size)) - len(self._unshared)
@@ -173,19 +144,33 @@ class Scheduler:
         useful = sum(gatherings[each].unpromised for each in fresh)
         packets = min(pipeline.room(size), allowance - coming, useful - coming, MAX_BATCH)
         if packets > 0:
-            number = pipeline.push(Ask(tuple(fresh), packets, size, vouched=True, deal=True), now)
-            self._actions.append(Send(source.link, Deal(number, fresh, packets)))
+            number = pipeline.push(Ask(tuple(fresh), packets, size, True, wary, deal=True), now)
+            self._actions.append(Send(source.link, Deal(number, fresh, packets, wary)))
+
+    def _ask_for(self, neighbour: Neighbour, wanted: set[int], now: float) -> None:
+        gatherings = self._holdings.open
+        choices = []
+        for generation in list(wanted):
+            if generation in gatherings and gatherings[generation].unpromised:
+                choices.append(generation)
+            else:
+                neighbour.offers.discard(generation)
+        order = self._order(neighbour, choices) if len(choices) > 1 else None
+        while choices:
+            generation = min(choices, key=order) if order else choices[0]
+            if not (room := neighbour.pipeline.room(gatherings[generation].code.payload_size)):
+                return
+            if not self._request(neighbour, generation, min(room, MAX_BATCH), now):
+                choices.remove(generation)
 
     def _order(self, neighbour: Neighbour, choices: list[int]) -> Callable[[int], tuple[float, ...]]:
+        """Lowest rank first, which gives neighbours something to trade; oldest first if none would."""
         gatherings, urgent = self._holdings.open, self._holdings.urgent
         if self._live or not any(each.draws for each in self._neighbours.values()):
             return lambda each: (each not in urgent, each)
-        if self._blame.wary:
-            return self._wary_order(neighbour, choices)
         # The only seed around should spend its uplink as the source does: on what it has not sent yet.
-        unsent = (
-            sorted(each for each in choices if each not in neighbour.dealt)[:4] if neighbour.finished else []
-        )
+        sent = neighbour.dealt[False]
+        unsent = sorted(each for each in choices if each not in sent)[:4] if neighbour.finished else []
         weight = AGE_WEIGHT * self._plan.generation_size
         return lambda each: (
             each not in urgent,
@@ -193,57 +178,40 @@ class Scheduler:
             weight * each - gatherings[each].unpromised,
         )
 
-    def _wary_order(self, neighbour: Neighbour, choices: list[int]) -> Callable[[int], tuple[float, ...]]:
-        """Only whole generations travel on, so finish what is begun, then take the rarest."""
-        gatherings, relays = self._holdings.open, self._relays()
-        keys: dict[int, tuple[float, ...]] = {}
-        for position, generation in enumerate(sorted(choices)):
-            gathering = gatherings[generation]
-            holders = self._holders(generation)
-            fetching = sum(generation in each.rows for each in relays)
-            chance = self._rng.random() + position / WARY_CANDIDATES
-            if neighbour.is_source:
-                keys[generation] = (holders, gathering.sole != neighbour.link, fetching, chance)
-            else:
-                keys[generation] = (-gathering.promised.rank, holders + fetching + chance)
-        return lambda each: (each not in self._holdings.urgent, *keys[each])
-
     def _request(self, neighbour: Neighbour, generation: int, count: int, now: float) -> bool:
         """Ask for up to `count` packets. True if the neighbour may have more of this generation."""
-        gathering = self._holdings.open[generation]
-        vouched = neighbour.has_whole(generation)
-        if self._blame.has_failed(generation):
-            # From one supplier, a second failure is proof.
-            if not vouched or gathering.sole not in (None, neighbour.link):
+        gathering, wary = self._holdings.open[generation], self._blame.wary
+        whole = neighbour.has_whole(generation)
+        if whole and not neighbour.is_source and self._blame.has_failed(generation):
+            # Of those whose packets come with no proof, ask one alone: a second failure then convicts it.
+            if gathering.sole not in (None, neighbour.link):
                 return False
             gathering.sole = neighbour.link
-        elif self._blame.wary and neighbour.is_source:
-            gathering.sole = neighbour.link
-        shifts, kernels = self._draw(neighbour, generation, gathering, count, vouched)
+        shifts, kernels = self._draw(neighbour, generation, gathering, count, whole)
         if kernels:
-            ask = Ask((generation,), len(kernels), gathering.code.payload_size, vouched, list(kernels))
+            size = gathering.code.payload_size
+            ask = Ask((generation,), len(kernels), size, whole or wary, wary, list(kernels))
             gathering.promises.add(ask)
             number = neighbour.pipeline.push(ask, now)
-            self._actions.append(Send(neighbour.link, Request(number, generation, kernels, shifts)))
+            self._actions.append(Send(neighbour.link, Request(number, generation, kernels, shifts, wary)))
         if len(kernels) < count or not gathering.unpromised:
             neighbour.offers.discard(generation)
             return False
         return True
 
     def _draw(
-        self, neighbour: Neighbour, generation: int, gathering: Gathering, count: int, vouched: bool
+        self, neighbour: Neighbour, generation: int, gathering: Gathering, count: int, whole: bool
     ) -> tuple[list[bytes], list[bytes]]:
-        seed = self._rng.getrandbits(64)
-        if vouched:
+        seed, wary = self._rng.getrandbits(64), self._blame.wary
+        mixed = self._coding and not wary  # a proof does not survive recoding
+        if whole:
             # Plain source packets need no coding at either end, and serve as well when this neighbour
             # supplies all that is missing or nobody is left to pass them on to.
-            plain = count >= gathering.unpromised or self._blame.wary or not self._wanted_nearby(generation)
-            return [], gathering.promised.draw_whole(count, seed, self._coding and not plain)
+            mixed = mixed and count < gathering.unpromised and self._is_wanted_nearby(generation)
+            return [], gathering.promised.draw_whole(count, seed, mixed)
+        rows = (neighbour.proven if wary else neighbour.rows).get(generation, b"")
         try:
-            drawn = gathering.promised.draw(neighbour.rows.get(generation, b""), count, seed, self._coding)
+            drawn = gathering.promised.draw(rows, count, seed, mixed)
         except ValueError as error:
             raise Violation("it announced kernels of the wrong length") from error
         return [shifts for shifts, _ in drawn], [kernel for _, kernel in drawn]
-
-    def _wanted_nearby(self, generation: int) -> bool:
-        return any(each.draws and generation not in each.whole for each in self._neighbours.values())

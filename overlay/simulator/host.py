@@ -13,11 +13,16 @@ from ..peer import Peer
 from .network import Clock, Uplink
 
 CLEAN, POLLUTED = b"\0", b"\1"
+PROOF = bytes(64)
 
 
 @cache
 def _payload(mark: bytes, size: int) -> bytes:
     return mark * size
+
+
+def _authentic(message: m.Message) -> bool:
+    return isinstance(message, m.Data) and message.payload.startswith(CLEAN)
 
 
 def identity(index: int) -> bytes:
@@ -41,7 +46,7 @@ class Host:
         self, world: World, plan: Plan, membership: Membership, rng: Random, rate: float, coding: bool
     ):
         self.index = int.from_bytes(membership.own)
-        self.peer = Peer(plan, membership, rng, world.clock.now, authentic=lambda _: False, coding=coding)
+        self.peer = Peer(plan, membership, rng, world.clock.now, authentic=_authentic, coding=coding)
         self.uplink = Uplink(world.clock, rate, lambda link, data: world.carry(self, link, [data]))
         self.lie = ""
         self.running = False
@@ -65,7 +70,7 @@ class Host:
             self.peer.handle_closed(link, now)
         for message in messages or ():
             if self.lie in ("boast", "withhold") and isinstance(message, m.Request):
-                self._upload(a.Upload(link, *message))
+                self._upload(a.Upload(link, *message[:4]))
             else:
                 self.peer.handle_message(link, message, now)
         self.poll()
@@ -131,10 +136,13 @@ class Host:
                     s and mark == POLLUTED for s, mark in zip(shifts, held, strict=False)
                 ):
                     marks[index] = POLLUTED
-        spoils = self.lie in ("corrupt", "boast") or (self.lie == "sly" and upload.shifts)
+        proof = PROOF if upload.sign or upload.proofs else b""
+        spoils = self.lie in ("corrupt", "boast") or (
+            self.lie == "sly" and upload.shifts and not upload.proofs
+        )
         for kernel, mark in zip(upload.kernels, marks, strict=True):
             payload = _payload(POLLUTED if spoils else mark, code.payload_size)
-            self.uplink.enqueue(upload.link, m.Data(upload.ask, upload.generation, kernel, payload))
+            self.uplink.enqueue(upload.link, m.Data(upload.ask, upload.generation, kernel, payload, proof))
         return True
 
     def _verify(self, verify: a.Verify) -> None:
