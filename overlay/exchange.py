@@ -9,7 +9,7 @@ from .announcer import Announcer
 from .blame import Blame
 from .dealer import Dealer
 from .demand import next_needed
-from .holdings import Holdings
+from .holdings import Gathering, Holdings
 from .layout import Kind, Layout
 from .messages import Data, Dealt, Have, Refuse, Request, Retract, Violation
 from .neighbour import Neighbour, extend
@@ -181,6 +181,7 @@ class Exchange:
         if generation not in self.holdings.open:
             self._actions.append(Discard(generation))
             return set()
+        self._credit(self.holdings.open[generation], passed=True)
         self.holdings.complete(generation)
         self.announcer.note(generation, now)
         self._moved = True
@@ -191,6 +192,7 @@ class Exchange:
         if not (gathering := self.holdings.open.get(generation)):
             return set()
         self.tally.polluted += 1
+        self._credit(gathering, passed=False)
         culprits = self.blame.record(generation, gathering, fingerprints)
         self._restart(generation, now)
         self._alarm(now)
@@ -246,6 +248,14 @@ class Exchange:
             self.tally.from_source += len(data.payload)
         else:
             self.tally.from_peers += len(data.payload)
+
+    def _credit(self, gathering: Gathering, *, passed: bool) -> None:
+        suppliers = set(gathering.suppliers)
+        for neighbour in self._neighbours.values():
+            if (neighbour.peer, True) in suppliers:
+                neighbour.credible = passed
+        if self.blame.wary:
+            self.scheduler.awake.update(self._neighbours.values())
 
     def _alarm(self, now: float) -> None:
         """What has come without a proof is probably polluted too, and no wary neighbour will take it."""

@@ -33,6 +33,10 @@ class Neighbour:
         self.refusals = 0
         self.rests_until = 0.0
         self.stalled = False
+        self.credible = (
+            False  # it vouched for part of a generation that passed its check, and none has failed since
+        )
+        self.trial: int | None = None  # the one generation that a wary peer risks on it until then
 
         self.news: set[int] = set()  # our generations that changed since we last told it
         self.told: dict[int, int] = {}  # generation -> bytes of our kernels that it knows

@@ -60,7 +60,7 @@ class Scheduler:
         # The source's uplink is the whole swarm's, so dimensions that nobody has go first.
         fresh = self._undealt(neighbour)
         if fresh or self._plan.frugal:
-            self._ask_for(neighbour, self._holdings.urgent | self._stuck.difference(fresh), now)
+            self._ask_for(neighbour, self._holdings.urgent | self._stuck, now)
             self._deal(neighbour, fresh, now)
         else:
             self._ask_for(neighbour, neighbour.offers, now)
@@ -96,7 +96,9 @@ class Scheduler:
         if source := next((each for each in neighbours if each.is_source), None):
             quiet = {each for each, gathering in gatherings.items() if now - gathering.active_at > patience}
             offered = (each.offers for each in neighbours if each.reliable and each is not source)
-            self._stuck = quiet.difference(*offered)
+            self._stuck = {
+                each for each in quiet.difference(*offered) if each in source.dealt[self._blame.wary]
+            }
             self.awake.add(source)
         self.awake.update(each for each in neighbours if each.refusals)
 
@@ -126,8 +128,9 @@ class Scheduler:
 
     def _is_whole_nearby(self, generation: int) -> bool:
         return any(
-            generation in each.offers and each.reliable and generation in each.whole
+            generation in each.whole and each.reliable and (each.credible or not self._blame.wary)
             for each in self._neighbours.values()
+            if generation in each.offers
         )
 
     def _is_wanted_nearby(self, generation: int) -> bool:
@@ -182,11 +185,8 @@ class Scheduler:
         """Ask for up to `count` packets. True if the neighbour may have more of this generation."""
         gathering, wary = self._holdings.open[generation], self._blame.wary
         whole = neighbour.has_whole(generation)
-        if whole and not neighbour.is_source and self._blame.has_failed(generation):
-            # Of those whose packets come with no proof, ask one alone: a second failure then convicts it.
-            if gathering.sole not in (None, neighbour.link):
-                return False
-            gathering.sole = neighbour.link
+        if whole and not neighbour.is_source and not self._may_risk(neighbour, generation, gathering):
+            return False
         shifts, kernels = self._draw(neighbour, generation, gathering, count, whole)
         if kernels:
             size = gathering.code.payload_size
@@ -197,6 +197,18 @@ class Scheduler:
         if len(kernels) < count or not gathering.unpromised:
             neighbour.offers.discard(generation)
             return False
+        return True
+
+    def _may_risk(self, neighbour: Neighbour, generation: int, gathering: Gathering) -> bool:
+        """Packets from a whole generation come with no proof, so limit what a liar can spoil with them."""
+        on_trial = self._blame.wary and not neighbour.credible
+        if on_trial and neighbour.trial != generation and neighbour.trial in self._holdings.open:
+            return False
+        if on_trial or self._blame.has_failed(generation):
+            # With one such supplier, a failure convicts it.
+            if gathering.sole not in (None, neighbour.link):
+                return False
+            gathering.sole, neighbour.trial = neighbour.link, generation
         return True
 
     def _draw(
