@@ -10,7 +10,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey,
 
 from ..codec import Code
 from ..overlay.layout import Kind, Layout, Plan
-from ..overlay.messages import ID_BYTES, MAX_REPORTS, MAX_SYMBOL_BYTES, Abort, Seal
+from ..overlay.messages import ID_BYTES, MAX_REPORTS, MAX_SYMBOL_BYTES, Abort, Data, Seal
 from .content.manifest import MAX_CONTENT_BYTES, MAX_MANIFEST_BYTES
 from .errors import ShiftcastError
 from .text import size_text
@@ -80,16 +80,20 @@ class Head:
             and (not plan.manifest_size or len(self.manifest) == 32 * Layout(plan).manifest_generations)
         )
 
-    def signed(self, notice: Seal | Abort) -> bool:
+    def signed(self, notice: Seal | Abort | Data) -> bool:
+        signature = notice.proof if isinstance(notice, Data) else notice.signature
         try:
-            Ed25519PublicKey.from_public_bytes(self.key).verify(notice.signature, self.statement(notice))
+            Ed25519PublicKey.from_public_bytes(self.key).verify(signature, self.statement(notice))
         except InvalidSignature:
             return False
         return True
 
-    def statement(self, notice: Seal | Abort) -> bytes:
+    def statement(self, notice: Seal | Abort | Data) -> bytes:
         """What the publisher signs: the kind of notice, this head's pin, and the fields before the signature."""
-        return msgpack.packb(("shiftcast " + type(notice).__name__.lower(), self.pin, *notice[:-1]))
+        fields: tuple[object, ...] = notice[:-1]
+        if isinstance(notice, Data):
+            fields = notice.generation, notice.kernel, blake3(notice.payload).digest()
+        return msgpack.packb(("shiftcast " + type(notice).__name__.lower(), self.pin, *fields))
 
 
 class Publisher:
@@ -105,6 +109,9 @@ class Publisher:
     def seal(self, generation: int, data: bytes, keep_from: int) -> Seal:
         seal = Seal(generation, len(data), blake3(data).digest(), keep_from, b"")
         return seal._replace(signature=self._key.sign(self.head.statement(seal)))
+
+    def prove(self, data: Data) -> bytes:
+        return self._key.sign(self.head.statement(data))
 
     def abort(self, reason: str) -> Abort:
         abort = Abort(reason[:2000], b"")

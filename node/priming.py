@@ -4,7 +4,6 @@ import asyncio
 
 from ..codec import Encoder
 from ..codec.span import unit_kernel
-from ..overlay.actions import Keep
 from .content.destination import Destination
 from .driver import Driver
 
@@ -34,16 +33,7 @@ async def prime(driver: Driver, destination: Destination, generations: list[int]
 
 
 def _begin(driver: Driver, generation: int, data: bytearray, known: list[int]) -> None:
-    peer, now = driver.peer, asyncio.get_running_loop().time()
-    driver.holdings.begin(generation, now)
-    gathering = driver.holdings.open[generation]
-    code = gathering.code
-    for packet in Encoder(code, data).combine([unit_kernel(code, index) for index in known]):
-        # Not vouched for: if a file has just changed, the generation starts again and nobody is blamed.
-        gathering.add(packet.kernel, peer.membership.own, False, now)
-        driver.store.keep(Keep(generation, code, packet.kernel, packet.payload))
-    for neighbour in peer.neighbours.values():
-        if neighbour.is_source:  # it would deal from the first packet on, so ask it by name
-            neighbour.dealt.add(generation, generation + 1)
-    peer.exchange.announcer.note(generation, now)
-    peer.exchange.scheduler.reconsider([generation])
+    code = driver.peer.layout.code(generation)
+    assert code
+    packets = Encoder(code, data).combine([unit_kernel(code, index) for index in known])
+    driver.peer.exchange.prime(generation, packets, asyncio.get_running_loop().time())

@@ -90,6 +90,7 @@ async def publishing(
             raise
 
     driver = station.start(publisher.head, shelf, pinned=relays)
+    driver.uploader.sign = publisher.prove
     addresses = (*(contact.addresses[0] for contact in relays), *station.switchboard.addresses)
     ticket = str(Ticket(secret, publisher.head.pin, addresses[:MAX_ADDRESSES]))
     station.began = time.monotonic()

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from random import Random
 
+from ..codec import Packet
 from .actions import Action, Discard, Keep, Verify
 from .announcer import Announcer
 from .blame import Blame
@@ -82,6 +83,19 @@ class Exchange:
             self.holdings.complete(generation)
         for neighbour in self._neighbours.values():
             self.announcer.introduce(neighbour)
+
+    def prime(self, generation: int, packets: Sequence[Packet], now: float) -> None:
+        """Open a generation with source packets found on disk. If one proves wrong, nobody is blamed."""
+        self.holdings.begin(generation, now)
+        gathering = self.holdings.open[generation]
+        for packet in packets:
+            gathering.add(Data(0, generation, packet.kernel, packet.payload), b"", False, now)
+            self._actions.append(Keep(generation, gathering.code, packet.kernel, packet.payload))
+        for neighbour in self._neighbours.values():
+            if neighbour.is_source:  # it would deal from the first packet on, so ask it by name
+                neighbour.dealt[False].add(generation, generation + 1)
+        self.announcer.note(generation, now)
+        self.scheduler.reconsider([generation])
 
     def confine(self, start: int, stop: int) -> None:
         self.holdings.start, self.holdings.stop, self._moved = start, stop, True
