@@ -1,0 +1,98 @@
+"""Theorem 4: from a scalar solution over GF(2^(L-1)) to a circular-shift solution."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import reduce
+from operator import xor
+
+from .. import field, ring
+from .binary import Basis
+from .circulants import check_kernel, divide
+from .errors import DesignError, NoSolutionError, listed
+from .fractional import completed
+from .network import Edge, Input, Network
+from .shiftcode import ShiftCode, Terms, check_block_length, propagate
+from .vectors import Vectors
+
+_ROOT_ATTEMPTS = 64  # in a field, each fails with probability 1/L
+
+
+def lift(
+    network: Network,
+    block_length: int,
+    kernels: Mapping[Edge, Terms],
+    decoders: Mapping[str, Sequence[Terms]] | None = None,
+    *,
+    modulus: int | None = None,
+) -> ShiftCode:
+    """The circular-shift solution of degree at most (L-1)/2 that a scalar solution induces, on any network.
+
+    A scalar is an int whose bit j is the coefficient of alpha^j, for a primitive L-th root of unity alpha; or,
+    with `modulus`, of x^j in GF(2)[x]/(modulus). Decoders that are not given are solved for.
+    """
+    check_block_length(block_length)
+    convert = _change_of_basis(modulus, block_length) if modulus is not None else None
+
+    def light(terms: Terms) -> Terms:
+        for scalar in terms.values():
+            check_kernel(scalar, block_length)
+        return {
+            given: field.light_form(convert(scalar) if convert else scalar, block_length)
+            for given, scalar in terms.items()
+        }
+
+    shifts = {edge: light(terms) for edge, terms in completed(network, kernels, 1).items()}
+    columns = {receiver: list(map(light, given)) for receiver, given in (decoders or {}).items()}
+    if missing := [receiver for receiver in network.receivers if receiver not in columns]:
+        found = propagate(network, shifts, Vectors(block_length, len(network.units)))
+        columns |= {receiver: _solve(network, receiver, found, block_length) for receiver in missing}
+        if failures := [receiver for receiver in missing if not columns[receiver]]:
+            raise NoSolutionError(
+                f"the scalar code is no solution: receiver {listed(failures)} cannot decode"
+            )
+    return ShiftCode(network, block_length, shifts, columns)
+
+
+def _solve(network: Network, receiver: str, found: Mapping[Input, int], length: int) -> list[Terms]:
+    """The columns of D_t, or none. Components past the units record how each row was made."""
+    inputs, units = network.inputs(receiver), len(network.units)
+    vectors = Vectors(length, units + len(inputs))
+    pivots: dict[int, int] = {}
+
+    def reduced(vector: int) -> int:
+        while vector and (index := vectors.first(vector)) in pivots:
+            vector ^= vectors.scale(pivots[index], vectors.component(vector, index))
+        return vector
+
+    for place, given in enumerate(inputs, units):
+        row = reduced(vectors.reduce(found[given]) | vectors.unit(place))
+        if (index := vectors.first(row)) < units:
+            pivots[index] = vectors.scale(row, field.inverse(vectors.component(row, index), length))
+    rests = [reduced(found[unit]) for unit in network.wanted(receiver)]
+    if any(vectors.first(rest) < units for rest in rests):
+        return []
+    return [
+        {
+            given: field.light_form(vectors.component(rest, place), length)
+            for place, given in enumerate(inputs, units)
+        }
+        for rest in rests
+    ]
+
+
+def _change_of_basis(modulus: int, length: int) -> Callable[[int], int]:
+    """Finds a root of 1 + x + ... + x^(L-1) in the other field, and writes its elements in powers of that root."""
+
+    def multiply(left: int, right: int) -> int:
+        return divide(ring.multiply(left, right, 2 * length), modulus)[1]
+
+    for base in range(2, 2 + _ROOT_ATTEMPTS) if modulus >> length - 1 == 1 else ():
+        root = 1
+        for bit in f"{((1 << length - 1) - 1) // length:b}":
+            root = multiply(multiply(root, root), base if bit == "1" else 1)
+        powers = [1]
+        while len(powers) < length:
+            powers.append(multiply(powers[-1], root))
+        if not reduce(xor, powers):
+            basis = Basis(powers[:-1])
+            return lambda scalar: basis.express(divide(scalar, modulus)[1]) or 0
+    raise DesignError(f"the modulus must be an irreducible polynomial of degree {length - 1}")
