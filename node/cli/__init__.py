@@ -2,6 +2,7 @@
 
 import click
 
+from .designing import design
 from .params import Group
 from .peers import get, relay, send
 from .simulating import simulate
@@ -23,7 +24,7 @@ def _print_version(context: click.Context, _: click.Parameter, wanted: bool) -> 
 
 @click.group(
     cls=Group,
-    commands=[send, get, relay, swarm, simulate],
+    commands=[send, get, relay, swarm, simulate, design],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.option(

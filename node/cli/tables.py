@@ -2,14 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict
+from typing import TYPE_CHECKING
 
 from .. import events
 from ..launcher import PeerResult
-from ..text import size_text
+from ..text import printable, size_text
+from .columns import aligned
 from .console import Console
+
+if TYPE_CHECKING:
+    from ..fixed.launch import ReceiverResult
 
 MAX_BARS = 24
 _HEADINGS = ("peer", "time", "from source", "from peers", "uploaded", "recoded", "useless", "copy")
+_RATE_HEADINGS = ("receiver", "time", "rate", "times a link", "copy")
 
 
 class SwarmConsole(Console):
@@ -18,7 +24,7 @@ class SwarmConsole(Console):
             case events.SwarmProgress() if self.bars:
                 self.bars.remove("")
                 for name, done in list(event.peers.items())[:MAX_BARS]:
-                    self.bars.update(name, name, done, event.total_bytes // len(event.peers))
+                    self.bars.update(name, printable(name), done, event.total_bytes // len(event.peers))
             case events.Killed():
                 if self.bars:
                     self.bars.remove(event.peer)
@@ -33,10 +39,8 @@ class SwarmConsole(Console):
                 self.record({"event": "peer", **asdict(result)})
             self.record({"event": "complete", "verified": sum(result.verified for result in results)})
             return
-        rows = [_HEADINGS, *map(_row, results)]
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        for name, *cells in rows:
-            self.result("  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]).rstrip())
+        for line in aligned([_HEADINGS, *map(_row, results)]):
+            self.result(line)
         kept = [result for result in results if result.verified]
         peers, source = (
             sum(getattr(each.traffic, name) for each in kept) for name in ("peer_bytes", "source_bytes")
@@ -45,6 +49,33 @@ class SwarmConsole(Console):
             f"{len(kept)} copies verified in {max(each.seconds or 0 for each in kept):.1f} s; "
             f"{peers / max(1, peers + source):.0%} of the bytes came from peers"
         )
+
+    def rates(self, results: Sequence["ReceiverResult"], link_limit: float | None) -> None:
+        """The close of `swarm --code`."""
+        self.close_bars()
+        if self.as_json:
+            for result in results:
+                self.record({"event": "receiver", **asdict(result)})
+            self.record({"event": "complete", "verified": len(results)})
+            return
+        for line in aligned([_RATE_HEADINGS, *map(_rate_row, results)]):
+            self.result(line)
+        summary = f"{len(results)} copies verified in {max(each.seconds for each in results):.1f} s"
+        if link_limit:
+            slowest = min(each.rate for each in results) / link_limit
+            summary += f"; the slowest came at {slowest:.2f} times one link's {size_text(link_limit)}/s"
+        self.result(summary)
+
+
+def _rate_row(result: "ReceiverResult") -> tuple[str, ...]:
+    multiple = "-" if result.link_multiple is None else f"{result.link_multiple:.2f}"
+    return (
+        printable(result.name),
+        f"{result.seconds:.2f} s",
+        f"{size_text(result.rate)}/s",
+        multiple,
+        "verified",
+    )
 
 
 def _row(result: PeerResult) -> tuple[str, ...]:
