@@ -16,7 +16,7 @@ def product(left: Matrix, right: Matrix) -> Matrix:
     """Each byte of a packed row of `left` looks up the sum of eight rows of `right`."""
     depth, width = right.shape
     if len(left) * depth * width < _SMALL:
-        return left @ right & 1  # bytes wrap at 256, which keeps the parity
+        return (left @ right & 1).astype(np.uint8)  # bytes wrap at 256, which keeps the parity
     choices = np.packbits(left, 1, bitorder="little")
     padded = np.zeros((depth + -depth % 8, width + -width % 64), np.uint8)
     padded[:depth, :width] = right

@@ -43,7 +43,9 @@ _HEADS = {
 _SEPARATORS = ("\t", ";", ",", "|", "->", " ")  # of two that fit equally well, the earlier is meant
 _HEADER_ROWS = 10
 _SAMPLE_ROWS = 200
-_COMMENT = re.compile(r"""\s*"?(?:#|%|//|sep=.\W*$)""")
+_FLOAT = re.compile(r"[0-9]{1,15}\.0|[0-9](?:\.[0-9]{1,15})?[eE]\+0[0-9]")
+_SHEET_ERROR = re.compile(r"#(?:N/A|(?:REF|VALUE|NUM|NULL|DIV/0)!|NAME\?)")
+_COMMENT = re.compile(r"""\s*"?(?:(?!#N/A|#[A-Z/0]+[!?])#|%|//|sep=.\W*$)""")
 _TRAILER = re.compile(r'"[^"]*"|(\s#.*|\s//.*)')
 _NUMBER = re.compile(r"[-+]?[\d.,]+(?:[eE][-+]?\d+)?")
 
@@ -54,8 +56,9 @@ class _Row(NamedTuple):
 
 
 def clean(name: str) -> str:
-    """Names that look the same are the same."""
-    return unicodedata.normalize("NFC", name.replace("\u200b", "").replace("\xa0", " ").strip())
+    """Names that look the same are the same, and so is a whole number that a spreadsheet made a float."""
+    name = unicodedata.normalize("NFC", name.replace("\u200b", "").replace("\xa0", " ").strip())
+    return str(int(float(name))) if _FLOAT.fullmatch(name) and float(name).is_integer() else name
 
 
 def read_edge_list(text: str) -> tuple[list[tuple[str, str]], list[str]]:
@@ -71,11 +74,12 @@ def read_edge_list(text: str) -> tuple[list[tuple[str, str]], list[str]]:
     for row in rows:
         if header and (row.line <= header.line or (columns and row.cells == header.cells)):
             continue
-        if len(row.cells) <= max(tail, head) or not row.cells[tail] or not row.cells[head]:
+        ends = [row.cells[column] if column < len(row.cells) else "" for column in (tail, head)]
+        if not all(ends) or any(map(_SHEET_ERROR.fullmatch, ends)):
             raise DesignError(f"line {row.line} needs two nodes, and has {quoted(' '.join(row.cells))}")
         _check_extras(row, len(header.cells) if header and (columns or separator != " ") else 2)
         weighted |= not columns and len(row.cells) > 2
-        edges.append((row.cells[tail], row.cells[head]))
+        edges.append((ends[0], ends[1]))
     weighted |= header is not None and bool(WEIGHTS & set(map(_word, header.cells)))
     return edges, notes + [WEIGHTS_NOTE] * weighted
 
@@ -89,6 +93,8 @@ def _lines(text: str) -> tuple[list[tuple[int, str]], bool]:
             continue
         check_limit(f"characters on line {number}", len(line), MAX_LINE)
         line = _TRAILER.sub(lambda match: "" if match[1] else match[0], line.replace("\xa0", " "))
+        if line.count('"') % 2:
+            raise DesignError(f"line {number} opens a quote and does not close it; a name takes one line")
         if line.rstrip().endswith("}") and (found := re.search(r"[\s,;]\{", line)):
             weighted |= any(word in line[found.end() :] for word in WEIGHTS)
             line = line[: found.start()]
@@ -134,6 +140,8 @@ def _header(rows: list[_Row]) -> tuple[_Row | None, list[str]]:
                     "make the first line the header 'from,to'"
                 )
             return row, []
+        if WEIGHTS & set(map(_word, row.cells[:2])) and _TAILS & set(map(_word, row.cells)):
+            raise DesignError(f"line {row.line} is a header without two columns of nodes, such as 'from,to'")
         if not _stands_alone(row, uses):
             break
     if len(rows) > 1 and _stands_alone(rows[0], uses) and _reads_as_words(rows[0]):

@@ -1,18 +1,23 @@
 """Reads GraphML, node-link JSON and edge lists. The content decides which, not the file's name."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+import unicodedata
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import takewhile
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
 import networkx as nx
 
 from .edgelists import WEIGHTS, WEIGHTS_NOTE, clean, read_edge_list
-from .errors import DesignError, check_limit, quoted
+from .errors import DesignError, check_limit, listed, quoted
 from .network import MAX_EDGES, MAX_NAME, MAX_NODES, Graph
 from .textfiles import StrPath, naming, parse_json, read_text
 
 MAX_BYTES = 16 << 20
+_PREAMBLE_LINES = 1000
+_FENCE = re.compile(r"^```\w*$", re.MULTILINE)  # left over from pasting
 _ROLES = {"source": "source", "sender": "source", "receiver": "receiver", "sink": "receiver"}
 _OTHER_FORMAT = re.compile(
     r"^\s*(?:(?:strict\s+)?(?:di)?graph\b[^\n{]{0,200}\{|graph\s*\[|\*vertices\b)", re.I
@@ -36,11 +41,13 @@ def read_graph(path: StrPath) -> Graph:
     attribute `notes` lists what was passed over.
     """
     with naming(path):
-        text = read_text(path, MAX_BYTES)
-        if (start := text.lstrip()).startswith("<"):
+        text = _FENCE.sub("", read_text(path, MAX_BYTES))
+        lines = text.split("\n", _PREAMBLE_LINES)
+        skipped = len(list(takewhile(_is_blank_or_comment, lines[:-1])))
+        if (start := "\n".join(lines[skipped:]).lstrip()).startswith("<"):
             return _build(_graphml(start))
         if start.startswith(("{", "[")):
-            return _build(_node_link(parse_json(text)))
+            return _build(_node_link(parse_json("\n" * skipped + start)))
         if _OTHER_FORMAT.match(start):
             raise DesignError(
                 "DOT, GML and Pajek are not read; save it as GraphML, node-link JSON or an edge list"
@@ -50,13 +57,26 @@ def read_graph(path: StrPath) -> Graph:
         return _build(_Contents([(name, {}) for name in names], edges, {}, True, notes))
 
 
+def _is_blank_or_comment(line: str) -> bool:
+    return not line.strip() or line.lstrip().startswith(("#", "//"))
+
+
+def _look_alikes(names: Iterable[str]) -> list[str]:
+    """Such names may be meant, as in a and A, so they only get a note."""
+    groups: dict[str, list[str]] = defaultdict(list)
+    for name in names:
+        groups[unicodedata.normalize("NFKC", name).casefold().rstrip(".")].append(name)
+    alike = [name for group in groups.values() if len(group) > 1 for name in group]
+    return [f"these names look alike, and are taken as different nodes: {listed(alike)}"] if alike else []
+
+
 def _build(contents: _Contents) -> Graph:
     check_limit("nodes", len(contents.nodes), MAX_NODES)
     check_limit("edges", len(contents.edges), MAX_EDGES)
     if not contents.edges:
         raise DesignError("it has no edges")
     graph: Graph = nx.MultiDiGraph() if contents.directed else nx.MultiGraph()
-    graph.graph["notes"] = contents.notes
+    graph.graph["notes"] = contents.notes + _look_alikes(name for name, _ in contents.nodes)
     for name, attributes in contents.nodes:
         if name in graph or not 0 < len(name) <= MAX_NAME:
             raise DesignError(f"node {quoted(name)} needs a name of its own, of 1 to {MAX_NAME} characters")

@@ -16,6 +16,8 @@ FORMAT = "shiftcast code"
 VERSION = 1
 MAX_BYTES = 64 << 20
 
+_KINDS: dict[type, str] = {int: "whole number", str: "text", list: "list"}
+
 T = TypeVar("T")
 
 
@@ -101,7 +103,7 @@ def from_document(document: Any) -> ShiftCode:
 
 def _field(record: Any, name: str, kind: type[T]) -> T:
     if not isinstance(record, dict) or type(value := record.get(name)) is not kind:
-        raise DesignError(f"the field '{name}' is missing, or is no {kind.__name__}")
+        raise DesignError(f"the field '{name}' is missing, or is no {_KINDS[kind]}")
     return value
 
 

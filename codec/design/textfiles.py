@@ -59,7 +59,7 @@ def read_text(path: StrPath, limit: int) -> str:
     except (LookupError, UnicodeError):
         raise DesignError(f"it declares the unknown encoding {encoding}; save the file as UTF-8") from None
     if "\0" in text:
-        raise DesignError("it is not text")
+        raise DesignError("it has a zero byte, so it is not text")
     return re.sub(r"\r\n?", "\n", text.replace("\ufeff", "").rstrip("\x1a"))
 
 
@@ -91,7 +91,9 @@ def _encoding(data: bytes) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
-    if b"\0" in data:  # UTF-16 without a mark: the zero is the high byte of an ASCII character
+    if (
+        data.count(0) > len(data) / 8
+    ):  # UTF-16 without a mark: the zero is the high byte of an ASCII character
         return "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
     declared = _DECLARED.match(data)
     name = declared[1].decode() if declared else "utf-8"

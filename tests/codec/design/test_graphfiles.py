@@ -43,6 +43,7 @@ SAME = {
     "graphml": GRAPHML,
     "graphml with labels": labelled(),
     "node-link": NODE_LINK,
+    "pasted": f"```json\n// ours\n{NODE_LINK}\n```\n",
     "older node-link": NODE_LINK.replace('"edges"', '"links"'),
     "d3": json.dumps(
         {
@@ -86,6 +87,11 @@ def test_marks_in_the_file_choose_the_source_and_the_receivers(saved):
         assert (network.sources, network.receivers) == (("a",), ("d",))
 
 
+def test_numbers_that_became_floats_are_the_same_nodes_and_other_look_alikes_get_a_note(saved):
+    assert list(read_graph(saved("0,1.0\n1,2E+00\n2,1.10\n"))) == ["0", "1", "2", "1.10"]
+    assert "'hq', 'HQ'" in read_graph(saved("hq,a\nHQ,a\n")).graph["notes"][0]
+
+
 def test_weights_are_not_dropped_in_silence(saved):
     assert "unit capacity" in read_graph(saved("from,to,capacity\na,b,2\n")).graph["notes"][0]
 
@@ -98,6 +104,10 @@ def test_weights_are_not_dropped_in_silence(saved):
         ("s a b\na t\n", "line 1 has the extra name 'b'"),
         ("source,target\nsource,a\na,target\n", "line 1 could be a header or an edge"),
         ("s a\na Zürich\n".encode("cp1252"), "line 2 is not UTF-8"),
+        ("s,a\na,t\0\nt,u\n", "zero byte"),
+        ("s,a\n#N/A,t\n", "line 2 needs two nodes"),
+        ('s,"a\nb"\n', "line 1 opens a quote"),
+        ("source,weight\na,1\n", "without two columns of nodes"),
         (b"PK\3\4", "workbook"),
         ("digraph G {\n a -> b\n}", "DOT"),
         ('{"nodes": [{"id": "a"}], "links": [{"source": "a", "target": "b"}]}', "unknown node 'b'"),
