@@ -29,6 +29,7 @@ class Race:
     tuning: str = "tcp-open-small-short"  # libtorrent's
     flags: str = ""  # for every shiftcast peer
     send_flags: str = ""
+    lies: str = ""  # one receiver for each, such as corrupt,boast,hoard
 
     def run(self, tool: str) -> dict[str, float | None]:
         slow = {index * self.receivers // self.slow for index in range(self.slow)}
@@ -37,7 +38,12 @@ class Race:
             size, flags = self.mib << 20, self.flags.split()
             if tool == "shiftcast":
                 done = runners.shiftcast(
-                    lab, lab.sample(size), self.limit, flags + self.send_flags.split(), flags
+                    lab,
+                    lab.sample(size),
+                    self.limit,
+                    flags + self.send_flags.split(),
+                    flags,
+                    self.lies.replace(",", " ").split(),
                 )
             else:
                 done = runners.libtorrent(lab, lab.sample(size), self.limit, self.tuning)
@@ -46,6 +52,8 @@ class Race:
                 "ratio": done.seconds and done.seconds / lab.bound(size),
                 "source_copies": lab.sent(0) / size,
                 "useless": done.share("useless_packets", "received_packets") if done.traffic else None,
+                "liars_banned": done.liars_banned,
+                "honest_banned": done.honest_banned,
             }
 
     def describe(self, result: dict[str, float | None]) -> str:
@@ -56,6 +64,8 @@ class Race:
             else f"not finished at {self.limit / bound:.1f} x"
         )
         text = f"{time} the bound; the source sent {result['source_copies']:.2f} x the file"
+        if self.lies:
+            text += f"; {result['liars_banned']} liars and {result['honest_banned']} honest peers banned"
         return text if useless is None else f"{text}; {useless:.2%} useless packets"
 
 

@@ -12,6 +12,7 @@ import threading
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from itertools import zip_longest
 from pathlib import Path
 from typing import IO, Any
 
@@ -25,12 +26,15 @@ START_SECONDS = 120
 class Output:
     """A process's lines, drained in the background and stamped on arrival."""
 
-    def __init__(self, stream: IO[str] | None) -> None:
+    def __init__(self, stream: IO[Any] | None) -> None:
         self._lines: queue.Queue[tuple[float, str] | None] = queue.Queue()
+        self._past: list[str] = []
         threading.Thread(target=self._drain, args=(stream,), daemon=True).start()
 
-    def _drain(self, stream: IO[str]) -> None:
-        for line in stream:
+    def _drain(self, stream: IO[Any]) -> None:
+        for raw in stream:
+            line = raw if isinstance(raw, str) else raw.decode()
+            self._past.append(line)
             self._lines.put((time.monotonic(), line.strip()))
         self._lines.put(None)
 
@@ -43,6 +47,9 @@ class Output:
             pass
         raise TimeoutError
 
+    def seen(self, name: str) -> list[dict[str, Any]]:
+        return [json.loads(line) for line in self._past if line.startswith(f'{{"event": "{name}"')]
+
     def event(self, name: str, deadline: float) -> tuple[float, dict[str, Any]]:
         at, line = self.wait_for(lambda line: line.startswith(f'{{"event": "{name}"'), deadline)
         return at, json.loads(line)
@@ -53,6 +60,8 @@ class Delivery:
     seconds: float | None  # None if it did not finish within the limit
     traffic: list[dict[str, int]] = field(default_factory=list)  # each receiver's, from shiftcast
     peak_bytes: list[int] = field(default_factory=list)  # each process's resident memory, the source first
+    liars_banned: int = 0
+    honest_banned: int = 0
 
     def share(self, part: str, *whole: str) -> float:
         return sum(each[part] for each in self.traffic) / sum(
@@ -66,30 +75,56 @@ def peak_bytes(process: subprocess.Popen[Any]) -> int:
     return sum(int(line.split()[1]) << 10 for line in lines if line.startswith("VmHWM"))
 
 
-def shiftcast(
-    hosts: Hosts, source: Path, limit: float, send: Sequence[str] = (), get: Sequence[str] = ()
-) -> Delivery:
-    def start(host: int, *arguments: object) -> subprocess.Popen[str]:
-        return hosts.start(
-            host, [*SHIFTCAST, *arguments, "--json", "--listen", f"{hosts.address(host)}:0"], **PIPES
-        )
+def start(
+    hosts: Hosts, host: int, *arguments: object, lie: str = "", **options: Any
+) -> subprocess.Popen[Any]:
+    command = [sys.executable, HERE / "liar.py", lie] if lie else SHIFTCAST
+    listen = ["--listen", f"{hosts.address(host)}:0"]
+    return hosts.start(host, [*command, *arguments, "--json", *listen], **(options or PIPES))
 
+
+def ticket_of(output: Output) -> str:
+    return str(output.event("ticket", time.monotonic() + START_SECONDS)[1]["ticket"])
+
+
+def settle(interpreters: int) -> None:
+    """Let them start, off the clock."""
+    time.sleep(0.5 + 0.25 * interpreters)
+
+
+def shiftcast(
+    hosts: Hosts,
+    source: Path,
+    limit: float,
+    send: Sequence[str] = (),
+    get: Sequence[str] = (),
+    lies: Sequence[str] = (),
+) -> Delivery:
+    """The first receivers tell the `lies`, and are not waited for."""
     folders = [hosts.folder / f"got{host}" for host in range(1, hosts.count)]
-    sender = start(0, "send", source, *send)
-    receivers = [start(host, "get", "-", "-o", folder, *get) for host, folder in enumerate(folders, 1)]
-    ticket = Output(sender.stdout).event("ticket", time.monotonic() + START_SECONDS)[1]["ticket"]
-    time.sleep(0.5 + 0.2 * len(receivers))  # the interpreters start
+    sender = start(hosts, 0, "send", source, *send)
+    receivers = [
+        start(hosts, host, "get", "-", "-o", folder, *get, lie=lie or "")
+        for host, (folder, lie) in enumerate(zip_longest(folders, lies), 1)
+    ]
+    ticket = ticket_of(Output(sender.stdout))
+    settle(len(receivers))
     outputs, began = [Output(receiver.stdout) for receiver in receivers], time.monotonic()
     for receiver in receivers:
         print(ticket, file=receiver.stdin, flush=True)
     try:
-        ends = [output.event("complete", began + limit) for output in outputs]
+        ends = [output.event("complete", began + limit) for output in outputs[len(lies) :]]
     except TimeoutError:
         return Delivery(None)
     peaks = [peak_bytes(process) for process in (sender, *receivers)]
     if source.is_file():
-        _compare(source, folders)
-    return Delivery(max(at for at, _ in ends) - began, [event["traffic"] for _, event in ends], peaks)
+        compare(source, folders[len(lies) :])
+    lying = {event["peer"] for output in outputs[: len(lies)] for event in output.seen("liar")}
+    banned = {event["peer"] for output in outputs[len(lies) :] for event in output.seen("banned")}
+    traffic = [event["traffic"] for _, event in ends]
+    return Delivery(
+        max(at for at, _ in ends) - began, traffic, peaks, len(banned & lying), len(banned - lying)
+    )
 
 
 def libtorrent(hosts: Hosts, source: Path, limit: float, tuning: str) -> Delivery:
@@ -122,7 +157,7 @@ def libtorrent(hosts: Hosts, source: Path, limit: float, tuning: str) -> Deliver
     return Delivery(max(ends) - began)
 
 
-def _compare(source: Path, folders: Sequence[Path]) -> None:
+def compare(source: Path, folders: Sequence[Path]) -> None:
     for folder in folders:
         if not filecmp.cmp(source, folder / source.name, shallow=False):
             raise ValueError(f"{folder} holds wrong bytes")

@@ -171,11 +171,8 @@ class Exchange:
         if generation not in ask.generations or not (ask.deal or data.kernel in ask.kernels):
             raise Violation("it sent a packet that was not asked for")
         gathering = self.holdings.open.get(generation)
-        if gathering and (len(data.kernel), len(data.payload)) != (
-            gathering.code.header_size,
-            gathering.code.payload_size,
-        ):
-            raise Violation("it sent a packet of the wrong length")
+        if gathering:
+            gathering.check(data)
         self._count(neighbour, ask, data, now)
         if gathering and not ask.packets:
             gathering.promises.discard(ask)
@@ -196,6 +193,7 @@ class Exchange:
             self._actions.append(Discard(generation))
             return set()
         self._credit(self.holdings.open[generation], passed=True)
+        self.holdings.tested |= generation >= self.holdings.layout.manifest_generations
         self.holdings.complete(generation)
         self.announcer.note(generation, now)
         self._moved = True

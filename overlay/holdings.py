@@ -6,7 +6,7 @@ from itertools import islice
 from ..codec import Code
 from ..codec.span import Span
 from .layout import Kind, Layout
-from .messages import Data
+from .messages import Data, Violation
 from .pipeline import Ask
 from .ranges import Ranges
 
@@ -49,6 +49,13 @@ class Gathering:
     def full(self) -> bool:
         return self.held.rank == self.code.generation_size
 
+    def check(self, data: Data) -> None:
+        code = self.code
+        if (len(data.kernel), len(data.payload)) != (code.header_size, code.payload_size):
+            raise Violation("it sent a packet of the wrong length")
+        if int.from_bytes(data.kernel, "little") >> code.generation_size * code.block_length:
+            raise Violation("it sent a kernel with stray bits")
+
     def add(self, data: Data, peer: bytes, vouched: bool, now: float) -> bool:
         kernel = data.kernel
         if not self.held.add(kernel):
@@ -80,6 +87,7 @@ class Holdings:
         self.urgent: set[int] = set()
         self.start, self.stop = 0, 1 << 62  # nothing outside is gathered: a live stream is joined at its edge
         self.ready = layout.plan.kind != Kind.FILES  # files wait for the manifest and a look at the disk
+        self.tested = False  # some generation of the content has been gathered and checked
         self.width = max(2, min(WINDOW_GENERATIONS, WINDOW_BYTES // layout.plan.generation_bytes))
 
     def missing(self) -> Iterator[int]:

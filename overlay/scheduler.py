@@ -169,7 +169,9 @@ class Scheduler:
     def _order(self, neighbour: Neighbour, choices: list[int]) -> Callable[[int], tuple[float, ...]]:
         """Lowest rank first, which gives neighbours something to trade; oldest first if none would."""
         gatherings, urgent = self._holdings.open, self._holdings.urgent
-        if self._live or not any(each.draws for each in self._neighbours.values()):
+        # Until one generation has passed its check, all that has come may be polluted: find out soon.
+        untested = not self._holdings.tested
+        if self._live or untested or not any(each.draws for each in self._neighbours.values()):
             return lambda each: (each not in urgent, each)
         # The only seed around should spend its uplink as the source does: on what it has not sent yet.
         sent = neighbour.dealt[False]

@@ -137,9 +137,7 @@ class Host:
                 ):
                     marks[index] = POLLUTED
         proof = PROOF if upload.sign or upload.proofs else b""
-        spoils = self.lie in ("corrupt", "boast") or (
-            self.lie == "sly" and upload.shifts and not upload.proofs
-        )
+        spoils = self.lie in ("corrupt", "boast") or (self.lie == "sly" and gathering and not upload.proofs)
         for kernel, mark in zip(upload.kernels, marks, strict=True):
             payload = _payload(POLLUTED if spoils else mark, code.payload_size)
             self.uplink.enqueue(upload.link, m.Data(upload.ask, upload.generation, kernel, payload, proof))

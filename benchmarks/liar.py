@@ -1,0 +1,48 @@
+"""A real peer that lies: liar.py LIE get TICKET ...
+
+corrupt spoils every payload; boast claims everything whole and sends junk; withhold claims everything
+whole and sends nothing; hoard announces nothing. It first prints a `liar` event with its identity.
+"""
+
+import json
+import sys
+from typing import Any
+
+from shiftcast.node.cli import main
+from shiftcast.node.driver import Driver
+from shiftcast.node.links.link import Link
+from shiftcast.overlay import messages as m
+
+LIE = sys.argv.pop(1)
+CLAIMS = LIE in ("boast", "withhold")
+transmit, hear, begin = Link.send, Driver._on_message, Driver.__init__
+
+
+def send(link: Link, message: m.Message) -> None:
+    if isinstance(message, m.Data) and LIE != "hoard":
+        message = message._replace(payload=message.payload[::-1])
+    if CLAIMS and isinstance(message, m.Ping):
+        transmit(link, m.Have((), (0, 1 << 20)))
+    if not isinstance(message, m.Retract if LIE == "corrupt" else (m.Have, m.Retract)):
+        transmit(link, message)
+
+
+def on_message(driver: Driver, number: int, message: m.Message) -> None:
+    if not (CLAIMS and isinstance(message, m.Request)):
+        hear(driver, number, message)
+    elif LIE == "boast" and number in driver.links and (code := driver.peer.layout.code(message.generation)):
+        for kernel in message.kernels:
+            transmit(
+                driver.links[number],
+                m.Data(message.ask, message.generation, kernel, bytes(code.payload_size)),
+            )
+        driver.wake()
+
+
+def start(driver: Driver, *arguments: Any) -> None:
+    begin(driver, *arguments)
+    print(json.dumps({"event": "liar", "peer": driver.peer.membership.own.hex()}), flush=True)
+
+
+Link.send, Driver._on_message, Driver.__init__ = send, on_message, start
+main()

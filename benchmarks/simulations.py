@@ -1,0 +1,54 @@
+"""The long simulations. Their results depend on the seeds alone, not on the machine.
+
+python benchmarks/simulations.py [scale|faults|coding]
+"""
+
+import sys
+from dataclasses import replace
+from statistics import mean
+
+from shiftcast.overlay.simulator import Scenario, random_faults, simulate
+from shiftcast.overlay.topology import named
+
+
+def scale() -> None:
+    for receivers in (16, 100, 1000):
+        run = simulate(Scenario(receivers))
+        print(
+            f"{run.finished} of {receivers} peers: {run.seconds / run.bound:.2f} x the bound, "
+            f"source {run.source_copies:.2f} x; at most {run.most_neighbours} neighbours, "
+            f"{run.most_contacts} contacts, {run.most_rows} kernels",
+            flush=True,
+        )
+
+
+def faults() -> None:
+    runs = {seed: simulate(random_faults(seed)) for seed in range(500)}
+    stalled = [seed for seed, run in runs.items() if run.finished < run.receivers]
+    unjust = [seed for seed, run in runs.items() if run.honest_banned]
+    print(f"{len(runs)} fault scenarios; stalled: {stalled}; banned an honest peer: {unjust}")
+    if stalled or unjust:
+        sys.exit(1)
+
+
+def coding() -> None:
+    for name, scenario in {
+        "calm": Scenario(),
+        "5 crash, 5 join": Scenario(crashes=5, joins=5),
+        "source 5 times faster": Scenario(source_uplink=12.5e6),
+        "source leaves early": Scenario(leave_early=True),
+        "butterfly": Scenario(6, edges=named("butterfly", 6, 0)),
+        "4 neighbours each": Scenario(edges=named("regular:4", 16, 0)),
+    }.items():
+        ratios = [
+            mean(simulate(replace(scenario, coding=coded, seed=seed)).seconds for seed in range(3))
+            / scenario.bound
+            for coded in (True, False)
+        ]
+        print(f"{name}: {ratios[0]:.2f} x the bound with coding, {ratios[1]:.2f} x without", flush=True)
+
+
+if __name__ == "__main__":
+    for study in (scale, faults, coding):
+        if sys.argv[1:] in ([], [study.__name__]):
+            study()

@@ -1,0 +1,145 @@
+import asyncio
+import random
+import subprocess
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from shiftcast.node import ShiftcastError, get, get_stream, send, send_stream
+from shiftcast.node.streams import publishing
+from shiftcast.node.tasks import background
+from support.commands import LOOPBACK, run
+from support.inprocess import Log, local, random_file
+
+MIB = 1 << 20
+
+
+async def drain(queue):
+    while (chunk := await queue.get()) is not None:
+        yield chunk
+
+
+async def read_all(ticket, **settings):
+    async with get_stream(ticket, options=local(**settings)) as chunks:
+        return b"".join([chunk async for chunk in chunks])
+
+
+@pytest.mark.parametrize("size", [0, 5 * MIB + 1])
+def test_a_pipe_reaches_every_receiver_exactly(tmp_path, peers, size):
+    original = random_file(tmp_path / "data", size)
+    with original.open("rb") as stdin:
+        sender = peers.start("send", "-", "--receivers", 3, stdin=stdin)
+    readers = [peers.start("get", sender.ticket, "-o", "-") for _ in range(2)]
+    saver = peers.start("get", sender.ticket, "-o", tmp_path / "out")
+    with ThreadPoolExecutor() as pool:
+        outputs = list(pool.map(lambda reader: reader.process.stdout.read(), readers))
+    assert [each.finish() for each in (*readers, saver, sender)] == [0] * 4
+    assert [*outputs, (tmp_path / "out" / "stream").read_bytes()] == [original.read_bytes()] * 3
+
+
+def test_a_stream_whose_sender_is_killed_is_a_failure_not_an_end(peers):
+    sender = peers.start("send", "-", stdin=subprocess.PIPE)
+    reader = peers.start("get", sender.ticket, "-o", "-", "--timeout", 2)
+    sender.process.stdin.write(b"a trickle")
+    sender.process.stdin.flush()
+    assert reader.process.stdout.read(9) == b"a trickle"
+    sender.kill()
+    assert reader.finish() == 1
+    assert "cut off" in reader.wait_for("error")["message"]
+
+
+def test_a_reader_that_quits_ends_get_quietly_and_the_sender_hears(peers):
+    with open("/dev/zero", "rb") as endless:
+        sender = peers.start("send", "-", stdin=endless)
+    reader = peers.start("get", sender.ticket, "-o", "-")
+    assert reader.process.stdout.read(10) == bytes(10)
+    reader.process.stdout.close()
+    assert reader.finish() == 141
+    assert not reader.seen("error")
+    assert sender.finish() == 1
+    assert "every receiver has gone" in sender.wait_for("error")["message"]
+
+
+def test_a_single_file_can_go_to_standard_output(tmp_path, peers):
+    original = random_file(tmp_path / "data", 3 * MIB)
+    done = run("get", peers.start("send", original).ticket, "-o", "-", *LOOPBACK, text=False)
+    assert (done.returncode, done.stdout) == (0, original.read_bytes())
+
+
+async def test_a_folder_cannot_be_read_as_a_stream(tmp_path):
+    random_file(tmp_path / "data", 10)
+    async with send(tmp_path, options=local()) as sender:
+        with pytest.raises(ShiftcastError, match="single file"):
+            await read_all(sender.ticket)
+
+
+async def test_a_file_larger_than_the_window_streams_in_order(tmp_path):
+    original = random_file(tmp_path / "data", 80 * MIB)
+    async with send(original, options=local()) as sender:
+        assert await read_all(sender.ticket) == original.read_bytes()
+
+
+async def test_the_slowest_reader_holds_the_producer_back_and_a_latecomer_is_told():
+    block, produced, log = random.Random(0).randbytes(MIB), [], Log()
+
+    async def producer():
+        for index in range(60):
+            produced.append(index)
+            yield bytes([index]) + block[1:]
+
+    async with (
+        send_stream(producer(), receivers=2, options=local(), on_event=log) as sender,
+        background() as tasks,
+    ):
+        quick = tasks.create_task(read_all(sender.ticket))
+        async with get_stream(sender.ticket, options=local()) as chunks:
+            await log.wait_for("progress", lambda event: event.traffic.uploaded_bytes >= 30 * MIB)
+            assert len(produced) <= 38
+            received = bytearray()
+            while len(received) < 50 * MIB:
+                received += await anext(chunks)
+            with pytest.raises(ShiftcastError, match="moved on"):
+                await read_all(sender.ticket)
+            async for chunk in chunks:
+                received += chunk
+        assert received == await quick == b"".join(bytes([index]) + block[1:] for index in range(60))
+        await sender.wait()
+
+
+async def test_a_producer_that_fails_fails_the_receivers(tmp_path):
+    async def producer():
+        yield b"some"
+        raise OSError("the camera fell over")
+
+    with pytest.raises(ShiftcastError, match="camera"):
+        async with send_stream(producer(), options=local()) as sender:
+            receiver = asyncio.create_task(get(sender.ticket, tmp_path, options=local()))
+            await sender.wait()
+    with pytest.raises(ShiftcastError, match="camera"):
+        await receiver
+    assert not list(tmp_path.iterdir())
+
+
+async def test_a_live_latecomer_starts_at_the_edge_and_a_laggard_skips(monkeypatch):
+    monkeypatch.setattr(publishing, "STREAM_GENERATIONS", 3)
+    queue, source, log = asyncio.Queue(), Log(), Log()
+    written = 0
+
+    async def write(data):
+        nonlocal written
+        written += len(data)
+        queue.put_nowait(data)
+        await source.wait_for("progress", lambda event: event.done_bytes == written)
+
+    async with send_stream(drain(queue), live=True, options=local(), on_event=source) as sender:
+        await write(b"old")
+        await write(b"edge")
+        async with get_stream(sender.ticket, options=local(), on_event=log) as chunks:
+            assert await anext(chunks) == b"edge"
+            for index in range(5):
+                await write(b"%d" % index)
+            queue.put_nowait(None)
+            rest = b"".join([chunk async for chunk in chunks])
+        await sender.wait()
+    assert len(rest) + sum(event.generations for event in log.seen("skipped")) == 5
+    assert b"1234".endswith(rest)

@@ -1,0 +1,161 @@
+"""One peer, fed by hand."""
+
+from random import Random
+
+import pytest
+
+from shiftcast.codec.span import unit_kernel
+from shiftcast.overlay import actions as a
+from shiftcast.overlay import messages as m
+from shiftcast.overlay.layout import Kind, Plan
+from shiftcast.overlay.membership import MAX_BOOK, Membership
+from shiftcast.overlay.peer import SILENCE_SECONDS, Peer
+
+SYMBOL = 8192
+SOURCE, OWN = bytes(16), b"o" * 16
+HELLO = m.Hello(m.VERSION, (), 0, False, False)
+
+
+def name(link):
+    return bytes([link]) * 16
+
+
+def peer_with(*links, own=OWN, packets=2, kind=Kind.FILES):
+    plan = Plan(kind, SOURCE, SYMBOL, content_size=packets * SYMBOL * (kind == Kind.FILES))
+    peer = Peer(plan, Membership(own, Random(0)), Random(0), 0, authentic=lambda signed: b"g" * 64 in signed)
+    peer.exchange.found(())
+    for link in links:
+        peer.handle_link(link, name(link), HELLO, None, 0)
+    peer.poll(0)
+    return peer
+
+
+def tell(peer, link, message, now=0):
+    peer.handle_message(link, message, now)
+    return peer.poll(now)
+
+
+def of(kind, actions):
+    """Actions of that kind, or the messages of that kind that they send."""
+    unwrapped = [each.message if isinstance(each, a.Send) else each for each in actions]
+    return [each for each in unwrapped if isinstance(each, kind)]
+
+
+def offer_row(peer, link, index):
+    return tell(peer, link, m.Have([(0, unit_kernel(peer.layout.code(0), index), False)], ()))
+
+
+def answer(peer, link, request, proof=b""):
+    return tell(peer, link, m.Data(request.ask, 0, request.kernels[0], bytes(SYMBOL), proof))
+
+
+def test_a_dimension_that_is_promised_is_not_asked_for_again_until_its_link_dies():
+    peer = peer_with(1, 2)
+    assert len(of(m.Request, offer_row(peer, 1, 0))) == 1
+    assert not of(m.Request, offer_row(peer, 2, 0))
+    peer.handle_closed(1, 0)
+    assert len(of(m.Request, peer.poll(0))) == 1
+
+
+def test_a_late_promise_is_asked_of_another_neighbour():
+    peer = peer_with(1, 2)
+    offer_row(peer, 1, 0)
+    offer_row(peer, 2, 0)
+    assert of(m.Request, peer.poll(3))
+    assert peer.neighbours[1].stalled
+
+
+def test_the_source_deals_each_packet_once():
+    source = peer_with(1, 2, own=SOURCE, packets=3)
+    actions = tell(source, 1, m.Deal(1, [0], 2)) + tell(source, 2, m.Deal(1, [0], 2))
+    dealt = [kernel for upload in of(a.Upload, actions) for kernel in upload.kernels]
+    assert dealt == [unit_kernel(source.layout.code(0), index) for index in range(3)]
+    assert of(m.Refuse, actions) == [m.Refuse(1, 1)]
+
+
+def test_only_a_wrong_packet_that_was_vouched_for_bans():
+    peer = peer_with(1, 2, 3)
+    (relayed,) = of(m.Request, offer_row(peer, 1, 0))
+    (vouched,) = of(m.Request, tell(peer, 2, m.Have((), (0, 1))))
+    answer(peer, 1, relayed)
+    assert of(a.Verify, answer(peer, 2, vouched))
+    peer.handle_closed(2, 0)
+    peer.handle_polluted(0, [b"wrong", b"wrong too"], 0)
+    assert not of(a.Banned, peer.poll(0))
+
+    actions = tell(peer, 3, m.Have((), (0, 1)))
+    while not of(a.Verify, actions):
+        actions = answer(peer, 3, of(m.Request, actions)[0])
+    assert of(a.Verify, actions) == [a.Verify(0, list(vouched.kernels))]
+    peer.handle_verified(0, [b"true"], 0)
+    assert [ban.peer for ban in of(a.Banned, peer.poll(0))] == [name(2)]
+    peer.handle_link(9, name(2), HELLO, None, 0)
+    assert 9 not in peer.neighbours
+
+
+def test_a_relay_retracts_what_turns_out_polluted():
+    peer = peer_with(1, 2)
+    for index in range(2):
+        answer(peer, 1, of(m.Request, offer_row(peer, 1, index))[0])
+    peer.poll(0.2)
+    peer.handle_polluted(0, [b"", b""], 0.2)
+    assert a.Send(2, m.Retract(0, True)) in peer.poll(0.2)
+
+
+def test_a_forged_proof_bans_at_once():
+    peer = peer_with(1)
+    (request,) = of(m.Request, offer_row(peer, 1, 0))
+    actions = answer(peer, 1, request, proof=b"f" * 64)
+    assert of(a.Banned, actions)
+    assert not of(a.Keep, actions)
+
+
+@pytest.mark.parametrize(
+    "messages",
+    [
+        [m.Have([(0, bytes(20), False)], ())] * 33,
+        [m.Have([(generation, b"k", False)], ()) for generation in range(m.MAX_OPEN + 1)],
+        [m.Have([(0, b"odd", False)], ())],
+        [m.Refuse(1, 1)],
+    ],
+)
+def test_a_neighbour_past_a_limit_loses_its_link(messages):
+    peer = peer_with(1, 2)
+    if len(messages) > 1:
+        peer.exchange.holdings.open.clear()
+    actions = [action for message in messages for action in tell(peer, 1, message)]
+    assert [each.link for each in of(a.Close, actions)] == [1]
+    assert list(peer.neighbours) == [2]
+
+
+@pytest.mark.parametrize(
+    "seal",
+    [
+        m.Seal(0, 5, bytes(32), 0, b"f" * 64),
+        m.Seal(0, 1 << 30, bytes(32), 0, b"g" * 64),
+        m.Seal(999, 5, bytes(32), 0, b"g" * 64),
+    ],
+)
+def test_a_seal_that_is_forged_or_outgrows_the_window_is_not_passed_on(seal):
+    peer = peer_with(1, 2, kind=Kind.LIVE)
+    assert not of(m.Seal, tell(peer, 1, seal))
+    assert not peer.layout.seals
+    tell(peer, 2, m.Seal(0, 5, bytes(32), 0, b"g" * 64))
+    assert list(peer.layout.seals) == [0]
+
+
+def test_neighbours_and_contacts_stay_bounded():
+    peer = peer_with()
+    for link in range(1, 200):
+        peer.handle_link(
+            link, name(link), HELLO._replace(addresses=(("host", link),), need=link % 3), None, link
+        )
+    assert 6 <= len(peer.neighbours) <= 14
+    assert len(peer.membership) == MAX_BOOK
+
+
+def test_a_silent_neighbour_is_dropped():
+    peer = peer_with(1, 2)
+    tell(peer, 2, m.Ping(0), SILENCE_SECONDS - 1)
+    peer.poll(SILENCE_SECONDS + 1)
+    assert list(peer.neighbours) == [2]

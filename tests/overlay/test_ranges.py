@@ -1,0 +1,19 @@
+from random import Random
+
+from shiftcast.overlay.ranges import Ranges
+
+
+def test_ranges_agree_with_a_set():
+    rng, ranges, model = Random(1), Ranges(), set()
+    for _ in range(1000):
+        start, stop = rng.randrange(40), rng.randrange(40)
+        if rng.random() < 0.5:
+            ranges.add(start, stop)
+            model |= set(range(start, stop))
+        else:
+            ranges.remove(start, stop)
+            model -= set(range(start, stop))
+        assert {each for each in range(40) if each in ranges} == model
+        assert list(ranges.missing(5, 35)) == sorted(set(range(5, 35)) - model)
+        assert len(ranges) == len(model)
+        assert ranges.edges == sorted(set(ranges.edges))
