@@ -28,6 +28,7 @@ MAX_DEPTH = 1024
 MAX_NAME_BYTES = 1024  # 255 characters on macOS or Windows take up to 765 bytes
 MAX_PATH_BYTES = 4096
 
+_NUMPY_ENTRIES = 1_000_000  # from here on, loading numpy takes less time than it saves
 _HEADER = struct.Struct("<6Q")
 _ENTRY_BYTES = 1 + 1 + 2 + 2 + 2 + 8 + 8 + DIGEST_BYTES
 
@@ -214,17 +215,17 @@ def _read_entries(header: Header) -> Generator[int, bytearray, Entries]:
     if entries.kinds.translate(None, bytes(Kind)) or entries.executable.translate(None, b"\0\1"):
         raise invalid("an entry is of an unknown kind")
     entries.depths = yield from _read_numbers("H", count)
-    levels = max(entries.depths) + 1
+    levels = _largest(entries.depths) + 1
     check_limit("levels of folders", levels, MAX_DEPTH)
     name_lengths = yield from _read_numbers("H", count)
-    longest_name = max(name_lengths)
+    longest_name = _largest(name_lengths)
     check_limit("bytes in one name", longest_name, MAX_NAME_BYTES)
     if levels * (longest_name + 1) > MAX_PATH_BYTES:
         from .lengths import longest_path  # numpy is slow to load, and few trees come near the limit
 
         check_limit("bytes in one path", longest_path(entries.depths, name_lengths), MAX_PATH_BYTES)
     target_lengths = yield from _read_numbers("H", count)
-    check_limit("bytes in one link's target", max(filter(None, target_lengths), default=0), MAX_PATH_BYTES)
+    check_limit("bytes in one link's target", _largest(target_lengths), MAX_PATH_BYTES)
     entries.sizes = yield from _read_numbers("Q", count)
     size = sum(entries.sizes)
     check_limit("bytes of content", size, MAX_CONTENT_BYTES)
@@ -251,6 +252,14 @@ def _read_numbers(code: str, count: int) -> Generator[int, bytearray, "array[int
             if data.count(0) < count:
                 raw[plane :: column.itemsize] = data
     return _little_endian(column)
+
+
+def _largest(column: "array[int]") -> int:
+    if len(column) < _NUMPY_ENTRIES:
+        return max(column)
+    import numpy as np
+
+    return int(np.asarray(column).max())
 
 
 def _split_targets(entries: Entries, lengths: "array[int]", data: bytearray) -> None:

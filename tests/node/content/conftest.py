@@ -6,6 +6,7 @@ import pytest
 from shiftcast.node.content.destination import Destination
 from shiftcast.node.content.manifest import Manifest
 from shiftcast.node.content.source import scan
+from support.trees import make
 
 
 class Bench:
@@ -19,16 +20,7 @@ class Bench:
         self.opened = []
 
     def make(self, files, under=None):
-        """Bytes make a file, a string a link, and None a folder."""
-        for name, value in files.items():
-            path = (under or self.home) / name
-            path.parent.mkdir(parents=True, exist_ok=True)
-            if value is None:
-                path.mkdir(exist_ok=True)
-            elif isinstance(value, str):
-                path.symlink_to(value)
-            else:
-                path.write_bytes(value)
+        make(under or self.home, files)
 
     def scan(self, *paths, size=1024, exclude=(), progress=lambda done, total: None):
         return scan(
