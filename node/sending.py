@@ -14,7 +14,7 @@ from ..overlay.messages import MAX_ADDRESSES, Contact
 from . import events
 from .addresses import parse_address
 from .content.packing import pack
-from .content.source import scan
+from .content.source import Source, scan
 from .driver import Driver
 from .errors import ShiftcastError
 from .head import INLINE_MANIFEST_BYTES, MAX_RECEIVERS, Publisher
@@ -26,6 +26,7 @@ from .ticket import Ticket
 
 StrPath = str | os.PathLike[str]
 MAX_REMEMBERED = 1 << 16
+PATROL_SECONDS = 0.25
 
 
 class Sender:
@@ -149,12 +150,24 @@ async def send(
         shelf = FileShelf(publisher.head, manifest)
         shelf.manifest, shelf.disk = source.manifest, source
         async with publishing(
-            station, secret, publisher, shelf, relays, lambda driver: _serve(station, driver)
+            station, secret, publisher, shelf, relays, lambda driver: _serve(station, driver, source)
         ) as sender:
             yield sender
 
 
-async def _serve(station: Station, driver: Driver) -> None:
+async def _patrol(driver: Driver, source: Source) -> None:
+    pause = PATROL_SECONDS
+    try:
+        while True:
+            await asyncio.sleep(pause)
+            began = time.monotonic()
+            await blocking(source.patrol)
+            pause = max(PATROL_SECONDS, 10 * (time.monotonic() - began))  # the transfer comes first
+    except ShiftcastError as error:
+        driver.fail(error)
+
+
+async def _serve(station: Station, driver: Driver, source: Source) -> None:
     peer, plan = driver.peer, driver.peer.layout.plan
     confirmations, timeout = Confirmations(station, driver), station.options.timeout
     station.show_progress(lambda: min(driver.uploader.uploaded_bytes, plan.content_size), plan.content_size)
@@ -185,5 +198,9 @@ async def _serve(station: Station, driver: Driver) -> None:
             return True
         return 0 < plan.receivers <= confirmed
 
-    await driver.until(done)
+    patrol = station.tasks.create_task(_patrol(driver, source))
+    try:
+        await driver.until(done)
+    finally:
+        patrol.cancel()
     station.emit_complete(plan.content_size)

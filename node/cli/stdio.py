@@ -97,6 +97,8 @@ async def write_output(chunks: AsyncIterator[bytes]) -> None:
 async def read_ticket(words: Sequence[str]) -> str:
     """A ticket that the shell split at a space is joined again. Input is read until it holds a ticket."""
     if list(words) != ["-"]:
+        if os.path.isfile(words[0]) and len(words) == 1:
+            raise TicketError("that is a file, not a ticket; to read the ticket from it, use - < FILE")
         return " ".join(words)
     if os.isatty(STDIN):
         print("paste the ticket, then press Enter", file=sys.stderr, flush=True)

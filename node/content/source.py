@@ -19,10 +19,40 @@ class Source:
     def __init__(self, manifest: Manifest, roots: Roots) -> None:
         self.manifest = manifest
         self._roots = roots
+        self._next_patrolled = 0
+        self._harmless: dict[int, tuple[int, int]] = {}  # the size and mtime of files that were only touched
 
     def read(self, generation: int) -> bytes | bytearray:
         """The verified bytes of a generation, or SourceChangedError naming the file. Thread-safe."""
         return read_generation(self.manifest, generation, lambda span: (self._roots.locate(span.path),))
+
+    def patrol(self, progress: Callable[[int, int], None]) -> None:
+        """Look at the next few files, so that a change shows even in a part that will not be read again."""
+        entries, start = self.manifest.entries, self._next_patrolled
+        stop = min(start + _FILES_PER_REPORT, len(entries))
+        self._next_patrolled = stop % len(entries)
+        for index, path in entries.paths(start, stop):
+            if entries.sizes[index]:
+                self._inspect(index, self._roots.locate(path), progress)
+
+    def _inspect(self, index: int, path: bytes, progress: Callable[[int, int], None]) -> None:
+        entries = self.manifest.entries
+        size = entries.sizes[index]
+        try:
+            status = os.stat(path)
+            stamp = status.st_size, clamped_mtime(status)
+            if stamp == self._harmless.get(index, (size, entries.mtimes[index])):
+                return
+            if disk.kind_of(status) != FILE:
+                raise changed(path, "stopped being a regular file")
+            digest = disk.file_digest(path, size, lambda _: progress(0, 0))
+        except (FileNotFoundError, NotADirectoryError):
+            raise changed(path, "was removed") from None
+        except OSError:  # it may pass; a read that needs the file will say so if not
+            return
+        if digest != entries.digest(index):
+            raise changed(path, "was rewritten" if digest else "was truncated")
+        self._harmless[index] = stamp
 
     def close(self) -> None:
         """Nothing stays open between reads. This lets callers treat a Source and a Destination alike."""

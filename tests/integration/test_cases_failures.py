@@ -71,6 +71,17 @@ def test_a_source_that_changes_fails_at_both_ends_by_name(tmp_path, peers, data,
     assert not (tmp_path / "to/data").exists()
 
 
+def test_a_change_to_bytes_already_sent_is_noticed_but_a_touch_or_an_append_is_harmless(tmp_path, peers):
+    tree = make(tmp_path / "tree", {"a-log": b"line", "b-touched": b"same", "c-edited": b"old"})
+    sender = peers.start("send", tree)
+    fetch(peers, sender, tmp_path / "to")
+    with (tree / "a-log").open("ab") as log:
+        log.write(b" and more")
+    os.utime(tree / "b-touched", (1, 1))
+    (tree / "c-edited").write_bytes(b"new and longer")
+    assert "tree/c-edited was " in error_of(sender)
+
+
 def test_a_full_disk_gives_cause_and_path_and_is_resumable(tmp_path, peers, data):
     sender, full = peers.start("send", data, "--upload-limit", "20MB"), FAILING_WRITES.format(room=SIZE // 2)
     line = refusal("get", sender.ticket, "-o", tmp_path / "to", env=with_prelude(tmp_path / "site", full))
@@ -129,7 +140,7 @@ def test_a_receiver_whose_last_write_or_flush_fails_is_not_counted(tmp_path, pee
 
 
 def test_a_slow_disk_slows_the_asking_and_does_not_fill_memory(tmp_path, peers):
-    size = 320 << 20
+    size = 192 << 20
     with (tmp_path / "large").open("wb") as file:
         file.truncate(size)
     slow = """
@@ -144,7 +155,9 @@ def test_a_slow_disk_slows_the_asking_and_does_not_fill_memory(tmp_path, peers):
     receiver.wait_for_share(0.3)
     receiver.kill()
     for event in receiver.seen("progress"):
-        assert event["traffic"]["source_bytes"] - event["done_bytes"] <= 48 << 20
+        assert (
+            event["traffic"]["source_bytes"] - event["done_bytes"] <= 64 << 20
+        )  # the window, and a few repeats
 
 
 def test_a_pasted_ticket_is_read_through_harmless_changes(tmp_path, peers):

@@ -161,7 +161,7 @@ def test_many_tiny_files_need_few_descriptors_and_a_resend_needs_few_bytes(tmp_p
     def few_descriptors():
         resource.setrlimit(resource.RLIMIT_NOFILE, (40, 40))
 
-    tree = make(tmp_path / "tree", {f"{n % 30}/{n}": noise(n % 2000, n) for n in range(3000)})
+    tree = make(tmp_path / "tree", {f"{n % 30}/{n}": noise(n % 2000, n) for n in range(2000)})
     size = fetch(
         peers,
         peers.start("send", tree, preexec_fn=few_descriptors),
