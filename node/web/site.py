@@ -26,7 +26,7 @@ Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 MAX_CONNECTIONS = 256
 IDLE_SECONDS = 15.0
 FRESH_SECONDS = 0.1  # however many are looking, the status is worked out no more often
-LAST_LOOK_SECONDS = 1.0
+LAST_LOOK_SECONDS = 4.0
 
 _TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript"}
 _HEADERS = {
@@ -58,7 +58,7 @@ class Site:
             if (kind := _TYPES.get(each.name.rpartition(".")[2]))
         }
         self._encoded, self._encoded_at = b"", float("-inf")
-        self._looked = asyncio.Event()
+        self._looked, self._looked_at = asyncio.Event(), float("-inf")  # by the page, not by a script
 
     @contextlib.asynccontextmanager
     async def serving(self, options: Options, emit: events.Listener) -> AsyncIterator[None]:
@@ -71,8 +71,7 @@ class Site:
         except ShiftcastError as error:
             raise ShiftcastError(f"--http {error}") from error
         with listener:
-            local = ipaddress.ip_address(listener.getsockname()[0]).is_loopback
-            made_up = None if local or options.http_token else secrets.token_urlsafe(16)
+            made_up = None if _is_local(listener) or options.http_token else secrets.token_urlsafe(16)
             advertised = [parse_address(address)[0] for address in options.advertise]
             guard = Guard(options.http_token or made_up, [host, socket.gethostname(), *advertised])
             async with _running(self._application(guard), listener):
@@ -82,7 +81,7 @@ class Site:
 
     async def last_look(self) -> None:
         """Let a page that is open see how things ended."""
-        if time.monotonic() - self._encoded_at < LAST_LOOK_SECONDS:
+        if time.monotonic() - self._looked_at < LAST_LOOK_SECONDS:
             self._encoded_at = float("-inf")
             self._looked.clear()
             with contextlib.suppress(TimeoutError):
@@ -112,11 +111,13 @@ class Site:
         body, kind = self._assets[name]
         return web.Response(body=body, content_type=kind, charset="utf-8")
 
-    async def _status(self, _: web.Request) -> web.Response:
+    async def _status(self, request: web.Request) -> web.Response:
         if time.monotonic() - self._encoded_at > FRESH_SECONDS:
             self._encoded = json.dumps(self._look(True), default=vars, separators=(",", ":")).encode()
             self._encoded_at = time.monotonic()
-        self._looked.set()
+        if "Shiftcast-Page" in request.headers:
+            self._looked_at = time.monotonic()
+            self._looked.set()
         return web.Response(body=self._encoded, content_type="application/json")
 
     async def _health(self, request: web.Request) -> web.Response:
@@ -127,6 +128,10 @@ class Site:
     async def _metrics(self, _: web.Request) -> web.Response:
         body = metrics.exposition(self._look(False))
         return web.Response(body=body, headers={"Content-Type": metrics.CONTENT_TYPE})
+
+
+def _is_local(listener: socket.socket) -> bool:
+    return ipaddress.ip_address(listener.getsockname()[0]).is_loopback
 
 
 async def _add_headers(_: web.Request, response: web.StreamResponse) -> None:

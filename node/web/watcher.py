@@ -42,10 +42,10 @@ class Watcher:
         station.listeners.insert(0, self._on_event)
 
     async def run(self) -> None:
-        while True:
-            if driver := self._station.driver:
-                self._sample(driver, time.monotonic())
-                self._report()
+        await self._station.started.wait()
+        while driver := self._station.driver:
+            self._sample(driver, time.monotonic())
+            self._report()
             await asyncio.sleep(SAMPLE_SECONDS)
 
     def status(self, detailed: bool = True) -> Status:
@@ -53,7 +53,8 @@ class Watcher:
         driver, progress, counts = self._station.driver, self._progress, self._journal.counts
         role, phase = self._role(), self._phase()
         members = self._members(driver) if driver and detailed else []
-        done, total = (progress.done_bytes, progress.total_bytes) if progress else (0, None)
+        size = driver.peer.layout.plan.content_size or None if driver else None
+        done, total = (progress.done_bytes, progress.total_bytes) if progress else (0, size)
         left = None
         if members and phase == "receiving" and total and self._down.rate:
             left = round(total * (1 - members[0].share) / self._down.rate, 1)

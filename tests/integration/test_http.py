@@ -1,14 +1,13 @@
 """`--http` on real peers, read with curl and ffprobe."""
 
 import json
-import socket
 import subprocess
 import sys
 
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from support.commands import LOOPBACK, Peers, run
+from support.commands import Peers
 from support.inprocess import random_file
 from support.web import PATIENCE, eventually, fetch, make_video, opened, status_of, tool, url_of
 
@@ -23,7 +22,7 @@ def curl(url, *arguments):
 
 @pytest.fixture(scope="module")
 def slow(tmp_path_factory):
-    """A download that would take over a minute, with the files of interest at its very end."""
+    """A download that would take half a minute, with the files of interest at its very end."""
     root, peers = tmp_path_factory.mktemp("http"), Peers()
     (folder := root / "set").mkdir()
     random_file(folder / "big.bin", 64 << 20)
@@ -31,7 +30,7 @@ def slow(tmp_path_factory):
     (folder / "line\nbreak 100%?.txt").write_text("odd")
     make_video(folder / "video.mp4")
     try:
-        sender = peers.start("send", folder, "--upload-limit", "1MB", *HTTP, "--http-token", "open-sesame")
+        sender = peers.start("send", folder, "--upload-limit", "2MB", *HTTP, "--http-token", "open-sesame")
         receiver = peers.start("get", sender.ticket, "-o", root / "copy", *HTTP)
         receiver.wait_for("joined")
         yield folder, sender, url_of(receiver)
@@ -108,8 +107,8 @@ def test_the_token_guards_content_and_names_but_not_probes(slow):
 
 def test_the_connection_is_aborted_when_the_swarm_dies_mid_response(tmp_path, peers):
     data = random_file(tmp_path / "file", 16 << 20).read_bytes()
-    sender = peers.start("send", tmp_path / "file", "--upload-limit", "1MB")
-    receiver = peers.start("get", sender.ticket, "-o", tmp_path / "copy", "--timeout", "1", *HTTP)
+    sender = peers.start("send", tmp_path / "file", "--upload-limit", "3MB")
+    receiver = peers.start("get", sender.ticket, "-o", tmp_path / "copy", "--timeout", "2", *HTTP)
     command = [tool("curl"), "--silent", "--noproxy", "*", url_of(receiver) + "files/file"]
     with subprocess.Popen(command, stdout=subprocess.PIPE) as client:
         body = client.stdout.read(1000)
@@ -129,14 +128,6 @@ def test_get_stays_until_a_response_is_sent(tmp_path, peers):
         assert fetch(url_of(receiver), "/healthz?complete=1")[::2] == (200, b"complete\n")
         assert response.read() == data
     assert receiver.finish() == 0
-
-
-def test_a_port_in_use_is_named(tmp_path):
-    with socket.create_server(("127.0.0.1", 0)) as taken:
-        port = taken.getsockname()[1]
-        done = run("send", tmp_path, *LOOPBACK, "--http", port)
-    assert done.returncode == 1
-    assert f"--http cannot listen on 127.0.0.1:{port}" in done.stderr
 
 
 def test_nothing_of_the_server_is_imported_without_the_option():

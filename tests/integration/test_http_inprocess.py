@@ -2,12 +2,13 @@
 
 import asyncio
 import contextlib
+import socket
 from urllib.parse import urlsplit
 
 import aiohttp
 import pytest
 
-from shiftcast.node import get, get_stream, relay, send, send_stream
+from shiftcast.node import ShiftcastError, get, get_stream, relay, send, send_stream
 from shiftcast.node.tasks import background
 from shiftcast.node.web import responses, site
 from support.inprocess import PATIENCE, Log, local, random_file
@@ -141,3 +142,20 @@ async def test_a_file_that_changed_on_disk_is_not_served(client, tmp_path):
         random_file(tmp_path / "file", 1000, seed=1)
         with pytest.raises(aiohttp.ClientError):
             await answer(client, await url_of(log) + "files/file")
+
+
+async def test_off_loopback_a_token_is_made_up_and_put_in_the_url(client, tmp_path, monkeypatch):
+    monkeypatch.setattr(site, "_is_local", lambda _: False)
+    log = Log()
+    async with send(random_file(tmp_path / "file", 10), options=local(http="0"), on_event=log):
+        url, _, query = (await url_of(log)).partition("?")
+        assert (await answer(client, url + "files/"))[0] == 401
+        assert (await answer(client, f"{url}files/?{query}"))[0] == 200
+
+
+async def test_a_port_in_use_is_named(tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        address = f"127.0.0.1:{taken.getsockname()[1]}"
+        with pytest.raises(ShiftcastError, match=f"--http cannot listen on {address}"):
+            async with send(tmp_path, options=local(http=address)):
+                pass

@@ -50,7 +50,7 @@ export class Graph {
     if (shape === this.#shape || !nodes.length) return;
     this.#shape = shape;
     this.#radius = clamp(0.165 * Math.sqrt((width * height) / nodes.length) - (whole ? 0 : nodes.length / 8), 5, 28);
-    const margin = this.#radius + (nodes.length <= LABELLED_NODES ? 26 : 16);
+    const margin = this.#radius + (nodes.length <= LABELLED_NODES ? 32 : 16);
     const half = { x: Math.max(1, width / 2 - margin), y: Math.max(1, height / 2 - margin) };
     // Where most pairs are linked, hops say nothing, and a circle is easier to read.
     const dense = nodes.length > 5 && this.#links.length > 0.25 * nodes.length ** 2;

@@ -35,13 +35,13 @@ function distances(nodes, links) {
     beside.get(from).push(to);
     beside.get(to).push(from);
   }
-  const apart = 1 + Math.log10(nodes.length); // for a peer with no path to another, which keeps it at the rim
+  const apart = 1 + 0.9 * Math.log10(nodes.length); // for a peer with no path to another, which keeps it at the rim
   return nodes.map((start) => {
     const reached = new Map([[start, 0]]);
     for (const [node, hops] of reached) {
       for (const next of beside.get(node)) if (!reached.has(next)) reached.set(next, hops + 1);
     }
-    return nodes.map((node) => reached.get(node) ?? apart * 1.15);
+    return nodes.map((node) => reached.get(node) ?? apart);
   });
 }
 

@@ -140,7 +140,8 @@ function showTrouble(message) {
 }
 
 async function poll() {
-  const answer = await fetch(`/status${query}`, { signal: AbortSignal.timeout(PATIENCE_MS) }).catch(() => null);
+  const request = { headers: { "Shiftcast-Page": "1" }, signal: AbortSignal.timeout(PATIENCE_MS) };
+  const answer = await fetch(`/status${query}`, request).catch(() => null);
   const fresh = answer?.ok && (await answer.json().catch(() => null));
   setTimeout(poll, fresh ? POLL_MS : 4 * POLL_MS);
   if (answer?.status === 401) return showTrouble("This page needs its token. Add ?token=… to the address.");
