@@ -90,6 +90,8 @@ class _Drawing:
     def _route(self, edge: Edge) -> list[Item]:
         tail, head = self._nodes[edge.tail], self._nodes[edge.head]
         route = [tail, *(Item(row, 14 if row % 2 else 60) for row in range(tail.row + 1, head.row)), head]
+        for item in route[3:-3:2]:  # a long edge keeps its distance between the nodes too
+            item.width = 44
         if len(self._code.network.edges) > 100:
             for item in route[1:-1]:
                 item.width = 7

@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from ...codec.design import Network, ShiftCode, tables
+from ...codec.design import Edge, Network, ShiftCode, tables
 from ...codec.design.formulas import edge_name, global_sum, input_name, is_coded, local_sum
 from ...codec.design.operations import Cost, count
 from ...codec.design.randomised import SuccessRate, theorem_8_bound
@@ -16,6 +16,7 @@ from ..text import printable
 from .columns import aligned
 
 MAX_ROWS = 60
+MAX_COUNTED_SHIFTS = 1_000_000
 MAX_TABLE_TRIALS = 20_000
 
 
@@ -31,7 +32,10 @@ class Report:
                 click.echo(f"warning: {note}", err=True)
 
     def code(self, code: ShiftCode, verifier: str) -> None:
-        network, cost = code.network, count(code)
+        network = code.network
+        decoding = (terms for columns in code.decoders.values() for terms in columns)
+        shifts = sum(kernel.bit_count() for terms in decoding for kernel in terms.values())
+        cost = count(code) if shifts * (1 + code.block_length // 500) <= MAX_COUNTED_SHIFTS else None
         coded = [edge for edge, terms in code.kernels.items() if is_coded(terms)]
         self._record(
             "design",
@@ -42,11 +46,9 @@ class Report:
             receivers=network.receivers,
             verified=True,
             verifier=verifier,
-            xors_per_bit=cost._asdict(),
+            xors_per_bit=cost._asdict() if cost else None,
             code=to_document(code),
         )
-        if self._as_json:
-            return
         self._say(
             f"({code.block_length - 1}, {code.block_length}) circular-shift code of degree {code.degree}",
             f"source: {', '.join(map(printable, network.sources))}; units a round: {len(network.units)}; "
@@ -54,12 +56,24 @@ class Report:
             f"edges: {len(coded)} coding, {len(code.kernels) - len(coded)} forwarding, "
             f"{len(network.edges) - len(code.kernels)} idle",
         )
+        self._kernels(code, coded)
+        self._decoders(code)
+        self._say("")
+        if cost:
+            self._say(f"XORs a bit: {cost.encoding:.2f} on a coding edge, {cost.decoding:.2f} at a receiver")
+        self._say(f"verified in {verifier} over GF(2): every receiver decodes")
+
+    def _kernels(self, code: ShiftCode, coded: list[Edge]) -> None:
+        network = code.network
         edges = code.kernels if len(code.kernels) <= MAX_ROWS else coded
         sums = [
             (edge_name(network, each), local_sum(network, code.kernels[each]), global_sum(code, each))
             for each in list(edges)[:MAX_ROWS]
         ]
         self._table(("edge", "sends", "which is"), sums, 3, len(edges))
+
+    def _decoders(self, code: ShiftCode) -> None:
+        network = code.network
         decodings = [
             (receiver, unit, terms)
             for receiver, columns in code.decoders.items()
@@ -70,11 +84,6 @@ class Report:
             for name, unit, terms in decodings[:MAX_ROWS]
         ]
         self._table(("receiver", "unit", "is the fold of"), rows, 3, len(decodings))
-        self._say(
-            "",
-            f"XORs a bit: {cost.encoding:.2f} on a coding edge, {cost.decoding:.2f} at a receiver",
-            f"verified in {verifier} over GF(2): every receiver decodes",
-        )
 
     def rate(
         self, network: Network, kind: str, message_length: int, block_length: int, rate: SuccessRate

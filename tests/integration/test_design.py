@@ -6,7 +6,7 @@ import os
 import pytest
 from click.testing import CliRunner
 
-from shiftcast.codec.design import Network, butterfly, construct, save_code
+from shiftcast.codec.design import Network, butterfly, construct, lift, save_code
 from shiftcast.node.cli import cli
 from shiftcast.node.fixed.launch import folder_names
 from support.commands import run
@@ -87,7 +87,11 @@ def test_the_butterfly_carries_a_file_within_the_limits_of_its_links(tmp_path):
 
 def test_a_folder_crosses_parallel_edges_and_a_relaying_receiver_at_a_long_block_length(tmp_path):
     network = Network.multicast(graph_of("s-a s-a a-../t s-../t"), "s", ["a", "../t"])
-    save_code(construct(network, 67), "code")
+    kernels = {
+        edge: {given: 1 << row * column for column, given in enumerate(network.inputs(edge.tail), 1)}
+        for row, edge in enumerate(network.edges, 5)
+    }
+    save_code(lift(network, 67, kernels), "code")
     (tmp_path / "tree").mkdir()
     files = [random_file(tmp_path / "tree" / str(size), size) for size in (0, 300_000)]
     done = run("swarm", "tree", "--code", "code", "-o", "out")
