@@ -134,19 +134,24 @@ def _header(rows: list[_Row]) -> tuple[_Row | None, list[str]]:
     for row in rows[:_HEADER_ROWS]:
         if columns := _columns(row):
             repeats = sum(other.cells == row.cells for other in rows)
-            if all(uses[row.cells[column]] > repeats for column in columns):
+            also_nodes = [uses[row.cells[column]] > repeats for column in columns]
+            if all(also_nodes):
                 raise DesignError(
                     f"line {row.line} could be a header or an edge, as nodes have those names; "
                     "make the first line the header 'from,to'"
                 )
-            return row, []
+            return row, [_heading_note(row)] * any(also_nodes)
         if WEIGHTS & set(map(_word, row.cells[:2])) and _TAILS & set(map(_word, row.cells)):
             raise DesignError(f"line {row.line} is a header without two columns of nodes, such as 'from,to'")
         if not _stands_alone(row, uses):
             break
     if len(rows) > 1 and _stands_alone(rows[0], uses) and _reads_as_words(rows[0]):
-        return rows[0], [f"line {rows[0].line}, {quoted(' '.join(rows[0].cells))}, is taken as a heading"]
+        return rows[0], [_heading_note(rows[0])]
     return None, []
+
+
+def _heading_note(row: _Row) -> str:
+    return f"line {row.line}, {quoted(' '.join(row.cells))}, is taken as a heading and not as an edge"
 
 
 def _stands_alone(row: _Row, uses: Counter[str]) -> bool:

@@ -92,7 +92,8 @@ def test_numbers_that_became_floats_are_the_same_nodes_and_other_look_alikes_get
     assert "'hq', 'HQ'" in read_graph(saved("hq,a\nHQ,a\n")).graph["notes"][0]
 
 
-def test_weights_are_not_dropped_in_silence(saved):
+def test_weights_and_doubtful_headings_are_not_dropped_in_silence(saved):
+    assert "taken as a heading" in read_graph(saved("source dest\nsource a\n")).graph["notes"][0]
     assert "unit capacity" in read_graph(saved("from,to,capacity\na,b,2\n")).graph["notes"][0]
 
 
