@@ -9,13 +9,14 @@ from collections.abc import Callable, Sequence
 from ...overlay.messages import Address
 from ..addresses import address_text, reason_for
 from ..options import LabOptions
+from .calling import STAGGER_SECONDS, connect
 from .identity import Identity, identity_of
 from .limiter import Limiter
 from .link import Link
 from .stream import READ_BYTES, FrameStream
+from .udp.endpoint import Endpoint, open_beside
 
 HANDSHAKE_SECONDS = 10.0
-STAGGER_SECONDS = 0.15
 MAX_HANDSHAKES = 64
 
 
@@ -37,18 +38,21 @@ class Connector:
         self.limiter = Limiter(options.upload_limit)
         self._options = options
         self._scratch = memoryview(bytearray(READ_BYTES))
-        self._streams: set[FrameStream] = set()
+        self._streams: dict[FrameStream, Link | None] = {}
+        self._endpoint: Endpoint | None = None
         self._handshakes: dict[FrameStream, asyncio.TimerHandle] = {}
         self._server: asyncio.Server | None = None
 
     async def serve(self, listener: socket.socket, on_link: Callable[[Link], None]) -> None:
         loop = asyncio.get_running_loop()
+        if self._options.transport != "tcp" and (udp := open_beside(listener)):
+            self._endpoint = Endpoint(udp, self._options.loss, self._options.delay)
 
         def settle(stream: FrameStream) -> None:
             if timer := self._handshakes.pop(stream, None):
                 timer.cancel()
                 if isinstance(certificate := stream.secured.result(), bytes):
-                    on_link(Link(stream, identity_of(certificate), self.limiter))
+                    on_link(self._link(stream, certificate))
 
         def accept() -> FrameStream:
             if (
@@ -88,7 +92,7 @@ class Connector:
             for attempt in attempts:
                 attempt.cancel()
         if winner:
-            return Link(winner[0], identity_of(winner[1]), self.limiter)
+            return self._link(*winner)
         raise Unreachable(
             {address: _explain(error) for address, error in errors.items()}, list(errors.values())
         )
@@ -103,8 +107,10 @@ class Connector:
         self._handshakes.clear()
         streams = list(self._streams)
         try:
-            for stream in streams:
-                if stream.secured.done():
+            for stream, link in list(self._streams.items()):
+                if link:
+                    link.close()
+                elif stream.secured.done():
                     stream.close()
                 else:
                     stream.abort("closed")
@@ -113,11 +119,23 @@ class Connector:
         finally:
             for stream in streams:
                 stream.abort("closed")
+            if endpoint := self._endpoint:
+                self._endpoint = None
+                endpoint.close()
+
+    def _link(self, stream: FrameStream, certificate: bytes) -> Link:
+        # Imitated loss spares TCP, so a link that stayed there would not feel it.
+        prefer_udp = self._options.transport == "udp" or self._options.loss > 0
+        endpoint = None if stream.closed.done() else self._endpoint
+        link = Link(stream, identity_of(certificate), self.limiter, endpoint, prefer_udp=prefer_udp)
+        if stream in self._streams:
+            self._streams[stream] = link
+        return link
 
     def _stream(self, context: ssl.SSLContext) -> FrameStream:
         stream = FrameStream(context, self._scratch, self._options.delay)
-        self._streams.add(stream)
-        stream.closed.add_done_callback(lambda _: self._streams.discard(stream))
+        self._streams[stream] = None
+        stream.closed.add_done_callback(lambda _: self._streams.pop(stream))
         return stream
 
     async def _connect(self, address: Address, after: float) -> tuple[FrameStream, bytes] | OSError:
@@ -127,7 +145,8 @@ class Connector:
             undo.callback(stream.abort, "no handshake")
             try:
                 async with asyncio.timeout(HANDSHAKE_SECONDS):
-                    await asyncio.get_running_loop().create_connection(lambda: stream, *address)
+                    connected = await connect(address)
+                    await asyncio.get_running_loop().create_connection(lambda: stream, sock=connected)
                     certificate = await asyncio.shield(stream.secured)
             except OSError as error:
                 return error

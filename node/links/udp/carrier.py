@@ -1,0 +1,145 @@
+"""Decides which control bytes and which pieces go into the next datagrams."""
+
+from collections import deque
+from math import ceil
+
+from ....overlay.ranges import Ranges
+from .congestion import Congestion
+from .inbox import CONTROL_WINDOW, FRAME_WINDOW, OPEN_BYTES
+from .loss import pieces_for
+from .outbox import Outbox
+from .pieces import Parcel
+
+CONTROL_FLIGHT = 24 << 10
+REPEATS, REPEAT_BYTES = 2, 600
+MARGIN, SPARE_MARGIN = 0.7, 1.8  # standard deviations
+
+
+class ControlCarrier:
+    """Small stretches ride again in the next notes, so that one loss costs no round trip."""
+
+    def __init__(self, outbox: Outbox) -> None:
+        self._outbox = outbox
+        self._sent = outbox.control_start
+        self._starts: deque[int] = deque(maxlen=REPEATS)  # where the last notes' new bytes began
+        self._lost: deque[tuple[int, int]] = deque()
+        self._flying: deque[tuple[int, int]] = deque()
+        self._flying_bytes = 0
+        self._arrived = Ranges()
+
+    def has_news(self, acknowledged: int) -> bool:
+        fresh = self._sent < min(self._outbox.control_end, acknowledged + CONTROL_WINDOW)
+        return bool(fresh or self._lost) and self._flying_bytes < CONTROL_FLIGHT
+
+    def is_recent(self, notes: int) -> bool:
+        """Some bytes that are not known to have arrived first went in one of that many last notes."""
+        starts = list(self._starts)[-notes:]
+        return bool(starts) and self._sent > max(starts[0], self._outbox.control_start)
+
+    def take(self, room: int, acknowledged: int) -> tuple[int, int] | None:
+        first, news = self._outbox.control_start, self.has_news(acknowledged)
+        if news and self._lost:
+            start, end = self._lost.popleft()
+            if (start := max(start, first)) + room < end:
+                self._lost.appendleft((start + room, end))
+                end = start + room
+        else:
+            start = fresh = max(self._sent, first)
+            self._sent = end = min(self._outbox.control_end, start + room) if news else start
+            reach = end - min(room, REPEAT_BYTES)
+            start = max(first, next((each for each in self._starts if each >= reach), start))
+            self._starts.append(fresh)
+        if start >= end:
+            return None
+        self._flying.append((start, end))
+        self._flying_bytes += end - start
+        return start, end
+
+    def settle(self, stretch: tuple[int, int], arrived: bool) -> None:
+        start, end = stretch
+        self._flying.popleft()
+        self._flying_bytes -= end - start
+        self._arrived.add(0, self._outbox.control_start)
+        if arrived:
+            self._arrived.add(start, end)
+            return
+        edges = self._arrived.edges
+        for low, high in sorted([*zip(edges[::2], edges[1::2], strict=True), *self._flying, *self._lost]):
+            if low > start:
+                break
+            start = max(start, high)
+        if start < end:
+            self._lost += [(start, end)] * (2 if end - start <= REPEAT_BYTES else 1)
+
+
+class DataCarrier:
+    def __init__(self, outbox: Outbox, congestion: Congestion) -> None:
+        self.waiting_bytes = 0
+        self.open: dict[int, Parcel] = {}
+        self._outbox = outbox
+        self._congestion = congestion
+        self._waiting: deque[Parcel] = deque()
+        self._owed: deque[Parcel] = deque()
+        self._open_bytes = 0
+        self._fraction = 0.5
+        for number, frame in outbox.frames.items():
+            self.add(number, frame)
+
+    def add(self, number: int, frame: bytes) -> None:
+        self._waiting.append(Parcel(number, frame))
+        self.waiting_bytes += len(frame)
+
+    def has_pieces(self, floor: int) -> bool:
+        while self._owed and self._owed[0].done:
+            self._owed.popleft()
+        while self._waiting and self._waiting[0].number not in self._outbox.frames:
+            self.waiting_bytes -= len(self._waiting.popleft().frame)
+        return bool(self._owed) or (
+            bool(self._waiting)
+            and self._waiting[0].number < floor + FRAME_WINDOW
+            and self._open_bytes + len(self._waiting[0].frame) <= OPEN_BYTES
+        )
+
+    @property
+    def urgent(self) -> bool:
+        """The next pieces top up a frame."""
+        return bool(self._owed) and self._owed[0].turns > 1
+
+    def take(self, limit: int) -> tuple[Parcel, list[bytes]]:
+        """Only after `has_pieces`. Frames that were begun go first."""
+        if not self._owed:
+            parcel = self._waiting.popleft()
+            self.waiting_bytes -= len(parcel.frame)
+            self._open_bytes += len(parcel.frame)
+            self.open[parcel.number] = parcel
+            self._owe(parcel)
+        parcel = self._owed[0]
+        count = min(limit, parcel.owed)
+        pieces = parcel.take(count)
+        parcel.owed -= count
+        parcel.flying += count
+        if not parcel.owed:
+            self._owed.popleft()
+        return parcel, pieces
+
+    def finish(self, number: int) -> None:
+        if parcel := self.open.pop(number, None):
+            parcel.done = True
+            self._open_bytes -= len(parcel.frame)
+
+    def settle(self, parcel: Parcel, sent: int, arrived: int) -> None:
+        parcel.flying -= sent
+        parcel.arrived += arrived
+        if not parcel.done and not parcel.owed and parcel.short > 0:
+            self._owe(parcel)
+
+    def _owe(self, parcel: Parcel) -> None:
+        """Repair beyond the mean loss saves round trips and wastes bytes, so it needs an idle path or a late frame."""
+        loss = self._congestion.window.loss.random
+        if self._congestion.spare or parcel.turns >= 2:
+            parcel.owed = ceil(pieces_for(parcel.short, loss, SPARE_MARGIN) - 0.25)
+        else:
+            owed, self._fraction = divmod(pieces_for(parcel.short, loss, MARGIN) + self._fraction, 1)
+            parcel.owed = int(owed)
+        parcel.turns += 1
+        self._owed.appendleft(parcel)

@@ -1,0 +1,157 @@
+"""A link's frames over two ways, the TLS connection and the UDP path, and the choice between them."""
+
+from collections.abc import Callable
+from math import inf
+
+from ....overlay.messages import Violation
+from . import wire
+from .congestion import Uplink
+from .inbox import Inbox
+from .outbox import Outbox
+from .path import Burst, Path
+from .sealing import LAST_NUMBER, Sealer
+from .wire import Buffer, Offer, Resume, Stretch
+
+FIRST_PROBES, LATER_PROBES = 32, 64
+TRIES = 8
+RETRY_SECONDS = 4.0
+CLEAN_LOSS = 0.002
+HOPELESS_LOSS = 0.6
+WAITING_BYTES = 48 << 10
+MAX_BACKLOG_BYTES = 24 << 20
+
+
+class Channel:
+    """Write `stream_output` to the TLS connection after `send` and `poll`. Inputs may raise Violation."""
+
+    def __init__(
+        self, own: Offer, deliver: Callable[[Buffer], None], uplink: Uplink, *, prefer_udp: bool
+    ) -> None:
+        self.stream_output: list[bytes] = []
+        self.offer: Offer | None = None
+        self.deadline = inf
+        self._inbox, self._outbox = Inbox(deliver), Outbox()
+        self.path = Path(own, self._inbox, self._outbox, uplink)
+        self._prefer_udp = prefer_udp
+        self._lossy = self._followed = False
+        self._probe_at = inf
+        self._tries = 0
+        self._rest_until = -inf  # no new round of probes before this
+        self._rest = 0.05
+        self._failures = 0
+        self._stream(wire.encode(own))
+
+    @property
+    def on_udp(self) -> bool:
+        return self.path.data is not None
+
+    @property
+    def writable(self) -> bool:
+        """Of the UDP path. Frames wait for half of the window at most."""
+        data = self.path.data
+        return not data or data.waiting_bytes < max(WAITING_BYTES, self.path.congestion.window.used * 600)
+
+    @property
+    def drained(self) -> bool:
+        """Nothing depends on UDP any more."""
+        return not self.on_udp or not (self._outbox.control or self._outbox.frames)
+
+    def send(self, frame: bytes) -> None:
+        outbox, data = self._outbox, self.path.data
+        if not wire.is_data(frame):
+            outbox.add_control(frame)
+        elif data:
+            data.add(outbox.add_data(frame), frame)
+        else:
+            outbox.add_data(frame)
+        if not data:
+            self._stream(frame)
+            outbox.trim()
+
+    def handle_frame(self, frame: Buffer, now: float) -> None:
+        if not wire.is_link_frame(frame):
+            self._inbox.add_streamed(frame)
+            return
+        match decoded := wire.decode(frame):
+            case Offer():
+                if self.offer:  # a second key would start its nonces afresh
+                    raise Violation("it offered a UDP path twice")
+                self.offer, self.path.sealer = decoded, Sealer(decoded)
+                self.deadline = now
+            case Resume():
+                self._inbox.resume(decoded)
+            case Stretch():
+                self._inbox.add_control(*decoded)
+
+    def suspect_loss(self, now: float) -> None:
+        """Have a look at the UDP path. Each look makes the next one wait longer."""
+        if self.offer and not self.on_udp and now >= self._rest_until and self._probe_at == inf:
+            self.deadline = self._probe_at = now
+            self._tries = 0
+            self._rest = min(self._rest * 1.4, 10.0)
+            self._rest_until = now + self._rest
+
+    def leave_udp(self) -> None:
+        """For good."""
+        self._fall_back(inf)
+
+    def poll(self, now: float) -> list[Burst]:
+        path = self.path
+        if path.sealer and path.sealer.next > LAST_NUMBER - (1 << 16):  # a nonce is never used twice
+            self.leave_udp()
+            path.sealer = None
+        if len(self._outbox.control) + self._outbox.frame_bytes > MAX_BACKLOG_BYTES:
+            raise Violation("it does not read what it asks for")
+        self._choose(now)
+        bursts = self._probes(now) if now >= self._probe_at else []
+        bursts += path.poll(now)
+        self.deadline = min(self._probe_at, path.deadline(now))
+        return bursts
+
+    def _choose(self, now: float) -> None:
+        path = self.path
+        self._lossy |= bool(path.holes) or (path.followed and not self._followed)
+        self._followed, path.holes = path.followed, 0
+        if self.on_udp:
+            history = path.history
+            if path.is_dead(now) or (history.sent > 300 and history.share > HOPELESS_LOSS):
+                self._failures += 1
+                self._fall_back(now + RETRY_SECONDS * 2 ** min(self._failures - 1, 6))
+            elif not self._prefer_udp and history.sent >= 3000 and history.share < CLEAN_LOSS:
+                self._fall_back(now + RETRY_SECONDS)
+        elif self._lossy or self._prefer_udp:
+            if path.works and self._rest_until < inf:
+                self._probe_at = inf
+                path.carry()
+            else:
+                self.suspect_loss(now)
+
+    def _fall_back(self, until: float) -> None:
+        if self.on_udp:
+            self.path.stop()
+            for frame in self._outbox.remains():
+                self._stream(frame)
+            self._outbox.trim()
+        self.path.works = self._lossy = False
+        self._rest_until, self._probe_at = until, inf
+
+    def _probes(self, now: float) -> list[Burst]:
+        """A few of full size show that the path works; a burst of small ones shows whether it loses."""
+        path = self.path
+        if self._tries and path.works:
+            self._probe_at = inf
+            return []
+        if self._tries == TRIES:
+            self._failures += 1
+            self._fall_back(now + RETRY_SECONDS * 2 ** min(self._failures, 6))
+            return []
+        self._tries += 1
+        self._probe_at = now + 0.1 + 0.1 * self._tries
+        bursts = [] if path.works else [path.probe(wire.PLAIN_BYTES, 3, now)]
+        if self._tries == 1 or not path.probed:
+            bursts.append(path.probe(1, LATER_PROBES if path.probed else FIRST_PROBES, now))
+        # The last datagram is in a run of its own, so that its loss cannot keep the others undecided.
+        return [*bursts, *(path.probe(1, 1, now) for _ in range(2))]
+
+    def _stream(self, frame: bytes) -> None:
+        self.stream_output += len(frame).to_bytes(4), frame

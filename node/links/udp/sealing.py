@@ -1,0 +1,61 @@
+"""Datagrams under AES-256-GCM. The clear header, a token and a counter, is the nonce, so the tag covers it."""
+
+import struct
+from collections.abc import Iterable
+
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+
+from .wire import DATAGRAM_BYTES, MAX_BITS, SEALING_BYTES, TOKEN_BYTES, Offer
+
+LAST_NUMBER = (1 << 32) - 1
+_WINDOW = (1 << MAX_BITS) - 1
+_PAD = bytes(4)
+_number = struct.Struct(">I").unpack_from
+
+
+class Sealer:
+    def __init__(self, offer: Offer) -> None:
+        self.next = 1
+        self._token = offer.token
+        self._encrypt = AESGCM(offer.key).encrypt
+
+    def seal(self, plains: Iterable[bytes]) -> list[bytes]:
+        token, encrypt, datagrams = self._token, self._encrypt, []
+        for number, plain in enumerate(plains, self.next):
+            header = token + number.to_bytes(4)
+            datagrams.append(header + encrypt(_PAD + header, plain, None))
+        self.next += len(datagrams)
+        return datagrams
+
+
+class Opener:
+    def __init__(self, offer: Offer) -> None:
+        self.newest = 0
+        self.seen = 0  # bit i: datagram `newest - i` has been opened
+        self._decrypt = AESGCM(offer.key).decrypt
+
+    def open(self, datagrams: list[bytes]) -> tuple[list[bytes], int | None]:
+        """What is in those that are authentic and arrive for the first time; the others change nothing.
+
+        With it comes the position of the one that is now the newest, if any is.
+        """
+        decrypt, newest, seen = self._decrypt, self.newest, self.seen
+        plains, latest = [], None
+        for position, datagram in enumerate(datagrams):
+            if not SEALING_BYTES < len(datagram) <= DATAGRAM_BYTES:
+                continue
+            ahead = _number(datagram, TOKEN_BYTES)[0] - newest
+            if ahead <= 0 and (ahead <= -MAX_BITS or seen >> -ahead & 1):
+                continue
+            try:
+                plains.append(decrypt(_PAD + datagram[:8], datagram[8:], None))
+            except InvalidTag:
+                continue
+            if ahead > 0:
+                newest, latest = newest + ahead, position
+                seen = seen << ahead | 1 if ahead < MAX_BITS else 1
+            else:
+                seen |= 1 << -ahead
+        self.newest, self.seen = newest, seen & _WINDOW
+        return plains, latest
