@@ -135,7 +135,7 @@ class DataCarrier:
 
     def _owe(self, parcel: Parcel) -> None:
         """Repair beyond the mean loss saves round trips and wastes bytes, so it needs an idle path or a late frame."""
-        loss = self._congestion.window.loss.random
+        loss = self._congestion.random_loss
         if self._congestion.spare or parcel.turns >= 2:
             parcel.owed = ceil(pieces_for(parcel.short, loss, SPARE_MARGIN) - 0.25)
         else:

@@ -79,6 +79,7 @@ class Congestion:
         self.timing = Timing()
         self.window = Window(96, PATH_QUEUE, 4.0)
         self.on_turn: Callable[[], None] = lambda: None  # must poll the path
+        self._wary = False
         self._uplink, self._shared = uplink, uplink.window
         self._cubic = Cubic()
         self.window.floor = self._cubic.size
@@ -89,13 +90,18 @@ class Congestion:
 
     @property
     def tick(self) -> float:
-        wary = MIN_TICK in (self.window.tick, self._shared.tick)
-        return MIN_TICK if wary and self.window.flight else tick_for(self.timing.round_trip)
+        return MIN_TICK if self._wary and self.window.flight else tick_for(self.timing.round_trip)
+
+    @property
+    def random_loss(self) -> float:
+        """The share to send repair for. At a short queue, recent loss says too little about it."""
+        loss = self.window.loss
+        return min(loss.random, loss.calm.share) if self._wary else loss.random
 
     def calm(self, now: float) -> tuple[bool, bool]:
         """Whether the path, and the uplink, are holding back."""
         shared = self._shared.is_calm(now)
-        return self.window.is_calm(now) or (shared and self.window.rising), shared
+        return self.window.is_calm(now) or shared, shared
 
     def allowance(self, now: float, *, urgent: bool) -> int:
         """Ask only with something to send. What is `urgent`, and little, need not wait its turn."""
@@ -145,6 +151,7 @@ class Congestion:
         shared.on_settled(sent, lost, sent_at, calm[1], now)
         window.excused = shared.is_pressed(now) and window.loss.recent.share < shared.loss.recent.share + 0.15
         window.on_settled(sent, lost, sent_at, calm[0], now)
+        self._wary = window.is_wary(now) or shared.is_wary(now)
         if not window.flight:
             self._uplink.active.discard(self)
         self._uplink.recount()

@@ -44,7 +44,7 @@ def test_on_a_short_queue_it_backs_off_and_sends_no_more_repair():
     (share,) = goodput(network, uplink, [receiver])
     assert share > 0.6
     assert uplink.overflowed < 0.05 * uplink.offered
-    assert sender.channel.path.congestion.window.loss.random < 0.02
+    assert sender.channel.path.congestion.random_loss < 0.02
 
 
 def test_a_silent_path_does_not_hold_up_the_others():
