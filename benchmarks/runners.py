@@ -3,6 +3,7 @@
 The clock runs from the moment that the started receivers may connect until the last one is complete.
 """
 
+import contextlib
 import filecmp
 import json
 import queue
@@ -32,10 +33,11 @@ class Output:
         threading.Thread(target=self._drain, args=(stream,), daemon=True).start()
 
     def _drain(self, stream: IO[Any]) -> None:
-        for raw in stream:
-            line = raw if isinstance(raw, str) else raw.decode()
-            self._past.append(line)
-            self._lines.put((time.monotonic(), line.strip()))
+        with contextlib.suppress(ValueError):  # the stream is closed when its host goes
+            for raw in stream:
+                line = raw if isinstance(raw, str) else raw.decode()
+                self._past.append(line)
+                self._lines.put((time.monotonic(), line.strip()))
         self._lines.put(None)
 
     def wait_for(self, wanted: Callable[[str], bool], deadline: float) -> tuple[float, str]:

@@ -194,10 +194,16 @@ _SCHEMA: list[tuple[Any, tuple[Check, ...]]] = [
     (Abort, (_sized(str, 1, 2000), _signature)),
 ]
 _TAGS = {kind: tag for tag, (kind, _) in enumerate(_SCHEMA)}
+_pack = msgpack.Packer().pack
 
 
 def encode(message: Message) -> bytes:
-    return msgpack.packb((_TAGS[type(message)], *message))
+    if type(message) is Data and len(message.payload) > 0xFFFF:
+        # msgpack would copy the payload twice. Its place is held by an empty bin, two bytes long.
+        tail = _pack(message.proof)
+        head = _pack((_TAGS[Data], *message[:3], b"", message.proof))[: -2 - len(tail)]
+        return b"".join((head, b"\xc6", len(message.payload).to_bytes(4), message.payload, tail))
+    return _pack((_TAGS[type(message)], *message))
 
 
 def decode(data: bytes | bytearray | memoryview) -> Message | None:

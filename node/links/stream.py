@@ -17,7 +17,8 @@ from ...overlay.messages import MAX_MESSAGE_BYTES, Violation
 Buffer = bytes | bytearray | memoryview
 
 READ_BYTES = 256 << 10
-UNSENT_BYTES = 128 << 10  # deeper socket buffers would hold announcements behind payloads
+UNSENT_BYTES = 32 << 10  # deeper socket buffers would hold announcements behind payloads
+FAST_WRITE_BYTES = 300 << 10  # only a fast link is given so much at once, and there depth is cheap
 MAX_BACKLOG_BYTES = 16 << 20
 CLOSE_SECONDS = 2.0
 _RECORD_BYTES = 16 << 10
@@ -108,9 +109,9 @@ class FrameStream(asyncio.BufferedProtocol):
         self.transport, self._connected = transport, True
         transport.set_write_buffer_limits(high=0)
         self._socket: socket.socket = transport.get_extra_info("socket")
-        with contextlib.suppress(OSError, AttributeError):
+        with contextlib.suppress(OSError):
             self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, UNSENT_BYTES)
+        self._allow_unsent(UNSENT_BYTES)
         self._shake_hands()
 
     def connection_lost(self, exc: Exception | None) -> None:
@@ -199,8 +200,15 @@ class FrameStream(asyncio.BufferedProtocol):
             with contextlib.suppress(OSError):
                 self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, size)
 
+    def _allow_unsent(self, size: int) -> None:
+        self._unsent_limit = size
+        with contextlib.suppress(OSError, AttributeError):
+            self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, size)
+
     def _flush(self) -> None:
         if data := self._outgoing.read():
+            if len(data) > FAST_WRITE_BYTES and self._unsent_limit == UNSENT_BYTES:
+                self._allow_unsent(4 * FAST_WRITE_BYTES)
             if self._delay:
                 self._loop.call_later(self._delay, self._put, data)
             else:
