@@ -14,6 +14,7 @@ from .identity import Identity, identity_of
 from .limiter import Limiter
 from .link import Link
 from .stream import READ_BYTES, FrameStream
+from .tls import Session
 from .udp.endpoint import Endpoint, open_beside
 
 HANDSHAKE_SECONDS = 10.0
@@ -132,8 +133,8 @@ class Connector:
             self._streams[stream] = link
         return link
 
-    def _stream(self, context: ssl.SSLContext) -> FrameStream:
-        stream = FrameStream(context, self._scratch, self._options.delay)
+    def _stream(self, session: Callable[[], Session]) -> FrameStream:
+        stream = FrameStream(session, self._scratch, self._options.delay)
         self._streams[stream] = None
         stream.closed.add_done_callback(lambda _: self._streams.pop(stream))
         return stream

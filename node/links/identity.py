@@ -1,20 +1,17 @@
 """TLS 1.3 contexts from a ticket's secret. Whoever can derive the swarm's CA key may join; nobody else."""
 
-import contextlib
-import os
-import secrets
-import ssl
-import tempfile
-from collections.abc import Iterator
 from datetime import UTC, datetime
 
 from blake3 import blake3
 from cryptography import x509
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+from OpenSSL import SSL, crypto
 
 from ...overlay.messages import ID_BYTES
+from .tls import Session
 
+_PARTIAL_WRITES = 1  # SSL_MODE_ENABLE_PARTIAL_WRITE, which makes each write stop after one record
 _AUTHORITY = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "shiftcast swarm")])
 _PEER = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "shiftcast peer")])
 
@@ -27,28 +24,30 @@ def identity_of(certificate: bytes) -> bytes:
 class Identity:
     def __init__(self, secret: bytes) -> None:
         seed = blake3(secret, derive_key_context="shiftcast 1 swarm certificate authority").digest()
-        authority, key = Ed25519PrivateKey.from_private_bytes(seed), Ed25519PrivateKey.generate()
-        root = _certify(authority, authority).public_bytes(serialization.Encoding.DER)
-        certificate = _certify(key, authority)
-        self.peer = identity_of(certificate.public_bytes(serialization.Encoding.DER))
-        password = secrets.token_hex(32).encode()
-        pem = certificate.public_bytes(serialization.Encoding.PEM) + key.private_bytes(
-            serialization.Encoding.PEM,
-            serialization.PrivateFormat.PKCS8,
-            serialization.BestAvailableEncryption(password),
+        authority = Ed25519PrivateKey.from_private_bytes(seed)
+        self.key = Ed25519PrivateKey.generate()
+        self.certificate = _certify(self.key, authority)
+        self.peer = identity_of(self.certificate.public_bytes(serialization.Encoding.DER))
+        context = self._context = SSL.Context(SSL.TLS_METHOD)
+        context.set_min_proto_version(SSL.TLS1_3_VERSION)
+        context.set_tls13_ciphersuites(
+            b"TLS_AES_128_GCM_SHA256:TLS_AES_256_GCM_SHA384:TLS_CHACHA20_POLY1305_SHA256"
         )
-        self.server, self.client = (
-            ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER),
-            ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT),
-        )
-        self.server.num_tickets = 0
-        with _as_file(pem) as path:
-            for context in (self.server, self.client):
-                context.minimum_version = ssl.TLSVersion.TLSv1_3
-                context.check_hostname = False
-                context.verify_mode = ssl.CERT_REQUIRED
-                context.load_cert_chain(path, password=password)
-                context.load_verify_locations(cadata=root)
+        context.set_options(SSL.OP_NO_TICKET)
+        context.set_session_cache_mode(SSL.SESS_CACHE_OFF)
+        context.clear_mode(_PARTIAL_WRITES)
+        context.set_verify(SSL.VERIFY_PEER | SSL.VERIFY_FAIL_IF_NO_PEER_CERT)
+        context.use_certificate(self.certificate)
+        context.use_privatekey(self.key)
+        store = context.get_cert_store()
+        assert store
+        store.add_cert(crypto.X509.from_cryptography(_certify(authority, authority)))
+
+    def server(self) -> Session:
+        return Session(self._context, server=True)
+
+    def client(self) -> Session:
+        return Session(self._context, server=False)
 
 
 def _certify(key: Ed25519PrivateKey, authority: Ed25519PrivateKey) -> x509.Certificate:
@@ -64,17 +63,3 @@ def _certify(key: Ed25519PrivateKey, authority: Ed25519PrivateKey) -> x509.Certi
         .add_extension(x509.BasicConstraints(ca=key is authority, path_length=None), critical=True)
         .sign(authority, None)
     )
-
-
-@contextlib.contextmanager
-def _as_file(data: bytes) -> Iterator[str]:
-    """The ssl module loads keys from paths only. Linux can give one that is on no disk."""
-    if hasattr(os, "memfd_create") and os.path.isdir("/proc/self/fd"):
-        with open(os.memfd_create("shiftcast"), "wb", buffering=0) as file:
-            file.write(data)
-            yield f"/proc/self/fd/{file.fileno()}"
-    else:
-        with tempfile.TemporaryDirectory() as folder:
-            with open(path := os.path.join(folder, "peer.pem"), "wb") as named:
-                named.write(data)
-            yield path

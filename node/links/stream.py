@@ -1,7 +1,6 @@
 """Length-prefixed frames over TLS over TCP.
 
-The ssl module is driven here, not by asyncio's TLS layer, to decrypt straight into the frame buffer
-and to see exactly when the socket is full.
+TLS is driven here, not by asyncio's layer, to wake once a frame and to see exactly when the socket is full.
 """
 
 import asyncio
@@ -10,9 +9,9 @@ import socket
 import ssl
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from typing import cast
 
 from ...overlay.messages import MAX_MESSAGE_BYTES, Violation
+from .tls import RECORD_BYTES, Session
 
 Buffer = bytes | bytearray | memoryview
 
@@ -21,8 +20,6 @@ UNSENT_BYTES = 32 << 10  # deeper socket buffers would hold announcements behind
 FAST_WRITE_BYTES = 300 << 10  # only a fast link is given so much at once, and there depth is cheap
 MAX_BACKLOG_BYTES = 16 << 20
 CLOSE_SECONDS = 2.0
-_RECORD_BYTES = 16 << 10
-_RECORD_OVERHEAD = 22  # the least that TLS 1.3 adds, so `_undecrypted` errs high and no frame is slept past
 _SEGMENT_BYTES = 1500
 _LEAD_BYTES = 256
 
@@ -32,7 +29,7 @@ def _pieces(frames: Buffer) -> Iterator[memoryview]:
     view, written, start = memoryview(frames), 0, 0
     while start < len(view):
         end = start + 4 + int.from_bytes(view[start : start + 4])
-        if end - start > _RECORD_BYTES:
+        if end - start > RECORD_BYTES:
             yield view[written : start + _LEAD_BYTES]
             yield view[start + _LEAD_BYTES : end]
             written = end
@@ -44,18 +41,14 @@ def _pieces(frames: Buffer) -> Iterator[memoryview]:
 class FrameStream(asyncio.BufferedProtocol):
     """`secured` gives the other end's certificate. Nothing is read after it until `start`."""
 
-    def __init__(self, context: ssl.SSLContext, scratch: memoryview, delay: float = 0.0) -> None:
+    def __init__(self, session: Callable[[], Session], scratch: memoryview, delay: float = 0.0) -> None:
         self._loop = asyncio.get_running_loop()
-        self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
-        self._tls = context.wrap_bio(
-            self._incoming, self._outgoing, context.protocol == ssl.PROTOCOL_TLS_SERVER
-        )
+        self._tls = session()
         self._scratch = scratch
         self._delay = delay
         self._plain = memoryview(b"")
         self._filled = 0
         self._needed = 4  # what must be filled to complete the next frame, or its length
-        self._undecrypted = 0
         self._low_water = 1
         self._connected = self._closing = False
         self._on_frame: Callable[[memoryview], None] | None = None
@@ -68,8 +61,7 @@ class FrameStream(asyncio.BufferedProtocol):
     def start(self, on_frame: Callable[[memoryview], None]) -> None:
         """`on_frame` must not keep the view, and may raise Violation."""
         self._on_frame = on_frame
-        self._plain = memoryview(bytearray(4 + MAX_MESSAGE_BYTES + _RECORD_BYTES))
-        self._undecrypted = self._incoming.pending
+        self._plain = memoryview(bytearray(4 + MAX_MESSAGE_BYTES + RECORD_BYTES))
         self.transport.resume_reading()
         self._read()
 
@@ -79,7 +71,7 @@ class FrameStream(asyncio.BufferedProtocol):
             return
         try:
             for part in parts:
-                for piece in _pieces(part) if len(part) > _RECORD_BYTES else (part,):
+                for piece in _pieces(part) if len(part) > RECORD_BYTES else (part,):
                     self._tls.write(piece)
         except ssl.SSLError:
             self.abort("TLS failed")
@@ -112,7 +104,7 @@ class FrameStream(asyncio.BufferedProtocol):
         with contextlib.suppress(OSError):
             self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._allow_unsent(UNSENT_BYTES)
-        self._shake_hands()
+        self._shake_hands(b"")
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._connected = False
@@ -126,13 +118,13 @@ class FrameStream(asyncio.BufferedProtocol):
     def buffer_updated(self, nbytes: int) -> None:
         if self._closing:
             return
-        self._incoming.write(self._scratch[:nbytes])
         if not self.secured.done():
-            self._shake_hands()
-        elif self._on_frame:
-            self._undecrypted += nbytes
+            self._shake_hands(self._scratch[:nbytes])
+            return
+        self._tls.feed(self._scratch[:nbytes])
+        if self._on_frame:
             self._read()
-            self._sleep_through(self._needed - self._filled - self._undecrypted)
+            self._sleep_through(self._needed - self._filled - self._tls.undecrypted)
 
     def pause_writing(self) -> None:
         self.writable = False
@@ -141,35 +133,25 @@ class FrameStream(asyncio.BufferedProtocol):
         self.writable = True
         self.on_writable()
 
-    def _shake_hands(self) -> None:
+    def _shake_hands(self, received: bytes | memoryview) -> None:
         try:
-            self._tls.do_handshake()
-        except ssl.SSLWantReadError:
-            self._flush()
+            certificate = self._tls.shake_hands(received)
         except ssl.SSLError as error:
-            self._flush()
             self.secured.set_result(error)
             self.close()
         else:
-            self._flush()
-            self.transport.pause_reading()
-            self.secured.set_result(self._tls.getpeercert(binary_form=True) or b"")
+            if certificate:
+                self.transport.pause_reading()
+                self.secured.set_result(certificate)
+        self._flush()
 
     def _read(self) -> None:
-        plain = self._plain
-        read = cast(Callable[[int, memoryview], int], self._tls.read)  # given a buffer, it returns a count
         try:
-            while self._incoming.pending and not self._closing:
-                try:
-                    count = read(_RECORD_BYTES, plain[self._filled :])
-                except ssl.SSLWantReadError:
+            while not self._closing:
+                self._filled = self._tls.read_into(self._plain, self._filled, self._needed)
+                if self._filled < self._needed:
                     break
-                if not count:
-                    raise Violation("it closed the link")
-                self._filled += count
-                self._undecrypted -= count + _RECORD_OVERHEAD
-                if self._filled >= self._needed:
-                    self._split()
+                self._split()
         except ssl.SSLError:
             self.abort("TLS failed")
         except Violation as violation:
@@ -206,7 +188,7 @@ class FrameStream(asyncio.BufferedProtocol):
             self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, size)
 
     def _flush(self) -> None:
-        if data := self._outgoing.read():
+        if data := self._tls.output():
             if len(data) > FAST_WRITE_BYTES and self._unsent_limit == UNSENT_BYTES:
                 self._allow_unsent(4 * FAST_WRITE_BYTES)
             if self._delay:

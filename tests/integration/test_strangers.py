@@ -6,6 +6,7 @@ import ssl
 from dataclasses import replace
 
 import pytest
+from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 
 from shiftcast.node import ShiftcastError, get, send
 from shiftcast.node.links.identity import Identity
@@ -20,6 +21,18 @@ HELLO = m.Hello(m.VERSION, (), 0, False, True)
 def framed(*messages):
     frames = [each if isinstance(each, bytes) else m.encode(each) for each in messages]
     return b"".join(len(frame).to_bytes(4) + frame for frame in frames)
+
+
+def client(folder, secret):
+    """The standard library's TLS, which trusts any server and shows a certificate made from `secret`."""
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
+    if secret:
+        identity = Identity(secret)
+        key = identity.key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption())
+        (folder / "peer.pem").write_bytes(identity.certificate.public_bytes(Encoding.PEM) + key)
+        context.load_cert_chain(folder / "peer.pem")
+    return context
 
 
 async def answer_to(ticket, context, data):
@@ -46,8 +59,7 @@ async def sending(tmp_path):
 
 @pytest.mark.parametrize("certificate", ["none", "of another swarm"])
 async def test_a_client_without_the_secret_gets_nothing(tmp_path, certificate):
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT) if certificate == "none" else Identity(b"x" * 16).client
-    context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
+    context = client(tmp_path, None if certificate == "none" else b"x" * 16)
     async with sending(tmp_path) as (ticket, log):
         assert await answer_to(ticket, context, framed(HELLO, m.Deal(1, [0], 32))) == b""
         assert not log.seen("joined")
@@ -79,7 +91,7 @@ async def test_other_content_than_the_ticket_pins_is_refused(tmp_path):
 )
 async def test_a_bad_frame_drops_that_link_alone(tmp_path, data, reason):
     async with sending(tmp_path) as (ticket, log):
-        _, writer = await asyncio.open_connection(*ticket.addresses[0], ssl=Identity(ticket.secret).client)
+        _, writer = await asyncio.open_connection(*ticket.addresses[0], ssl=client(tmp_path, ticket.secret))
         with contextlib.closing(writer):
             writer.write(framed(HELLO))
             await log.wait_for("joined")
