@@ -52,6 +52,11 @@ class Channel:
         return not data or data.waiting_bytes < max(WAITING_BYTES, self.path.congestion.window.used * 600)
 
     @property
+    def at_rest(self) -> bool:
+        """On TCP with no wish to leave it, so sending calls for no poll."""
+        return self.deadline == inf and not (self.path.data or self._lossy or self._prefer_udp)
+
+    @property
     def drained(self) -> bool:
         """Nothing depends on UDP any more."""
         return not self.on_udp or not (self._outbox.control or self._outbox.frames)
@@ -88,7 +93,7 @@ class Channel:
         if self.offer and not self.on_udp and now >= self._rest_until and self._probe_at == inf:
             self.deadline = self._probe_at = now
             self._tries = 0
-            self._rest = min(self._rest * 1.4, 10.0)
+            self._rest = min(self._rest * 2, 10.0)
             self._rest_until = now + self._rest
 
     def leave_udp(self) -> None:

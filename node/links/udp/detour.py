@@ -18,7 +18,7 @@ from .window import MAX_TICK
 from .wire import Buffer, Offer
 
 LINGER_SECONDS = 1.5
-CHECK_SECONDS = 0.05
+CHECK_SECONDS = 0.2
 KEEPALIVE_SECONDS = 60
 _RETRANSMITS = struct.Struct("100xI")  # tcpi_total_retrans in Linux's struct tcp_info
 
@@ -78,8 +78,11 @@ class Detour:
             self._check_at = now + CHECK_SECONDS
             if self._struggles():
                 self.channel.suspect_loss(now)
-        self.on_due(now)
-        self._endpoint.wake_at(self.due)
+        if self.channel.at_rest and self._close_at == inf:
+            self._write()
+        else:
+            self.on_due(now)
+            self._endpoint.wake_at(self.due)
 
     def close(self) -> None:
         """UDP gets a moment to deliver what it has; the rest goes ahead of the connection's end."""
@@ -98,10 +101,7 @@ class Detour:
         except Violation as violation:
             stream.abort(str(violation))
             return
-        if channel.stream_output:
-            output = b"".join(channel.stream_output)
-            channel.stream_output.clear()
-            stream.write([output])
+        self._write()
         if bursts and self._to:
             for burst in bursts:
                 self._endpoint.send(burst, self._to, self._source)
@@ -119,7 +119,13 @@ class Detour:
 
     @property
     def writable(self) -> bool:
-        return self.channel.writable if self.channel.on_udp else self._stream.writable
+        return self.channel.writable if self.channel.path.data else self._stream.writable
+
+    def _write(self) -> None:
+        if parts := self.channel.stream_output:
+            output = b"".join(parts)
+            parts.clear()
+            self._stream.write([output])
 
     def _end(self, own: Offer) -> None:
         self.channel.path.stop()

@@ -45,6 +45,8 @@ class Port(Protocol):
 
 def open_beside(listener: socket.socket) -> socket.socket | None:
     """On the listener's address, and on its port if that is free. None where UDP is of no use."""
+    if not hasattr(socket.socket, "recvmsg"):
+        return None
     host, port, *rest = listener.getsockname()
     with contextlib.suppress(OSError), contextlib.ExitStack() as undo:
         udp = undo.enter_context(socket.socket(listener.family, socket.SOCK_DGRAM))

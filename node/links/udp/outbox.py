@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from .wire import Resume, Stretch, encode
 
 # TCP does not say what has arrived. This much covers what a struggling connection holds.
-SPARE_CONTROL_BYTES = 32 << 10
-SPARE_DATA_BYTES = 768 << 10
+SPARE_CONTROL_BYTES = 16 << 10
+SPARE_DATA_BYTES = 272 << 10
 STRETCH_BYTES = 64 << 10
 
 

@@ -80,8 +80,8 @@ def test_nothing_is_lost_when_udp_fails_and_comes_back(seed, mtu):
 def test_what_a_stalled_connection_holds_is_sent_again_by_udp():
     network, one, other = linked(loss=0.05)
     one.stream_delay = 30
-    chatter(network, one, 30, 0.01)
-    assert network.run(3, lambda: len(other.received) == 30)
+    chatter(network, one, 15, 0.01)
+    assert network.run(3, lambda: len(other.received) == 15)
     assert_delivered(network, one, seconds=31)
 
 
