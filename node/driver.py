@@ -12,6 +12,7 @@ from .links.connector import Unreachable
 from .links.link import Link
 from .links.switchboard import Greeted, Switchboard
 from .store import Store, Verdict
+from .tasks import spawn
 from .text import printable
 from .uploader import Uploader
 
@@ -161,7 +162,7 @@ class Driver:
                 self.store.discard(action.generation)
                 self.uploader.withdraw(action.generation)
             case a.Dial() if not self._switchboard.closing:
-                self._tasks.create_task(self._dial(action))
+                spawn(self._tasks, self._dial(action))
             case a.Close():
                 self._on_closed(action.link, action.reason)
             case a.Banned():

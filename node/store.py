@@ -4,7 +4,7 @@ import asyncio
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from blake3 import blake3
 
@@ -18,8 +18,21 @@ MAX_LOADS = 3
 
 
 class Whole(NamedTuple):
+    code: Code
     data: Buffer
     encoder: Encoder
+
+    def plain(self, kernels: Sequence[bytes]) -> list[Packet] | None:
+        """Views of the data, with no copy, if every kernel names one full source packet."""
+        code, view, packets = self.code, memoryview(self.data), []
+        for kernel in kernels:
+            bits = int.from_bytes(kernel, "little")
+            index, shift = divmod(bits.bit_length() - 1, code.block_length)
+            payload = view[index * code.symbol_size : (index + 1) * code.symbol_size]
+            if bits.bit_count() != 1 or shift or len(payload) != code.payload_size:
+                return None
+            packets.append(Packet(kernel, cast(bytes, payload)))
+        return packets
 
 
 class Verdict(NamedTuple):
@@ -117,7 +130,7 @@ class Store:
                 shelf.write(generation, data)
             encoder = Encoder(code, decoded)
             truths = [each for kernel in verify.suspects for each in _fingerprints(encoder.combine([kernel]))]
-            return Verdict(Whole(data, encoder), truths)
+            return Verdict(Whole(code, data, encoder), truths)
 
         future = asyncio.get_running_loop().run_in_executor(self._workers, work)
         future.add_done_callback(lambda done: then(done, lambda: self._decoders.get(generation) is decoder))
@@ -132,7 +145,7 @@ class Store:
 
 
 def make_whole(code: Code, data: Buffer) -> Whole:
-    return Whole(data, Encoder(code, data))
+    return Whole(code, data, Encoder(code, data))
 
 
 def _fingerprints(packets: Sequence[Packet]) -> list[bytes]:

@@ -3,8 +3,8 @@
 import asyncio
 import contextlib
 import time
-from collections.abc import AsyncIterator, Callable
-from typing import TypeVar
+from collections.abc import AsyncIterator, Callable, Coroutine
+from typing import Any, TypeVar
 
 T = TypeVar("T")
 Report = Callable[[int, int], None]
@@ -28,6 +28,14 @@ async def background() -> AsyncIterator[asyncio.TaskGroup]:
         errors = []
     if errors:
         raise errors[0]
+
+
+def spawn(tasks: asyncio.TaskGroup, work: Coroutine[Any, Any, None]) -> None:
+    """For callbacks, which can fire while a failure is taking the group down."""
+    try:
+        tasks.create_task(work)
+    except RuntimeError:
+        work.close()
 
 
 async def blocking(work: Callable[[Report], T], on_progress: Report | None = None) -> T:

@@ -116,9 +116,10 @@ class Uploader:
     def _make(self, upload: Upload, count: int, whole: Whole | None) -> list[Packet] | None:
         kernels = upload.kernels[:count]
         if whole:
-            packets = whole.encoder.combine(kernels)
+            if plain := whole.plain(kernels):
+                return plain
             self.recoded_packets += sum(int.from_bytes(kernel).bit_count() > 1 for kernel in kernels)
-            return packets
+            return whole.encoder.combine(kernels)
         recoded = self._store.recode(upload.generation, kernels, upload.shifts[:count])
         self.recoded_packets += len(recoded or ())
         return recoded

@@ -10,6 +10,7 @@ from ...overlay import messages as m
 from ...overlay.membership import Need
 from ..errors import ShiftcastError
 from ..head import Head
+from ..tasks import spawn
 from ..text import printable
 from .connector import HANDSHAKE_SECONDS, Connector, Unreachable
 from .link import Link
@@ -55,7 +56,7 @@ class Switchboard:
             link.abort("too many greetings")
         else:
             self._greetings += 1
-            self._tasks.create_task(self._answer(link))
+            spawn(self._tasks, self._answer(link))
 
     async def call(self, contact: m.Contact, need: int) -> None:
         """Raises Unreachable, or ShiftcastError for a head that cannot be used."""
