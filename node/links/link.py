@@ -83,9 +83,7 @@ class Link:
                 self._detour.channel.send(frame)
             self._detour.flush()
         else:
-            self._stream.write(
-                [b"".join(part for frame in frames for part in (len(frame).to_bytes(4), frame))]
-            )
+            self._stream.write(frames)
 
     def close(self) -> None:
         self.flush()

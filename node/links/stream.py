@@ -8,7 +8,7 @@ import contextlib
 import socket
 import ssl
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable
 
 from ...overlay.messages import MAX_MESSAGE_BYTES, Violation
 from .tls import RECORD_BYTES, Session
@@ -21,21 +21,7 @@ FAST_WRITE_BYTES = 300 << 10  # only a fast link is given so much at once, and t
 MAX_BACKLOG_BYTES = 16 << 20
 CLOSE_SECONDS = 2.0
 _SEGMENT_BYTES = 1500
-_LEAD_BYTES = 256
-
-
-def _pieces(frames: Buffer) -> Iterator[memoryview]:
-    """Cut so that a long frame's length arrives at once, and its end is the end of a TLS record."""
-    view, written, start = memoryview(frames), 0, 0
-    while start < len(view):
-        end = start + 4 + int.from_bytes(view[start : start + 4])
-        if end - start > RECORD_BYTES:
-            yield view[written : start + _LEAD_BYTES]
-            yield view[start + _LEAD_BYTES : end]
-            written = end
-        start = end
-    if written < len(view):
-        yield view[written:]
+_SHORT_BYTES = 12 << 10
 
 
 class FrameStream(asyncio.BufferedProtocol):
@@ -65,14 +51,24 @@ class FrameStream(asyncio.BufferedProtocol):
         self.transport.resume_reading()
         self._read()
 
-    def write(self, parts: Sequence[Buffer]) -> None:
-        """`parts` already carry their length prefixes."""
+    def write(self, frames: Iterable[bytes]) -> None:
+        """Short frames share a record. A long one's length goes ahead in such a record, and it ends its own."""
         if self._closing:
             return
+        short = bytearray()
         try:
-            for part in parts:
-                for piece in _pieces(part) if len(part) > RECORD_BYTES else (part,):
-                    self._tls.write(piece)
+            for frame in frames:
+                short += len(frame).to_bytes(4)
+                if len(frame) <= _SHORT_BYTES:
+                    short += frame
+                    continue
+                # Leading with the odd bytes leaves whole records.
+                lead = len(frame) % RECORD_BYTES if len(frame) % RECORD_BYTES <= _SEGMENT_BYTES // 2 else 0
+                self._tls.write(short + frame[:lead])
+                self._tls.write(memoryview(frame)[lead:])
+                short.clear()
+            if short:
+                self._tls.write(short)
         except ssl.SSLError:
             self.abort("TLS failed")
             return

@@ -109,7 +109,7 @@ class End:
             for datagram in burst:
                 self.uplink.carry(len(datagram) + 48, self.other.on_datagram, datagram)
         self._stream_at = max(self._stream_at, network.now + self.stream_delay)
-        for frame in self.channel.stream_output[1::2]:
+        for frame in self.channel.stream_output:
             network.at(self._stream_at, self.other.on_frame, frame)
         self.channel.stream_output.clear()
         self.uplink.wake()

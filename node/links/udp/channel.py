@@ -159,4 +159,4 @@ class Channel:
         return [*bursts, *(path.probe(1, 1, now) for _ in range(2))]
 
     def _stream(self, frame: bytes) -> None:
-        self.stream_output += len(frame).to_bytes(4), frame
+        self.stream_output.append(frame)

@@ -122,10 +122,9 @@ class Detour:
         return self.channel.writable if self.channel.path.data else self._stream.writable
 
     def _write(self) -> None:
-        if parts := self.channel.stream_output:
-            output = b"".join(parts)
-            parts.clear()
-            self._stream.write([output])
+        if frames := self.channel.stream_output:
+            self.channel.stream_output = []
+            self._stream.write(frames)
 
     def _end(self, own: Offer) -> None:
         self.channel.path.stop()
