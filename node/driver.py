@@ -5,16 +5,22 @@ from collections.abc import Callable
 
 from ..overlay import actions as a
 from ..overlay import messages as m
+from ..overlay.layout import Kind
 from ..overlay.peer import Peer
 from . import events
 from .errors import ShiftcastError
 from .links.connector import Unreachable
 from .links.link import Link
 from .links.switchboard import Greeted, Switchboard
+from .napping import NappingLoop
 from .store import Store, Verdict
 from .tasks import spawn
 from .text import printable
 from .uploader import Uploader
+
+SURVEY_SECONDS = 0.3
+NAP = 0.9  # of the shortest round trip
+NAP_BYTES = 4 << 20  # between surveys
 
 
 class Driver:
@@ -42,6 +48,8 @@ class Driver:
         self._waiters: dict[asyncio.Future[None], Callable[[], object]] = {}
         self._failure: BaseException | None = None
         self._timer: asyncio.TimerHandle | None = None
+        self._survey_at = 0.0
+        self._moved = 0
         self._soon = self._stopped = self._warned = False
         switchboard.attach(self._on_link)
         self.wake()
@@ -127,7 +135,9 @@ class Driver:
         if self._stopped:
             return
         try:
-            for action in self.peer.poll(self._loop.time()):
+            if (now := self._loop.time()) >= self._survey_at:
+                self._survey(now)
+            for action in self.peer.poll(now):
                 self._perform(action)
             pause = self.uploader.pump()
             for link in self.links.values():
@@ -143,6 +153,22 @@ class Driver:
             if self._timer:
                 self._timer.cancel()
             self._timer = self._loop.call_at(due, self._on_timer)
+
+    def _survey(self, now: float) -> None:
+        self._survey_at = now + SURVEY_SECONDS
+        moved = sum(link.sent_bytes + link.received_bytes for link in self.links.values())
+        round_trips = []
+        for link in self.links.values() if moved != self._moved else ():
+            round_trips.append(link.round_trip)
+            self.peer.handle_path(link.number, round_trips[-1], lossy=link.transport == "udp")
+        if isinstance(self._loop, NappingLoop):
+            # A nap must be lost in the round trips, and leave no buffer or rate limit waiting for us.
+            unhurried = (
+                self.peer.layout.plan.kind != Kind.LIVE and not self._switchboard.connector.limiter.rate
+            )
+            crowded = len(round_trips) > 2 and moved - self._moved < NAP_BYTES
+            self._loop.nap(min(each or 0 for each in round_trips) * NAP if unhurried and crowded else 0)
+        self._moved = moved
 
     def _on_timer(self) -> None:
         self._timer = None

@@ -10,8 +10,9 @@ from .neighbour import Neighbour
 from .ranges import Ranges
 
 # A lone announcement costs five times its size in TCP, TLS and acknowledgement overhead, so news
-# waits this long for company, or for a message that is going to the same neighbour anyway.
-DELAY = 0.08
+# waits for company, or for a message that is going to the same neighbour anyway.
+DELAY = 0.03
+BUSY_DELAY = 0.25  # for a neighbour that is still waiting for a packet from us, and so asks for no other
 LIVE_DELAY = 0.005
 NEVER = float("inf")
 
@@ -21,7 +22,8 @@ class Announcer:
         self._holdings = holdings
         self._neighbours = neighbours
         self._actions = actions
-        self._delay = LIVE_DELAY if holdings.layout.plan.kind == Kind.LIVE else DELAY
+        self._live = holdings.layout.plan.kind == Kind.LIVE
+        self.latency = 0.0  # of our own requests, as a guess at that of our neighbours'
         self.due = NEVER
 
     def introduce(self, neighbour: Neighbour) -> None:
@@ -39,17 +41,26 @@ class Announcer:
 
     def note(self, generation: int, now: float) -> None:
         if self.due == NEVER:
-            # A delay far above the round trip would set the pace on a fast network.
-            farthest = max((each.pipeline.round_trip or 0 for each in self._neighbours.values()), default=0)
-            self.due = now + min(self._delay, 0.002 + 2 * farthest)
+            self.due = now + self._delay()
         for neighbour in self._neighbours.values():
+            if not neighbour.news:
+                neighbour.news_at = now
             neighbour.news.add(generation)
 
-    def tell_all(self) -> None:
+    def tell_all(self, now: float) -> None:
         self.due = NEVER
         for neighbour in self._neighbours.values():
             if neighbour.news:
-                self.tell(neighbour)
+                due = min(neighbour.asked_at + 0.7 * self.latency, neighbour.news_at + BUSY_DELAY)
+                if self._live or due <= now + DELAY:
+                    self.tell(neighbour)
+                else:
+                    self.due = now + DELAY
+
+    def _delay(self) -> float:
+        """One far above the round trip would set the pace on a fast network."""
+        farthest = max((each.pipeline.round_trip or 0 for each in self._neighbours.values()), default=0)
+        return min(LIVE_DELAY if self._live else DELAY, 0.002 + 2 * farthest + self.latency / 4)
 
     def retract(self, generation: int, *, polluted: bool) -> None:
         whole = generation in self._holdings.whole

@@ -215,6 +215,7 @@ class Exchange:
             self.blame.wary = False
             self.scheduler.reconsider(self.holdings.open)
         self.scheduler.review(now)
+        self.announcer.latency = self.scheduler.latency
 
     def advance(self, now: float) -> None:
         """Move the window, and tell the neighbours what has been dealt."""
@@ -251,7 +252,7 @@ class Exchange:
     def _count(self, neighbour: Neighbour, ask: Ask, data: Data, now: float) -> None:
         if not ask.deal:
             ask.kernels.remove(data.kernel)
-        neighbour.pipeline.deliver(ask, now)
+        neighbour.pipeline.deliver(ask, now, self.scheduler.share)
         neighbour.refusals = max(0, neighbour.refusals - 1)
         neighbour.stalled = False
         self.scheduler.awake.add(neighbour)

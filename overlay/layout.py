@@ -9,9 +9,10 @@ from .messages import Seal
 
 BLOCK_LENGTH = 5
 GENERATION_SIZE = 32
-PACKETS = 512
+PACKETS = 700
 SMALLEST_SYMBOL = 8 << 10
 LARGEST_SYMBOL = 128 << 10
+_SYMBOL_STEP = 8 << 10
 
 # A stream's publisher keeps at most this much, and no peer keeps what the publisher has let go.
 STREAM_BYTES = 32 << 20
@@ -44,12 +45,9 @@ class Plan:
 
 
 def symbol_size_for(size: int, upload_limit: float | None = None) -> int:
-    """About 500 packets in all: the last ones then take a small share of the time, as do headers."""
+    """About 700 packets in all: the last ones then take a small share of the time, as do headers."""
     wanted = min(size / PACKETS, (upload_limit or size) / 32)
-    symbol = SMALLEST_SYMBOL
-    while symbol < LARGEST_SYMBOL and symbol * 1.5 <= wanted:
-        symbol *= 2
-    return symbol
+    return min(max(SMALLEST_SYMBOL, round(wanted / _SYMBOL_STEP) * _SYMBOL_STEP), LARGEST_SYMBOL)
 
 
 @lru_cache(maxsize=256)

@@ -104,7 +104,7 @@ class Membership:
                 return True
             movable = [each for each in movable if source or now - each.since > TENURE]
         elif newcomer.dialled:  # we asked for it
-            return len(self.neighbours) < limit + SPARE
+            return len(self.neighbours) <= limit
         elif need != Need.FEW or finished:
             return False
         return self._rng.choice(movable) if movable else False

@@ -7,6 +7,7 @@ from .messages import MAX_OPEN, Contact, Have, Violation
 from .pipeline import Pipeline
 from .ranges import Ranges, pairs
 
+SOURCE_PACKETS = 3
 MAX_RANGE_EDGES = 1 << 19
 
 
@@ -29,7 +30,9 @@ class Neighbour:
         self.front = -1  # the highest generation it has announced a packet of
         self.offers: set[int] = set()  # our open generations where it may have something new
 
-        self.pipeline = Pipeline(now, least=3 if self.is_source else 1)  # the source's uplink must never idle
+        self.pipeline = Pipeline(
+            now, least=SOURCE_PACKETS if self.is_source else 1
+        )  # the source's uplink must never idle
         self.refusals = 0
         self.rests_until = 0.0
         self.stalled = False
@@ -39,6 +42,8 @@ class Neighbour:
         self.trial: int | None = None  # the one generation that a wary peer risks on it until then
 
         self.news: set[int] = set()  # our generations that changed since we last told it
+        self.news_at = now  # the oldest of them
+        self.asked_at = -1e9  # when it last asked us for a packet
         self.told: dict[int, int] = {}  # generation -> bytes of our kernels that it knows
 
         self._max_row_bytes = plan.generation_size * -(-plan.generation_size * plan.block_length // 8)

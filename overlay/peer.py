@@ -9,6 +9,7 @@ from .exchange import Exchange
 from .layout import Kind, Layout, Plan
 from .membership import Membership, Need
 from .neighbour import Neighbour
+from .pipeline import CLEAN_MARGIN, LOSSY_MARGIN
 from .roster import Roster
 
 REVIEW_SECONDS = 0.08
@@ -100,6 +101,13 @@ class Peer:
             except m.Violation as violation:
                 self._drop(neighbour, str(violation), now, for_good=True)
 
+    def handle_path(self, link: int, round_trip: float | None, *, lossy: bool) -> None:
+        """What the transport knows: a round trip with no process's delay in it, and whether it repairs losses."""
+        if neighbour := self.neighbours.get(link):
+            neighbour.pipeline.margin = LOSSY_MARGIN if lossy else CLEAN_MARGIN
+            if round_trip:
+                neighbour.pipeline.measure(round_trip)
+
     def handle_verified(self, generation: int, truths: Sequence[bytes], now: float) -> None:
         self._ban(self.exchange.verified(generation, truths, now), generation, now)
 
@@ -156,7 +164,7 @@ class Peer:
             self._broadcast(m.Reports(list(self.roster.news.values())))
             self.roster.news.clear()
         if now >= exchange.announcer.due:
-            exchange.announcer.tell_all()
+            exchange.announcer.tell_all(now)
         self.deadline = min(self._upkeep_at, exchange.announcer.due)
         if exchange.holdings.open:
             self.deadline = min(self.deadline, self._review_at)
@@ -175,6 +183,7 @@ class Peer:
                 exchange.on_data(neighbour, message, now)
                 self.fed_at = now
             case m.Request():
+                neighbour.asked_at = now
                 exchange.on_request(neighbour, message)
             case m.Deal():
                 exchange.dealer.deal(neighbour.link, message)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 SLACK = 0.025  # seconds of queue to keep at the other end, so that its uplink never idles
+CLEAN_MARGIN, LOSSY_MARGIN = 1 / 3, 1.0  # round trips of delay that is not queueing
 MAX_BYTES = 8 << 20
 MAX_PACKETS = 512
 
@@ -35,6 +36,7 @@ class Pipeline:
         self.window = 0.0
         self.round_trip: float | None = None
         self.latency: float | None = None
+        self.margin = CLEAN_MARGIN
         self.moved_at = now
         self._numbered = 0
 
@@ -56,14 +58,15 @@ class Pipeline:
     def measure(self, round_trip: float) -> None:
         self.round_trip = round_trip if self.round_trip is None else min(self.round_trip, round_trip)
 
-    def deliver(self, ask: Ask, now: float) -> None:
+    def deliver(self, ask: Ask, now: float, share: float) -> None:
+        """`share` is the packets to keep waiting at the other end, and so our weight against its other askers."""
         took = max(now - ask.asked_at, 1e-6)
         self.measure(took)
         self.latency = took if self.latency is None else self.latency + (took - self.latency) / 8
         self.moved_at = now
         ask.position += ask.size
         base = self.round_trip or took
-        target = ask.position * (base + max(SLACK, base / 3)) / took + ask.size
+        target = ask.position * (base + max(SLACK, base * self.margin)) / took + share * ask.size
         window = max(self.window, self.least * ask.size)
         if target > window:
             self.window = min(window + min(target - window, ask.size), MAX_BYTES)

@@ -14,6 +14,8 @@ from .neighbour import Neighbour
 from .pipeline import Ask
 
 AGE_WEIGHT = 0.04  # a generation goes before the next one until it leads by this share of full rank
+LEAST_WAITING, BACKLOG_SHARE = 8, 0.35  # packets to keep waiting at all neighbours together
+MOST_SHARE = 3.0  # and at any one
 PATIENCE = 1.0  # seconds; the least that anything is waited for before it counts as late
 
 
@@ -39,7 +41,8 @@ class Scheduler:
         self._smallest = min(plan.symbol_size, SMALLEST_SYMBOL) if self._live else plan.symbol_size
         self._unshared: deque[tuple[float, int]] = deque()  # packets dealt to us and not yet passed on
         self._stuck: set[int] = set()
-        self._latency = PATIENCE / 2
+        self.latency = PATIENCE / 2
+        self.share = 1.0
         self.awake: set[Neighbour] = set()  # those worth asking again
 
     def reconsider(self, generations: Iterable[int], neighbours: Iterable[Neighbour] | None = None) -> None:
@@ -85,12 +88,13 @@ class Scheduler:
         """Give up on late promises, and find the generations that only the source can move."""
         gatherings, neighbours = self._holdings.open, self._neighbours.values()
         latencies = [each.pipeline.latency for each in neighbours if each.pipeline.latency and each.reliable]
-        self._latency = median(latencies) if latencies else PATIENCE / 2
+        self.latency = median(latencies) if latencies else PATIENCE / 2
+        self.share = self._fair_share()
         # With nothing else left to ask for, a duplicate is cheaper than waiting for the slowest link.
         idle = self._live or not any(gathering.unpromised for gathering in gatherings.values())
         for neighbour in neighbours:
             self._review_asks(neighbour, now, idle)
-        patience = max(PATIENCE, 4 * self._latency)
+        patience = max(PATIENCE, 4 * self.latency)
         while self._unshared and now - self._unshared[0][0] > patience:
             self._unshared.popleft()
         if source := next((each for each in neighbours if each.is_source), None):
@@ -102,14 +106,23 @@ class Scheduler:
             self.awake.add(source)
         self.awake.update(each for each in neighbours if each.refusals)
 
+    def _fair_share(self) -> float:
+        """The swarm is done when its last peer is, so the more there is to catch up on, the more we ask at once."""
+        offered = set().union(*(each.offers for each in self._neighbours.values() if not each.is_source))
+        backlog = sum(
+            gathering.unpromised for each, gathering in self._holdings.open.items() if each in offered
+        )
+        packets = max(LEAST_WAITING, (backlog - self._plan.generation_size / 2) * BACKLOG_SHARE)
+        return min(max(1.0, packets / max(1, len(self._neighbours))), MOST_SHARE)
+
     def _review_asks(self, neighbour: Neighbour, now: float, idle: bool) -> None:
         pipeline = neighbour.pipeline
-        late = max(PATIENCE, 4 * (pipeline.latency or self._latency))
+        late = max(PATIENCE, 4 * (pipeline.latency or self.latency))
         neighbour.stalled = bool(pipeline.asks) and now - pipeline.moved_at > late
         for ask in pipeline.asks.values():
             age = now - ask.asked_at
             pressing = idle or ask.generations[0] in self._holdings.urgent
-            overdue = age > late or (pressing and age > 2 * self._latency + 0.05)
+            overdue = age > late or (pressing and age > 2 * self.latency + 0.05)
             if overdue and not ask.overdue and len(self._neighbours) > 1:
                 ask.overdue = True
                 self.release(ask)

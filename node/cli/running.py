@@ -9,6 +9,7 @@ from typing import Any
 
 from ..addresses import reason_for
 from ..errors import ShiftcastError
+from ..napping import NappingLoop
 from ..text import printable
 from ..tuning import tune_process
 from .console import Console
@@ -28,7 +29,9 @@ def run(work: Callable[[], Coroutine[Any, Any, None]], console: Console) -> None
     tune_process()
     with console:
         try:
-            asyncio.run(main())
+            # Windows starts processes only from its own kind of loop.
+            with asyncio.Runner(loop_factory=None if sys.platform == "win32" else NappingLoop) as runner:
+                runner.run(main())
         except asyncio.CancelledError:
             sys.exit(0 if console.settled else TERMINATED)
         except BrokenPipeError:

@@ -47,6 +47,10 @@ class Link:
         return "udp" if self._detour and self._detour.channel.on_udp else "tcp"
 
     @property
+    def round_trip(self) -> float | None:
+        return self._stream.round_trip
+
+    @property
     def writable(self) -> bool:
         """False while more Data would only queue here."""
         return (self._detour or self._stream).writable

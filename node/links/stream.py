@@ -7,6 +7,7 @@ import asyncio
 import contextlib
 import socket
 import ssl
+import struct
 import sys
 from collections.abc import Callable, Iterable
 
@@ -21,6 +22,7 @@ FAST_WRITE_BYTES = 300 << 10  # only a fast link is given so much at once, and t
 MAX_BACKLOG_BYTES = 16 << 20
 CLOSE_SECONDS = 2.0
 _SEGMENT_BYTES = 1500
+_MIN_RTT = struct.Struct("148xI")  # tcpi_min_rtt in Linux's struct tcp_info
 _SHORT_BYTES = 12 << 10
 
 
@@ -43,6 +45,16 @@ class FrameStream(asyncio.BufferedProtocol):
         self.writable = True
         self.secured: asyncio.Future[bytes | OSError] = self._loop.create_future()
         self.closed: asyncio.Future[str] = self._loop.create_future()
+
+    @property
+    def round_trip(self) -> float | None:
+        """The shortest that TCP has seen, where the system tells."""
+        if sys.platform == "linux" and self._connected:
+            with contextlib.suppress(OSError, struct.error):
+                info = self._socket.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _MIN_RTT.size)
+                microseconds: int = _MIN_RTT.unpack(info)[0]
+                return microseconds / 1e6 + 2 * self._delay
+        return None
 
     def start(self, on_frame: Callable[[memoryview], None]) -> None:
         """`on_frame` must not keep the view, and may raise Violation."""
@@ -173,10 +185,9 @@ class FrameStream(asyncio.BufferedProtocol):
     def _sleep_through(self, size: int) -> None:
         """Have the kernel wake us only for `size` bytes or more, not for each segment of a long frame."""
         size = size if size > _SEGMENT_BYTES else 1
-        if size != self._low_water and sys.platform == "linux" and self._connected:
+        if size != self._low_water and sys.platform == "linux" and not self._closing:
             self._low_water = size
-            with contextlib.suppress(OSError):
-                self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, size)
+            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, size)
 
     def _allow_unsent(self, size: int) -> None:
         self._unsent_limit = size

@@ -4,7 +4,6 @@ pyOpenSSL stands in for the ssl module because it brings a current OpenSSL, whos
 time of a system's OpenSSL 3.0, and because it takes keys without a file.
 """
 
-import contextlib
 import ssl
 
 from cryptography.hazmat.primitives.serialization import Encoding
@@ -77,7 +76,9 @@ class Session:
 
     def output(self) -> bytes:
         size, self._unsent, output = self._unsent + 1024, 0, b""
-        with contextlib.suppress(SSL.WantReadError):
+        try:
             while len(output) % size == 0:  # only a read that fills its buffer can have left something
                 output += self._tls.bio_read(size)
+        except SSL.WantReadError:
+            pass
         return output
