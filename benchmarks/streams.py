@@ -115,8 +115,9 @@ def live() -> None:
                 present.append(waiting.pop())
                 present[-1].join(ticket)
         sender.stdin.close()
+        deadline = time.monotonic() + 10
         for viewer in present:
-            viewer.reader.join(20)
+            viewer.reader.join(max(0, deadline - time.monotonic()))
         stayed = [viewer for viewer in present if viewer in viewers[:RECEIVERS]]
         whole = sum(viewer.numbers == list(range(total)) for viewer in stayed)
         late = [viewer for viewer in present if viewer not in stayed]

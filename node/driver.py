@@ -167,7 +167,10 @@ class Driver:
                 self.peer.layout.plan.kind != Kind.LIVE and not self._switchboard.connector.limiter.rate
             )
             crowded = len(round_trips) > 2 and moved - self._moved < NAP_BYTES
-            self._loop.nap(min(each or 0 for each in round_trips) * NAP if unhurried and crowded else 0)
+            paced = any(link.transport == "udp" for link in self.links.values())  # on a tick of its own
+            self._loop.nap(
+                min(each or 0 for each in round_trips) * NAP if unhurried and crowded and not paced else 0
+            )
         self._moved = moved
 
     def _on_timer(self) -> None:

@@ -15,6 +15,7 @@ from .shelf import Buffer, FileShelf
 
 CACHE_BYTES = 32 << 20
 MAX_LOADS = 3
+INLINE_BYTES = 128 << 10  # less work than waking a thread
 
 
 class Whole(NamedTuple):
@@ -132,7 +133,11 @@ class Store:
             truths = [each for kernel in verify.suspects for each in _fingerprints(encoder.combine([kernel]))]
             return Verdict(Whole(code, data, encoder), truths)
 
-        future = asyncio.get_running_loop().run_in_executor(self._workers, work)
+        loop = asyncio.get_running_loop()
+        if shelf or size > INLINE_BYTES:
+            future = loop.run_in_executor(self._workers, work)
+        else:
+            (future := loop.create_future()).set_result(work())
         future.add_done_callback(lambda done: then(done, lambda: self._decoders.get(generation) is decoder))
 
     def _is_shelved(self, generation: int) -> bool:

@@ -1,5 +1,6 @@
 """Tells each neighbour what changed in our holdings, in batches."""
 
+from collections import deque
 from collections.abc import Iterator, Sequence
 
 from .actions import Action, Send
@@ -12,8 +13,10 @@ from .ranges import Ranges
 # A lone announcement costs five times its size in TCP, TLS and acknowledgement overhead, so news
 # waits for company, or for a message that is going to the same neighbour anyway.
 DELAY = 0.03
-BUSY_DELAY = 0.25  # for a neighbour that is still waiting for a packet from us, and so asks for no other
-LIVE_DELAY = 0.005
+BUSY_DELAY = 0.4  # for a neighbour that is still waiting for a packet from us, and so asks for no other
+LIVE_DELAY = 0.006
+LIVE_FANOUT = 3  # neighbours that a live source tells first; the rest would only queue behind them
+LIVE_RESERVE_DELAY = 0.5
 NEVER = float("inf")
 
 
@@ -25,6 +28,8 @@ class Announcer:
         self._live = holdings.layout.plan.kind == Kind.LIVE
         self.latency = 0.0  # of our own requests, as a guess at that of our neighbours'
         self.due = NEVER
+        self._turn = 0
+        self._held_back: deque[tuple[float, int]] = deque()
 
     def introduce(self, neighbour: Neighbour) -> None:
         """Everything we hold."""
@@ -47,20 +52,32 @@ class Announcer:
                 neighbour.news_at = now
             neighbour.news.add(generation)
 
+    def launch(self, generation: int, now: float) -> None:
+        """A live source's new generation goes to a few neighbours in turn, and later to any still without it."""
+        neighbours = list(self._neighbours.values())
+        for _ in range(min(LIVE_FANOUT, len(neighbours))):
+            self._turn += 1
+            neighbours[self._turn % len(neighbours)].news.add(generation)
+        self._held_back.append((now + LIVE_RESERVE_DELAY, generation))
+        self.due = now
+
     def tell_all(self, now: float) -> None:
-        self.due = NEVER
+        while self._held_back and self._held_back[0][0] <= now:
+            self.note(self._held_back.popleft()[1], now)
+        self.due, delay = self._held_back[0][0] if self._held_back else NEVER, self._delay()
         for neighbour in self._neighbours.values():
             if neighbour.news:
                 due = min(neighbour.asked_at + 0.7 * self.latency, neighbour.news_at + BUSY_DELAY)
-                if self._live or due <= now + DELAY:
+                if self._live or due <= now + delay:
                     self.tell(neighbour)
                 else:
-                    self.due = now + DELAY
+                    self.due = now + delay
 
     def _delay(self) -> float:
         """One far above the round trip would set the pace on a fast network."""
         farthest = max((each.pipeline.round_trip or 0 for each in self._neighbours.values()), default=0)
-        return min(LIVE_DELAY if self._live else DELAY, 0.002 + 2 * farthest + self.latency / 4)
+        longest = LIVE_DELAY if self._live else min(max(DELAY, 0.75 * farthest), BUSY_DELAY)
+        return min(longest, 0.002 + 2 * farthest + self.latency / 4)
 
     def retract(self, generation: int, *, polluted: bool) -> None:
         whole = generation in self._holdings.whole
@@ -69,16 +86,30 @@ class Announcer:
             if neighbour.told.pop(generation, 0) or whole:
                 self._actions.append(Send(neighbour.link, Retract(generation, polluted)))
 
+    def _introduce_seal(self, neighbour: Neighbour, generation: int) -> bool:
+        """A live seal travels with the first news of its generation. False if the neighbour needs neither."""
+        if generation in neighbour.whole and generation not in neighbour.told:
+            return False
+        if generation not in neighbour.sealed and (seal := self._holdings.layout.seals.get(generation)):
+            neighbour.sealed.add(generation, generation + 1)
+            if not neighbour.is_source:
+                self._actions.append(Send(neighbour.link, seal))
+        return True
+
     def tell(self, neighbour: Neighbour) -> None:
         holdings = self._holdings
         # A source that leaves early needs every kernel, to see when the swarm holds everything.
         curious = neighbour.is_source and holdings.layout.plan.frugal
         rows: list[tuple[int, bytes, bool]] = []
         whole: list[int] = []
-        for generation in neighbour.news:
+        for generation in sorted(neighbour.news):
+            if self._live and not self._introduce_seal(neighbour, generation):
+                continue
             if gathering := holdings.open.get(generation):
                 told = neighbour.told.get(generation, 0)
-                if told < len(gathering.kernels) and (curious or not neighbour.has_whole(generation)):
+                if told < len(gathering.kernels) and (
+                    curious or not (neighbour.is_source or generation in neighbour.whole)
+                ):
                     proven = all(gathering.proofs[told // gathering.code.header_size :])
                     rows.append((generation, bytes(gathering.kernels[told:]), proven))
                     neighbour.told[generation] = len(gathering.kernels)

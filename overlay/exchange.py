@@ -48,7 +48,8 @@ class Exchange:
         self._actions = actions
         self._source = source
         self._capacity = capacity if layout.plan.kind == Kind.FILES else None
-        self._seeding = source
+        self._live = layout.plan.kind == Kind.LIVE
+        self._seeding = source and not self._live
         self._moved = True  # the window may have room
         self.tally = Tally()
         self.holdings = Holdings(layout)
@@ -60,7 +61,7 @@ class Exchange:
             self.holdings.whole.add(0, layout.end)
 
     def join(self, neighbour: Neighbour) -> None:
-        if not self._source:
+        if not self._source or self._live:
             self.announcer.introduce(neighbour)
         if self._seeding:
             self.announcer.tell_dealt(neighbour, self.dealer.dealt)
@@ -106,7 +107,7 @@ class Exchange:
         for neighbour in self._neighbours.values():
             self.announcer.tell_dealt(neighbour, self.dealer.dealt)
 
-    def sealed(self, generation: int, gone: Iterable[int]) -> None:
+    def sealed(self, generation: int, gone: Iterable[int], now: float) -> None:
         holdings, first = self.holdings, self.holdings.layout.first
         for each in gone:
             if each in holdings.open:
@@ -114,8 +115,13 @@ class Exchange:
             self._forget(each)
         holdings.whole.add(0, first)  # nobody asks for these, and one run is cheaper than many
         self.dealer.forget_below(first)
+        for neighbour in self._neighbours.values():
+            neighbour.whole.add(0, first)
+            neighbour.sealed.add(0, first)
         if self._source:
             holdings.complete(generation)
+            if self._live:
+                self.announcer.launch(generation, now)
         self._moved = True
 
     def drop(self, generation: int) -> None:

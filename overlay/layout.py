@@ -51,11 +51,11 @@ def symbol_size_for(size: int, upload_limit: float | None = None) -> int:
 
 
 @lru_cache(maxsize=256)
-def _code(block_length: int, generation_size: int, symbol_size: int, size: int) -> Code:
-    if size < generation_size * symbol_size:
-        fitted = max(-(-size // generation_size), min(size, SMALLEST_SYMBOL))
-        symbol_size = min(symbol_size, -(-fitted // 256) * 256)
-    return Code(block_length, -(-size // symbol_size), symbol_size)
+def _code(plan: Plan, size: int) -> Code:
+    least = plan.symbol_size if plan.kind == Kind.LIVE else min(SMALLEST_SYMBOL, plan.symbol_size)
+    packets = min(plan.generation_size, -(-size // least))
+    symbol_size = min(plan.symbol_size, -(-size // (256 * packets)) * 256)
+    return Code(plan.block_length, -(-size // symbol_size), symbol_size)
 
 
 class Layout:
@@ -80,8 +80,7 @@ class Layout:
 
     def code(self, generation: int) -> Code | None:
         """A short generation has smaller packets, or fewer."""
-        plan, size = self.plan, self.size(generation)
-        return _code(plan.block_length, plan.generation_size, plan.symbol_size, size) if size else None
+        return _code(self.plan, size) if (size := self.size(generation)) else None
 
     def is_news(self, seal: Seal) -> bool:
         return (

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from .layout import Plan
+from .layout import Kind, Plan
 from .messages import MAX_OPEN, Contact, Have, Violation
 from .pipeline import Pipeline
 from .ranges import Ranges, pairs
@@ -17,6 +17,7 @@ class Neighbour:
         self.contact = contact
         self.peer = contact.peer
         self.is_source = contact.peer == plan.source
+        self.holds_all = self.is_source and plan.kind != Kind.LIVE  # a live source says what it will serve
         self.is_relay = relay
         self.dialled: Contact | None = None  # how we reached it, if we did
         self.since = self.heard_at = now
@@ -31,7 +32,7 @@ class Neighbour:
         self.offers: set[int] = set()  # our open generations where it may have something new
 
         self.pipeline = Pipeline(
-            now, least=SOURCE_PACKETS if self.is_source else 1
+            now, least=SOURCE_PACKETS if self.holds_all else 2 if plan.kind == Kind.LIVE else 1
         )  # the source's uplink must never idle
         self.refusals = 0
         self.rests_until = 0.0
@@ -42,6 +43,7 @@ class Neighbour:
         self.trial: int | None = None  # the one generation that a wary peer risks on it until then
 
         self.news: set[int] = set()  # our generations that changed since we last told it
+        self.sealed = Ranges()  # generations of a live stream whose seal it has
         self.news_at = now  # the oldest of them
         self.asked_at = -1e9  # when it last asked us for a packet
         self.told: dict[int, int] = {}  # generation -> bytes of our kernels that it knows
@@ -58,7 +60,7 @@ class Neighbour:
         return not self.finished and not self.is_source
 
     def has_whole(self, generation: int) -> bool:
-        return self.is_source or generation in self.whole
+        return self.holds_all or generation in self.whole
 
     def learn(self, have: Have) -> None:
         if have.whole:

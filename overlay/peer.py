@@ -19,6 +19,7 @@ PING_SECONDS = 4.0
 SILENCE_SECONDS = 20.0
 WITHHOLDING_SECONDS = 45.0  # it answers pings, but sends nothing of what it was asked for
 STARVING_SECONDS = 3.0
+FIRST_SEALS = 32  # of a live stream may overtake the very first
 
 
 class Peer:
@@ -55,6 +56,7 @@ class Peer:
         )
         self._rng = rng
         self._authentic = authentic
+        self._welcomed = False  # a neighbour has told us all the seals that it had
         self._abort: m.Abort | None = None
         self._pulse: m.Report | None = None
         self._review_at = self._upkeep_at = self._ping_at = now
@@ -135,16 +137,19 @@ class Peer:
         self.exchange.holdings.hurry(generation, now)
         self.exchange.scheduler.reconsider(self.exchange.holdings.urgent)
 
-    def publish(self, notice: m.Seal | m.Abort, sender: Neighbour | None = None) -> None:
+    def publish(self, notice: m.Seal | m.Abort, now: float = 0.0, sender: Neighbour | None = None) -> None:
         """Take in an authentic notice, and pass it on."""
-        self._broadcast(notice, sender)
+        if isinstance(notice, m.Abort) or not notice.size or self.layout.plan.kind != Kind.LIVE:
+            self._broadcast(notice, sender)
         self._actions.append(Published(notice))
         if isinstance(notice, m.Abort):
             self._abort = notice
             return
         if self.layout.plan.kind == Kind.LIVE and not self.layout.seals:
-            self.exchange.holdings.start = notice.generation
-        self.exchange.sealed(notice.generation, self.layout.add(notice))
+            from_the_start = self._welcomed and notice.generation < FIRST_SEALS
+            self.exchange.holdings.start = 0 if from_the_start else notice.generation
+        self._pulse_at = now + IDLE_UPKEEP_SECONDS  # data is pulse enough
+        self.exchange.sealed(notice.generation, self.layout.add(notice), now)
 
     def poll(self, now: float) -> list[Action]:
         """What to do now. Call again after any input, and at `deadline`."""
@@ -196,12 +201,13 @@ class Peer:
             case m.Seal() if self.layout.is_news(message):
                 if not self._authentic(message) or not self.layout.fits(message):
                     raise m.Violation("it sent a seal that is forged or too large")
-                self.publish(message, neighbour)
+                self.publish(message, now, neighbour)
             case m.Abort() if not self._abort:
                 if not self._authentic(message):
                     raise m.Violation("it sent a forged abort")
-                self.publish(message, neighbour)
+                self.publish(message, now, neighbour)
             case m.Ping():
+                self._welcomed = True
                 self._send(neighbour, m.Pong(message.token))
             case m.Pong() if 0 <= now - message.token / 1e6 < SILENCE_SECONDS:
                 neighbour.pipeline.measure(now - message.token / 1e6)
@@ -254,9 +260,9 @@ class Peer:
         return bool(place)
 
     def _welcome(self, neighbour: Neighbour, now: float) -> None:
-        self._send(neighbour, m.Ping(int(now * 1e6)))
         for _, seal in sorted(self.layout.seals.items(), reverse=True):  # a live joiner starts at the first
             self._send(neighbour, seal)
+        self._send(neighbour, m.Ping(int(now * 1e6)))
         if self._abort:
             self._send(neighbour, self._abort)
         if self.roster.reports:

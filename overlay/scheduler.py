@@ -8,7 +8,7 @@ from statistics import median
 from .actions import Action, Send
 from .blame import Blame
 from .holdings import Gathering, Holdings
-from .layout import SMALLEST_SYMBOL, Kind
+from .layout import Kind
 from .messages import MAX_BATCH, MAX_OPEN, Deal, Request, Violation
 from .neighbour import Neighbour
 from .pipeline import Ask
@@ -36,9 +36,8 @@ class Scheduler:
         self._rng = rng
         self._actions = actions
         self._coding = coding
-        self._plan = plan = holdings.layout.plan
-        self._live = plan.kind == Kind.LIVE
-        self._smallest = min(plan.symbol_size, SMALLEST_SYMBOL) if self._live else plan.symbol_size
+        self._plan = holdings.layout.plan
+        self._live = self._plan.kind == Kind.LIVE
         self._unshared: deque[tuple[float, int]] = deque()  # packets dealt to us and not yet passed on
         self._stuck: set[int] = set()
         self.latency = PATIENCE / 2
@@ -55,18 +54,21 @@ class Scheduler:
 
     def ask(self, neighbour: Neighbour, now: float) -> None:
         """Fill the neighbour's pipeline with requests that are certain to be useful."""
-        if now < neighbour.rests_until or not neighbour.pipeline.room(self._smallest):
+        if now < neighbour.rests_until or not neighbour.pipeline.room(self._plan.symbol_size):
             return
-        if not neighbour.is_source or self._live:
+        if not neighbour.is_source:
             self._ask_for(neighbour, neighbour.offers, now)
+            return
+        if self._live:
+            self._ask_for(neighbour, neighbour.offers.difference(*self._relayed()), now)
             return
         # The source's uplink is the whole swarm's, so dimensions that nobody has go first.
         fresh = self._undealt(neighbour)
-        if fresh or self._plan.frugal:
-            self._ask_for(neighbour, self._holdings.urgent | self._stuck, now)
-            self._deal(neighbour, fresh, now)
-        else:
-            self._ask_for(neighbour, neighbour.offers, now)
+        wanted = self._holdings.urgent | self._stuck if fresh or self._plan.frugal else neighbour.offers
+        # A deal names no kernels, so a request for the same generation could duplicate it.
+        coming = [ask.generations for ask in neighbour.pipeline.asks.values() if ask.deal] if wanted else []
+        self._ask_for(neighbour, wanted.difference(*coming), now)
+        self._deal(neighbour, [each for each in fresh if each not in wanted], now)
 
     def dealt_to_us(self, generation: int, now: float) -> None:
         if any(each.draws and each.front >= generation - 4 for each in self._neighbours.values()):
@@ -99,16 +101,19 @@ class Scheduler:
             self._unshared.popleft()
         if source := next((each for each in neighbours if each.is_source), None):
             quiet = {each for each, gathering in gatherings.items() if now - gathering.active_at > patience}
-            offered = (each.offers for each in neighbours if each.reliable and each is not source)
             self._stuck = {
-                each for each in quiet.difference(*offered) if each in source.dealt[self._blame.wary]
+                each for each in quiet.difference(*self._relayed()) if each in source.dealt[self._blame.wary]
             }
             self.awake.add(source)
         self.awake.update(each for each in neighbours if each.refusals)
 
+    def _relayed(self) -> list[set[int]]:
+        """What can be had without troubling the source."""
+        return [each.offers for each in self._neighbours.values() if each.reliable and not each.is_source]
+
     def _fair_share(self) -> float:
         """The swarm is done when its last peer is, so the more there is to catch up on, the more we ask at once."""
-        offered = set().union(*(each.offers for each in self._neighbours.values() if not each.is_source))
+        offered = set().union(*self._relayed())
         backlog = sum(
             gathering.unpromised for each, gathering in self._holdings.open.items() if each in offered
         )
@@ -182,6 +187,10 @@ class Scheduler:
     def _order(self, neighbour: Neighbour, choices: list[int]) -> Callable[[int], tuple[float, ...]]:
         """Lowest rank first, which gives neighbours something to trade; oldest first if none would."""
         gatherings, urgent = self._holdings.open, self._holdings.urgent
+        if (
+            self._live and neighbour.is_source
+        ):  # were all to take the oldest, they would have nothing to trade
+            return lambda each: (-each,)
         # Until one generation has passed its check, all that has come may be polluted: find out soon.
         untested = not self._holdings.tested
         if self._live or untested or not any(each.draws for each in self._neighbours.values()):

@@ -7,7 +7,7 @@ from collections.abc import AsyncIterable
 from ..errors import ShiftcastError
 from ..text import printable
 
-CLOSE_SECONDS = 0.06  # the longest that a byte waits for its generation to fill
+CLOSE_SECONDS = 0.1  # the longest that a byte waits for its generation to fill
 
 
 class Cutter:

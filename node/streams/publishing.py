@@ -21,7 +21,7 @@ from .audience import Audience
 from .cutting import Cutter
 
 LIVE_SECONDS = 10.0  # how far a live receiver may fall behind
-LIVE_SYMBOL = 16 << 10
+LIVE_SYMBOL = 32 << 10
 LOSSLESS_SYMBOL = 64 << 10
 
 
@@ -106,7 +106,9 @@ class _Feed:
         for _ in range(keep_from - layout.first):
             self._kept.popleft()
         generation = layout.end
-        driver.peer.publish(self._publisher.seal(generation, data, keep_from))
+        driver.peer.publish(
+            self._publisher.seal(generation, data, keep_from), asyncio.get_running_loop().time()
+        )
         if code := layout.code(generation):
             driver.store.put(generation, make_whole(code, data))
         self._kept.append((len(data), time.monotonic()))

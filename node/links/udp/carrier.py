@@ -12,7 +12,7 @@ from .pieces import Parcel
 
 CONTROL_FLIGHT = 24 << 10
 REPEATS, REPEAT_BYTES = 2, 600
-MARGIN, SPARE_MARGIN = 0.5, 1.5  # standard deviations
+MARGIN, SPARE_MARGIN = 0.25, 1.5  # standard deviations
 
 
 class ControlCarrier:

@@ -9,7 +9,7 @@ from math import inf
 
 from .window import MAX_WINDOW, MIN_TICK, MIN_WINDOW, Window, tick_for
 
-UPLINK_QUEUE, PATH_QUEUE = 0.025, 0.05  # the queueing delays aimed at
+UPLINK_QUEUE, PATH_QUEUE = 0.03, 0.08  # the queueing delays aimed at
 BASE_SECONDS = 10.0
 
 

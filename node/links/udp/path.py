@@ -16,8 +16,8 @@ from .wire import MAX_BITS, NOTE, PLAIN_BYTES, PROBE, STAMPS_PER_SECOND, Note, O
 
 Burst = list[bytes]  # datagrams of one size
 
-MAX_ANSWER_DELAY = 0.025
-ANSWER_EVERY = 48  # datagrams
+MAX_ANSWER_DELAY = 0.04
+ANSWER_EVERY = 64  # datagrams
 TELLINGS = 8  # notes that report each datagram
 DEAD_SECONDS = 2.0
 
@@ -109,12 +109,12 @@ class Path:
 
     @property
     def _pause(self) -> float:
-        return min(self._timing.round_trip / 4, MAX_ANSWER_DELAY)
+        return min(self._timing.round_trip / 3, MAX_ANSWER_DELAY)
 
     @property
     def _long_pause(self) -> float:
         """For what can ride with a later note."""
-        return min(self._timing.round_trip / 2, 4 * MAX_ANSWER_DELAY)
+        return min(self._timing.round_trip * 0.6, 3 * MAX_ANSWER_DELAY)
 
     @property
     def _patience(self) -> float:

@@ -7,15 +7,16 @@ from math import inf
 
 from .loss import Loss, Tally
 
-MIN_TICK, TICK, MAX_TICK = 0.002, 0.005, 0.015  # steps of pacing; a longer one saves CPU
+MIN_TICK, TICK, MAX_TICK = 0.002, 0.005, 0.025  # steps of pacing; a longer one saves CPU
 MIN_WINDOW, MAX_WINDOW = 4.0, 6000.0  # datagrams
+LONGEST_BURST = 0.03  # seconds of lateness that are made up at once
 CALM_PERIOD = 2.0  # on the clock's multiples, so that all of a peer's windows hold back together
 SHALLOW_QUEUE = 0.03
 WARY_SECONDS = 8.0
 
 
 def tick_for(round_trip: float) -> float:
-    return min(max(TICK, round_trip / 6), MAX_TICK)
+    return min(max(TICK, round_trip / 4), MAX_TICK)
 
 
 class Window:
@@ -70,6 +71,7 @@ class Window:
             return 0
         if now > self._late_until:  # a late tick is made up for; a pause is not, or it would end in a burst
             self.send_at = max(self.send_at, now - self.tick / 4)
+        self.send_at = max(self.send_at, now - LONGEST_BURST)
         return min(room, max(2, round(self._rate(now) * (now - self.send_at + self.tick / 2))))
 
     def on_sent(self, count: int, now: float) -> None:
@@ -115,7 +117,8 @@ class Window:
         self._calm, self._busy = Tally(), Tally()
 
     def _back_off(self, room: float, now: float) -> None:
-        self.size = max(MIN_WINDOW, min(self.size, max(self.used, self.size / 2)) * max(0.4, 0.9 * room))
+        least = 0.4 if self.rising or self._deepest < SHALLOW_QUEUE else 0.75  # one burst says little
+        self.size = max(MIN_WINDOW, min(self.size, max(self.used, self.size / 2)) * max(least, 0.9 * room))
         self.rising, self._congested_at, self._empty_rounds = False, now, 0
         self._calm_until, self._calm_size = now + self.round_trip, inf
         if self._deepest < SHALLOW_QUEUE:
