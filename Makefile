@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 KERNEL := $(shell find codec -name '*.[ch]')
 
-.PHONY: install demo test lint clean
+.PHONY: install demo test lint bench clean
 
 install: $(VENV)/.run
 
@@ -20,6 +20,11 @@ lint: $(VENV)/.lint
 	mkdir -p build/typed/shiftcast
 	for part in codec overlay node; do ln -sfn ../../../$$part build/typed/shiftcast/$$part; done
 	cd build/typed && $(abspath $(BIN))/mypy --strict -p shiftcast
+
+# Run nothing else meanwhile. The races between test hosts need root: see docs/speed.md.
+bench: $(VENV)/.bench
+	$(BIN)/python benchmarks/coding.py
+	$(BIN)/python benchmarks/loopback.py
 
 clean:
 	rm -rf $(VENV) build dist *.egg-info codec/*.so

@@ -72,9 +72,9 @@ def _tag(secret: bytes, hosts: Sequence[str], port: int) -> str:
 
 
 async def _take_part(station: "Station", secret: bytes) -> None:
-    host, port = parse_address(station.options.listen)
+    host, _ = parse_address(station.options.listen)
     interfaces, hosts = await asyncio.to_thread(_local_addresses, host)
-    own = announcement(secret, hosts, port or station.switchboard.addresses[0][1])
+    own = announcement(secret, hosts, station.port)
     echoed = asyncio.Event()
 
     def on_change(zeroconf: Zeroconf, service_type: str, name: str, state_change: ServiceStateChange) -> None:

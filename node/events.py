@@ -1,7 +1,7 @@
 """The one stream of events behind the progress bar, `--json` and the library's `on_event`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any, ClassVar
 
 
@@ -24,11 +24,7 @@ class Event:
     event: ClassVar[str]
 
     def as_dict(self) -> dict[str, Any]:
-        fields = {
-            name: vars(each).copy() if isinstance(each, Traffic) else each
-            for name, each in vars(self).items()
-        }
-        return {"event": self.event, **fields}
+        return {"event": self.event, **asdict(self)}
 
 
 @dataclass(frozen=True)

@@ -32,6 +32,7 @@ class Station:
     def __init__(self, options: LabOptions, switchboard: Switchboard, tasks: asyncio.TaskGroup) -> None:
         self.options = options
         self.switchboard = switchboard
+        self.port = 0  # the listener's, which `--advertise` may hide
         self.tasks = tasks
         self.listeners: list[events.Listener] = []
         self.cleanup = contextlib.ExitStack()  # runs once no worker thread is left
@@ -181,7 +182,7 @@ async def open_station(
             stack.push_async_callback(lambda: _close(station))
             async with background() as tasks:
                 station = Station(settings, Switchboard(connector, addresses, tasks), tasks)
-                station.switchboard.is_relay = relay
+                station.port, station.switchboard.is_relay = port, relay
                 station.listeners += [on_event] if on_event else []
                 try:
                     await connector.serve(listener, station.switchboard.accept)

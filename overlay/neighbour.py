@@ -7,7 +7,8 @@ from .messages import MAX_OPEN, Contact, Have, Violation
 from .pipeline import Pipeline
 from .ranges import Ranges, pairs
 
-SOURCE_PACKETS = 3
+SOURCE_PACKETS = 3  # the least in flight: the source's uplink must never idle
+LIVE_PACKETS = 2
 MAX_RANGE_EDGES = 1 << 19
 
 
@@ -31,9 +32,8 @@ class Neighbour:
         self.front = -1  # the highest generation it has announced a packet of
         self.offers: set[int] = set()  # our open generations where it may have something new
 
-        self.pipeline = Pipeline(
-            now, least=SOURCE_PACKETS if self.holds_all else 2 if plan.kind == Kind.LIVE else 1
-        )  # the source's uplink must never idle
+        least = SOURCE_PACKETS if self.holds_all else LIVE_PACKETS if plan.kind == Kind.LIVE else 1
+        self.pipeline = Pipeline(now, least * plan.symbol_size)
         self.refusals = 0
         self.rests_until = 0.0
         self.stalled = False

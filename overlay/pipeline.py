@@ -30,10 +30,10 @@ class Pipeline:
     """
 
     def __init__(self, now: float, least: int) -> None:
-        self.least = least  # packets
+        self._least = least  # bytes, and at least one packet of any size
         self.asks: dict[int, Ask] = {}
         self.in_flight = 0
-        self.window = 0.0
+        self.window = float(least)
         self.round_trip: float | None = None
         self.latency: float | None = None
         self.margin = CLEAN_MARGIN
@@ -42,8 +42,8 @@ class Pipeline:
 
     def room(self, size: int) -> int:
         """Packets of `size` bytes to ask for now. A wide window refills in batches."""
-        window = min(max(self.least, round(self.window / size)), MAX_PACKETS)
-        room = window - -(-self.in_flight // size)
+        window = min(round(self.window / size), MAX_PACKETS)
+        room = window - round(self.in_flight / size)
         return room if room > 0 and room >= window // 4 else 0
 
     def push(self, ask: Ask, now: float) -> int:
@@ -67,11 +67,11 @@ class Pipeline:
         ask.position += ask.size
         base = self.round_trip or took
         target = ask.position * (base + max(SLACK, base * self.margin)) / took + share * ask.size
-        window = max(self.window, self.least * ask.size)
+        window = self.window
         if target > window:
             self.window = min(window + min(target - window, ask.size), MAX_BYTES)
         elif 2 * ask.position > window:  # a half-empty pipeline says nothing against its window
-            self.window = window - (window - target) * ask.size / window
+            self.window = max(self._least, window - (window - target) * ask.size / window)
         self.settle(ask, 1)
 
     def settle(self, ask: Ask, packets: int) -> None:

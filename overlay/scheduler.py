@@ -160,7 +160,7 @@ class Scheduler:
         gatherings, pipeline, wary = self._holdings.open, source.pipeline, self._blame.wary
         size = gatherings[fresh[0]].code.payload_size
         # A slow uplink must not collect dimensions that nobody else has.
-        allowance = 2 * max(pipeline.least, round(pipeline.window / size)) - len(self._unshared)
+        allowance = 2 * round(pipeline.window / size) - len(self._unshared)
         coming = sum(ask.packets for ask in pipeline.asks.values() if ask.deal)
         useful = sum(gatherings[each].unpromised for each in fresh)
         packets = min(pipeline.room(size), allowance - coming, useful - coming, MAX_BATCH)

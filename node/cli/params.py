@@ -23,15 +23,19 @@ INTERRUPTED = 130
 class Group(click.Group):
     """Gives every command the same exit codes, with a failure as one line."""
 
+    def main(self, *arguments: Any, **settings: Any) -> Any:  # type: ignore[override, unused-ignore]
+        try:
+            return super().main(*arguments, **settings)
+        except (ShiftcastError, ImportError) as error:  # the codec refuses a bad SHIFTCAST_KERNEL on import
+            click.echo(f"shiftcast: {error}", err=True)
+            sys.exit(1)
+
     def invoke(self, ctx: click.Context) -> Any:
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # numpy would start a thread a core, for nothing
         try:
             return super().invoke(ctx)
         except KeyboardInterrupt:
             sys.exit(INTERRUPTED)
-        except ShiftcastError as error:
-            click.echo(f"shiftcast: {error}", err=True)
-            sys.exit(1)
         except click.UsageError as error:
             if (message := error.format_message()).isprintable() or isinstance(error, NoArgsIsHelpError):
                 raise

@@ -12,6 +12,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ... import codec  # noqa: F401 (it gives the notice of a missing C kernel, which the workers' would not reach)
 from ...overlay.messages import Address
 from .. import events
 from ..addresses import parse_address

@@ -154,7 +154,7 @@ class Watcher:
             if number in driver.peer.neighbours:
                 sent, received = self._links.get(number) or (Meter(), Meter())
                 totals = link.sent_bytes, link.received_bytes
-                transport = getattr(link, "transport", "tcp")
+                transport = link.transport
                 edges.append(Edge(own, link.peer.hex(), transport, *totals, sent.rate, received.rate))
         return edges
 

@@ -47,7 +47,7 @@ async def test_a_relay_recodes_below_full_rank_for_a_receiver_with_no_link_to_th
     assert traffic.source_bytes == 0
     assert traffic.peer_bytes >= original.stat().st_size
     assert len(source.seen("joined")) == len(far.seen("joined")) == 1
-    on_the_wire = {(each.kernel, each.payload) for each in sent if isinstance(each, Data)}
+    on_the_wire = {(each.kernel, bytes(each.payload)) for each in sent if isinstance(each, Data)}
     assert any(
         rank < 32 and new and (packet.kernel, packet.payload) in on_the_wire for rank, packet, new in recoded
     )

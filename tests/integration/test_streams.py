@@ -1,4 +1,5 @@
 import asyncio
+import json
 import random
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
@@ -10,6 +11,7 @@ from shiftcast.node.streams import publishing
 from shiftcast.node.tasks import background
 from support.commands import LOOPBACK, run
 from support.inprocess import Log, local, random_file
+from support.web import tool
 
 MIB = 1 << 20
 
@@ -143,3 +145,30 @@ async def test_a_live_latecomer_starts_at_the_edge_and_a_laggard_skips(monkeypat
         await sender.wait()
     assert len(rest) + sum(event.generations for event in log.seen("skipped")) == 5
     assert b"1234".endswith(rest)
+
+
+def test_a_live_mpeg_ts_stream_decodes_at_a_receiver_that_joined_late(tmp_path, peers):
+    source = ["-re", "-f", "lavfi", "-i", "testsrc=size=320x240:rate=25", "-c:v", "mpeg2video", "-g", "5"]
+    command = [tool("ffmpeg"), "-v", "error", "-nostdin", *source, "-t", "100", "-f", "mpegts", "-"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as camera:
+        try:
+            sender = peers.start("send", "-", "--live", stdin=camera.stdout)
+            sender.wait_for("progress", lambda event: event["done_bytes"] > 50_000)
+            viewer = peers.start("get", sender.ticket, "-o", "-")
+            (tmp_path / "late.ts").write_bytes(viewer.process.stdout.read(120_000))
+        finally:
+            camera.kill()
+    probe = [
+        tool("ffprobe"),
+        "-v",
+        "fatal",
+        "-of",
+        "json",
+        "-count_frames",
+        "-show_streams",
+        tmp_path / "late.ts",
+    ]
+    (video,) = json.loads(subprocess.check_output(probe))["streams"]
+    assert (video["width"], video["height"]) == (320, 240)
+    assert int(video["nb_read_frames"]) >= 10
+    assert float(video["start_time"]) > 1.6  # ffmpeg's clock starts at 1.4
