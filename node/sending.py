@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import math
 import os
 import secrets
 import time
@@ -9,7 +10,7 @@ from collections.abc import AsyncIterator, Callable, Coroutine, Sequence
 from typing import Any
 
 from ..overlay.demand import held_together
-from ..overlay.layout import GENERATION_SIZE, Kind, Plan, symbol_size_for
+from ..overlay.layout import Kind, Plan, shape_for
 from ..overlay.messages import MAX_ADDRESSES, Contact
 from . import events
 from .addresses import parse_address
@@ -126,8 +127,11 @@ async def send(
     async with open_station(secret, options, on_event) as station:
         limit, warn = station.options.upload_limit, station.warn_from_thread()
 
+        def shape(size: int, entries: int) -> tuple[int, int]:
+            return shape_for(size + 64 * entries, limit)
+
         def generation_bytes(size: int, entries: int) -> int:
-            return GENERATION_SIZE * symbol_size_for(size + 64 * entries, limit)
+            return math.prod(shape(size, entries))
 
         source = await blocking(
             lambda report: scan(
@@ -137,14 +141,16 @@ async def send(
         )
         station.cleanup.callback(source.close)
         manifest = await asyncio.to_thread(pack, source.manifest)
+        generation_size, _ = shape(source.manifest.size, len(source.manifest.entries))
         plan = Plan(
             Kind.FILES,
             station.switchboard.connector.identity.peer,
-            source.manifest.generation_bytes // GENERATION_SIZE,
+            source.manifest.generation_bytes // generation_size,
             len(manifest) if len(manifest) > INLINE_MANIFEST_BYTES else 0,
             source.manifest.size,
             wanted,
             frugal=bool(leave_early),
+            generation_size=generation_size,
         )
         publisher = Publisher(plan, manifest)
         shelf = FileShelf(publisher.head, manifest)

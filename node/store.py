@@ -1,6 +1,7 @@
 """Payloads in memory: a decoder for each open generation, and a cache of whole ones."""
 
 import asyncio
+import os
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -54,7 +55,7 @@ class Store:
         self._cache: OrderedDict[int, Whole] = OrderedDict()
         self._cache_size = max(4, CACHE_BYTES // layout.plan.generation_bytes)
         self._loads: dict[int, asyncio.Future[Whole]] = {}
-        self._workers = ThreadPoolExecutor(2, "shiftcast")
+        self._workers = ThreadPoolExecutor(2 if (os.cpu_count() or 1) > 2 else 1, "shiftcast")
 
     async def close(self) -> None:
         await asyncio.to_thread(self._workers.shutdown, cancel_futures=True)

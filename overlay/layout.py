@@ -50,6 +50,14 @@ def symbol_size_for(size: int, upload_limit: float | None = None) -> int:
     return min(max(SMALLEST_SYMBOL, round(wanted / _SYMBOL_STEP) * _SYMBOL_STEP), LARGEST_SYMBOL)
 
 
+def shape_for(size: int, upload_limit: float | None = None) -> tuple[int, int]:
+    """Packets in a generation, and their size. Large content trades half the first for twice the second,
+    which halves both the messages and the coding for each byte."""
+    if symbol_size_for(size // 2, upload_limit and upload_limit / 2) == LARGEST_SYMBOL:
+        return GENERATION_SIZE // 2, 2 * LARGEST_SYMBOL
+    return GENERATION_SIZE, symbol_size_for(size, upload_limit)
+
+
 @lru_cache(maxsize=256)
 def _code(plan: Plan, size: int) -> Code:
     least = plan.symbol_size if plan.kind == Kind.LIVE else min(SMALLEST_SYMBOL, plan.symbol_size)

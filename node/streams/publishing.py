@@ -133,9 +133,7 @@ class _Feed:
     async def _see_off(self) -> None:
         peer, wanted, count = self._driver.peer, self._plan.receivers, self._confirmations.count
         if self._plan.kind == Kind.STREAM:
-            await self._driver.until(
-                lambda: count() >= 0 and not self._audience.positions(self._layout.first)
-            )
+            await self._driver.until(lambda: not self._audience.positions(self._layout.first))
         else:
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(self._timeout if wanted else LIVE_SECONDS):

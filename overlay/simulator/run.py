@@ -6,7 +6,7 @@ from random import Random
 
 from ..actions import Dial
 from ..demand import held_together
-from ..layout import Kind, Plan, symbol_size_for
+from ..layout import Kind, Plan, shape_for
 from ..membership import Membership
 from ..messages import VERSION, Contact, Hello, Message
 from .host import Host, contact, identity
@@ -47,9 +47,14 @@ class _World:
         self._frozen: set[Host] = set()
         self._left_check_at = 0.0
         self.peaks = (0, 0, 0)
-        symbol_size = symbol_size_for(scenario.size)
+        generation_size, symbol_size = shape_for(scenario.size)
         plan = Plan(
-            Kind.FILES, identity(0), symbol_size, content_size=scenario.size, frugal=scenario.leave_early
+            Kind.FILES,
+            identity(0),
+            symbol_size,
+            content_size=scenario.size,
+            frugal=scenario.leave_early,
+            generation_size=generation_size,
         )
         rates = scenario.uplinks() + [scenario.uplink] * scenario.joins
         self.hosts = [self._host(index, plan, rate) for index, rate in enumerate(rates)]

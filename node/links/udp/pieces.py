@@ -10,12 +10,13 @@ from ....overlay.messages import Violation
 from .wire import PLAIN_BYTES
 
 BLOCK_LENGTH = 11  # a repair piece is useless once in 1,024 times; at length 5 it would be once in 16
-LABEL_BYTES = 7  # five zero bits, the frame's number, its length
+LABEL_BYTES = 7  # four zero bits, the ninth bit of the index, the frame's number, its length
 LENGTH_BITS = 19
 HEADER_BYTES = LABEL_BYTES + 1  # and the piece's index
-INDICES = 256
+INDICES = 512
+_NINTH_BIT = 8  # in the first byte
 PIECE_BYTES = PLAIN_BYTES - HEADER_BYTES
-_INDEX = [bytes([index]) for index in range(INDICES)]
+_INDEX = [bytes([index & 255]) for index in range(INDICES)]
 
 
 @lru_cache(maxsize=256)
@@ -31,7 +32,10 @@ def kernels_for(count: int) -> list[bytes]:
     bits = count * BLOCK_LENGTH
     size = (bits + 7) // 8
     kernels = [1 << index * BLOCK_LENGTH for index in range(count)]
-    kernels += [int.from_bytes(blake3(index).digest(size), "little") for index in _INDEX[count:]]
+    kernels += [
+        int.from_bytes(blake3(index.to_bytes(1 + index // 256)).digest(size), "little")
+        for index in range(count, INDICES)
+    ]
     return [(kernel & (1 << bits) - 1).to_bytes(size, "little") for kernel in kernels]
 
 
@@ -66,7 +70,9 @@ class Parcel:
         frame, plain, size = self.frame, self.code.generation_size, self.code.symbol_size
         label = ((self.number & 0xFFFFFFFF) << LENGTH_BITS | len(frame)).to_bytes(LABEL_BYTES)
         start = self.cut % INDICES
-        stop = min(start + count, INDICES)
+        stop = min(start + count, start // 256 * 256 + 256)
+        if start >= 256:
+            label = bytes([label[0] | _NINTH_BIT]) + label[1:]
         self.cut += stop - start
         pieces = [
             label + _INDEX[at] + frame[at * size : at * size + size] for at in range(start, min(stop, plain))
@@ -95,7 +101,7 @@ class Assembly:
         for plain in plains:
             if len(plain) != HEADER_BYTES + size:
                 raise Violation("it sent a piece of the wrong length")
-            pieces[plain[LABEL_BYTES]] = plain[HEADER_BYTES:]
+            pieces[plain[LABEL_BYTES] | (plain[0] & _NINTH_BIT) << 5] = plain[HEADER_BYTES:]
         if len(pieces) < count:
             return None
         blank = bytes(size)
