@@ -19,7 +19,6 @@ from .text import printable
 from .uploader import Uploader
 
 SURVEY_SECONDS = 0.3
-NAP = 0.9  # of the shortest round trip
 NAP_BYTES = 4 << 20  # between surveys
 
 
@@ -162,16 +161,18 @@ class Driver:
             round_trips.append(link.round_trip)
             self.peer.handle_path(link.number, round_trips[-1], lossy=link.transport == "udp")
         if isinstance(self._loop, NappingLoop):
-            # A nap must be lost in the round trips, and leave no buffer or rate limit waiting for us.
-            unhurried = (
-                self.peer.layout.plan.kind != Kind.LIVE and not self._switchboard.connector.limiter.rate
-            )
             crowded = len(round_trips) > 2 and moved - self._moved < NAP_BYTES
-            paced = any(link.transport == "udp" for link in self.links.values())  # on a tick of its own
-            self._loop.nap(
-                min(each or 0 for each in round_trips) * NAP if unhurried and crowded and not paced else 0
-            )
+            self._loop.nap(self._nap(min(each or 0 for each in round_trips)) if crowded else 0)
         self._moved = moved
+
+    def _nap(self, round_trip: float) -> float:
+        """It must be lost in the time that requests take anyway, and keep no pacer or viewer waiting."""
+        paced = self._switchboard.connector.limiter.rate or any(
+            link.transport == "udp" for link in self.links.values()
+        )
+        if paced or self.peer.layout.plan.kind == Kind.LIVE:
+            return 0
+        return min(max(0.9 * round_trip, self.peer.exchange.announcer.latency / 8), 2 * round_trip)
 
     def _on_timer(self) -> None:
         self._timer = None

@@ -37,6 +37,7 @@ class Pipeline:
         self.round_trip: float | None = None
         self.latency: float | None = None
         self.margin = CLEAN_MARGIN
+        self.tolerated = 0.0  # a latency that is no reason to ask for less
         self.moved_at = now
         self._numbered = 0
 
@@ -66,7 +67,10 @@ class Pipeline:
         self.moved_at = now
         ask.position += ask.size
         base = self.round_trip or took
-        target = ask.position * (base + max(SLACK, base * self.margin)) / took + share * ask.size
+        target = (
+            ask.position * max(base + max(SLACK, base * self.margin), self.tolerated) / took
+            + share * ask.size
+        )
         window = self.window
         if target > window:
             self.window = min(window + min(target - window, ask.size), MAX_BYTES)

@@ -15,7 +15,8 @@ from .pipeline import Ask
 
 AGE_WEIGHT = 0.04  # a generation goes before the next one until it leads by this share of full rank
 LEAST_WAITING, BACKLOG_SHARE = 8, 0.35  # packets to keep waiting at all neighbours together
-MOST_SHARE = 3.0  # and at any one
+MOST_SHARE = 5.0  # and at any one
+SOURCE_TOLERANCE = 0.9
 PATIENCE = 1.0  # seconds; the least that anything is waited for before it counts as late
 
 
@@ -104,6 +105,9 @@ class Scheduler:
             self._stuck = {
                 each for each in quiet.difference(*self._relayed()) if each in source.dealt[self._blame.wary]
             }
+            # Requests wait in our own uplink too. While the source answers sooner than the rest, it has room.
+            others = [each.pipeline.latency for each in neighbours if each.pipeline.latency and each.draws]
+            source.pipeline.tolerated = SOURCE_TOLERANCE * min(others, default=0)
             self.awake.add(source)
         self.awake.update(each for each in neighbours if each.refusals)
 

@@ -17,7 +17,7 @@ from .tls import RECORD_BYTES, Session
 Buffer = bytes | bytearray | memoryview
 
 READ_BYTES = 256 << 10
-UNSENT_BYTES = 32 << 10  # deeper socket buffers would hold announcements behind payloads
+UNSENT_BYTES = 128 << 10  # deeper socket buffers would hold announcements behind payloads
 FAST_WRITE_BYTES = 300 << 10  # only a fast link is given so much at once, and there depth is cheap
 MAX_BACKLOG_BYTES = 16 << 20
 CLOSE_SECONDS = 2.0
