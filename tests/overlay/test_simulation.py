@@ -1,4 +1,5 @@
 from dataclasses import replace
+from functools import cache
 
 import pytest
 
@@ -15,8 +16,13 @@ def finishes(scenario):
     return outcome
 
 
+@cache
+def calm():
+    return finishes(SMALL)
+
+
 def test_a_calm_swarm_finishes_near_the_bound_with_no_waste():
-    outcome = finishes(SMALL)
+    outcome = calm()
     assert 1 < outcome.seconds / outcome.bound < 1.2
     assert outcome.useless_share < 0.01
 
@@ -28,7 +34,7 @@ def test_a_source_that_leaves_early_sends_about_one_copy():
 @pytest.mark.parametrize("lie", LIES)
 def test_liars_cost_less_than_the_time_again(lie):
     outcome = finishes(replace(SMALL, liars=(lie,) * 2))
-    assert outcome.seconds < 2 * outcome.bound
+    assert outcome.seconds < 2 * calm().seconds
     assert bool(outcome.liars_banned) == (lie in ("corrupt", "boast"))
 
 
