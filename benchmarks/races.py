@@ -32,7 +32,8 @@ def draw(results: Results, file: Path) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(10, 4.2), layout="constrained")
-    for axes, races in zip(figure.subplots(1, 2), (CLEAN, LOSSY), strict=True):
+    panels = [races for races in (CLEAN, LOSSY) if any(results.get(name) for name in races)]
+    for axes, races in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True):
         for row, (name, race) in enumerate(races.items()):
             for place, (rival, result) in enumerate(results.get(name, {}).items()):
                 ratio = result["ratio"]
