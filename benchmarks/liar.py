@@ -20,7 +20,7 @@ transmit, hear, begin = Link.send, Driver._on_message, Driver.__init__
 
 def send(link: Link, message: m.Message) -> None:
     if isinstance(message, m.Data) and LIE != "hoard":
-        message = message._replace(payload=message.payload[::-1])
+        message = message._replace(payload=bytes(message.payload)[::-1])
     if CLAIMS and isinstance(message, m.Ping):
         transmit(link, m.Have((), (0, 1 << 20)))
     if not isinstance(message, m.Retract if LIE == "corrupt" else (m.Have, m.Retract)):
