@@ -14,7 +14,7 @@ from typing import Any
 from ...codec.design import DesignError, load_code
 from .. import events
 from ..errors import ShiftcastError
-from ..launcher.copies import compare, make_sample
+from ..launcher.copies import choose_original, compare
 from ..launcher.process import Process
 from ..options import DEFAULT_TIMEOUT, LabOptions
 from ..tasks import REPORT_SECONDS, background, blocking
@@ -44,11 +44,7 @@ async def launch(
     except DesignError as error:
         raise ShiftcastError(str(error)) from None
     with tempfile.TemporaryDirectory(prefix="shiftcast-") as scratch:
-        original = await asyncio.to_thread(make_sample, Path(scratch)) if path is None else Path(path)
-        if folder is not None and Path(folder).resolve().is_relative_to(original.resolve()):
-            raise ShiftcastError(
-                f"{printable(folder)} is inside what is being sent; keep the copies elsewhere"
-            )
+        original = await asyncio.to_thread(choose_original, path, folder, Path(scratch))
         async with background() as tasks:
             run = _Run(roles, options, tasks, emit)
             await run.link(

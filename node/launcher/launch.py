@@ -21,7 +21,7 @@ from ..options import Options
 from ..tasks import background, blocking
 from ..text import printable
 from ..ticket import Ticket
-from .copies import compare, make_sample
+from .copies import choose_original, compare
 from .process import Process
 from .setting import Setting
 
@@ -102,11 +102,7 @@ async def _launch(
 ) -> list[PeerResult]:
     try:
         with tempfile.TemporaryDirectory(prefix="shiftcast-") as scratch:
-            original = await asyncio.to_thread(make_sample, Path(scratch)) if path is None else Path(path)
-            if folder is not None and Path(folder).resolve().is_relative_to(original.resolve()):
-                raise ShiftcastError(
-                    f"{printable(folder)} is inside what is being sent; keep the copies elsewhere"
-                )
+            original = await asyncio.to_thread(choose_original, path, folder, Path(scratch))
             async with background() as tasks:
                 run = _Run(setting, Path(scratch if folder is None else folder), tasks, emit, board)
                 await run.transfer(original)
