@@ -167,12 +167,9 @@ class Driver:
 
     def _nap(self, round_trip: float) -> float:
         """It must be lost in the time that requests take anyway, and keep no pacer or viewer waiting."""
-        paced = self._switchboard.connector.limiter.rate or any(
-            link.transport == "udp" for link in self.links.values()
-        )
-        if paced or self.peer.layout.plan.kind == Kind.LIVE:
+        if self._switchboard.connector.limiter.rate or self.peer.layout.plan.kind == Kind.LIVE:
             return 0
-        return min(max(0.9 * round_trip, self.peer.exchange.announcer.latency / 8), 2 * round_trip)
+        return min(max(0.9 * round_trip, self.peer.exchange.scheduler.latency / 8), 2 * round_trip)
 
     def _on_timer(self) -> None:
         self._timer = None

@@ -31,3 +31,8 @@ class NappingLoop(asyncio.SelectorEventLoop):
 
     def nap(self, seconds: float) -> None:
         self._naps.nap = min(seconds, LONGEST_NAP)
+
+
+def nap_of(loop: asyncio.AbstractEventLoop) -> float:
+    """How long the loop may sleep through events."""
+    return loop._naps.nap if isinstance(loop, NappingLoop) else 0.0

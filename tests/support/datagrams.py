@@ -53,18 +53,18 @@ class Uplink:
         self.offered = self.overflowed = self.bytes = 0
         self.shared = Shared()
         self._free_at = 0.0
-        self._serve_at, self._serve_from = inf, 0.0
+        self.tick = max(0.002, delay / 2)
+        self._serving = False
 
-    def wake(self):
-        now = self.network.now
-        if self._serve_at == inf and (due := self.shared.deadline(now)) < inf:
-            self._serve_at = max(due, now, self._serve_from)
-            self.network.at(self._serve_at, self._serve)
+    def serve(self):
+        self.shared.serve(self.network.now, 1.4 * self.tick + 0.008)
+        if self.shared.line and not self._serving:
+            self._serving = True
+            self.network.at(self.network.now + self.tick, self._serve_again)
 
-    def _serve(self):
-        self.shared.serve(self.network.now)
-        self._serve_at, self._serve_from = inf, self.network.now + self.shared.window.tick
-        self.wake()
+    def _serve_again(self):
+        self._serving = False
+        self.serve()
 
     def carry(self, size, action, *arguments):
         network = self.network
@@ -86,8 +86,7 @@ class End:
     def __init__(self, network, uplink, prefer_udp):
         self.network, self.uplink = network, uplink
         self.own = Offer(VERSION, 1, network.rng.randbytes(4), network.rng.randbytes(32))
-        self.channel = Channel(self.own, self._deliver, uplink.shared, prefer_udp=prefer_udp)
-        self.channel.path.congestion.on_turn = self.poll
+        self.channel = Channel(self.own, self._deliver, self._transmit, uplink.shared, prefer_udp=prefer_udp)
         self.stream_delay = uplink.delay
         self.sent, self.received, self.datagrams = [], [], []
         self.on_message = self.on_poll = lambda *_: None
@@ -101,19 +100,22 @@ class End:
 
     def poll(self):
         network = self.network
-        bursts = self.channel.poll(network.now)
+        self.channel.poll(network.now)
         self.on_poll()
-        self._poll_at = inf
-        for burst in bursts + self.channel.poll(network.now):
-            self.datagrams += burst
-            for datagram in burst:
-                self.uplink.carry(len(datagram) + 48, self.other.on_datagram, datagram)
+        self.channel.poll(network.now)
         self._stream_at = max(self._stream_at, network.now + self.stream_delay)
         for frame in self.channel.stream_output:
             network.at(self._stream_at, self.other.on_frame, frame)
         self.channel.stream_output.clear()
-        self.uplink.wake()
-        self._wake(max(self.channel.deadline, network.now + self.channel.path.congestion.tick))
+        self._poll_at = inf
+        self.uplink.serve()
+        self._wake(max(self.channel.deadline, network.now + self.uplink.tick))
+
+    def _transmit(self, at, burst):
+        self.datagrams += burst
+        for datagram in burst:
+            self.network.at(at, self.uplink.carry, len(datagram) + 48, self.other.on_datagram, datagram)
+        self._wake(max(self.channel.deadline, self.network.now + self.uplink.tick))
 
     def on_frame(self, frame):
         known = self.channel.offer
@@ -124,7 +126,7 @@ class End:
 
     def on_datagram(self, datagram):
         if self.channel.path.receive([datagram], now := self.network.now) is not None:
-            self._wake(now + self.channel.path.congestion.tick)
+            self._wake(now + self.uplink.tick)
 
     def flood(self, size=65536):
         """Send Data for as long as the UDP path takes it."""

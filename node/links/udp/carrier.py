@@ -31,11 +31,6 @@ class ControlCarrier:
         fresh = self._sent < min(self._outbox.control_end, acknowledged + CONTROL_WINDOW)
         return bool(fresh or self._lost) and self._flying_bytes < CONTROL_FLIGHT
 
-    def is_recent(self, notes: int) -> bool:
-        """Some bytes that are not known to have arrived first went in one of that many last notes."""
-        starts = list(self._starts)[-notes:]
-        return bool(starts) and self._sent > max(starts[0], self._outbox.control_start)
-
     def take(self, room: int, acknowledged: int) -> tuple[int, int] | None:
         first, news = self._outbox.control_start, self.has_news(acknowledged)
         if news and self._lost:
@@ -69,7 +64,7 @@ class ControlCarrier:
                 break
             start = max(start, high)
         if start < end:
-            self._lost += [(start, end)] * (2 if end - start <= REPEAT_BYTES else 1)
+            self._lost.append((start, end))
 
 
 class DataCarrier:

@@ -8,16 +8,15 @@ from . import wire
 from .congestion import Uplink
 from .inbox import Inbox
 from .outbox import Outbox
-from .path import Burst, Path
+from .path import Path, Transmit
 from .sealing import LAST_NUMBER, Sealer
-from .wire import Buffer, Offer, Resume, Stretch
+from .wire import DATAGRAM_BYTES, Buffer, Offer, Resume, Stretch
 
 FIRST_PROBES, LATER_PROBES = 32, 64
 TRIES = 8
 RETRY_SECONDS = 4.0
 CLEAN_LOSS = 0.002
 HOPELESS_LOSS = 0.6
-WAITING_BYTES = 48 << 10
 MAX_BACKLOG_BYTES = 24 << 20
 
 
@@ -25,16 +24,21 @@ class Channel:
     """Write `stream_output` to the TLS connection after `send` and `poll`. Inputs may raise Violation."""
 
     def __init__(
-        self, own: Offer, deliver: Callable[[Buffer], None], uplink: Uplink, *, prefer_udp: bool
+        self,
+        own: Offer,
+        deliver: Callable[[Buffer], None],
+        transmit: Transmit,
+        uplink: Uplink,
+        *,
+        prefer_udp: bool,
     ) -> None:
         self.stream_output: list[bytes] = []
         self.offer: Offer | None = None
-        self.deadline = inf
         self._inbox, self._outbox = Inbox(deliver), Outbox()
-        self.path = Path(own, self._inbox, self._outbox, uplink)
+        self.path = Path(own, self._inbox, self._outbox, uplink, transmit)
         self._prefer_udp = prefer_udp
         self._lossy = self._followed = False
-        self._probe_at = inf
+        self._probe_at = self._choose_at = inf
         self._tries = 0
         self._rest_until = -inf  # no new round of probes before this
         self._rest = 0.05
@@ -47,9 +51,13 @@ class Channel:
 
     @property
     def writable(self) -> bool:
-        """Of the UDP path. Frames wait for half of the window at most."""
+        """Of the UDP path. Frames wait for about a window at most."""
         data = self.path.data
-        return not data or data.waiting_bytes < max(WAITING_BYTES, self.path.congestion.window.used * 600)
+        return not data or data.waiting_bytes < self.path.congestion.window * DATAGRAM_BYTES
+
+    @property
+    def deadline(self) -> float:
+        return min(self._probe_at, self._choose_at, self.path.deadline)
 
     @property
     def at_rest(self) -> bool:
@@ -82,7 +90,7 @@ class Channel:
                 if self.offer:  # a second key would start its nonces afresh
                     raise Violation("it offered a UDP path twice")
                 self.offer, self.path.sealer = decoded, Sealer(decoded)
-                self.deadline = now
+                self._choose_at = now
             case Resume():
                 self._inbox.resume(decoded)
             case Stretch():
@@ -91,7 +99,7 @@ class Channel:
     def suspect_loss(self, now: float) -> None:
         """Have a look at the UDP path. Each look makes the next one wait longer."""
         if self.offer and not self.on_udp and now >= self._rest_until and self._probe_at == inf:
-            self.deadline = self._probe_at = now
+            self._probe_at = now
             self._tries = 0
             self._rest = min(self._rest * 2, 10.0)
             self._rest_until = now + self._rest
@@ -100,7 +108,7 @@ class Channel:
         """For good."""
         self._fall_back(inf)
 
-    def poll(self, now: float) -> list[Burst]:
+    def poll(self, now: float) -> None:
         path = self.path
         if path.sealer and path.sealer.next > LAST_NUMBER - (1 << 16):  # a nonce is never used twice
             self.leave_udp()
@@ -108,18 +116,17 @@ class Channel:
         if len(self._outbox.control) + self._outbox.frame_bytes > MAX_BACKLOG_BYTES:
             raise Violation("it does not read what it asks for")
         self._choose(now)
-        bursts = self._probes(now) if now >= self._probe_at else []
-        bursts += path.poll(now)
-        self.deadline = min(self._probe_at, path.deadline(now))
-        return bursts
+        if now >= self._probe_at:
+            self._probe(now)
+        path.poll(now)
 
     def _choose(self, now: float) -> None:
         path = self.path
         self._lossy |= bool(path.holes) or (path.followed and not self._followed)
-        self._followed, path.holes = path.followed, 0
+        self._followed, path.holes, self._choose_at = path.followed, 0, inf
         if self.on_udp:
             history = path.history
-            if path.is_dead(now) or (history.sent > 300 and history.share > HOPELESS_LOSS):
+            if path.is_dead(now) or (history.sent > 1500 and history.share > HOPELESS_LOSS):
                 self._failures += 1
                 self._fall_back(now + RETRY_SECONDS * 2 ** min(self._failures - 1, 6))
             elif not self._prefer_udp and history.sent >= 3000 and history.share < CLEAN_LOSS:
@@ -140,23 +147,25 @@ class Channel:
         self.path.works = self._lossy = False
         self._rest_until, self._probe_at = until, inf
 
-    def _probes(self, now: float) -> list[Burst]:
+    def _probe(self, now: float) -> None:
         """A few of full size show that the path works; a burst of small ones shows whether it loses."""
         path = self.path
         if self._tries and path.works:
             self._probe_at = inf
-            return []
+            return
         if self._tries == TRIES:
             self._failures += 1
             self._fall_back(now + RETRY_SECONDS * 2 ** min(self._failures, 6))
-            return []
+            return
         self._tries += 1
         self._probe_at = now + 0.1 + 0.1 * self._tries
-        bursts = [] if path.works else [path.probe(wire.PLAIN_BYTES, 3, now)]
+        if not path.works:
+            path.probe(wire.PLAIN_BYTES, 3, now)
         if self._tries == 1 or not path.probed:
-            bursts.append(path.probe(1, LATER_PROBES if path.probed else FIRST_PROBES, now))
+            path.probe(1, LATER_PROBES if path.probed else FIRST_PROBES, now)
         # The last datagram is in a run of its own, so that its loss cannot keep the others undecided.
-        return [*bursts, *(path.probe(1, 1, now) for _ in range(2))]
+        for _ in range(2):
+            path.probe(1, 1, now)
 
     def _stream(self, frame: bytes) -> None:
         self.stream_output.append(frame)

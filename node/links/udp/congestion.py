@@ -1,16 +1,20 @@
-"""When a path may send: it needs room in its own window, and its turn in that of the peer's uplink.
+"""When a path may send: it needs its turn at the peer's uplink, and room in a window of its own.
 
-The queue that all paths see is the uplink's. A path answers only for the delay that it sees on top, so
-it can send a whole frame at the uplink's rate however seldom it is asked for one.
+The queue that all paths see is the uplink's. A path answers only for the delay and the loss that it sees on
+top, so it can send a whole frame at the uplink's rate however seldom it is asked for one.
 """
 
+from collections import OrderedDict
 from collections.abc import Callable
 from math import inf
 
-from .window import MAX_WINDOW, MIN_TICK, MIN_WINDOW, Window, tick_for
+from .loss import Loss, Tally
+from .pace import SHORTEST_ROUND, Pace, Slot
 
-UPLINK_QUEUE, PATH_QUEUE = 0.03, 0.08  # the queueing delays aimed at
-BASE_SECONDS = 10.0
+MIN_WINDOW, FIRST_WINDOW, MAX_WINDOW = 4.0, 144.0, 6000.0  # datagrams
+PATH_QUEUE = 0.06
+NARROW_SECONDS = 4.0
+BASE_SECONDS = 30.0
 
 
 class Timing:
@@ -44,114 +48,139 @@ class Cubic:
     def on_settled(self, sent: int, lost: int, sent_at: float, grow: bool, now: float) -> None:
         if lost and sent_at >= self._lost_at:
             self._lost_at, self._peak = now, self.size
-            self.size = max(MIN_WINDOW, 0.8 * self.size)
+            self.size = max(MIN_WINDOW, 0.7 * self.size)
         elif grow:
-            cubic = 0.4 * (now - self._lost_at - (self._peak / 2) ** (1 / 3)) ** 3 + self._peak
-            step = max(2.0, min(cubic - self.size, self.size / 2))  # a round
+            cubic = 0.4 * (now - self._lost_at - (self._peak * 0.75) ** (1 / 3)) ** 3 + self._peak
+            step = max(1.0, min(cubic - self.size, self.size / 2))  # a round
             self.size = min(self.size + step * (sent - lost) / self.size, MAX_WINDOW)
 
 
 class Uplink:
-    """What a peer's paths share. They take turns, a frame each. Call `serve` at its `deadline`."""
+    """What a peer's paths share. They take turns, a frame each. Call `serve` again while there is a `line`."""
 
     def __init__(self) -> None:
-        self.window = Window(32, UPLINK_QUEUE, 1.15)
-        self.line: dict[Congestion, None] = {}
-        self.active: set[Congestion] = set()  # those whose flight is counted in the window
+        self.pace = Pace()
+        self.line: OrderedDict[Congestion, None] = OrderedDict()
+        self.lately = Tally()  # of all paths, over about a round
+        self.wide_at = -inf  # when a path with no bottleneck of its own was last heard from
+        self._heard: set[Congestion] = set()  # in this round
 
-    def deadline(self, now: float) -> float:
-        return self.window.send_at if self.line and self.window.room(now) else inf
+    def serve(self, now: float, ahead: float) -> None:
+        """Book what is to leave in the next `ahead` seconds."""
+        line, pace = self.line, self.pace
+        while line and pace.send_at <= now + ahead:
+            first = next(iter(line))
+            if not first.on_turn(now):
+                del line[first]
 
-    def serve(self, now: float) -> None:
-        while self.deadline(now) <= now:
-            first, flight = next(iter(self.line)), self.window.flight
-            first.on_turn()
-            if self.window.flight == flight:
-                self.line.pop(first, None)
-
-    def recount(self) -> None:
-        self.window.flight = sum(each.window.flight for each in self.active)
-        self.window.floor = sum(each.window.floor - MIN_WINDOW for each in self.active)
+    def on_settled(self, path: "Congestion", slot: Slot, sent: int, lost: int, now: float) -> None:
+        self._heard.add(path)
+        if self.pace.on_settled(slot, sent, lost, now):
+            self.pace.adjust(sum(each.tcp_rate for each in self._heard), now)
+            self._heard.clear()
+            self.lately.add(0, 0, self.lately.sent / 2)
 
 
 class Congestion:
-    def __init__(self, uplink: Uplink) -> None:
+    """One path's window. It grows only while it is the limit, so idle spells neither shrink nor inflate it."""
+
+    def __init__(self, uplink: Uplink, on_turn: Callable[[float], bool]) -> None:
         self.timing = Timing()
-        self.window = Window(96, PATH_QUEUE, 4.0)
-        self.on_turn: Callable[[], None] = lambda: None  # must poll the path
-        self._wary = False
-        self._uplink, self._shared = uplink, uplink.window
+        self.loss = Loss()
+        self.flight = 0
+        self.window = FIRST_WINDOW
+        self.on_turn = on_turn  # sends a run, or returns False
+        self.pace = uplink.pace
+        self._uplink = uplink
         self._cubic = Cubic()
-        self.window.floor = self._cubic.size
+        self._feedback = 0.1  # from sending to hearing
+        self._used = self._used_before = self._bad_rounds = 0
+        self._excess = inf  # the least delay of this round, beyond the uplink's
+        self._round_at = self._shrunk_at = -inf
+        self._narrow = False  # it has a bottleneck of its own
+        self._calm, self._busy = Tally(), Tally()
+
+    @property
+    def room(self) -> int:
+        return max(0, round(self.window) - self.flight)
 
     @property
     def spare(self) -> bool:
-        return self._shared.spare and self.window.queue < PATH_QUEUE / 3
+        return self.pace.spare and not self._narrow
 
     @property
-    def tick(self) -> float:
-        return MIN_TICK if self._wary and self.window.flight else tick_for(self.timing.round_trip)
+    def tcp_rate(self) -> float:
+        return self._cubic.size / self._feedback
 
     @property
     def random_loss(self) -> float:
         """The share to send repair for. At a short queue, recent loss says too little about it."""
-        loss = self.window.loss
-        return min(loss.random, loss.calm.share) if self._wary else loss.random
+        loss = self.loss
+        return min(loss.random, loss.calm.share) if self.pace.wary or self._narrow else loss.random
 
-    def calm(self, now: float) -> tuple[bool, bool]:
-        """Whether the path, and the uplink, are holding back."""
-        shared = self._shared.is_calm(now)
-        return self.window.is_calm(now) or shared, shared
-
-    def allowance(self, now: float, *, urgent: bool) -> int:
-        """Ask only with something to send. What is `urgent`, and little, need not wait its turn."""
-        line = self._uplink.line
-        if not (own := self.window.allowance(now)):
-            line.pop(self, None)
-            return 0
-        shared = self._shared.allowance(now)
-        if urgent and shared:
-            return min(own, shared)
-        line[self] = None
-        return min(own, shared) if next(iter(line)) is self else 0
-
-    def deadline(self, now: float) -> float:
-        """With something to send. In the line, the uplink's deadline stands for it."""
-        return self.window.send_at if self not in self._uplink.line and self.window.room(now) else inf
+    def line_up(self, *, first: bool) -> None:
+        self._uplink.line[self] = None
+        if first:
+            self._uplink.line.move_to_end(self, last=False)
 
     def end_turn(self) -> None:
-        self._uplink.line.pop(self, None)
+        self._uplink.line.move_to_end(self)
 
     def withdraw(self) -> None:
-        """A path that has gone silent must not hold up the others."""
-        self._uplink.active.discard(self)
-        self._uplink.recount()
+        self.flight = 0
+        self._uplink.line.pop(self, None)
 
-    def on_sent(self, count: int, now: float) -> None:
-        if self not in self._uplink.active:
-            self._uplink.active.add(self)
-            self._uplink.recount()
-        self.window.on_sent(count, now)
-        self._shared.on_sent(count, now)
+    def batch(self, now: float) -> int:
+        """The most datagrams for its next run."""
+        return min(self.room, self.pace.batch(now), int(self.window / 4) if self._narrow else self.room)
 
-    def on_timing(self, round_trip: float, one_way: float, now: float) -> None:
-        queue, shared = self.timing.measure(round_trip, one_way, now), self._shared
-        self.window.on_queue(max(0.0, queue - shared.queue), queue)
-        if self.window.flight:
-            shared.on_queue(queue, queue)
+    def book(self, count: int, now: float) -> Slot:
+        self.flight += count
+        self._used = max(self._used, self.flight)
+        return self.pace.book(count, now)
 
-    def on_pieces(self, sent: int, lost: int, sent_at: float, calm: tuple[bool, bool], now: float) -> None:
-        window, cubic = self.window, self._cubic
-        # From sending to hearing, answer delays included: this is what turns a window into a rate.
-        for each in (window, self._shared):
-            each.round_trip += (min(now - sent_at, 3 * each.round_trip) - each.round_trip) / 8
-        cubic.on_settled(sent, lost, sent_at, cubic.size < window.used + MIN_WINDOW, now)
-        window.floor = cubic.size
-        shared = self._shared
-        shared.on_settled(sent, lost, sent_at, calm[1], now)
-        window.excused = shared.is_pressed(now) and window.loss.recent.share < shared.loss.recent.share + 0.15
-        window.on_settled(sent, lost, sent_at, calm[0], now)
-        self._wary = window.is_wary(now) or shared.is_wary(now)
-        if not window.flight:
-            self._uplink.active.discard(self)
-        self._uplink.recount()
+    def on_probes(self, sent: int, lost: int) -> None:
+        for loss in (self.loss, self.pace.loss):
+            loss.recent.add(sent, lost, 800)
+            loss.calm.add(sent, lost, 800)
+
+    def on_queue(self, slot: Slot, behind: int, depth: float, now: float) -> None:
+        queue = depth if self._is_apart(slot) else self.pace.on_queue(slot, behind, depth, now)
+        self._excess = min(self._excess, queue - self.pace.queue)
+
+    def on_pieces(self, slot: Slot, sent: int, lost: int, now: float) -> None:
+        used = max(self._used, self._used_before)
+        self.flight -= sent
+        self._feedback += (min(now - slot.leaves_at, 3 * self._feedback) - self._feedback) / 8
+        self._cubic.on_settled(sent, lost, slot.leaves_at, self._cubic.size < used + MIN_WINDOW, now)
+        if self.window < 2.5 * used:
+            self.window = min(self.window + (sent - lost) / (12 if self._narrow else 1), MAX_WINDOW)
+        self.loss.recent.add(sent, lost, 800)
+        if slot.leaves_at >= self._shrunk_at:
+            relieved = self._shrunk_at == self._round_at if self._narrow else slot.calm
+            (self._calm if relieved else self._busy).add(sent, lost)
+        if slot.leaves_at >= self._round_at and now - self._round_at >= SHORTEST_ROUND:
+            self._end_round(used, now)
+        self._uplink.lately.add(sent, lost)
+        if not self._narrow:
+            self._uplink.wide_at = now
+        if not self._is_apart(slot):
+            self._uplink.on_settled(self, slot, sent, lost, now)
+
+    def _is_apart(self, slot: Slot) -> bool:
+        """What it sees says nothing about the uplink, and other paths tell the uplink better."""
+        return self._narrow and slot.leaves_at - self._uplink.wide_at < 1.0
+
+    def _end_round(self, used: int, now: float) -> None:
+        room = self.loss.judge(self._calm, self._busy, rising=self.loss.calm.sent < 200)
+        overflows = self._busy.exceeds(self._uplink.lately) and self._busy.exceeds(self.loss.calm)
+        # The uplink gets a round to find that the trouble is its own.
+        self._bad_rounds = self._bad_rounds + 1 if overflows or PATH_QUEUE < self._excess < inf else 0
+        if self._bad_rounds > (not self._narrow):
+            share = 0.7 * max(room or 1, 0.4)
+            self.window = max(min(self.window, used) * share, self._cubic.size, MIN_WINDOW)
+            self._shrunk_at, self._bad_rounds = now, 0
+        self._narrow = now - self._shrunk_at < NARROW_SECONDS
+        self._round_at, self._excess = now, inf
+        self._used, self._used_before = self.flight, self._used
+        self._calm, self._busy = Tally(), Tally()

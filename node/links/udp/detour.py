@@ -13,8 +13,9 @@ from ....overlay.messages import Violation
 from ..limiter import Limiter
 from ..stream import FrameStream
 from .channel import Channel
-from .endpoint import Arrival, Endpoint, Where, arrival_time
-from .window import MAX_TICK
+from .endpoint import Arrival, Endpoint, arrival_time
+from .outlet import Where
+from .path import Burst
 from .wire import Buffer, Offer
 
 LINGER_SECONDS = 1.5
@@ -33,14 +34,12 @@ class Detour:
         *,
         prefer_udp: bool,
     ) -> None:
-        self.due = inf
-        self.slack = MAX_TICK
+        self.due = self.round_trip = inf
         self._stream, self._endpoint, self._limiter = stream, endpoint, limiter
         self._loop = asyncio.get_running_loop()
         own = endpoint.admit(self)
         stream.closed.add_done_callback(lambda _: self._end(own))
-        self.channel = Channel(own, deliver, endpoint.uplink, prefer_udp=prefer_udp)
-        self.channel.path.congestion.on_turn = lambda: self.on_due(self._loop.time())
+        self.channel = Channel(own, deliver, self._transmit, endpoint.uplink, prefer_udp=prefer_udp)
         self._tcp = stream.transport.get_extra_info("socket")
         self._remote: Where = stream.transport.get_extra_info("peername") or ("0.0.0.0", 0)
         self._source = endpoint.source(stream.transport.get_extra_info("sockname"))
@@ -78,16 +77,16 @@ class Detour:
             self._check_at = now + CHECK_SECONDS
             if self._struggles():
                 self.channel.suspect_loss(now)
-        if self.channel.at_rest and self._close_at == inf:
-            self._write()
-        else:
-            self.on_due(now)
-            self._endpoint.wake_at(self.due)
+        self._write()
+        if not self.channel.at_rest or self._close_at < inf:
+            self.due, self._blocked = now, not self.writable
+            self._endpoint.wake()
 
     def close(self) -> None:
         """UDP gets a moment to deliver what it has; the rest goes ahead of the connection's end."""
         self._close_at = min(self._close_at, self._loop.time() + LINGER_SECONDS)
-        self.flush()
+        self.on_due(self._loop.time())
+        self._endpoint.wake()
 
     def on_due(self, now: float) -> None:
         channel, stream = self.channel, self._stream
@@ -97,29 +96,36 @@ class Detour:
         if leaving := self._close_at < inf and (channel.drained or now >= self._close_at):
             channel.leave_udp()
         try:
-            bursts = channel.poll(now)
+            channel.poll(now)
         except Violation as violation:
             stream.abort(str(violation))
             return
         self._write()
-        if bursts and self._to:
-            for burst in bursts:
-                self._endpoint.send(burst, self._to, self._source)
-            if self._limiter.rate:  # frames were charged when queued; this is their repair and framing
-                extra = sum(len(burst) * len(burst[0]) for burst in bursts) - channel.path.payload_bytes
-                self._limiter.charge(extra + self._charged)
-                self._charged = channel.path.payload_bytes
         if leaving:
             stream.close()
         self.due = min(channel.deadline, inf if leaving else self._close_at)
-        self.slack = channel.path.congestion.tick if channel.on_udp else MAX_TICK
-        blocked, self._blocked = self._blocked, not self.writable
-        if blocked and not self._blocked:
-            stream.on_writable()
+        self.round_trip = channel.path.congestion.timing.round_trip
+        self._check_room()
 
     @property
     def writable(self) -> bool:
         return self.channel.writable if self.channel.path.data else self._stream.writable
+
+    def _transmit(self, at: float, burst: Burst) -> None:
+        path = self.channel.path
+        if self._to:
+            self._endpoint.outlet.add(at, burst, self._to, self._source)
+        if self._limiter.rate:  # frames were charged when queued; this is their repair and framing
+            self._limiter.charge(len(burst) * len(burst[0]) - path.payload_bytes + self._charged)
+            self._charged = path.payload_bytes
+        self.due = min(self.due, path.deadline)
+        if self._blocked:
+            self._check_room()
+
+    def _check_room(self) -> None:
+        blocked, self._blocked = self._blocked, not self.writable
+        if blocked and not self._blocked:
+            self._stream.on_writable()
 
     def _write(self) -> None:
         if frames := self.channel.stream_output:

@@ -2,9 +2,7 @@
 
 import asyncio
 import contextlib
-import errno
 import ipaddress
-import random
 import secrets
 import socket
 import struct
@@ -12,24 +10,23 @@ import sys
 import time
 from collections import defaultdict
 from math import inf
-from typing import Any, Protocol
+from typing import Protocol
 
+from ...napping import nap_of
 from .congestion import Uplink
-from .path import Burst
-from .window import TICK
+from .outlet import Ancillary, Outlet, Where
 from .wire import DATAGRAM_BYTES, KEY_BYTES, TOKEN_BYTES, VERSION, Offer
 
 BUFFER_BYTES = 4 << 20
 MIN_BUFFER_BYTES = 64 << 10  # a smaller one would lose bursts, and make every path look lossy
-READS_PER_TICK = 512
-MAX_SEGMENTS = 48
+READS_PER_TICK = 1024
+FEW = 8  # datagrams in a tick
+LEAST_TICK, MOST_TICK = 0.002, 0.025
+LATENESS = 0.008  # of a tick, that leaves no gap in sending
 _TIMEVAL = struct.Struct("ll")
-_UDP_SEGMENT, _IP_PKTINFO, _SO_TIMESTAMP = 103, 8, 29  # Linux's, which the socket module lacks
+_IP_PKTINFO, _SO_TIMESTAMP = 8, 29  # Linux's, which the socket module lacks
 _LINUX = sys.platform == "linux"
-_NO_OFFLOAD = (errno.EIO, errno.EINVAL, errno.ENOPROTOOPT, errno.EOPNOTSUPP, errno.EMSGSIZE)
 
-Where = tuple[Any, ...]
-Ancillary = list[tuple[int, int, bytes]]
 Arrival = tuple[bytes, Ancillary, int, Where]
 
 
@@ -37,7 +34,7 @@ class Port(Protocol):
     """A link, as the endpoint sees it."""
 
     due: float
-    slack: float  # how long its datagrams and its deadline may wait
+    round_trip: float
 
     def on_datagrams(self, arrivals: list[Arrival], now: float) -> None: ...
     def on_due(self, now: float) -> None: ...
@@ -77,27 +74,21 @@ def arrival_time(ancillary: Ancillary, now: float) -> float:
 
 
 class Endpoint:
-    """While datagrams flow the socket is read on a tick; otherwise the loop sleeps on it."""
+    """While many datagrams flow the socket is read on a tick; otherwise the loop sleeps on it."""
 
     def __init__(self, udp: socket.socket, loss: float = 0.0, delay: float = 0.0) -> None:
         self.socket = udp
         self.uplink = Uplink()
-        self._loss, self._delay = loss, delay
+        self.outlet = Outlet(udp, loss, delay)
         self._loop = asyncio.get_running_loop()
         self._ports: dict[bytes, Port] = {}
-        self._offload = False
-        with contextlib.suppress(
-            OSError
-        ):  # an old kernel would ignore the request and send one huge datagram
-            self._offload = _LINUX and udp.getsockopt(socket.IPPROTO_UDP, _UDP_SEGMENT) == 0
         if _LINUX:
             with contextlib.suppress(OSError):
                 udp.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMP, 1)
         self._timer: asyncio.TimerHandle | None = None
-        self._timer_at = inf
-        self._period = TICK
-        self._served_at = -inf
-        self._watching = False
+        self._period = LEAST_TICK
+        self._read_at = -inf
+        self._watching = self._soon = False
         self._watch(True)
 
     def admit(self, port: Port) -> Offer:
@@ -108,14 +99,14 @@ class Endpoint:
 
     def dismiss(self, offer: Offer) -> None:
         self._ports.pop(offer.token, None)
-        self.wake_at(inf)
+        self.wake()
 
     def close(self) -> None:
         self._watch(False)
         self._ports.clear()
         if self._timer:
             self._timer.cancel()
-        self._timer_at = -inf
+        self.outlet.close()
         self.socket.close()
 
     def locate(self, remote: Where, port: int) -> Where:
@@ -133,46 +124,11 @@ class Endpoint:
             return [(socket.IPPROTO_IP, _IP_PKTINFO, bytes(4) + packed + bytes(4))]
         return [(socket.IPPROTO_IPV6, socket.IPV6_PKTINFO, packed + bytes(4))]
 
-    def send(self, burst: Burst, to: Where, source: Ancillary) -> None:
-        if self._loss:
-            burst = [datagram for datagram in burst if random.random() >= self._loss]
-        if self._delay:
-            self._loop.call_later(self._delay, self._put, burst, to, source)
-        else:
-            self._put(burst, to, source)
-
-    def wake_at(self, due: float) -> None:
-        """While ticking, the next tick is soon enough."""
-        if self._timer and not self._watching:
-            return
-        due = max(min(due, self.uplink.deadline(self._loop.time())), self._served_at + self._period / 2)
-        if due < self._timer_at:
-            if self._timer:
-                self._timer.cancel()
-            self._timer, self._timer_at = self._loop.call_at(due, self._tick), due
-
-    def _put(self, burst: Burst, to: Where, source: Ancillary) -> None:
-        """A datagram that cannot be sent is a lost one, and the path deals with that."""
-        for start in range(0, len(burst), MAX_SEGMENTS):
-            part = burst[start : start + MAX_SEGMENTS]
-            offloaded = self._offload and len(part) > 1
-            if offloaded:
-                segment = socket.IPPROTO_UDP, _UDP_SEGMENT, struct.pack("H", len(part[0]))
-                if self._try(part, [*source, segment], to) not in _NO_OFFLOAD:
-                    continue
-            errors = [self._try([datagram], source, to) for datagram in part]
-            if offloaded and not any(errors):
-                self._offload = False
-
-    def _try(self, parts: Burst, ancillary: Ancillary, to: Where) -> int | None:
-        try:
-            if ancillary:
-                self.socket.sendmsg(parts, ancillary, 0, to)
-            else:
-                self.socket.sendto(parts[0], to)
-        except OSError as error:
-            return error.errno or errno.EIO
-        return None
+    def wake(self) -> None:
+        """Serve the ports that are due, once the loop has dealt with what else is ready."""
+        if not self._soon:
+            self._soon = True
+            self._loop.call_soon(self._serve)
 
     def _watch(self, wanted: bool) -> None:
         if wanted != self._watching:
@@ -183,43 +139,41 @@ class Endpoint:
                 self._loop.remove_reader(self.socket)
 
     def _tick(self) -> None:
-        if self._timer_at == -inf:  # the socket and the timer fired together
-            return
         if self._timer:
             self._timer.cancel()
-        self._timer, self._timer_at = None, -inf
+            self._timer = None
         arrivals = self._read()
-        now = (
-            self._loop.time()
-        )  # after reading: an arrival stamped too early would pass for the shortest delay
+        # After reading: an arrival stamped too early would pass for the shortest delay.
+        now = self._read_at = self._loop.time()
         try:
             for port, datagrams in arrivals.items():
                 port.on_datagrams(datagrams, now)
         finally:
             count = sum(map(len, arrivals.values()))
-            self._watch(count < 2 and (self._watching or not count))
-            self._period = 0 if count >= READS_PER_TICK // 2 else TICK / 4 if count >= 96 else self._slack()
-            # The frames just delivered draw answers first, and what is due rides with those.
-            self._loop.call_soon(self._serve, now)
+            self._watch(count < FEW and not self.uplink.line)
+            round_trip = min((port.round_trip for port in self._ports.values()), default=0.0)
+            self._period = (
+                0 if count >= READS_PER_TICK // 2 else min(max(round_trip / 4, LEAST_TICK), MOST_TICK)
+            )
+            self.wake()  # the frames just delivered draw answers first, and what is due rides with those
 
-    def _slack(self) -> float:
-        return min((port.slack for port in self._ports.values()), default=TICK)
-
-    def _serve(self, began: float) -> None:
+    def _serve(self) -> None:
+        self._soon = False
         if self.socket.fileno() < 0:
             return
+        now, ports = self._loop.time(), self._ports.values()
         try:
-            now = self._loop.time()
-            for port in [port for port in self._ports.values() if port.due <= now]:
-                port.on_due(self._loop.time())
-            self.uplink.serve(self._loop.time())
+            for port in [port for port in ports if port.due <= now]:
+                port.on_due(now)
+            self.uplink.serve(now, 1.4 * max(self._period, nap_of(self._loop)) + LATENESS)
+            self.outlet.flush()
         finally:
-            self._timer_at, self._served_at = inf, began
-            if self._watching:
-                self.wake_at(min((port.due for port in self._ports.values()), default=inf))
-            else:
-                self._timer_at = began + self._period
-                self._timer = self._loop.call_at(self._timer_at, self._tick)
+            due = min((port.due for port in ports), default=inf) if self._watching else -inf
+            due = max(-inf if self.uplink.line else due, self._read_at + self._period)
+            if due < (self._timer.when() if self._timer else inf):
+                if self._timer:
+                    self._timer.cancel()
+                self._timer = self._loop.call_at(due, self._tick)
 
     def _read(self) -> dict[Port, list[Arrival]]:
         receive, ports = self.socket.recvmsg, self._ports

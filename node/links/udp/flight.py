@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from .congestion import Timing
+from .pace import Slot
 from .pieces import Parcel
 from .wire import MAX_BITS, Note
 
@@ -18,10 +19,10 @@ class Run:
     last: int
     count: int
     sent_at: float
-    calm: tuple[bool, bool]
-    parcel: Parcel | None = None
+    pieces: tuple[Parcel, Slot] | None = None
     stretch: tuple[int, int] | None = None  # of the control stream
     probe: int = 0  # the size of each, for probes
+    copies: int = 1
 
 
 class Flight:
@@ -35,11 +36,11 @@ class Flight:
 
     def add(self, run: Run) -> None:
         self.runs.append(run)
-        if len(self.runs) > MAX_RUNS and not self.runs[0].parcel:
+        if len(self.runs) > MAX_RUNS and not self.runs[0].pieces:
             self.runs.popleft()
 
-    def learn(self, note: Note) -> float | None:
-        """Returns when the newest datagram was sent, if this is the first news of it."""
+    def learn(self, note: Note) -> Run | None:
+        """Returns the run of the newest datagram, if this is the first news of it."""
         ahead, mask = note.newest - self.newest, (1 << 4 * MAX_BITS) - 1
         if ahead > 0:
             self.newest, shift = note.newest, min(ahead, 4 * MAX_BITS)
@@ -52,7 +53,7 @@ class Flight:
         if ahead > 0:
             for run in self.runs:
                 if run.last >= note.newest:
-                    return run.sent_at if run.last - run.count < note.newest else None
+                    return run if run.last - run.count < note.newest else None
         return None
 
     def settle(self, now: float) -> Iterator[tuple[Run, int]]:

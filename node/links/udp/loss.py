@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from math import log, sqrt
 
-SIGNIFICANT = 3.0  # standard deviations
+SIGNIFICANT = 3.3  # standard deviations
 MAX_RANDOM_LOSS = 0.45
 
 

@@ -1,11 +1,12 @@
 """One link's datagrams in both directions: what to send when, and what the answers say."""
 
 from collections import deque
+from collections.abc import Callable
 from itertools import takewhile
 from math import inf
 
 from ....overlay.messages import Violation
-from .carrier import ControlCarrier, DataCarrier
+from .carrier import REPEAT_BYTES, ControlCarrier, DataCarrier
 from .congestion import Congestion, Uplink
 from .flight import Flight, Run
 from .inbox import Inbox
@@ -15,18 +16,20 @@ from .sealing import Opener, Sealer
 from .wire import MAX_BITS, NOTE, PLAIN_BYTES, PROBE, STAMPS_PER_SECOND, Note, Offer, unwrap
 
 Burst = list[bytes]  # datagrams of one size
+Transmit = Callable[[float, Burst], None]  # with the time at which they are to leave
 
 MAX_ANSWER_DELAY = 0.04
+CONTROL_ANSWER_DELAY = 0.25  # long, so that the answer rides with a note that goes anyway
 ANSWER_EVERY = 64  # datagrams
 TELLINGS = 8  # notes that report each datagram
 DEAD_SECONDS = 2.0
 
 
 class Path:
-    def __init__(self, own: Offer, inbox: Inbox, outbox: Outbox, uplink: Uplink) -> None:
+    def __init__(self, own: Offer, inbox: Inbox, outbox: Outbox, uplink: Uplink, transmit: Transmit) -> None:
         self.opener = Opener(own)
         self.sealer: Sealer | None = None
-        self.congestion = Congestion(uplink)
+        self.congestion = Congestion(uplink, self._send_pieces)
         self.control: ControlCarrier | None = None
         self.data: DataCarrier | None = None
         self.works = False  # a probe of full size has been answered
@@ -36,14 +39,16 @@ class Path:
         self.history = Tally()
         self.payload_bytes = 0  # of Data frames begun
         self.arrived_at = 0.0  # the newest datagram; the caller may know better than `receive`
-        self._inbox, self._outbox = inbox, outbox
+        self._inbox, self._outbox, self._transmit = inbox, outbox, transmit
+        self._sent_until = -inf
+        self._insist = False  # the next note is one that the other end waits for
         self._timing = self.congestion.timing
         self._flight = Flight(self._timing)
         self._control_end = self._floor = 0  # as the other end reports them
         self._stamp: int | None = None
         self._read_at = 0.0
         self._told = deque([0], TELLINGS)
-        self._answer_at = self._again_at = self._ask_at = inf
+        self._answer_at = self._ask_at = inf
         self._control_since = self._data_since = inf  # waiting without progress
 
     def carry(self) -> None:
@@ -53,8 +58,6 @@ class Path:
     def stop(self) -> None:
         self.control = self.data = None
         self._flight.runs.clear()
-        self.congestion.window.flight = 0
-        self.congestion.end_turn()
         self.congestion.withdraw()
         self._ask_at = self._control_since = self._data_since = inf
 
@@ -76,81 +79,62 @@ class Path:
                 if plain[0] >= NOTE:
                     self._on_note(Note.unpack(plain), newest is not None, now)
                 elif plain[0] >= PROBE:
-                    self._answer_at, self._again_at = now, now + MAX_ANSWER_DELAY
+                    self._answer_at, self._insist = now, True
         return newest
 
-    def probe(self, size: int, count: int, now: float) -> Burst:
-        return self._seal([bytes([PROBE]).ljust(size, b"\0")] * count, now, probe=size)
+    def probe(self, size: int, count: int, now: float) -> None:
+        self._send([bytes([PROBE]).ljust(size, b"\0")] * count, now).probe = size
 
-    def poll(self, now: float) -> list[Burst]:
+    def poll(self, now: float) -> None:
+        """Sends the notes that are due, and joins the uplink's line if there are pieces to send."""
         if not self.sealer:
-            return []
-        bursts = []
+            return
         while self.control and self.control.has_news(self._control_end):
-            bursts.append(self._note(now))
-        if (
-            now >= self._ask_at
-            and now - self._data_since > 2 * self._timing.round_trip + 4 * MAX_ANSWER_DELAY
-        ):
-            self.congestion.withdraw()
-        if self.data:
-            self._send_pieces(self.data, bursts, now)
-        if now >= min(self._answer_at, self._again_at, self._ask_at):
-            bursts.append(self._note(now))
-        return bursts
-
-    def deadline(self, now: float) -> float:
-        if not self.sealer:
-            return inf
-        due = min(self._answer_at, self._again_at, self._ask_at)
+            self._insist = True
+            self._note(now)
+        if now >= self.deadline:
+            self._note(now)
         if self.data and self.data.has_pieces(self._floor):
-            return min(due, self.congestion.deadline(now))
-        return due
+            self.congestion.line_up(first=self.data.urgent)
+
+    @property
+    def deadline(self) -> float:
+        return min(self._answer_at, self._ask_at) if self.sealer else inf
 
     @property
     def _pause(self) -> float:
-        return min(self._timing.round_trip / 3, MAX_ANSWER_DELAY)
-
-    @property
-    def _long_pause(self) -> float:
-        """For what can ride with a later note."""
-        return min(self._timing.round_trip * 0.6, 3 * MAX_ANSWER_DELAY)
+        return min(self._timing.round_trip / 2, MAX_ANSWER_DELAY)
 
     @property
     def _patience(self) -> float:
-        return self._timing.round_trip + 2 * self._timing.spread + self._long_pause + MAX_ANSWER_DELAY
+        """For the answer to a piece."""
+        return self._timing.round_trip + 2 * self._timing.spread + self._pause + MAX_ANSWER_DELAY
 
-    @property
-    def _waits(self) -> bool:
-        return bool(
-            self.data and (self._outbox.control or self._outbox.frames or self.congestion.window.flight)
-        )
-
-    def _seal(self, plains: list[bytes], now: float, probe: int = 0) -> Burst:
+    def _send(self, plains: list[bytes], at: float, copies: int = 1) -> Run:
+        """Datagrams must leave in the order of their numbers, or a gap would not show loss."""
         assert self.sealer
-        burst = self.sealer.seal(plains)
-        self._flight.add(Run(self.sealer.next - 1, len(burst), now, self.congestion.calm(now), probe=probe))
-        return burst
+        burst, self._sent_until = self.sealer.seal(plains), max(at, self._sent_until)
+        run = Run(self.sealer.next - 1, len(burst), self._sent_until, copies=copies)
+        self._flight.add(run)
+        self._transmit(run.sent_at, burst * copies)
+        return run
 
-    def _send_pieces(self, data: DataCarrier, bursts: list[Burst], now: float) -> None:
-        congestion = self.congestion
-        while data.has_pieces(self._floor):
-            if not (allowed := congestion.allowance(now, urgent=data.urgent)):
-                return
-            parcel, pieces = data.take(allowed)
-            if parcel.turns == 1 and parcel.cut == parcel.owed + len(pieces):
-                self.payload_bytes += len(parcel.frame)
-            bursts.append(self._seal(pieces, now))
-            self._flight.runs[-1].parcel = parcel
-            congestion.on_sent(len(pieces), now)
-            self._data_since = min(self._data_since, now)
-            # A burst's lost tail shows only when something later arrives.
-            self._ask_at = now + self._long_pause + self._pause
-            if not parcel.owed and parcel.turns == 1:
-                congestion.end_turn()
-        congestion.end_turn()
+    def _send_pieces(self, now: float) -> bool:
+        congestion, data = self.congestion, self.data
+        if not (self.sealer and data and congestion.room and data.has_pieces(self._floor)):
+            return False
+        parcel, pieces = data.take(congestion.batch(now))
+        if parcel.turns == 1 and parcel.cut == parcel.owed + len(pieces):
+            self.payload_bytes += len(parcel.frame)
+        slot = congestion.book(len(pieces), now)
+        self._data_since = min(self._data_since, slot.leaves_at)
+        self._ask_at = slot.leaves_at + self._patience  # a lost tail shows only when something later arrives
+        self._send(pieces, slot.leaves_at).pieces = parcel, slot
+        if not parcel.owed and not data.urgent:
+            congestion.end_turn()
+        return True
 
-    def _note(self, now: float) -> Burst:
+    def _note(self, now: float) -> None:
         opener, inbox, outbox = self.opener, self._inbox, self._outbox
         bits = min(max(64, opener.newest - self._told[0]), MAX_BITS)
         self._told.append(opener.newest)
@@ -165,28 +149,27 @@ class Path:
             opener.seen & (1 << bits) - 1,
             inbox.done,
         )
-        self._answer_at = inf
-        if now >= self._again_at or self.control:
-            self._again_at = inf
         stretch = self.control.take(note.room, self._control_end) if self.control else None
         if stretch:
             note = note._replace(offset=stretch[0], control=outbox.stretch(*stretch))
             self._control_since = min(self._control_since, now)
-        if self.control and self.control.is_recent(1 if self.congestion.window.loss.random < 0.15 else 2):
-            self._again_at = now + self._long_pause
-        if note.asks or (stretch and self._ask_at == inf):
-            self._ask_at = now + (
-                self._timing.round_trip / 2 + MAX_ANSWER_DELAY if note.asks else self._patience
-            )
-        burst = self._seal([note.pack()], now)
-        self._flight.runs[-1].stretch = stretch
-        return burst
+        if note.asks:
+            self._ask_at = now + self._timing.round_trip / 2 + MAX_ANSWER_DELAY
+        elif stretch and self._ask_at == inf:
+            self._ask_at = now + self._patience + CONTROL_ANSWER_DELAY
+        # A second copy costs the other end next to nothing, and a lost note would cost a round trip.
+        repeated = (self._insist or note.asks) and len(note.control) <= REPEAT_BYTES
+        copies = (2 if self.congestion.loss.recent.share < 0.15 else 3) if repeated else 1
+        self._answer_at, self._insist = inf, False
+        self._send([note.pack()], now, copies).stretch = stretch
 
     def _on_note(self, note: Note, newest: bool, now: float) -> None:
         if newest:
             self.followed = note.carrying
-        if note.asks or note.control:
-            self._answer_at = min(self._answer_at, now if note.asks else now + self._long_pause)
+        if note.asks or len(note.control) > REPEAT_BYTES:
+            self._answer_at, self._insist = now, note.asks
+        elif note.control:
+            self._answer_at = min(self._answer_at, now + CONTROL_ANSWER_DELAY)
         if note.newest:
             self._on_report(note, now)
         if note.control:
@@ -201,10 +184,12 @@ class Path:
         sent = self.sealer.next if self.sealer else 0
         if note.newest >= sent or control_end > outbox.control_end or floor > outbox.next_number:
             raise Violation("it acknowledged what was never sent")
-        if (sent_at := self._flight.learn(note)) is not None and note.held < 0xFFFF:
+        if (run := self._flight.learn(note)) and note.held < 0xFFFF:
             self._stamp = note.stamp if self._stamp is None else unwrap(note.stamp, self._stamp)
-            round_trip = max(now - sent_at - note.held / STAMPS_PER_SECOND, 1e-4)
-            self.congestion.on_timing(round_trip, self._stamp / STAMPS_PER_SECOND - sent_at, now)
+            round_trip = max(now - run.sent_at - note.held / STAMPS_PER_SECOND, 1e-4)
+            depth = self._timing.measure(round_trip, self._stamp / STAMPS_PER_SECOND - run.sent_at, now)
+            if run.pieces:
+                self.congestion.on_queue(run.pieces[1], run.last - note.newest, depth, now)
         if control_end > self._control_end:
             self._control_end = control_end
             outbox.forget_control(control_end)
@@ -213,19 +198,18 @@ class Path:
         self._on_frames(floor, note.done)
         for run, arrived in self._flight.settle(now):
             self._on_settled(run, arrived, now)
-        if not self._waits:
-            self._ask_at = self._data_since = inf
+        if self.data and (outbox.control or outbox.frames or self.congestion.flight):
+            self._ask_at = max(now + self._pause, self._next_question(now))
         else:
-            self._ask_at = self._next_question(now)
-            if self.data and not self.data.open:
-                self._data_since = inf
+            self._ask_at = inf
+        if not (self.data and self.data.open):
+            self._data_since = inf
 
     def _next_question(self, now: float) -> float:
-        patience = self._patience
         runs = self._flight.runs
-        if runs and runs[-1].parcel:
-            return min(self._ask_at, now + patience)
-        return max(now + self._pause, (runs[0].sent_at if runs else now) + patience)
+        if self.congestion.flight:
+            return next(run.sent_at for run in reversed(runs) if run.pieces) + self._patience
+        return (runs[0].sent_at if runs else now) + self._patience + CONTROL_ANSWER_DELAY
 
     def _on_frames(self, floor: int, done: int) -> None:
         top = floor + done.bit_length()
@@ -244,18 +228,17 @@ class Path:
                 span = bits.bit_length() - (bits & -bits).bit_length() + 1
                 self.holes += span - arrived
                 self.probed += arrived
-                self.congestion.window.loss.recent.add(span, span - arrived)
-                self.congestion.window.loss.calm.add(span, span - arrived)
+                self.congestion.on_probes(span, span - arrived)
             return
         if not self.data or not self.control:
             return
-        if run.parcel:
-            self.congestion.on_pieces(sent, sent - arrived, run.sent_at, run.calm, now)
-            self.data.settle(run.parcel, sent, arrived)
+        if run.pieces:
+            parcel, slot = run.pieces
+            self.congestion.on_pieces(slot, sent, sent - arrived, now)
+            self.data.settle(parcel, sent, arrived)
             if arrived:
                 self._data_since = now
-        else:
-            self.congestion.window.loss.recent.add(sent, sent - arrived, 500)
-            if run.stretch:
-                self.control.settle(run.stretch, bool(arrived))
-        self.history.add(sent, sent - arrived, 4000)
+        elif run.stretch:
+            self.control.settle(run.stretch, bool(arrived))
+        if run.copies == 1:
+            self.history.add(sent, sent - arrived, 4000)

@@ -1,0 +1,173 @@
+"""The rate at which a peer's uplink sends pieces. It follows the queueing delay and ignores random loss.
+
+Pieces are given their times ahead, and reports say when they arrived. So the rate does not depend on how
+promptly either process gets to run, as a window's would.
+"""
+
+from math import inf
+from operator import itemgetter
+from typing import NamedTuple
+
+from .loss import Loss, Tally
+
+QUEUE, LEAST_QUEUE = 0.012, 0.0015  # the queueing delay aimed at; less where the queue is short
+BURST = 2.0  # how much leaves at once, as a multiple of that delay
+FIRST_RATE, LEAST_RATE, MOST_RATE = 4000.0, 20.0, 1e6  # datagrams a second
+FIRST_TRAIN, FIRST_PAUSE = 96, 0.5  # until the first report, so many datagrams in so many seconds
+BUCKET = 12  # datagrams that a shaper may let through at once after a pause, whatever its rate
+CALM_PERIOD, CALM_SECONDS, CALM_SHARE = 2.0, 0.1, 0.75
+WARY_SECONDS = 8.0
+SHORTEST_ROUND = 0.02
+_queue = itemgetter(2)  # of a sample
+
+
+class Mark(NamedTuple):
+    """So many datagrams had cleared the bottleneck by this time."""
+
+    sent: float
+    time: float
+
+
+class Slot(NamedTuple):
+    """A run's place in the uplink's schedule."""
+
+    leaves_at: float
+    end: Mark  # its last datagram, were all evenly spaced and no queue in the way
+    spacing: float
+    origin: Mark  # where sending began after the last pause
+    calm: bool
+
+
+class Pace:
+    def __init__(self) -> None:
+        self.rate = FIRST_RATE
+        self.capacity = 0.0  # unknown
+        self.queue = 0.0  # the mean delay of the last round
+        self.send_at = -inf
+        self.spare = True  # in the last round, more datagrams would have delayed little
+        self.wary = False  # it has overflowed a short queue
+        self.loss = Loss()
+        self._target, self._deepest = QUEUE, 0.0
+        self._rising, self._waited, self._full = True, False, False
+        self._empty_rounds = self._sent = self._sent_before = 0
+        self._origin = self._last = Mark(-inf, -inf)
+        self._busy_until = self._burst_at = self._round_at = self._congested_at = self._shallow_at = -inf
+        self._feedback = 0.1  # from sending to hearing
+        self._calm, self._busy = Tally(), Tally()
+        self._samples: list[tuple[float, float, float, Mark]] = []
+
+    def batch(self, now: float) -> int:
+        """The most datagrams for the next run."""
+        if not self.capacity:
+            return 16
+        gentle = self.queue > 2 * self._target or self._is_calm(max(now, self.send_at))
+        return max(2, round(self.rate * self._target * BURST / (4 if gentle else 1)))
+
+    def book(self, count: int, now: float) -> Slot:
+        start = max(now, self.send_at)
+        if start > self._busy_until + self.queue:
+            self._origin = Mark(self._sent, start)
+        if start - self._burst_at > self._target * BURST / 5:  # or else it leaves with the run before
+            self._burst_at = start
+        self._waited |= self._burst_at > now
+        calm = self._is_calm(start)
+        spacing = 1 / (self.rate * (CALM_SHARE if calm else 1))
+        self._sent += count
+        self.send_at = self._busy_until = start + count * spacing
+        slot = Slot(max(now, self._burst_at), Mark(self._sent, self.send_at), spacing, self._origin, calm)
+        if not self.capacity and self._sent % FIRST_TRAIN < count:
+            self.send_at += FIRST_PAUSE
+        return slot
+
+    def on_queue(self, slot: Slot, behind: int, depth: float, now: float) -> float:
+        """A datagram, with `behind` more in its run, met this delay. Returns the part not due to its burst."""
+        due = slot.end.time - behind * slot.spacing
+        cleared = max(slot.leaves_at + depth, due if self.capacity else -inf)
+        queue = max(0.0, cleared - due)
+        self._samples.append((slot.end.sent - behind, cleared, queue, slot.origin))
+        self._deepest = max(self._deepest, depth)
+        if not self.capacity and queue > 3 * QUEUE:  # the rest of its run may be lost, and so never reported
+            self.adjust(0, now)
+        return queue
+
+    def on_settled(self, slot: Slot, sent: int, lost: int, now: float) -> bool:
+        """True if that ends a round."""
+        self._feedback += (min(now - slot.leaves_at, 3 * self._feedback) - self._feedback) / 8
+        self.loss.recent.add(sent, lost, 2000)
+        if slot.leaves_at >= self._congested_at:
+            (self._calm if slot.calm else self._busy).add(sent, lost)
+        return slot.leaves_at >= self._round_at and now - self._round_at >= SHORTEST_ROUND
+
+    def adjust(self, floor: float, now: float) -> None:
+        """End a round. `floor` is the rate that TCP would have."""
+        lasted, before = min(now - self._round_at, 1.0), self.capacity
+        busy = self._sent - self._sent_before > 0.65 * lasted * self.rate
+        room = self.loss.judge(self._calm, self._busy, rising=self._rising)
+        gain = self._follow_delay(now, busy=busy) if self._samples else None
+        if room is not None:
+            self._back_off(room, before, now)
+            gain = min(gain or 1, 1)
+        else:
+            self._target = min(self._target + lasted * (0.0003 if self.wary else 0.002), QUEUE)
+        self.wary = now - self._shallow_at < WARY_SECONDS
+        self.spare = not busy and self.queue < QUEUE and not self.wary
+        if self.capacity and gain:
+            self.rate = min(max(self.capacity * gain, floor, LEAST_RATE), MOST_RATE)
+        if self.capacity and not before:
+            self.send_at = self._congested_at = min(self.send_at, now)
+        self._round_at, self._sent_before, self._waited = now, self._sent, False
+        self._deepest *= 1 - lasted / 4
+        self._calm, self._busy, self._samples = Tally(), Tally(), []
+
+    def _back_off(self, room: float, before: float, now: float) -> None:
+        """The queue overflowed, and had `room` for that share. Estimates count what it dropped as passed."""
+        self._target = min(max(self._deepest / 5, LEAST_QUEUE), self._target)
+        self.capacity = min(self.capacity or self.rate, before or inf)
+        if self._target < QUEUE / 2:
+            self._shallow_at = now
+        if self._target < QUEUE / 2 or room < 0.6:  # else the delay has shown it, and is dealt with
+            self.capacity = min(self.capacity, self.rate) * max(0.15, 0.95 * room)
+        self._congested_at, self._rising, self._empty_rounds = max(now, self.send_at), False, 0
+
+    def _follow_delay(self, now: float, *, busy: bool) -> float | None:
+        """Updates the capacity, and returns the multiple of it to send at."""
+        passed = took = sent = cleared = queue = 0.0
+        # A late process or a jittery link only ever adds delay, so the lowest of the newer samples count.
+        newer = sorted(self._samples[len(self._samples) // 3 :], key=_queue)
+        samples = newer[: 1 + len(newer) // 3]
+        for each_sent, each_cleared, each_queue, origin in samples:
+            since = self._last if self._last.time > origin.time else origin
+            more = each_sent - since.sent
+            if more > 2.5 * BUCKET or (more > 0 and each_queue > self._target / 2):
+                passed += max(more - BUCKET, more / 2) if since is origin else more
+                took += each_cleared - since.time
+            sent, cleared, queue = sent + each_sent, cleared + each_cleared, queue + each_queue
+        count, target = len(samples), self._target
+        stood = self.queue > target / 2
+        self._last, self.queue = Mark(sent / count, cleared / count), queue / count
+        empty, delivered = self.queue < target / 2, passed / took if took > 0 else 0.0
+        was_full, self._full = self._full, (full := self.queue > 2 * target)
+        if not self.capacity:
+            self.capacity = min(delivered, 2 * FIRST_RATE)
+            self._rising &= self.queue < target / 8
+            return 1.0
+        if delivered < self.capacity:
+            self.capacity += (delivered - self.capacity) / 2 if delivered and stood and not empty else 0
+        elif not (full or was_full):  # a full queue drops some of what seems to pass
+            self.capacity = min(delivered, 1.1 * max(self.rate, self.capacity))
+        if not empty:
+            self._rising, self._empty_rounds = False, 0
+        elif self._waited and (busy or _queue(newer[-1]) < target / 2):
+            self._empty_rounds += 1
+        else:
+            self._empty_rounds //= 2
+        if self._rising:
+            return 2.0 if self._waited else None
+        # The queue as it will be when the new rate begins, after what is already booked.
+        coming = (self._sent - self._last.sent) / self.capacity + self._last.time - max(now, self.send_at)
+        aim = target * (1 if self.wary else 1 + self._empty_rounds**2 / 8)
+        return min(max(0.5, 1 + (aim - max(0.0, coming)) / max(1.5 * self._feedback, 0.1)), 2.0)
+
+    def _is_calm(self, at: float) -> bool:
+        """A moment at a lower rate shows the loss and the delay that are not of our making."""
+        return at % CALM_PERIOD < CALM_SECONDS and not self._rising
