@@ -109,7 +109,7 @@ class DataCarrier:
             self.open[parcel.number] = parcel
             self._owe(parcel)
         parcel = self._owed[0]
-        count = min(limit, parcel.owed)
+        count = parcel.owed if parcel.owed <= 1.25 * limit else limit  # a few left over would cost a run
         pieces = parcel.take(count)
         parcel.owed -= count
         parcel.flying += count

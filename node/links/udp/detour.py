@@ -13,7 +13,7 @@ from ....overlay.messages import Violation
 from ..limiter import Limiter
 from ..stream import FrameStream
 from .channel import Channel
-from .endpoint import Arrival, Endpoint, arrival_time
+from .endpoint import Endpoint
 from .outlet import Where
 from .path import Burst
 from .wire import Buffer, Offer
@@ -62,12 +62,12 @@ class Detour:
                 channel.suspect_loss(now)
             self.flush()
 
-    def on_datagrams(self, arrivals: list[Arrival], now: float) -> None:
-        path = self.channel.path
+    def on_datagrams(self, datagrams: list[bytes], positions: list[int], now: float) -> None:
+        path, inlet = self.channel.path, self._endpoint.inlet
         try:
-            if (newest := path.receive([arrival[0] for arrival in arrivals], now)) is not None:
-                _, ancillary, _, self._to = arrivals[newest]
-                path.arrived_at, self.due = arrival_time(ancillary, now), now
+            if (newest := path.receive(datagrams, now)) is not None:
+                self._to = inlet.origin(positions[newest])
+                path.arrived_at, self.due = inlet.arrival(positions[newest], now), now
         except Violation as violation:
             self._stream.abort(str(violation))
 

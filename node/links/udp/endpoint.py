@@ -5,29 +5,26 @@ import contextlib
 import ipaddress
 import secrets
 import socket
-import struct
 import sys
-import time
-from collections import defaultdict
+from itertools import groupby
 from math import inf
+from operator import itemgetter
 from typing import Protocol
 
 from ...napping import nap_of
 from .congestion import Uplink
+from .inlet import MAX_READS, open_inlet
 from .outlet import Ancillary, Outlet, Where
-from .wire import DATAGRAM_BYTES, KEY_BYTES, TOKEN_BYTES, VERSION, Offer
+from .wire import KEY_BYTES, TOKEN_BYTES, VERSION, Offer
 
 BUFFER_BYTES = 4 << 20
 MIN_BUFFER_BYTES = 64 << 10  # a smaller one would lose bursts, and make every path look lossy
-READS_PER_TICK = 1024
 FEW = 8  # datagrams in a tick
 LEAST_TICK, MOST_TICK = 0.002, 0.025
 LATENESS = 0.008  # of a tick, that leaves no gap in sending
-_TIMEVAL = struct.Struct("ll")
-_IP_PKTINFO, _SO_TIMESTAMP = 8, 29  # Linux's, which the socket module lacks
+_IP_PKTINFO = 8  # Linux's, which the socket module lacks
 _LINUX = sys.platform == "linux"
-
-Arrival = tuple[bytes, Ancillary, int, Where]
+_token = itemgetter(slice(TOKEN_BYTES))
 
 
 class Port(Protocol):
@@ -36,7 +33,7 @@ class Port(Protocol):
     due: float
     round_trip: float
 
-    def on_datagrams(self, arrivals: list[Arrival], now: float) -> None: ...
+    def on_datagrams(self, datagrams: list[bytes], positions: list[int], now: float) -> None: ...
     def on_due(self, now: float) -> None: ...
 
 
@@ -64,27 +61,16 @@ def open_beside(listener: socket.socket) -> socket.socket | None:
     return None
 
 
-def arrival_time(ancillary: Ancillary, now: float) -> float:
-    """By the kernel's stamp, so that a busy processor does not pass for a queue in the network."""
-    if not ancillary or len(ancillary[0][2]) != _TIMEVAL.size:
-        return now
-    seconds, micros = _TIMEVAL.unpack(ancillary[0][2])
-    age: float = time.time() - seconds - micros / 1e6
-    return min(now, time.monotonic() - age) if 0 <= age < 1 else now  # the wall clock can be set
-
-
 class Endpoint:
     """While many datagrams flow the socket is read on a tick; otherwise the loop sleeps on it."""
 
     def __init__(self, udp: socket.socket, loss: float = 0.0, delay: float = 0.0) -> None:
         self.socket = udp
         self.uplink = Uplink()
+        self.inlet = open_inlet(udp)
         self.outlet = Outlet(udp, loss, delay)
         self._loop = asyncio.get_running_loop()
         self._ports: dict[bytes, Port] = {}
-        if _LINUX:
-            with contextlib.suppress(OSError):
-                udp.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMP, 1)
         self._timer: asyncio.TimerHandle | None = None
         self._period = LEAST_TICK
         self._read_at = -inf
@@ -142,19 +128,19 @@ class Endpoint:
         if self._timer:
             self._timer.cancel()
             self._timer = None
-        arrivals = self._read()
+        datagrams = self.inlet.read()
         # After reading: an arrival stamped too early would pass for the shortest delay.
         now = self._read_at = self._loop.time()
+        count, token_at = len(datagrams), list(map(_token, datagrams)).__getitem__
         try:
-            for port, datagrams in arrivals.items():
-                port.on_datagrams(datagrams, now)
+            for token, group in groupby(sorted(range(count), key=token_at), token_at):
+                if port := self._ports.get(token):
+                    positions = list(group)
+                    port.on_datagrams(list(map(datagrams.__getitem__, positions)), positions, now)
         finally:
-            count = sum(map(len, arrivals.values()))
             self._watch(count < FEW and not self.uplink.line)
             round_trip = min((port.round_trip for port in self._ports.values()), default=0.0)
-            self._period = (
-                0 if count >= READS_PER_TICK // 2 else min(max(round_trip / 4, LEAST_TICK), MOST_TICK)
-            )
+            self._period = 0 if count >= MAX_READS // 2 else min(max(round_trip / 4, LEAST_TICK), MOST_TICK)
             self.wake()  # the frames just delivered draw answers first, and what is due rides with those
 
     def _serve(self) -> None:
@@ -174,17 +160,3 @@ class Endpoint:
                 if self._timer:
                     self._timer.cancel()
                 self._timer = self._loop.call_at(due, self._tick)
-
-    def _read(self) -> dict[Port, list[Arrival]]:
-        receive, ports = self.socket.recvmsg, self._ports
-        arrivals: dict[Port, list[Arrival]] = defaultdict(list)
-        for _ in range(READS_PER_TICK):
-            try:
-                arrival = receive(DATAGRAM_BYTES + 1, 32)
-            except BlockingIOError:
-                break
-            except OSError:  # some systems report an ICMP error here
-                continue
-            if port := ports.get(arrival[0][:TOKEN_BYTES]):
-                arrivals[port].append(arrival)
-        return arrivals

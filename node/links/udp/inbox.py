@@ -3,7 +3,7 @@
 Control frames, with their length prefixes, form one stream of bytes. Data frames are numbered.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from itertools import groupby
 from operator import itemgetter
 
@@ -66,14 +66,14 @@ class Inbox:
             self.control_end = self._filled.edges[1]
             self._split()
 
-    def add_pieces(self, plains: list[bytes]) -> None:
+    def add_pieces(self, plains: Iterable[bytes]) -> None:
         for label, group in groupby(plains, _label):
             number = unwrap(int.from_bytes(label) >> LENGTH_BITS, self.floor)
             if (assembly := self._open.get(number)) is None:
                 if not self._lacks(number):
                     continue
                 assembly = self._begin(number, int.from_bytes(label) & (1 << LENGTH_BITS) - 1)
-            if (frame := assembly.add(group)) is not None:
+            if (frame := assembly.add(list(group))) is not None:
                 self._finish(number, frame)
 
     def _lacks(self, number: int) -> bool:

@@ -15,7 +15,7 @@ from typing import Any
 
 from .path import Burst
 
-MAX_SEGMENTS = 48
+MAX_SEGMENTS = 12  # a shaper passes so few at once; a longer burst costs it a timer for each datagram
 EARLY_SECONDS = 0.001  # not worth a sleep
 _UDP_SEGMENT = 103  # Linux's, which the socket module lacks
 _NO_OFFLOAD = (errno.EIO, errno.EINVAL, errno.ENOPROTOOPT, errno.EOPNOTSUPP, errno.EMSGSIZE)

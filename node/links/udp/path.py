@@ -2,8 +2,9 @@
 
 from collections import deque
 from collections.abc import Callable
-from itertools import takewhile
+from itertools import groupby, takewhile
 from math import inf
+from operator import itemgetter
 
 from ....overlay.messages import Violation
 from .carrier import REPEAT_BYTES, ControlCarrier, DataCarrier
@@ -23,6 +24,7 @@ CONTROL_ANSWER_DELAY = 0.25  # long, so that the answer rides with a note that g
 ANSWER_EVERY = 64  # datagrams
 TELLINGS = 8  # notes that report each datagram
 DEAD_SECONDS = 2.0
+_kind = itemgetter(0)
 
 
 class Path:
@@ -70,16 +72,16 @@ class Path:
         plains, newest = self.opener.open(datagrams)
         if newest is not None:
             self._read_at = self.arrived_at = now
-        if pieces := [plain for plain in plains if plain[0] < PROBE]:
-            many = self.opener.newest - self._told[-1] >= ANSWER_EVERY
-            self._answer_at = min(self._answer_at, now if many else now + self._pause)
-            self._inbox.add_pieces(pieces)
-        if len(pieces) < len(plains):
-            for plain in plains:
-                if plain[0] >= NOTE:
+        for kind, group in groupby(plains, _kind):
+            if kind < PROBE:
+                many = self.opener.newest - self._told[-1] >= ANSWER_EVERY
+                self._answer_at = min(self._answer_at, now if many else now + self._pause)
+                self._inbox.add_pieces(group)
+            elif kind < NOTE:
+                self._answer_at, self._insist = now, True
+            else:
+                for plain in group:
                     self._on_note(Note.unpack(plain), newest is not None, now)
-                elif plain[0] >= PROBE:
-                    self._answer_at, self._insist = now, True
         return newest
 
     def probe(self, size: int, count: int, now: float) -> None:

@@ -1,11 +1,14 @@
 """A Data frame as one generation: its plain pieces first, then as many repair pieces as it takes."""
 
-from collections.abc import Iterable
-from functools import lru_cache
+from functools import cache, lru_cache
+from itertools import filterfalse
+from operator import add, itemgetter
 
 from blake3 import blake3
 
-from ....codec import Code, Decoder, Encoder, Packet
+from ....codec import Code
+from ....codec.erasures import recover, repair
+from ....codec.span import Span
 from ....overlay.messages import Violation
 from .wire import PLAIN_BYTES
 
@@ -17,6 +20,7 @@ INDICES = 512
 _NINTH_BIT = 8  # in the first byte
 PIECE_BYTES = PLAIN_BYTES - HEADER_BYTES
 _INDEX = [bytes([index & 255]) for index in range(INDICES)]
+_index, _payload = itemgetter(LABEL_BYTES), itemgetter(slice(HEADER_BYTES, None))
 
 
 @lru_cache(maxsize=256)
@@ -26,23 +30,43 @@ def code_for(length: int) -> Code:
     return Code(BLOCK_LENGTH, count, -(-length // (count * lanes)) * lanes)
 
 
-@lru_cache(maxsize=16)
+@cache
+def _hashes() -> list[int]:
+    digests = (blake3(index.to_bytes(1 + index // 256)).digest(32 * BLOCK_LENGTH) for index in range(INDICES))
+    return [int.from_bytes(digest, "little") for digest in digests]
+
+
+@lru_cache(maxsize=64)
 def kernels_for(count: int) -> list[bytes]:
     """Both ends derive a piece's kernel from its index, so kernels stay off the wire."""
     bits = count * BLOCK_LENGTH
     size = (bits + 7) // 8
     kernels = [1 << index * BLOCK_LENGTH for index in range(count)]
-    kernels += [
-        int.from_bytes(blake3(index.to_bytes(1 + index // 256)).digest(size), "little")
-        for index in range(count, INDICES)
-    ]
+    kernels += _hashes()[count:]
     return [(kernel & (1 << bits) - 1).to_bytes(size, "little") for kernel in kernels]
+
+
+@lru_cache(maxsize=16)
+def _slices(size: int) -> list[slice]:
+    return [slice(index * size, index * size + size) for index in range(256)]
 
 
 class Parcel:
     """A frame on its way out."""
 
-    __slots__ = ("_ready", "arrived", "code", "cut", "done", "flying", "frame", "number", "owed", "turns")
+    __slots__ = (
+        "_padded",
+        "_ready",
+        "arrived",
+        "code",
+        "cut",
+        "done",
+        "flying",
+        "frame",
+        "number",
+        "owed",
+        "turns",
+    )
 
     def __init__(self, number: int, frame: bytes) -> None:
         self.number = number
@@ -52,6 +76,7 @@ class Parcel:
         self.owed = 0  # pieces to send before waiting for news
         self.turns = 0  # times that it has been owed pieces
         self.done = False
+        self._padded: memoryview | None = None
         self._ready: list[bytes] = []
 
     @property
@@ -74,14 +99,13 @@ class Parcel:
         if start >= 256:
             label = bytes([label[0] | _NINTH_BIT]) + label[1:]
         self.cut += stop - start
-        pieces = [
-            label + _INDEX[at] + frame[at * size : at * size + size] for at in range(start, min(stop, plain))
-        ]
-        if pieces:
-            pieces[-1] = pieces[-1].ljust(HEADER_BYTES + size, b"\0")
+        data = self._padded = self._padded or memoryview(frame.ljust(plain * size, b"\0"))
+        payloads: list[bytes | memoryview] = list(
+            map(data.__getitem__, _slices(size)[start : min(stop, plain)])
+        )
         if stop > (first := max(start, plain)):
-            packets = Encoder(self.code, frame).combine(kernels_for(plain)[first:stop])
-            pieces += [label + _INDEX[at] + packet.payload for at, packet in enumerate(packets, first)]
+            payloads += repair(self.code, data, kernels_for(plain)[first:stop])
+        pieces = list(map(add, map(label.__add__, _INDEX[start:stop]), payloads))
         return pieces + self._cut(count - len(pieces)) if len(pieces) < count else pieces
 
 
@@ -95,46 +119,30 @@ class Assembly:
         self._code = code_for(length)
         self._pieces: dict[int, bytes] = {}
 
-    def add(self, plains: Iterable[bytes]) -> bytes | None:
-        """The frame, once it is whole."""
-        pieces, count, size = self._pieces, self._code.generation_size, self._code.symbol_size
-        for plain in plains:
-            if len(plain) != HEADER_BYTES + size:
-                raise Violation("it sent a piece of the wrong length")
-            pieces[plain[LABEL_BYTES] | (plain[0] & _NINTH_BIT) << 5] = plain[HEADER_BYTES:]
-        if len(pieces) < count:
-            return None
-        blank = bytes(size)
-        rows = [pieces.get(index, blank) for index in range(count)]
-        missing = [index for index in range(count) if index not in pieces]
-        if missing and not self._repair(rows, missing):
-            return None
-        return b"".join(rows)[: self.length]
-
-    def _repair(self, rows: list[bytes], missing: list[int]) -> bool:
-        """Takes the known pieces out of the repair pieces, which leaves a generation of the missing alone."""
-        code, pieces = self._code, self._pieces
-        count, size = code.generation_size, code.symbol_size
-        indices = [index for index in pieces if index >= count]
-        kernels = kernels_for(count)
-        known = Encoder(code, b"".join(rows)).combine([kernels[index] for index in indices])
-        small = _small_code(len(missing), size)
-        decoder, places = Decoder(small), [index * BLOCK_LENGTH for index in reversed(missing)]
-        for index, part in zip(indices, known, strict=True):
-            whole, kernel = int.from_bytes(part.kernel, "little"), 0
-            for place in places:
-                kernel = kernel << BLOCK_LENGTH | whole >> place & (1 << BLOCK_LENGTH) - 1
-            rest = int.from_bytes(pieces[index]) ^ int.from_bytes(part.payload)
-            if not decoder.add(Packet(kernel.to_bytes(small.header_size, "little"), rest.to_bytes(size))):
-                del pieces[index]
-            elif decoder.rank == len(missing):
-                found = decoder.decode()
-                for position, lost in enumerate(missing):
-                    rows[lost] = found[position * size : (position + 1) * size]
-                return True
-        return False
-
-
-@lru_cache(maxsize=256)
-def _small_code(count: int, size: int) -> Code:
-    return Code(BLOCK_LENGTH, count, size)
+    def add(self, plains: list[bytes]) -> bytes | None:
+        """Takes pieces with one label. Returns the frame, once it is whole."""
+        pieces, count = self._pieces, self._code.generation_size
+        if set(map(len, plains)) != {HEADER_BYTES + self._code.symbol_size}:
+            raise Violation("it sent a piece of the wrong length")
+        indices = map(_index, plains)
+        pieces.update(
+            zip(
+                map((256).__add__, indices) if plains[0][0] & _NINTH_BIT else indices,
+                map(_payload, plains),
+                strict=True,
+            )
+        )
+        while len(pieces) >= count:
+            if not (lost := list(filterfalse(pieces.__contains__, range(count)))):
+                return b"".join(map(pieces.__getitem__, range(count)))[: self.length]
+            held, kernels = sorted(pieces)[:count], kernels_for(count)
+            try:
+                found = recover(
+                    self._code, map(kernels.__getitem__, held), tuple(map(pieces.__getitem__, held)), lost
+                )
+            except ValueError:
+                span = Span(self._code)
+                del pieces[next(index for index in held if not span.add(kernels[index]))]
+            else:
+                pieces.update(zip(lost, found, strict=True))
+        return None
