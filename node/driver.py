@@ -19,6 +19,7 @@ from .text import printable
 from .uploader import Uploader
 
 SURVEY_SECONDS = 0.3
+LIVE_NAP = 0.02
 NAP_BYTES = 4 << 20  # between surveys
 
 
@@ -167,8 +168,10 @@ class Driver:
 
     def _nap(self, round_trip: float) -> float:
         """It must be lost in the time that requests take anyway, and keep no pacer or viewer waiting."""
-        if self._switchboard.connector.limiter.rate or self.peer.layout.plan.kind == Kind.LIVE:
+        if self._switchboard.connector.limiter.rate:
             return 0
+        if self.peer.layout.plan.kind == Kind.LIVE:
+            return min(round_trip / 2, LIVE_NAP)
         return min(max(0.9 * round_trip, self.peer.exchange.scheduler.latency / 8), 2 * round_trip)
 
     def _on_timer(self) -> None:
@@ -183,6 +186,8 @@ class Driver:
                 self.store.keep(action)
             case a.Upload() if link := self.links.get(action.link):
                 self.uploader.enqueue(link, action)
+            case a.Forward() if link := self.links.get(action.link):
+                self.uploader.forward(link, action)
             case a.Verify(generation):
                 self.store.verify(action, lambda done, applies: self._on_verdict(generation, done, applies))
             case a.Discard():

@@ -4,7 +4,7 @@ import asyncio
 import selectors
 import time
 
-LONGEST_NAP = 0.08
+LONGEST_NAP = 0.1
 
 
 class _Selector(selectors.DefaultSelector):  # type: ignore[misc, valid-type, unused-ignore]

@@ -88,7 +88,7 @@ async def publishing(
         try:
             await work(driver)
         except ShiftcastError as error:
-            driver.peer.publish(publisher.abort(str(error)))
+            driver.peer.publish(publisher.abort(str(error)), asyncio.get_running_loop().time())
             raise
 
     driver = station.start(publisher.head, shelf, pinned=relays)
@@ -102,7 +102,10 @@ async def publishing(
         yield Sender(ticket, task)
     finally:
         if publisher.head.plan.kind != Kind.FILES and not driver.peer.layout.ended and not task.done():
-            driver.peer.publish(publisher.abort("it was stopped before the end of the stream"))
+            driver.peer.publish(
+                publisher.abort("it was stopped before the end of the stream"),
+                asyncio.get_running_loop().time(),
+            )
         task.cancel()
 
 

@@ -4,11 +4,12 @@ import asyncio
 from collections import deque
 from collections.abc import Callable
 from itertools import islice
+from typing import cast
 
 from ..codec import Packet
-from ..overlay.actions import Upload
+from ..overlay.actions import Forward, Upload
 from ..overlay.holdings import Holdings
-from ..overlay.messages import Data, Refuse
+from ..overlay.messages import Data, Push, Refuse, Seal
 from ..overlay.pipeline import MAX_PACKETS
 from .links.limiter import Limiter
 from .links.link import Link
@@ -16,6 +17,7 @@ from .store import Store, Whole
 
 BATCH_BYTES = 512 << 10
 TURN_BYTES = 2 << 20  # then the loop gets a turn
+MAX_QUEUED_PUSHES = 8  # older ones are dropped, and will be asked for if they are still wanted
 MAX_QUEUED_PACKETS = 2 * MAX_PACKETS
 
 
@@ -37,6 +39,7 @@ class Uploader:
         self._wake = wake
         self._on_unreadable = on_unreadable
         self._queues: dict[Link, deque[Upload]] = {}
+        self._pushes: dict[Link, deque[Seal]] = {}
         self._queued: dict[Link, int] = {}
         self._loading: set[int] = set()
 
@@ -47,7 +50,11 @@ class Uploader:
         else:
             self._queues.setdefault(link, deque()).append(upload)
 
+    def forward(self, link: Link, forward: Forward) -> None:
+        self._pushes.setdefault(link, deque(maxlen=MAX_QUEUED_PUSHES)).append(forward.seal)
+
     def forget(self, link: Link) -> None:
+        self._pushes.pop(link, None)
         self._queues.pop(link, None)
         self._queued.pop(link, None)
 
@@ -66,13 +73,26 @@ class Uploader:
         budget, moved = self.uploaded_bytes + TURN_BYTES, True
         while moved:
             moved = False
-            for link in [link for link in self._queues if link.writable]:
+            for link in [link for link in self._pushes | self._queues if link.writable]:
                 if wait := self._limiter.wait():
                     return wait
                 if self.uploaded_bytes >= budget:
                     return 0.0
-                moved |= self._serve(link)
+                moved |= self._serve(link) if link in self._queues else self._push(link)
         return None
+
+    def _push(self, link: Link) -> bool:
+        seals = self._pushes.pop(link)
+        seal = seals.popleft()
+        if seals:
+            self._pushes[link] = seals
+        if whole := self._store.whole(seal.generation):
+            link.send(
+                Push(seal.generation, seal.digest, seal.keep_from, seal.signature, cast(bytes, whole.data))
+            )
+            self.uploaded_bytes += seal.size
+            link.flush()
+        return True
 
     def _serve(self, link: Link) -> bool:
         queue = self._queues[link]

@@ -41,6 +41,13 @@ class Upload(NamedTuple):
     sign: bool = False  # at the source: make the proofs
 
 
+class Forward(NamedTuple):
+    """Send the whole generation as a Push, unless the link is far behind."""
+
+    link: int
+    seal: Seal
+
+
 class Keep(NamedTuple):
     """Hold this useful packet, after those already held for its generation."""
 
@@ -77,4 +84,4 @@ class Published(NamedTuple):
     notice: Seal | Abort
 
 
-Action = Dial | Send | Close | Upload | Keep | Verify | Discard | Banned | Published
+Action = Dial | Send | Close | Upload | Forward | Keep | Verify | Discard | Banned | Published

@@ -1,7 +1,8 @@
 """Tells each neighbour what changed in our holdings, in batches."""
 
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from math import ceil
 
 from .actions import Action, Send
 from .holdings import Holdings
@@ -15,20 +16,27 @@ from .ranges import Ranges
 DELAY = 0.03
 BUSY_DELAY = 0.4  # for a neighbour that is still waiting for a packet from us, and so asks for no other
 LIVE_DELAY = 0.006
-LIVE_FANOUT = 3  # neighbours that a live source tells first; the rest would only queue behind them
-LIVE_RESERVE_DELAY = 0.5
+HOLD_SECONDS = (
+    0.3  # and three round trips: by then a live generation has been pushed to all who follow someone
+)
 NEVER = float("inf")
 
 
 class Announcer:
-    def __init__(self, holdings: Holdings, neighbours: dict[int, Neighbour], actions: list[Action]) -> None:
+    def __init__(
+        self,
+        holdings: Holdings,
+        neighbours: dict[int, Neighbour],
+        actions: list[Action],
+        latency: Callable[[], float],
+    ) -> None:
         self._holdings = holdings
         self._neighbours = neighbours
         self._actions = actions
         self._live = holdings.layout.plan.kind == Kind.LIVE
-        self.latency = 0.0  # of our own requests, as a guess at that of our neighbours'
+        self._latency = latency  # of our own requests, as a guess at that of our neighbours'
         self.due = NEVER
-        self._turn = 0
+        self.is_sparing = False
         self._held_back: deque[tuple[float, int]] = deque()
 
     def introduce(self, neighbour: Neighbour) -> None:
@@ -45,29 +53,30 @@ class Announcer:
             ]
 
     def note(self, generation: int, now: float) -> None:
-        if self.due == NEVER:
-            self.due = now + self._delay()
-        for neighbour in self._neighbours.values():
+        neighbours: Iterable[Neighbour] = self._neighbours.values()
+        if self._live:
+            due = ceil((now + 3 * self._farthest()) / HOLD_SECONDS + 1) * HOLD_SECONDS
+            self._held_back.append((due, generation))
+            self.due = min(self.due, due)
+            # The source's uplink is for its followers, unless it has none.
+            neighbours = [each for each in neighbours if not each.route.path and not self.is_sparing]
+        self._add_news(generation, neighbours, now)
+
+    def _add_news(self, generation: int, neighbours: Iterable[Neighbour], now: float) -> None:
+        if neighbours and (self._live or self.due == NEVER):
+            self.due = min(self.due, now + self._delay())
+        for neighbour in neighbours:
             if not neighbour.news:
                 neighbour.news_at = now
             neighbour.news.add(generation)
 
-    def launch(self, generation: int, now: float) -> None:
-        """A live source's new generation goes to a few neighbours in turn, and later to any still without it."""
-        neighbours = list(self._neighbours.values())
-        for _ in range(min(LIVE_FANOUT, len(neighbours))):
-            self._turn += 1
-            neighbours[self._turn % len(neighbours)].news.add(generation)
-        self._held_back.append((now + LIVE_RESERVE_DELAY, generation))
-        self.due = now
-
     def tell_all(self, now: float) -> None:
         while self._held_back and self._held_back[0][0] <= now:
-            self.note(self._held_back.popleft()[1], now)
+            self._add_news(self._held_back.popleft()[1], self._neighbours.values(), now)
         self.due, delay = self._held_back[0][0] if self._held_back else NEVER, self._delay()
         for neighbour in self._neighbours.values():
             if neighbour.news:
-                due = min(neighbour.asked_at + 0.7 * self.latency, neighbour.news_at + BUSY_DELAY)
+                due = min(neighbour.asked_at + 0.7 * self._latency(), neighbour.news_at + BUSY_DELAY)
                 if self._live or due <= now + delay:
                     self.tell(neighbour)
                 else:
@@ -75,9 +84,12 @@ class Announcer:
 
     def _delay(self) -> float:
         """One far above the round trip would set the pace on a fast network."""
-        farthest = max((each.pipeline.round_trip or 0 for each in self._neighbours.values()), default=0)
+        farthest = self._farthest()
         longest = LIVE_DELAY if self._live else min(max(DELAY, 0.75 * farthest), BUSY_DELAY)
-        return min(longest, 0.002 + 2 * farthest + self.latency / 4)
+        return min(longest, 0.002 + 2 * farthest + self._latency() / 4)
+
+    def _farthest(self) -> float:
+        return max((each.pipeline.round_trip or 0 for each in self._neighbours.values()), default=0)
 
     def retract(self, generation: int, *, polluted: bool) -> None:
         whole = generation in self._holdings.whole

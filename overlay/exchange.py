@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from random import Random
 
 from ..codec import Packet
+from ..codec.span import unit_kernel
 from .actions import Action, Discard, Keep, Verify
 from .announcer import Announcer
 from .blame import Blame
@@ -12,7 +13,7 @@ from .dealer import Dealer
 from .demand import next_needed
 from .holdings import Gathering, Holdings
 from .layout import Kind, Layout
-from .messages import Data, Dealt, Have, Refuse, Request, Retract, Violation
+from .messages import Data, Dealt, Have, Push, Refuse, Request, Retract, Violation
 from .neighbour import Neighbour, extend
 from .pipeline import Ask
 from .ranges import pairs
@@ -55,8 +56,8 @@ class Exchange:
         self.holdings = Holdings(layout)
         self.blame = Blame()
         self.dealer = Dealer(self.holdings, actions, source=source)
-        self.announcer = Announcer(self.holdings, neighbours, actions)
         self.scheduler = Scheduler(self.holdings, neighbours, self.blame, rng, actions, coding=coding)
+        self.announcer = Announcer(self.holdings, neighbours, actions, lambda: self.scheduler.latency)
         if source:
             self.holdings.whole.add(0, layout.end)
 
@@ -121,7 +122,7 @@ class Exchange:
         if self._source:
             holdings.complete(generation)
             if self._live:
-                self.announcer.launch(generation, now)
+                self.announcer.note(generation, now)
         self._moved = True
 
     def drop(self, generation: int) -> None:
@@ -193,6 +194,25 @@ class Exchange:
         if gathering.full:
             self._actions.append(Verify(generation, self.blame.suspects(generation)))
 
+    def on_push(self, neighbour: Neighbour, push: Push, now: float) -> None:
+        """Its seal is known by now. It is taken as plain packets that the neighbour vouches for."""
+        holdings, generation = self.holdings, push.generation
+        wanted = generation >= holdings.start and generation not in holdings.whole
+        if wanted and generation not in holdings.open:
+            holdings.begin(generation, now)
+        self.tally.packets += 1
+        self._count_bytes(neighbour, len(push.payload))
+        if not wanted or not (gathering := holdings.open.get(generation)) or gathering.full:
+            self.tally.useless += 1
+            return
+        code = gathering.code
+        for index in range(code.generation_size):
+            symbol = push.payload[index * code.symbol_size : (index + 1) * code.symbol_size]
+            data = Data(0, generation, unit_kernel(code, index), symbol.ljust(code.payload_size, b"\0"))
+            if gathering.add(data, neighbour.peer, True, now):
+                self._actions.append(Keep(generation, code, data.kernel, data.payload))
+        self._actions.append(Verify(generation, self.blame.suspects(generation)))
+
     def verified(self, generation: int, truths: Sequence[bytes], now: float) -> set[bytes]:
         """Returns the peers that are now proven liars."""
         if generation not in self.holdings.open:
@@ -221,7 +241,6 @@ class Exchange:
             self.blame.wary = False
             self.scheduler.reconsider(self.holdings.open)
         self.scheduler.review(now)
-        self.announcer.latency = self.scheduler.latency
 
     def advance(self, now: float) -> None:
         """Move the window, and tell the neighbours what has been dealt."""
@@ -263,10 +282,13 @@ class Exchange:
         neighbour.stalled = False
         self.scheduler.awake.add(neighbour)
         self.tally.packets += 1
+        self._count_bytes(neighbour, len(data.payload))
+
+    def _count_bytes(self, neighbour: Neighbour, size: int) -> None:
         if neighbour.is_source:
-            self.tally.from_source += len(data.payload)
+            self.tally.from_source += size
         else:
-            self.tally.from_peers += len(data.payload)
+            self.tally.from_peers += size
 
     def _credit(self, gathering: Gathering, *, passed: bool) -> None:
         suppliers = set(gathering.suppliers)

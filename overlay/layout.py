@@ -51,10 +51,10 @@ def symbol_size_for(size: int, upload_limit: float | None = None) -> int:
 
 
 def shape_for(size: int, upload_limit: float | None = None) -> tuple[int, int]:
-    """Packets in a generation, and their size. Large content trades half the first for twice the second,
-    which halves both the messages and the coding for each byte."""
-    if symbol_size_for(size // 2, upload_limit and upload_limit / 2) == LARGEST_SYMBOL:
-        return GENERATION_SIZE // 2, 2 * LARGEST_SYMBOL
+    """Packets in a generation, and their size. All but small content trades half the first for twice the
+    second, which halves both the messages and the coding for each byte."""
+    if (half := symbol_size_for(size, upload_limit and upload_limit / 2)) > 2 * SMALLEST_SYMBOL:
+        return GENERATION_SIZE // 2, 2 * half
     return GENERATION_SIZE, symbol_size_for(size, upload_limit)
 
 

@@ -15,6 +15,7 @@ MAX_BATCH = 64
 MAX_OPEN = 160
 MAX_EDGES = 8192
 MAX_REPORTS = 4096
+MAX_DEPTH = 32
 
 Address = tuple[str, int]
 
@@ -128,9 +129,41 @@ class Abort(NamedTuple):
     signature: bytes
 
 
+class Route(NamedTuple):
+    path: Sequence[bytes]  # who pushes a live stream down to the sender, and the sender; empty if nobody does
+    room: bool  # for another follower
+
+
+class Follow(NamedTuple):
+    generation: int  # the first that the sender lacks
+
+
+class Feed(NamedTuple):
+    accepted: bool
+
+
+class Unfollow(NamedTuple):
+    late: bool
+
+
+class Push(NamedTuple):
+    """A whole generation, with what makes its seal."""
+
+    generation: int
+    digest: bytes
+    keep_from: int
+    signature: bytes
+    payload: bytes
+
+    @property
+    def seal(self) -> Seal:
+        return Seal(self.generation, len(self.payload), self.digest, self.keep_from, self.signature)
+
+
 Message = (
     Hello | Head | Bye | Ping | Pong | Contacts | Have | Retract | Dealt
     | Request | Deal | Data | Refuse | Finished | Reports | Seal | Abort
+    | Route | Follow | Feed | Unfollow | Push
 )  # fmt: skip
 
 Check = Callable[[Any], bool]
@@ -192,6 +225,11 @@ _SCHEMA: list[tuple[Any, tuple[Check, ...]]] = [
     (Reports, (_list(_record(_peer, _count, _count, _flag), MAX_REPORTS),)),
     (Seal, (_count, _count, _sized(bytes, 32, 32), _count, _signature)),
     (Abort, (_sized(str, 1, 2000), _signature)),
+    (Route, (_list(_peer, MAX_DEPTH), _flag)),
+    (Follow, (_count,)),
+    (Feed, (_flag,)),
+    (Unfollow, (_flag,)),
+    (Push, (_count, _sized(bytes, 32, 32), _count, _signature, _sized(bytes, 1, MAX_SYMBOL_BYTES))),
 ]
 _TAGS = {kind: tag for tag, (kind, _) in enumerate(_SCHEMA)}
 _pack = msgpack.Packer().pack

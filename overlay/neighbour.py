@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from .layout import Kind, Plan
-from .messages import MAX_OPEN, Contact, Have, Violation
+from .messages import MAX_OPEN, Contact, Have, Route, Violation
 from .pipeline import Pipeline
 from .ranges import Ranges, pairs
 
@@ -23,6 +23,7 @@ class Neighbour:
         self.dialled: Contact | None = None  # how we reached it, if we did
         self.since = self.heard_at = now
         self.finished = False
+        self.route = Route((), False)
 
         self.rows: dict[int, bytearray] = {}  # generation -> kernels of the packets it holds, in order
         self.proven: dict[int, bytearray] = {}  # the same, with zeros for the packets that have no proof
@@ -43,8 +44,8 @@ class Neighbour:
         self.trial: int | None = None  # the one generation that a wary peer risks on it until then
 
         self.news: set[int] = set()  # our generations that changed since we last told it
-        self.sealed = Ranges()  # generations of a live stream whose seal it has
         self.news_at = now  # the oldest of them
+        self.sealed = Ranges()  # generations of a live stream whose seal it has
         self.asked_at = -1e9  # when it last asked us for a packet
         self.told: dict[int, int] = {}  # generation -> bytes of our kernels that it knows
 

@@ -11,6 +11,7 @@ from .membership import Membership, Need
 from .neighbour import Neighbour
 from .pipeline import CLEAN_MARGIN, LOSSY_MARGIN
 from .roster import Roster
+from .tree import Tree
 
 REVIEW_SECONDS = 0.08
 UPKEEP_SECONDS = 0.4
@@ -53,6 +54,10 @@ class Peer:
             source=self.is_source,
             capacity=capacity,
             coding=coding,
+        )
+        live = plan.kind == Kind.LIVE
+        self.tree = (
+            Tree(membership.own, self.exchange.holdings, self.neighbours, self._actions) if live else None
         )
         self._rng = rng
         self._authentic = authentic
@@ -112,6 +117,8 @@ class Peer:
 
     def handle_verified(self, generation: int, truths: Sequence[bytes], now: float) -> None:
         self._ban(self.exchange.verified(generation, truths, now), generation, now)
+        if self.tree:
+            self.tree.on_whole(generation)
 
     def handle_polluted(self, generation: int, fingerprints: Sequence[bytes], now: float) -> None:
         self._ban(self.exchange.polluted(generation, fingerprints, now), generation, now)
@@ -137,7 +144,7 @@ class Peer:
         self.exchange.holdings.hurry(generation, now)
         self.exchange.scheduler.reconsider(self.exchange.holdings.urgent)
 
-    def publish(self, notice: m.Seal | m.Abort, now: float = 0.0, sender: Neighbour | None = None) -> None:
+    def publish(self, notice: m.Seal | m.Abort, now: float, sender: Neighbour | None = None) -> None:
         """Take in an authentic notice, and pass it on."""
         if isinstance(notice, m.Abort) or not notice.size or self.layout.plan.kind != Kind.LIVE:
             self._broadcast(notice, sender)
@@ -149,13 +156,19 @@ class Peer:
             from_the_start = self._welcomed and notice.generation < FIRST_SEALS
             self.exchange.holdings.start = 0 if from_the_start else notice.generation
         self._pulse_at = now + IDLE_UPKEEP_SECONDS  # data is pulse enough
+        if self.tree and self.is_source:
+            self.exchange.announcer.is_sparing = bool(self.tree.followers)
         self.exchange.sealed(notice.generation, self.layout.add(notice), now)
+        if self.tree and self.is_source:
+            self.tree.on_whole(notice.generation)
 
     def poll(self, now: float) -> list[Action]:
         """What to do now. Call again after any input, and at `deadline`."""
         exchange = self.exchange
         if now >= self._upkeep_at:
             self._upkeep(now)
+        if self.tree:
+            self.tree.poll(now)
         exchange.advance(now)
         if not exchange.holdings.open:
             self._review_at = now + REVIEW_SECONDS
@@ -198,10 +211,8 @@ class Peer:
                 exchange.on_refuse(neighbour, message, now)
             case m.Retract():
                 exchange.on_retract(neighbour, message, now)
-            case m.Seal() if self.layout.is_news(message):
-                if not self._authentic(message) or not self.layout.fits(message):
-                    raise m.Violation("it sent a seal that is forged or too large")
-                self.publish(message, now, neighbour)
+            case m.Seal():
+                self._take_seal(neighbour, message, now, pushed=False)
             case m.Abort() if not self._abort:
                 if not self._authentic(message):
                     raise m.Violation("it sent a forged abort")
@@ -226,6 +237,33 @@ class Peer:
             case m.Bye():
                 self._actions.append(Close(neighbour.link, message.reason))
                 self._part(neighbour, now, for_good=neighbour.finished and self.finished)
+            case _ if self.tree:
+                self._dispatch_live(self.tree, neighbour, message, now)
+
+    def _dispatch_live(self, tree: Tree, neighbour: Neighbour, message: m.Message, now: float) -> None:
+        match message:
+            case m.Push():
+                self._take_seal(neighbour, message.seal, now, pushed=True)
+                self.exchange.on_push(neighbour, message, now)
+                self.fed_at = now
+            case m.Route():
+                tree.on_route(neighbour, message)
+            case m.Follow():
+                tree.on_follow(neighbour, message)
+            case m.Feed():
+                tree.on_feed(neighbour, message, now)
+            case m.Unfollow():
+                tree.on_unfollow(neighbour, message, now)
+
+    def _take_seal(self, neighbour: Neighbour, seal: m.Seal, now: float, *, pushed: bool) -> None:
+        if self.layout.is_news(seal):
+            if not self._authentic(seal) or not self.layout.fits(seal):
+                raise m.Violation("it sent a seal that is forged or too large")
+            self.publish(seal, now, neighbour)
+            if self.tree:
+                self.tree.on_news(neighbour, now, pushed=pushed)
+        if seal.generation in self.layout.seals:
+            neighbour.sealed.add(seal.generation, seal.generation + 1)
 
     def _ask(self, neighbour: Neighbour, now: float) -> None:
         self.exchange.scheduler.awake.remove(neighbour)
@@ -270,6 +308,8 @@ class Peer:
         if self.finished and not self.is_source:
             self._send(neighbour, m.Finished())
         self.exchange.join(neighbour)
+        if self.tree:
+            self.tree.join(neighbour)
 
     def _upkeep(self, now: float) -> None:
         self._upkeep_at = now + (IDLE_UPKEEP_SECONDS if self.finished else UPKEEP_SECONDS)
@@ -283,6 +323,8 @@ class Peer:
             self._ping_at = now + PING_SECONDS
             self._broadcast(m.Ping(int(now * 1e6)))
         self._take_pulse(now)
+        if self.tree:
+            self.tree.upkeep(now)
         starving = now - max(self.fed_at, self._starved_at) > STARVING_SECONDS
         if starving:
             self._starved_at = now + self._rng.uniform(0, STARVING_SECONDS)
@@ -318,6 +360,8 @@ class Peer:
     def _part(self, neighbour: Neighbour, now: float, *, for_good: bool) -> None:
         self.membership.parted(neighbour, now, for_good=for_good)
         self.exchange.leave(neighbour)
+        if self.tree:
+            self.tree.leave(neighbour, now)
         self._upkeep_at = now
 
     def _turn_away(self, link: int, reason: str) -> None:

@@ -21,7 +21,7 @@ from .audience import Audience
 from .cutting import Cutter
 
 LIVE_SECONDS = 10.0  # how far a live receiver may fall behind
-LIVE_SYMBOL = 32 << 10
+LIVE_SYMBOL, LIVE_PACKETS = 32 << 10, 8  # a whole generation must fit in one message
 LOSSLESS_SYMBOL = 64 << 10
 
 
@@ -44,7 +44,9 @@ async def send_stream(
         source = station.switchboard.connector.identity.peer
         symbol = symbol_size_for(1 << 40, station.options.upload_limit)
         if live:
-            plan = Plan(Kind.LIVE, source, min(symbol, LIVE_SYMBOL), receivers=wanted)
+            plan = Plan(
+                Kind.LIVE, source, min(symbol, LIVE_SYMBOL), receivers=wanted, generation_size=LIVE_PACKETS
+            )
         else:
             plan = Plan(Kind.STREAM, source, min(symbol, LOSSLESS_SYMBOL), receivers=wanted or 1)
         publisher = Publisher(plan)

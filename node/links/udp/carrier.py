@@ -9,10 +9,11 @@ from .inbox import CONTROL_WINDOW, FRAME_WINDOW, OPEN_BYTES
 from .loss import pieces_for
 from .outbox import Outbox
 from .pieces import Parcel
+from .wire import is_push
 
 CONTROL_FLIGHT = 24 << 10
 REPEATS, REPEAT_BYTES = 2, 600
-MARGIN, SPARE_MARGIN = 0.25, 1.5  # standard deviations
+MARGIN, SPARE_MARGIN, LIVE_MARGIN = 0.25, 1.5, 3.0  # standard deviations
 
 
 class ControlCarrier:
@@ -131,7 +132,9 @@ class DataCarrier:
     def _owe(self, parcel: Parcel) -> None:
         """Repair beyond the mean loss saves round trips and wastes bytes, so it needs an idle path or a late frame."""
         loss = self._congestion.random_loss
-        if self._congestion.spare or parcel.turns >= 2:
+        if is_push(parcel.frame):
+            parcel.owed = ceil(pieces_for(parcel.short, loss, LIVE_MARGIN))
+        elif self._congestion.spare or parcel.turns >= 2:
             parcel.owed = ceil(pieces_for(parcel.short, loss, SPARE_MARGIN) - 0.25)
         else:
             owed, self._fraction = divmod(pieces_for(parcel.short, loss, MARGIN) + self._fraction, 1)

@@ -1,8 +1,7 @@
 """Datagrams under AES-256-GCM. The clear header, a token and a counter, is the nonce, so the tag covers it."""
 
+import struct
 from collections.abc import Iterable
-from itertools import repeat
-from operator import add, itemgetter
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
@@ -12,21 +11,22 @@ from .wire import DATAGRAM_BYTES, MAX_BITS, SEALING_BYTES, TOKEN_BYTES, Offer
 LAST_NUMBER = (1 << 32) - 1
 _WINDOW = (1 << MAX_BITS) - 1
 _PAD = bytes(4)
-_header, _body = itemgetter(slice(TOKEN_BYTES + 4)), itemgetter(slice(TOKEN_BYTES + 4, None))
-_counter = itemgetter(slice(TOKEN_BYTES, TOKEN_BYTES + 4))
+_number = struct.Struct(">I").unpack_from
 
 
 class Sealer:
     def __init__(self, offer: Offer) -> None:
         self.next = 1
-        self._base = int.from_bytes(offer.token) << 32
+        self._token = offer.token
         self._encrypt = AESGCM(offer.key).encrypt
 
-    def seal(self, plains: list[bytes]) -> list[bytes]:
-        headers = range(self._base + self.next, self._base + self.next + len(plains))
-        self.next += len(plains)
-        bodies = map(self._encrypt, map(int.to_bytes, headers, repeat(12)), plains, repeat(None))
-        return list(map(add, map(int.to_bytes, headers, repeat(TOKEN_BYTES + 4)), bodies))
+    def seal(self, plains: Iterable[bytes]) -> list[bytes]:
+        token, encrypt, datagrams = self._token, self._encrypt, []
+        for number, plain in enumerate(plains, self.next):
+            header = token + number.to_bytes(4)
+            datagrams.append(header + encrypt(_PAD + header, plain, None))
+        self.next += len(datagrams)
+        return datagrams
 
 
 class Opener:
@@ -40,38 +40,22 @@ class Opener:
 
         With it comes the position of the one that is now the newest, if any is.
         """
-        numbers, before = list(map(int.from_bytes, map(_counter, datagrams))), self.newest
-        firsts = dict(zip(reversed(numbers), reversed(datagrams), strict=True))
-        if min(numbers) > before and (plains := self._open_all(reversed(firsts.values()))):
-            self._record(list(firsts))
-            return plains, numbers.index(self.newest)
+        decrypt, newest, seen = self._decrypt, self.newest, self.seen
         plains, latest = [], None
-        for position, (number, datagram) in enumerate(zip(numbers, datagrams, strict=True)):
-            age = self.newest - number
-            if (age < 0 or (age < MAX_BITS and not self.seen >> age & 1)) and (
-                plain := self._open_all([datagram])
-            ):
-                plains += plain
-                latest = position if age < 0 else latest
-                self._record([number])
+        for position, datagram in enumerate(datagrams):
+            if not SEALING_BYTES < len(datagram) <= DATAGRAM_BYTES:
+                continue
+            ahead = _number(datagram, TOKEN_BYTES)[0] - newest
+            if ahead <= 0 and (ahead <= -MAX_BITS or seen >> -ahead & 1):
+                continue
+            try:
+                plains.append(decrypt(_PAD + datagram[:8], datagram[8:], None))
+            except InvalidTag:
+                continue
+            if ahead > 0:
+                newest, latest = newest + ahead, position
+                seen = seen << ahead | 1 if ahead < MAX_BITS else 1
+            else:
+                seen |= 1 << -ahead
+        self.newest, self.seen = newest, seen & _WINDOW
         return plains, latest
-
-    def _open_all(self, datagrams: Iterable[bytes]) -> list[bytes]:
-        """Empty unless every one is authentic."""
-        datagrams = list(datagrams)
-        sizes = set(map(len, datagrams))
-        if min(sizes) <= SEALING_BYTES or max(sizes) > DATAGRAM_BYTES:
-            return []
-        try:
-            nonces = map(_PAD.__add__, map(_header, datagrams))
-            return list(map(self._decrypt, nonces, map(_body, datagrams), repeat(None)))
-        except InvalidTag:
-            return []
-
-    def _record(self, numbers: list[int]) -> None:
-        newest = max(self.newest, *numbers)
-        ages = filter(MAX_BITS.__gt__, map(newest.__sub__, numbers))
-        self.seen = (
-            self.seen << min(newest - self.newest, MAX_BITS) | sum(map((1).__lshift__, ages))
-        ) & _WINDOW
-        self.newest = newest

@@ -127,10 +127,15 @@ _SCHEMA: list[tuple[Any, tuple[Callable[[Any], bool], ...]]] = [
 ]
 _TAGS = {kind: tag for tag, (kind, _) in enumerate(_SCHEMA, _FIRST_TAG)}
 _DATA_TAG = m.encode(m.Data(0, 0, b"", b""))[1]
+_PUSH_TAG = m.encode(m.Push(0, b"", 0, b"", b""))[1]
 
 
 def is_data(frame: Buffer) -> bool:
-    return len(frame) > 1 and frame[1] == _DATA_TAG
+    return len(frame) > 1 and frame[1] in (_DATA_TAG, _PUSH_TAG)
+
+
+def is_push(frame: Buffer) -> bool:
+    return frame[1] == _PUSH_TAG
 
 
 def is_link_frame(frame: Buffer) -> bool:

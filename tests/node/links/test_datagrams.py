@@ -20,7 +20,22 @@ NOTE = wire.Note(False, True, 0, 0, 0, 0, 0, 0, 0)
 
 def listening():
     frames = []
-    channel = Channel(OWN, lambda frame: frames.append(bytes(frame)), Uplink(), prefer_udp=False)
+    sent, uplink = [], Uplink()
+    channel = Channel(
+        OWN,
+        lambda frame: frames.append(bytes(frame)),
+        lambda _, burst: sent.extend(burst),
+        uplink,
+        prefer_udp=False,
+    )
+
+    def datagrams(now):
+        sent.clear()
+        channel.poll(now)
+        uplink.serve(now, 0.1)
+        return sent
+
+    channel.datagrams = datagrams
     channel.handle_frame(wire.encode(THEIRS), 0)
     return channel, frames
 
@@ -52,7 +67,7 @@ def test_forged_replayed_and_truncated_datagrams_change_nothing():
     sealer, rng = Sealer(OWN), random.Random(0)
     old, *_, replayed, genuine = sealer.seal([bytes([wire.PROBE])] * (wire.MAX_BITS + 2))
     channel.path.receive([replayed], 0)
-    while channel.poll(1) or channel.deadline < 100:
+    while channel.datagrams(1) or channel.deadline < 100:
         pass
     bad = [old, replayed, genuine + b"\0", *(genuine[:size] for size in range(len(genuine)))]
     bad += [(int.from_bytes(genuine) ^ 1 << bit).to_bytes(len(genuine)) for bit in range(8 * len(genuine))]
@@ -61,9 +76,9 @@ def test_forged_replayed_and_truncated_datagrams_change_nothing():
     before = dict(vars(channel.path)), dict(vars(channel.path.opener))
     assert channel.path.receive(bad, 2) is None
     assert (vars(channel.path), vars(channel.path.opener)) == before
-    assert not channel.poll(3) and not frames
+    assert not channel.datagrams(3) and not frames
     assert channel.path.receive([genuine], 4) == 0
-    assert channel.poll(4)
+    assert channel.datagrams(4)
 
 
 def test_nonsense_under_the_right_key_is_at_worst_a_violation():
@@ -79,9 +94,7 @@ def test_nonsense_under_the_right_key_is_at_worst_a_violation():
                 plain[rng.randrange(min(len(plain), 30))] = rng.randrange(256)
             with contextlib.suppress(m.Violation):
                 channel.path.receive(sealer.seal([bytes(plain[: rng.choice([5, 30, 1300])])]), step / 50)
-            assert all(
-                len(each) <= wire.DATAGRAM_BYTES for burst in channel.poll(step / 50) for each in burst
-            )
+            assert all(len(each) <= wire.DATAGRAM_BYTES for each in channel.datagrams(step / 50))
 
 
 @pytest.mark.parametrize(
@@ -131,4 +144,4 @@ def test_a_path_retires_before_its_nonces_run_out():
     channel.path.carry()
     channel.path.sealer.next = LAST_NUMBER - 100
     channel.send(m.encode(m.Ping(1)))
-    assert not channel.poll(0) and not channel.on_udp
+    assert not channel.datagrams(0) and not channel.on_udp
