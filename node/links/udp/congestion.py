@@ -9,10 +9,10 @@ from collections.abc import Callable
 from math import inf
 
 from .loss import Loss, Tally
-from .pace import SHORTEST_ROUND, Pace, Slot
+from .pace import SHORTEST_ROUND, Mark, Pace, Slot
 
 MIN_WINDOW, FIRST_WINDOW, MAX_WINDOW = 4.0, 144.0, 6000.0  # datagrams
-PATH_QUEUE = 0.06
+PATH_QUEUE, FULL_QUEUE = 0.08, 0.02  # delays beyond the uplink's: too much, and too much along with loss
 NARROW_SECONDS = 4.0
 BASE_SECONDS = 30.0
 
@@ -63,6 +63,7 @@ class Uplink:
         self.line: OrderedDict[Congestion, None] = OrderedDict()
         self.lately = Tally()  # of all paths, over about a round
         self.wide_at = -inf  # when a path with no bottleneck of its own was last heard from
+        self.shared_at = -inf  # when a round last had several paths
         self._heard: set[Congestion] = set()  # in this round
 
     def serve(self, now: float, ahead: float) -> None:
@@ -75,6 +76,8 @@ class Uplink:
 
     def on_settled(self, path: "Congestion", slot: Slot, sent: int, lost: int, now: float) -> None:
         self._heard.add(path)
+        if len(self._heard) > 1:
+            self.shared_at = now
         if self.pace.on_settled(slot, sent, lost, now):
             self.pace.adjust(sum(each.tcp_rate for each in self._heard), now)
             self._heard.clear()
@@ -95,8 +98,8 @@ class Congestion:
         self._cubic = Cubic()
         self._feedback = 0.1  # from sending to hearing
         self._used = self._used_before = self._bad_rounds = 0
-        self._excess = inf  # the least delay of this round, beyond the uplink's
-        self._round_at = self._shrunk_at = -inf
+        self._excesses: list[float] = []  # this round's delays, beyond the uplink's
+        self._round_at = self._shrunk_at = self._spread_until = -inf
         self._narrow = False  # it has a bottleneck of its own
         self._calm, self._busy = Tally(), Tally()
 
@@ -132,12 +135,19 @@ class Congestion:
 
     def batch(self, now: float) -> int:
         """The most datagrams for its next run."""
-        return min(self.room, self.pace.batch(now), int(self.window / 4) if self._narrow else self.room)
+        return min(self.room, self.pace.batch(now), 1 + int(self.window / 8) if self._narrow else self.room)
 
     def book(self, count: int, now: float) -> Slot:
         self.flight += count
         self._used = max(self._used, self.flight)
-        return self.pace.book(count, now)
+        slot = self.pace.book(count, now)
+        if self._narrow:  # its bottleneck could not take a window at the uplink's rate
+            wait = max(0.0, self._spread_until - slot.leaves_at)
+            slot = slot._replace(
+                leaves_at=slot.leaves_at + wait, end=Mark(slot.end.sent, slot.end.time + wait)
+            )
+            self._spread_until = slot.leaves_at + 0.7 * self._feedback * count / self.window
+        return slot
 
     def on_probes(self, sent: int, lost: int) -> None:
         for loss in (self.loss, self.pace.loss):
@@ -146,7 +156,7 @@ class Congestion:
 
     def on_queue(self, slot: Slot, behind: int, depth: float, now: float) -> None:
         queue = depth if self._is_apart(slot) else self.pace.on_queue(slot, behind, depth, now)
-        self._excess = min(self._excess, queue - self.pace.queue)
+        self._excesses.append(queue - self.pace.queue)
 
     def on_pieces(self, slot: Slot, sent: int, lost: int, now: float) -> None:
         used = max(self._used, self._used_before)
@@ -173,14 +183,17 @@ class Congestion:
 
     def _end_round(self, used: int, now: float) -> None:
         room = self.loss.judge(self._calm, self._busy, rising=self.loss.calm.sent < 200)
-        overflows = self._busy.exceeds(self._uplink.lately) and self._busy.exceeds(self.loss.calm)
+        excess = sum(self._excesses) / max(1, len(self._excesses))
+        whole = Tally(self._calm.sent + self._busy.sent, self._calm.lost + self._busy.lost)
+        overflows = (room is not None or excess > FULL_QUEUE) and whole.exceeds(self._uplink.lately)
         # The uplink gets a round to find that the trouble is its own.
-        self._bad_rounds = self._bad_rounds + 1 if overflows or PATH_QUEUE < self._excess < inf else 0
-        if self._bad_rounds > (not self._narrow):
+        self._bad_rounds = self._bad_rounds + 1 if overflows or excess > PATH_QUEUE else 0
+        stands_out = self._bad_rounds > 1 and now - self._uplink.shared_at < 1
+        if stands_out or (self._narrow and self._bad_rounds):
             share = 0.7 * max(room or 1, 0.4)
             self.window = max(min(self.window, used) * share, self._cubic.size, MIN_WINDOW)
             self._shrunk_at, self._bad_rounds = now, 0
         self._narrow = now - self._shrunk_at < NARROW_SECONDS
-        self._round_at, self._excess = now, inf
+        self._round_at, self._excesses = now, []
         self._used, self._used_before = self.flight, self._used
         self._calm, self._busy = Tally(), Tally()

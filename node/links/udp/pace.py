@@ -8,7 +8,7 @@ from math import inf
 from operator import itemgetter
 from typing import NamedTuple
 
-from .loss import Loss, Tally
+from .loss import MAX_RANDOM_LOSS, Loss, Tally
 
 QUEUE, LEAST_QUEUE = 0.012, 0.0015  # the queueing delay aimed at; less where the queue is short
 BURST = 2.0  # how much leaves at once, as a multiple of that delay
@@ -106,7 +106,9 @@ class Pace:
         gain = self._follow_delay(now, busy=busy) if self._samples else None
         if room is not None:
             self._back_off(room, before, now)
-            gain = min(gain or 1, 1)
+            gain = min(
+                gain or 1, 1 if self._target < QUEUE / 2 else 0.85
+            )  # an empty queue shows the true base delay
         else:
             self._target = min(self._target + lasted * (0.0003 if self.wary else 0.002), QUEUE)
         self.wary = now - self._shallow_at < WARY_SECONDS
@@ -125,8 +127,11 @@ class Pace:
         self.capacity = min(self.capacity or self.rate, before or inf)
         if self._target < QUEUE / 2:
             self._shallow_at = now
-        if self._target < QUEUE / 2 or room < 0.6:  # else the delay has shown it, and is dealt with
+            self.loss.calm.add(0, 0, 200)  # some of it may have been our own
+        if self._target < QUEUE / 2 or room < 0.6:
             self.capacity = min(self.capacity, self.rate) * max(0.15, 0.95 * room)
+        else:
+            self.capacity *= max(0.85, room)
         self._congested_at, self._rising, self._empty_rounds = max(now, self.send_at), False, 0
 
     def _follow_delay(self, now: float, *, busy: bool) -> float | None:
@@ -143,16 +148,21 @@ class Pace:
                 took += each_cleared - since.time
             sent, cleared, queue = sent + each_sent, cleared + each_cleared, queue + each_queue
         count, target = len(samples), self._target
-        stood = self.queue > target / 2
+        stood = self.queue > target / 2  # all along, unless we have just drained it
         self._last, self.queue = Mark(sent / count, cleared / count), queue / count
         empty, delivered = self.queue < target / 2, passed / took if took > 0 else 0.0
+        if self.wary:  # a short queue drops what it has no room for before the delay can show it
+            delivered *= min(1.0, (1 - self._busy.share) / (1 - min(self.loss.calm.share, MAX_RANDOM_LOSS)))
+        drained = self.rate < 0.8 * self.capacity and self.queue < 2 * target
         was_full, self._full = self._full, (full := self.queue > 2 * target)
         if not self.capacity:
             self.capacity = min(delivered, 2 * FIRST_RATE)
             self._rising &= self.queue < target / 8
             return 1.0
         if delivered < self.capacity:
-            self.capacity += (delivered - self.capacity) / 2 if delivered and stood and not empty else 0
+            self.capacity += (
+                (delivered - self.capacity) / 2 if delivered and stood and not empty and not drained else 0
+            )
         elif not (full or was_full):  # a full queue drops some of what seems to pass
             self.capacity = min(delivered, 1.1 * max(self.rate, self.capacity))
         if not empty:
@@ -165,9 +175,11 @@ class Pace:
             return 2.0 if self._waited else None
         # The queue as it will be when the new rate begins, after what is already booked.
         coming = (self._sent - self._last.sent) / self.capacity + self._last.time - max(now, self.send_at)
-        aim = target * (1 if self.wary else 1 + self._empty_rounds**2 / 8)
-        return min(max(0.5, 1 + (aim - max(0.0, coming)) / max(1.5 * self._feedback, 0.1)), 2.0)
+        aim = target * (1 if self.wary else min(1 + self._empty_rounds**2 / 8, 5))
+        return min(max(0.65, 1 + (aim - max(0.0, coming)) / max(1.5 * self._feedback, 0.1)), 2.0)
 
     def _is_calm(self, at: float) -> bool:
         """A moment at a lower rate shows the loss and the delay that are not of our making."""
+        if self.wary and at < self._congested_at + CALM_SECONDS:
+            return True
         return at % CALM_PERIOD < CALM_SECONDS and not self._rising

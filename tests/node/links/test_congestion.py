@@ -28,7 +28,7 @@ def goodput(network, uplink, receivers, seconds=5):
 def test_random_loss_does_not_slow_the_paths_of_one_uplink(links):
     network, uplink, pairs = flooded(links, loss=0.1)
     shares = goodput(network, uplink, [receiver for _, receiver in pairs])
-    assert sum(shares) > 0.75
+    assert sum(shares) > 0.8
     assert min(shares) > 0.5 / links
 
 
@@ -36,14 +36,14 @@ def test_a_cubic_flow_keeps_a_third_and_does_not_take_all():
     network, uplink, [(_, receiver)] = flooded(delay=0.02)
     ours, theirs = goodput(network, uplink, [receiver, Cubic(network, uplink)], 10)
     assert theirs > 1 / 3
-    assert ours > 0.15
+    assert ours > 0.25
 
 
 def test_on_a_short_queue_it_backs_off_and_sends_little_repair():
     network, uplink, [(sender, receiver)] = flooded(delay=0.02, queue=0.005)
     (share,) = goodput(network, uplink, [receiver])
-    assert share > 0.6
-    assert uplink.overflowed < 0.05 * uplink.offered
+    assert share > 0.8
+    assert uplink.overflowed < 0.03 * uplink.offered
     assert sender.channel.path.congestion.random_loss < 0.03
 
 
@@ -55,3 +55,31 @@ def test_a_silent_path_does_not_hold_up_the_others():
     before = receiver.received_bytes
     network.run(1)
     assert receiver.received_bytes - before > 0.5 * uplink.rate
+
+
+def test_a_peer_that_wakes_only_once_a_round_trip_still_fills_its_uplink():
+    network, uplink, pairs = flooded(6, loss=0.1)
+    for end in (end for pair in pairs for end in pair):
+        end.uplink.tick = 0.1
+    assert sum(goodput(network, uplink, [receiver for _, receiver in pairs])) > 0.8
+    assert uplink.overflowed < 0.02 * uplink.offered
+
+
+@pytest.mark.parametrize("queue", [0.06, 1.0])
+def test_a_receiver_behind_a_slow_link_gets_its_due_and_does_not_slow_the_rest(queue):
+    network, uplink, pairs = flooded(3, loss=0.05)
+    (_, slow), downlink = pairs[0], Uplink(network, mbit=1, delay=0, queue=queue)
+    deliver = slow.on_datagram
+    slow.on_datagram = lambda datagram: downlink.carry(len(datagram) + 48, deliver, datagram)
+    own, *others = goodput(network, uplink, [receiver for _, receiver in pairs])
+    assert own > 0.4 * downlink.rate / uplink.rate
+    assert sum(others) > 0.65
+
+
+def test_a_slow_uplink_survives_the_first_burst():
+    network = Network()
+    uplink = Uplink(network, mbit=1, loss=0.1)
+    sender, receiver = network.pair(uplink, Uplink(network, loss=0.1))
+    sender.flood(16384)
+    assert goodput(network, uplink, [receiver], 10)[0] > 0.65
+    assert sender.channel.on_udp
