@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 SLACK = 0.025  # seconds of queue to keep at the other end, so that its uplink never idles
-CLEAN_MARGIN, LOSSY_MARGIN = 1 / 3, 2.5  # round trips of delay that is not queueing
+CLEAN_MARGIN, LOSSY_MARGIN = 1 / 3, 1.3  # round trips of delay that is not queueing
 MAX_BYTES = 8 << 20
 MAX_PACKETS = 512
 

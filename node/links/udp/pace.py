@@ -42,7 +42,7 @@ class Pace:
     def __init__(self) -> None:
         self.rate = FIRST_RATE
         self.capacity = 0.0  # unknown
-        self.queue = 0.0  # the mean delay of the last round
+        self.queue = 0.0  # the delay that stood in the last round
         self.send_at = -inf
         self.spare = True  # in the last round, more datagrams would have delayed little
         self.wary = False  # it has overflowed a short queue
@@ -61,7 +61,7 @@ class Pace:
         if not self.capacity:
             return 16
         gentle = self.queue > 2 * self._target or self._is_calm(max(now, self.send_at))
-        return max(2, round(self.rate * self._target * BURST / (4 if gentle else 1)))
+        return max(2, round(self.rate * self._target * BURST / (4 if gentle else 2 if self._full else 1)))
 
     def book(self, count: int, now: float) -> Slot:
         start = max(now, self.send_at)
@@ -106,9 +106,8 @@ class Pace:
         gain = self._follow_delay(now, busy=busy) if self._samples else None
         if room is not None:
             self._back_off(room, before, now)
-            gain = min(
-                gain or 1, 1 if self._target < QUEUE / 2 else 0.85
-            )  # an empty queue shows the true base delay
+            # Draining a long queue also shows each path its true base delay.
+            gain = min(gain or 1, 1 if self._target < QUEUE / 2 else 0.85)
         else:
             self._target = min(self._target + lasted * (0.0003 if self.wary else 0.002), QUEUE)
         self.wary = now - self._shallow_at < WARY_SECONDS
@@ -151,19 +150,17 @@ class Pace:
         stood = self.queue > target / 2  # all along, unless we have just drained it
         self._last, self.queue = Mark(sent / count, cleared / count), queue / count
         empty, delivered = self.queue < target / 2, passed / took if took > 0 else 0.0
-        if self.wary:  # a short queue drops what it has no room for before the delay can show it
+        if self.wary or self._full:  # what the queue dropped has not passed
             delivered *= min(1.0, (1 - self._busy.share) / (1 - min(self.loss.calm.share, MAX_RANDOM_LOSS)))
         drained = self.rate < 0.8 * self.capacity and self.queue < 2 * target
-        was_full, self._full = self._full, (full := self.queue > 2 * target)
+        was_full, self._full = self._full, (full := _queue(newer[len(newer) // 2]) > 1.6 * target)
         if not self.capacity:
             self.capacity = min(delivered, 2 * FIRST_RATE)
             self._rising &= self.queue < target / 8
             return 1.0
-        if delivered < self.capacity:
-            self.capacity += (
-                (delivered - self.capacity) / 2 if delivered and stood and not empty and not drained else 0
-            )
-        elif not (full or was_full):  # a full queue drops some of what seems to pass
+        if 0 < delivered < self.capacity and stood and not (empty or drained):
+            self.capacity += (delivered - self.capacity) / 2
+        elif delivered > self.capacity and not (full or was_full):
             self.capacity = min(delivered, 1.1 * max(self.rate, self.capacity))
         if not empty:
             self._rising, self._empty_rounds = False, 0
