@@ -13,6 +13,7 @@ torrent, folder, host, tuning = sys.argv[1:]
 settings = {
     "listen_interfaces": f"{host}:0",
     "dht_bootstrap_nodes": "",
+    "tick_interval": 20,  # ms; at the default it waits half a second before it starts
     "allow_multiple_connections_per_ip": True,
     **dict.fromkeys(["enable_dht", "enable_lsd", "enable_upnp", "enable_natpmp"], False),
 }

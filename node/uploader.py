@@ -15,7 +15,7 @@ from .links.limiter import Limiter
 from .links.link import Link
 from .store import Store, Whole
 
-BATCH_BYTES = 512 << 10
+BATCH_BYTES = 1 << 20
 TURN_BYTES = 2 << 20  # then the loop gets a turn
 MAX_QUEUED_PUSHES = 8  # older ones are dropped, and will be asked for if they are still wanted
 MAX_QUEUED_PACKETS = 2 * MAX_PACKETS

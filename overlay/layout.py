@@ -43,6 +43,10 @@ class Plan:
     def generation_bytes(self) -> int:
         return self.generation_size * self.symbol_size
 
+    @property
+    def is_bulk(self) -> bool:
+        return self.symbol_size > LARGEST_SYMBOL
+
 
 def symbol_size_for(size: int, upload_limit: float | None = None) -> int:
     """About 700 packets in all: the last ones then take a small share of the time, as do headers."""

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 SLACK = 0.025  # seconds of queue to keep at the other end, so that its uplink never idles
+BULK_SLACK = 0.12  # for large content, where asking in batches saves more than a longer tail costs
 CLEAN_MARGIN, LOSSY_MARGIN = 1 / 3, 1.3  # round trips of delay that is not queueing
 MAX_BYTES = 8 << 20
 MAX_PACKETS = 512
@@ -24,12 +25,13 @@ class Ask:
 
 
 class Pipeline:
-    """Keeps in flight the link's delivery rate times (round trip + SLACK), plus one packet.
+    """Keeps in flight the link's delivery rate times (round trip + slack), plus one packet.
 
     More would only queue at the neighbour, holding promises that others could keep sooner.
     """
 
-    def __init__(self, now: float, least: int) -> None:
+    def __init__(self, now: float, least: int, slack: float = SLACK) -> None:
+        self._slack = slack
         self._least = least  # bytes, and at least one packet of any size
         self.asks: dict[int, Ask] = {}
         self.in_flight = 0
@@ -45,7 +47,7 @@ class Pipeline:
         """Packets of `size` bytes to ask for now. A wide window refills in batches."""
         window = min(round(self.window / size), MAX_PACKETS)
         room = window - round(self.in_flight / size)
-        return room if room > 0 and room >= window // 4 else 0
+        return room if room > 0 and room >= window // (4 if self._slack == SLACK else 2) else 0
 
     def push(self, ask: Ask, now: float) -> int:
         if not self.asks:
@@ -68,7 +70,7 @@ class Pipeline:
         ask.position += ask.size
         base = self.round_trip or took
         target = (
-            ask.position * max(base + max(SLACK, base * self.margin), self.tolerated) / took
+            ask.position * max(base + max(self._slack, base * self.margin), self.tolerated) / took
             + share * ask.size
         )
         window = self.window

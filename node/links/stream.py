@@ -12,7 +12,8 @@ import sys
 from collections.abc import Callable, Iterable
 
 from ...overlay.messages import MAX_MESSAGE_BYTES, Violation
-from .tls import RECORD_BYTES, Session
+from .records import RECORD_BYTES
+from .tls import Session
 
 Buffer = bytes | bytearray | memoryview
 
@@ -132,7 +133,7 @@ class FrameStream(asyncio.BufferedProtocol):
         self._tls.feed(self._scratch[:nbytes])
         if self._on_frame:
             self._read()
-            self._sleep_through(self._needed - self._filled - self._tls.undecrypted)
+            self._sleep_through(self._needed - self._filled - self._tls.records.undecrypted)
 
     def pause_writing(self) -> None:
         self.writable = False
@@ -203,7 +204,7 @@ class FrameStream(asyncio.BufferedProtocol):
             else:
                 self._put(data)
 
-    def _put(self, data: bytes) -> None:
+    def _put(self, data: bytes | memoryview) -> None:
         if not self.transport.is_closing():
             self.transport.write(data)
 

@@ -9,9 +9,9 @@ import ssl
 from cryptography.hazmat.primitives.serialization import Encoding
 from OpenSSL import SSL
 
-RECORD_BYTES = 16 << 10
+from .records import OVERHEAD_BYTES, RECORD_BYTES, records_of
+
 _HEADER_BYTES = 5
-_OVERHEAD_BYTES = 22  # the least that TLS 1.3 adds to a record
 _MAX_RECORD_BYTES = RECORD_BYTES + 256
 
 
@@ -23,7 +23,7 @@ class Session:
         (self._tls.set_accept_state if server else self._tls.set_connect_state)()
         self._early = bytearray()
         self._unsent = 0
-        self.undecrypted = 0  # bytes fed that have not become plaintext; too high if the other end pads
+        self.records = records_of(self._tls)
 
     def shake_hands(self, received: bytes | memoryview) -> bytes | None:
         """The other end's certificate, once the handshake is over. Fed by the record, to count what is left."""
@@ -51,34 +51,25 @@ class Session:
         return certificate.public_bytes(Encoding.DER)
 
     def feed(self, received: memoryview) -> None:
-        self.undecrypted += self._tls.bio_write(received)
+        self.records.undecrypted += self._tls.bio_write(received)
 
     def read_into(self, buffer: memoryview, filled: int, wanted: int) -> int:
-        """Decrypt records behind `filled` until it reaches `wanted` or none is whole; returns the new `filled`."""
-        receive = self._tls.recv_into
         try:
-            while filled < wanted and self.undecrypted > _OVERHEAD_BYTES:
-                count = receive(buffer[filled : filled + RECORD_BYTES])
-                filled += count
-                self.undecrypted -= count + _OVERHEAD_BYTES
-        except SSL.WantReadError:
-            pass
+            return self.records.read_into(buffer, filled, wanted)
         except SSL.Error as error:
             raise ssl.SSLError(str(error)) from error
-        return filled
 
     def write(self, data: bytes | bytearray | memoryview) -> None:
         try:
             size = self._tls.send(data)
         except SSL.Error as error:
             raise ssl.SSLError(str(error)) from error
-        self._unsent += size + (size // RECORD_BYTES + 1) * _OVERHEAD_BYTES
+        self._unsent += size + (size // RECORD_BYTES + 1) * OVERHEAD_BYTES
 
-    def output(self) -> bytes:
-        size, self._unsent, output = self._unsent + 1024, 0, b""
-        try:
-            while len(output) % size == 0:  # only a read that fills its buffer can have left something
-                output += self._tls.bio_read(size)
-        except SSL.WantReadError:
-            pass
+    def output(self) -> bytes | memoryview:
+        size, self._unsent = self._unsent + 1024, 0
+        output = part = self.records.take(size)
+        while len(part) == size:  # only a read that fills its buffer can have left something
+            part = self.records.take(size)
+            output = b"".join((output, part))
         return output
