@@ -1,16 +1,16 @@
 """Loopback throughput beside libtorrent, growth with size, and the small costs. Linux only.
 
-python benchmarks/loopback.py [--scratch DIR] [--rounds N] [--json FILE] [rate|growth|small]
+python benchmarks/loopback.py [--scratch DIR] [--rounds N] [--chart FILE.svg] [rate|growth|small]
 """
 
 import argparse
-import json
 import subprocess
 import time
 import warnings
 from pathlib import Path
 from statistics import median
 
+import charts
 import runners
 from lab import Hosts
 from runners import Output
@@ -19,34 +19,63 @@ MIB = 1 << 20
 TUNINGS = ("tcp-open", "tcp-open-fast", "tcp-open-fast-big")
 
 
-def deliver(scratch: str, receivers: int, size: int, tuning: str | None = None) -> runners.Delivery:
-    with Hosts(receivers + 1, scratch) as hosts:
+Rates = dict[str, dict[str, list[float]]]  # MB/s in each round, by case and tool
+
+
+def deliver(sample: Path, receivers: int, tuning: str | None = None) -> runners.Delivery:
+    with Hosts(receivers + 1, str(sample.parent.parent)) as hosts:
         if tuning:
-            return runners.libtorrent(hosts, hosts.sample(size), 300, tuning)
-        return runners.shiftcast(hosts, hosts.sample(size), 300, get=["--seed"])
+            return runners.libtorrent(hosts, sample, 300, tuning)
+        return runners.shiftcast(hosts, sample, 300, get=["--seed"])
 
 
-def rate(scratch: str, rounds: int) -> dict[str, list[float]]:
+def rate(scratch: str, rounds: int) -> Rates:
     """The tools take turns, and libtorrent is given the best of its tunings."""
-    results = {}
+    results: Rates = {}
     for receivers, mib in ((1, 1024), (8, 256)):
-        tools = (None, *TUNINGS)
-        runs = [
-            [deliver(scratch, receivers, mib * MIB, tool).seconds for tool in tools] for _ in range(rounds)
-        ]
-        ours, *theirs = (receivers * mib * MIB / median(seconds) / 1e6 for seconds in zip(*runs, strict=True))
-        best = max(theirs)
-        results[f"{mib} MiB to {receivers}"] = [ours, best]
+        with Hosts(0, scratch) as shelf:
+            sample, megabytes = shelf.sample(mib * MIB), receivers * mib * MIB / 1e6
+            runs = [
+                [megabytes / deliver(sample, receivers, tool).seconds for tool in (None, *TUNINGS)]
+                for _ in range(rounds)
+            ]
+        ours, *theirs = map(list, zip(*runs, strict=True))
+        best = max(theirs, key=median)
+        results[f"{mib} MiB to {receivers}"] = {"shiftcast": ours, "libtorrent": best}
         print(
-            f"{mib} MiB to {receivers}: shiftcast {ours:.0f} MB/s, "
-            f"libtorrent {best:.0f} MB/s ({TUNINGS[theirs.index(best)]}): {ours / best:.2f} x",
+            f"{mib} MiB to {receivers}: shiftcast {_spread(ours)}, libtorrent {_spread(best)} "
+            f"({TUNINGS[theirs.index(best)]}): {median(ours) / median(best):.2f} x",
             flush=True,
         )
     return results
 
 
+def _spread(rates: list[float]) -> str:
+    return f"{median(rates):.0f} MB/s ({min(rates):.0f} to {max(rates):.0f})"
+
+
+def draw(results: Rates, file: Path) -> None:
+    figure = charts.figure(7, 2.6)
+    axes = figure.subplots()
+    for row, tools in enumerate(results.values()):
+        for place, (tool, rates) in enumerate(tools.items()):
+            at, label = row + 0.38 * place, None if row else tool
+            axes.barh(at, median(rates), 0.35, color=charts.COLOURS[tool], label=label)
+            axes.plot(rates, [at] * len(rates), "|", color="0.15")
+            axes.annotate(f"{median(rates):.0f}", (max(rates), at), (6, -3), textcoords="offset points")
+    axes.set_yticks([row + 0.19 for row in range(len(results))], list(results))
+    axes.set_xlabel("MB/s to all receivers together: the median, and a mark for each round")
+    axes.invert_yaxis()
+    axes.margins(x=0.1)
+    axes.spines[["top", "right"]].set_visible(False)
+    figure.legend(loc="outside upper center", ncols=2, frameon=False)
+    charts.save(figure, file)
+
+
 def growth(scratch: str, rounds: int) -> None:
-    runs = [[deliver(scratch, 2, size) for size in (200_000_000, 2_000_000_000)] for _ in range(rounds)]
+    with Hosts(0, scratch) as shelf:
+        samples = [shelf.sample(size, str(size)) for size in (200_000_000, 2_000_000_000)]
+        runs = [[deliver(sample, 2) for sample in samples] for _ in range(rounds)]
     (small, small_peak), (large, large_peak) = (
         (median(run.seconds for run in sized), max(max(run.peak_bytes) for run in sized) / 1e6)
         for sized in zip(*runs, strict=True)
@@ -91,16 +120,14 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("study", nargs="?", choices=["rate", "growth", "small"])
     parser.add_argument(
-        "--scratch", default="/dev/shm", help="needs 6 GB; default: %(default)s, so no disk is measured"
+        "--scratch", default="/dev/shm", help="needs 7 GB; default: %(default)s, so no disk is measured"
     )
     parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--json", type=Path, help="save the rates here")
+    parser.add_argument("--chart", type=Path, help="draw the rates here")
     given = parser.parse_args()
     warnings.simplefilter("ignore", DeprecationWarning)
     for study in (rate, growth, small):
-        if (
-            given.study in (None, study.__name__)
-            and (result := study(given.scratch, given.rounds))
-            and given.json
-        ):
-            given.json.write_text(json.dumps(result))
+        if given.study in (None, study.__name__):
+            result = study(given.scratch, given.rounds)
+            if result and given.chart:
+                draw(result, given.chart)

@@ -11,6 +11,8 @@ import warnings
 from dataclasses import replace
 from pathlib import Path
 
+import charts
+from charts import COLOURS
 from race import Race
 
 CLEAN = {
@@ -23,15 +25,11 @@ CLEAN = {
 LOSSY = {
     f"{loss:.0%} loss, 100 ms": Race(rtt=100, loss=loss, limit=55) for loss in (0.01, 0.05, 0.1, 0.2, 0.3)
 }
-COLOURS = {"shiftcast": "#2a6fb0", "libtorrent": "#c9803a", "libtorrent, BBR": "#e3bd8f"}
 Results = dict[str, dict[str, dict[str, float | None]]]
 
 
 def draw(results: Results, file: Path) -> None:
-    import matplotlib
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(10, 4.2), layout="constrained")
+    figure = charts.figure(10, 4.2)
     panels = [races for races in (CLEAN, LOSSY) if any(results.get(name) for name in races)]
     for axes, races in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True):
         for row, (name, race) in enumerate(races.items()):
@@ -49,8 +47,7 @@ def draw(results: Results, file: Path) -> None:
         axes.spines[["top", "right"]].set_visible(False)
     figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
     figure.supxlabel("time until the last receiver is complete, over the bandwidth bound", fontsize=10)
-    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "shiftcast"}):
-        figure.savefig(file, metadata={"Date": None, "Creator": None} if file.suffix == ".svg" else None)
+    charts.save(figure, file)
 
 
 def main() -> None:

@@ -20,6 +20,7 @@ Buffer = bytes | bytearray | memoryview
 READ_BYTES = 256 << 10
 UNSENT_BYTES = 128 << 10  # deeper socket buffers would hold announcements behind payloads
 FAST_WRITE_BYTES = 300 << 10  # only a fast link is given so much at once, and there depth is cheap
+FAST_UNSENT_BYTES = 4 << 20
 MAX_BACKLOG_BYTES = 16 << 20
 CLOSE_SECONDS = 2.0
 _SEGMENT_BYTES = 1500
@@ -198,7 +199,7 @@ class FrameStream(asyncio.BufferedProtocol):
     def _flush(self) -> None:
         if data := self._tls.output():
             if len(data) > FAST_WRITE_BYTES and self._unsent_limit == UNSENT_BYTES:
-                self._allow_unsent(4 * FAST_WRITE_BYTES)
+                self._allow_unsent(FAST_UNSENT_BYTES)
             if self._delay:
                 self._loop.call_later(self._delay, self._put, data)
             else:
