@@ -7,7 +7,7 @@ from .messages import MAX_OPEN, Contact, Have, Route, Violation
 from .pipeline import BULK_SLACK, SLACK, Pipeline
 from .ranges import Ranges, pairs
 
-SOURCE_PACKETS = 3  # the least in flight: the source's uplink must never idle
+SOURCE_PACKETS = 2  # the least in flight: the source's uplink must never idle
 LIVE_PACKETS = 2
 MAX_RANGE_EDGES = 1 << 19
 
