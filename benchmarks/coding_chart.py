@@ -3,8 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-import matplotlib
-from matplotlib.figure import Figure
+import charts
 
 RIVALS = {"ISA-L": "", "ISA-L, avx2": ", both on AVX2", "ISA-L, avx2+gfni": ", on AVX2, ISA-L with GFNI"}
 AHEAD, BEHIND = "#2a6fb0", "#c9803a"
@@ -12,7 +11,7 @@ AHEAD, BEHIND = "#2a6fb0", "#c9803a"
 
 def draw(results: list[dict], tasks: Sequence[str], file: Path) -> None:
     results = [result for result in results if result["rival"] in RIVALS and result["task"] in tasks]
-    figure = Figure(figsize=(9, 1 + 0.32 * len(results) / len(tasks)), layout="constrained")
+    figure = charts.figure(9, 1 + 0.32 * len(results) / len(tasks))
     for axes, task in zip(figure.subplots(1, len(tasks), sharex=True, sharey=True), tasks, strict=True):
         rows = [result for result in reversed(results) if result["task"] == task]
         labels = [
@@ -28,5 +27,4 @@ def draw(results: list[dict], tasks: Sequence[str], file: Path) -> None:
         axes.margins(x=0.22)
         axes.spines[["top", "right"]].set_visible(False)
     figure.supxlabel("shiftcast's speed over ISA-L's, on 32 KiB packets", fontsize=10)
-    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "coding"}):
-        figure.savefig(file, metadata={"Creator": None, "Date": None})
+    charts.save(figure, file)

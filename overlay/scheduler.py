@@ -92,7 +92,8 @@ class Scheduler:
         gatherings, neighbours = self._holdings.open, self._neighbours.values()
         latencies = [each.pipeline.latency for each in neighbours if each.pipeline.latency and each.reliable]
         self.latency = median(latencies) if latencies else PATIENCE / 2
-        self.share = self._fair_share()
+        relayed = set().union(*self._relayed())
+        self.share = self._fair_share(relayed)
         # With nothing else left to ask for, a duplicate is cheaper than waiting for the slowest link.
         idle = self._live or not any(gathering.unpromised for gathering in gatherings.values())
         for neighbour in neighbours:
@@ -102,9 +103,7 @@ class Scheduler:
             self._unshared.popleft()
         if source := next((each for each in neighbours if each.is_source), None):
             quiet = {each for each, gathering in gatherings.items() if now - gathering.active_at > patience}
-            self._stuck = {
-                each for each in quiet.difference(*self._relayed()) if each in source.dealt[self._blame.wary]
-            }
+            self._stuck = {each for each in quiet - relayed if each in source.dealt[self._blame.wary]}
             # Requests wait in our own uplink too. While the source answers sooner than the rest, it has room.
             others = [each.pipeline.latency for each in neighbours if each.pipeline.latency and each.draws]
             source.pipeline.tolerated = SOURCE_TOLERANCE * min(others, default=0)
@@ -115,9 +114,8 @@ class Scheduler:
         """What can be had without troubling the source."""
         return [each.offers for each in self._neighbours.values() if each.reliable and not each.is_source]
 
-    def _fair_share(self) -> float:
+    def _fair_share(self, offered: set[int]) -> float:
         """The swarm is done when its last peer is, so the more there is to catch up on, the more we ask at once."""
-        offered = set().union(*self._relayed())
         backlog = sum(
             gathering.unpromised for each, gathering in self._holdings.open.items() if each in offered
         )

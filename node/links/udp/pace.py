@@ -113,6 +113,7 @@ class Pace:
         self.wary = now - self._shallow_at < WARY_SECONDS
         self.spare = not busy and self.queue < QUEUE and not self.wary
         if self.capacity and gain:
+            self.capacity = max(self.capacity, LEAST_RATE)
             self.rate = min(max(self.capacity * gain, floor, LEAST_RATE), MOST_RATE)
         if self.capacity and not before:
             self.send_at = self._congested_at = min(self.send_at, now)
@@ -142,7 +143,7 @@ class Pace:
         for each_sent, each_cleared, each_queue, origin in samples:
             since = self._last if self._last.time > origin.time else origin
             more = each_sent - since.sent
-            if more > 2.5 * BUCKET or (more > 0 and each_queue > self._target / 2):
+            if more > (2.5 * BUCKET if since is origin and each_queue < self._target / 2 else 0):
                 passed += max(more - BUCKET, more / 2) if since is origin else more
                 took += each_cleared - since.time
             sent, cleared, queue = sent + each_sent, cleared + each_cleared, queue + each_queue

@@ -83,3 +83,15 @@ def test_a_slow_uplink_survives_the_first_burst():
     sender.flood(16384)
     assert goodput(network, uplink, [receiver], 10)[0] > 0.65
     assert sender.channel.on_udp
+
+
+@pytest.mark.parametrize("delay", [0.005, 0.05])
+def test_the_rate_follows_an_uplink_that_shrinks_and_grows_again(delay):
+    network, uplink, [(_, receiver)] = flooded(delay=delay, loss=0.05)
+    network.run(2)
+    uplink.rate /= 8
+    assert goodput(network, uplink, [receiver], 8)[0] > 0.6
+    assert uplink.overflowed < 0.1 * uplink.offered
+    uplink.rate *= 8
+    network.run(2)
+    assert goodput(network, uplink, [receiver])[0] > 0.75
