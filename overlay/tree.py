@@ -18,6 +18,7 @@ CATCH_UP = 8  # generations for a new follower
 MISSES = 3  # generations in a row that were announced before they were pushed
 SETTLE_SECONDS = 1.0
 REST_SECONDS = 2.0
+LATE_SECONDS = 10.0  # before a parent that was late is tried again
 PLACE_BACK_SECONDS = 20.0
 
 
@@ -97,7 +98,7 @@ class Tree:
             self._misses, self._missed_at = self._misses + 1, now
             if self._misses >= MISSES:
                 if not self.parent.is_source:
-                    self._shunned[self.parent.peer] = now + REST_SECONDS
+                    self._shunned[self.parent.peer] = now + LATE_SECONDS
                 self._part(late=True)
 
     def on_whole(self, generation: int) -> None:

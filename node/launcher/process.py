@@ -61,6 +61,7 @@ class Process:
             cause = (
                 self.latest.get("error", {}).get("message") or printable(stray) or f"exit {child.returncode}"
             )
+            cause = cause.replace("pass --overwrite to replace it, or ", "")  # a flag that swarm lacks
             raise ShiftcastError(f"{self.name}: {cause}")
 
     async def wait_for(self, kind: str) -> dict[str, Any]:

@@ -35,3 +35,12 @@ async def test_killed_peers_are_replaced_and_the_rest_finish(tmp_path):
     copies = [result.path for result in results if result.verified]
     assert len(copies) == 4
     assert all((tmp_path / copy).read_bytes() == original.read_bytes() for copy in copies)
+
+
+def test_a_copy_that_is_in_the_way_is_kept_and_the_advice_names_no_flag_that_swarm_lacks(tmp_path):
+    (tmp_path / "out" / "peer-1").mkdir(parents=True)
+    (mine := tmp_path / "out" / "peer-1" / "data").write_text("mine")
+    done = run("swarm", random_file(tmp_path / "data", 1000), "--peers", 1, "-o", tmp_path / "out")
+    assert (done.returncode, mine.read_text()) == (1, "mine")
+    assert "choose another folder" in done.stderr
+    assert "--overwrite" not in done.stderr
