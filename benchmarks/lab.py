@@ -8,11 +8,12 @@ import json
 import os
 import subprocess
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, Self
 
 HERE = Path(__file__).parent
+_BLANK = bytes(1 << 20)
 
 
 def call(command: str) -> None:
@@ -25,6 +26,7 @@ class Hosts(contextlib.ExitStack):
     def __init__(self, count: int, scratch: str | None = None) -> None:
         super().__init__()
         self.count = count
+        self.before_start: Callable[[], None] = lambda: None  # runs just before a delivery's clock starts
         self.folder = Path(self.enter_context(tempfile.TemporaryDirectory(dir=scratch)))
 
     def address(self, host: int) -> str:
@@ -40,6 +42,13 @@ class Hosts(contextlib.ExitStack):
             for start in range(0, size, 1 << 20):
                 file.write(os.urandom(min(1 << 20, size - start)))
         return path
+
+    def warm(self, size: int) -> None:
+        """Touch this much memory. A virtual machine's host can take five times as long over a page's first use."""
+        with (path := self.folder / "warm").open("wb") as file:
+            for _ in range(0, size, 1 << 20):
+                file.write(_BLANK)
+        path.unlink()
 
     def _prefix(self, host: int | str) -> list[str]:
         return []

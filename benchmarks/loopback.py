@@ -24,6 +24,7 @@ Rates = dict[str, dict[str, list[float]]]  # MB/s in each round, by case and too
 
 def deliver(sample: Path, receivers: int, tuning: str | None = None) -> runners.Delivery:
     with Hosts(receivers + 1, str(sample.parent.parent)) as hosts:
+        hosts.before_start = lambda: hosts.warm(receivers * (sample.stat().st_size + 200 * MIB))
         if tuning:
             return runners.libtorrent(hosts, sample, 300, tuning)
         return runners.shiftcast(hosts, sample, 300, get=["--seed"])

@@ -111,6 +111,7 @@ def shiftcast(
     ]
     ticket = ticket_of(Output(sender.stdout))
     settle(len(receivers))
+    hosts.before_start()
     outputs, began = [Output(receiver.stdout) for receiver in receivers], time.monotonic()
     for receiver in receivers:
         print(ticket, file=receiver.stdin, flush=True)
@@ -149,6 +150,7 @@ def libtorrent(hosts: Hosts, source: Path, limit: float, tuning: str) -> Deliver
     addresses = [
         output.wait_for(lambda line: line.startswith("ready"), deadline)[1].split()[1] for output in outputs
     ]
+    hosts.before_start()
     began = time.monotonic()
     for host, peer in enumerate(peers):
         print(*addresses[:host], file=peer.stdin, flush=True)

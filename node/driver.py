@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Callable
+from functools import partial
 
 from ..overlay import actions as a
 from ..overlay import messages as m
@@ -19,6 +20,7 @@ from .text import printable
 from .uploader import Uploader
 
 SURVEY_SECONDS = 0.3
+GATHERED_PACKETS, GATHER_SECONDS = 8, 0.004
 LIVE_NAP = 0.02
 NAP_BYTES = 4 << 20  # between surveys
 
@@ -47,6 +49,9 @@ class Driver:
         self._joined: set[int] = set()
         self._waiters: dict[asyncio.Future[None], Callable[[], object]] = {}
         self._failure: BaseException | None = None
+        self._bulk = peer.layout.plan.is_bulk
+        self._arrived: list[tuple[int, m.Message]] = []
+        self._gathering: asyncio.TimerHandle | None = None
         self._timer: asyncio.TimerHandle | None = None
         self._survey_at = 0.0
         self._moved = 0
@@ -117,10 +122,23 @@ class Driver:
         self.wake()
 
     def _on_message(self, link: int, message: m.Message) -> None:
-        self.peer.handle_message(link, message, self._loop.time())
+        """Each large packet flushes the caches as it is decrypted, so a few are handled together."""
+        self._arrived.append((link, message))
+        if not (self._bulk and type(message) is m.Data and len(self._arrived) < GATHERED_PACKETS):
+            self._handle_arrived()
+        elif not self._gathering:
+            self._gathering = self._loop.call_later(GATHER_SECONDS, self._handle_arrived)
+
+    def _handle_arrived(self) -> None:
+        if self._gathering:
+            self._gathering.cancel()
+        arrived, self._arrived, self._gathering, now = self._arrived, [], None, self._loop.time()
+        for link, message in arrived:
+            self.peer.handle_message(link, message, now)
         self.wake()
 
     def _on_closed(self, number: int, reason: str) -> None:
+        self._handle_arrived()
         if not self._stopped and (link := self.links.pop(number, None)):
             self.uploader.forget(link)
             self.peer.handle_closed(number, self._loop.time())
@@ -189,7 +207,7 @@ class Driver:
             case a.Forward() if link := self.links.get(action.link):
                 self.uploader.forward(link, action)
             case a.Verify(generation):
-                self.store.verify(action, lambda done, applies: self._on_verdict(generation, done, applies))
+                self.store.verify(action, partial(self._on_verdict, generation), wanted=self.peer.drawn_on)
             case a.Discard():
                 self.store.discard(action.generation)
                 self.uploader.withdraw(action.generation)
@@ -219,11 +237,11 @@ class Driver:
         self._poll()  # a Discard may be pending
         if self._stopped or not applies():
             return
-        whole, fingerprints = done.result()
-        if whole:
+        passed, whole, fingerprints = done.result()
+        if passed:
             self.store.put(generation, whole)
             if generation >= self.peer.layout.manifest_generations:
-                self.verified_bytes += len(whole.data)
+                self.verified_bytes += len(whole.data) if whole else self.peer.layout.size(generation)
             self.peer.handle_verified(generation, fingerprints, self._loop.time())
         else:
             self.peer.handle_polluted(generation, fingerprints, self._loop.time())

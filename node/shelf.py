@@ -38,9 +38,9 @@ class FileShelf:
         assert self.disk
         return self.disk.read(generation - self._skip)
 
-    def write(self, generation: int, data: Buffer) -> None:
+    def write(self, generation: int, *parts: Buffer) -> None:
         if generation < self._skip:
-            self._pieces[generation] = bytes(data)
+            self._pieces[generation] = b"".join(parts)
         else:
             assert isinstance(self.disk, Destination)
-            self.disk.write(generation - self._skip, data)
+            self.disk.write(generation - self._skip, *parts)

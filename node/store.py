@@ -10,6 +10,7 @@ from typing import NamedTuple, cast
 from blake3 import blake3
 
 from ..codec import Code, Decoder, Encoder, Packet
+from ..codec.span import unit_kernel
 from ..overlay.actions import Keep, Verify
 from ..overlay.layout import Layout
 from .shelf import Buffer, FileShelf
@@ -38,9 +39,10 @@ class Whole(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """The fingerprints are the suspects' true ones if `whole`, and otherwise those of the packets held."""
+    """The fingerprints are the suspects' true ones if it `passed`, and otherwise those of the packets held."""
 
-    whole: Whole | None
+    passed: bool
+    whole: Whole | None  # None for one that went straight to the shelf
     fingerprints: list[bytes]
 
 
@@ -69,8 +71,10 @@ class Store:
         for held in (self._decoders, self._resident, self._cache):
             held.pop(generation, None)
 
-    def put(self, generation: int, whole: Whole) -> None:
+    def put(self, generation: int, whole: Whole | None) -> None:
         self._decoders.pop(generation, None)
+        if not whole:
+            return
         if self._is_shelved(generation):
             self._cache[generation] = whole
             while len(self._cache) > self._cache_size:
@@ -113,9 +117,16 @@ class Store:
         return future
 
     def verify(
-        self, verify: Verify, then: Callable[[asyncio.Future[Verdict], Callable[[], bool]], None]
+        self,
+        verify: Verify,
+        then: Callable[[asyncio.Future[Verdict], Callable[[], bool]], None],
+        *,
+        wanted: bool,
     ) -> None:
-        """Decode, check and write, off the loop. `then` also gets a test that the verdict still applies."""
+        """Decode, check and write, off the loop. `then` also gets a test that the verdict still applies.
+
+        Plain packets that no neighbour has `wanted` are hashed and written as they are.
+        """
         generation, layout = verify.generation, self._layout
         decoder, size, code = self._decoders[generation], layout.size(generation), layout.code(generation)
         if not code:  # a stream has moved on
@@ -123,16 +134,29 @@ class Store:
         digest = self.shelf.digest(generation) if self.shelf else layout.seals[generation].digest
         shelf = self.shelf if self._is_shelved(generation) else None
 
+        direct = (
+            layout.plan.is_bulk
+            and generation >= layout.manifest_generations
+            and not (wanted or verify.suspects)
+        )
+
         def work() -> Verdict:
+            if direct and shelf and (symbols := _plain_symbols(decoder, code, size)):
+                hasher = blake3()
+                for symbol in symbols:
+                    hasher.update(symbol)
+                if hasher.digest() == digest:
+                    shelf.write(generation, *symbols)
+                    return Verdict(True, None, [])
             decoded = decoder.decode()
             data = memoryview(decoded)[:size]
             if blake3(data).digest() != digest:
-                return Verdict(None, _fingerprints(decoder.packets))
+                return Verdict(False, None, _fingerprints(decoder.packets))
             if shelf:
                 shelf.write(generation, data)
             encoder = Encoder(code, decoded)
             truths = [each for kernel in verify.suspects for each in _fingerprints(encoder.combine([kernel]))]
-            return Verdict(Whole(code, data, encoder), truths)
+            return Verdict(True, Whole(code, data, encoder), truths)
 
         loop = asyncio.get_running_loop()
         if shelf or size > INLINE_BYTES:
@@ -152,6 +176,15 @@ class Store:
 
 def make_whole(code: Code, data: Buffer) -> Whole:
     return Whole(code, data, Encoder(code, data))
+
+
+def _plain_symbols(decoder: Decoder, code: Code, size: int) -> list[bytes] | None:
+    """In order, if the packets held are just those, with no padding."""
+    payloads = {packet.kernel: packet.payload for packet in decoder.packets}
+    kernels = [unit_kernel(code, index) for index in range(code.generation_size)]
+    if size != code.generation_size * code.payload_size or payloads.keys() != set(kernels):
+        return None
+    return [payloads[kernel] for kernel in kernels]
 
 
 def _fingerprints(packets: Sequence[Packet]) -> list[bytes]:

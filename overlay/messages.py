@@ -1,6 +1,7 @@
 """The wire messages: msgpack arrays of a tag and fields, checked on arrival. See docs/protocol.md."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import msgpack
@@ -235,13 +236,35 @@ _TAGS = {kind: tag for tag, (kind, _) in enumerate(_SCHEMA)}
 _pack = msgpack.Packer().pack
 
 
-def encode(message: Message) -> bytes:
+@dataclass(frozen=True, slots=True)
+class Split:
+    """A Data frame around a large payload, which has not been copied into it."""
+
+    head: bytes
+    payload: bytes
+    tail: bytes
+
+    def __len__(self) -> int:
+        return len(self.head) + len(self.payload) + len(self.tail)
+
+    def __bytes__(self) -> bytes:
+        return b"".join((self.head, self.payload, self.tail))
+
+
+Frame = bytes | Split
+
+
+def frame_of(message: Message) -> Frame:
     if type(message) is Data and len(message.payload) > 0xFFFF:
-        # msgpack would copy the payload twice. Its place is held by an empty bin, two bytes long.
+        # The payload's place is held by an empty bin, two bytes long.
         tail = _pack(message.proof)
         head = _pack((_TAGS[Data], *message[:3], b"", message.proof))[: -2 - len(tail)]
-        return b"".join((head, b"\xc6", len(message.payload).to_bytes(4), message.payload, tail))
+        return Split(head + b"\xc6" + len(message.payload).to_bytes(4), message.payload, tail)
     return _pack((_TAGS[type(message)], *message))
+
+
+def encode(message: Message) -> bytes:
+    return bytes(frame_of(message))
 
 
 def decode(data: bytes | bytearray | memoryview) -> Message | None:

@@ -131,11 +131,11 @@ class Destination:
                 f"{size_text(usage.free)} is free; free some space, or choose another folder with -o"
             )
 
-    def write(self, generation: int, data: bytes | bytearray | memoryview) -> None:
-        """Stage a generation that the caller has verified. Files that are right already are left alone."""
-        view = memoryview(data).cast("B")
-        if len(view) != self.manifest.generation_length(generation):
-            raise ValueError(f"generation {generation} does not have {len(view)} bytes")
+    def write(self, generation: int, *parts: bytes | bytearray | memoryview) -> None:
+        """Stage a verified generation, whole or in parts of one size. Files that are right already are left alone."""
+        views = [memoryview(part).cast("B") for part in parts]
+        if (size := sum(map(len, views))) != self.manifest.generation_length(generation):
+            raise ValueError(f"generation {generation} does not have {size} bytes")
         if self._finished:
             return
         if not self._stage.locked:
@@ -146,20 +146,23 @@ class Destination:
         for span in self.manifest.spans(generation):
             if self._survey.fates[span.entry] != KEPT:
                 try:
-                    self._write_span(span, view[span.start : span.stop])
+                    self._write_span(span, _between(views, span.start, span.stop))
                 except OSError as error:
                     raise disk.failure("write", self._folder + span.path, error) from error
         self._whole[generation] = 1
 
-    def _write_span(self, span: Span, view: memoryview) -> None:
-        entries = self.manifest.entries
-        flags = disk.WRITE | os.O_CREAT if len(view) == entries.sizes[span.entry] else disk.WRITE
+    def _write_span(self, span: Span, views: list[memoryview]) -> None:
+        entries, size = self.manifest.entries, span.stop - span.start
+        flags = disk.WRITE | os.O_CREAT if size == entries.sizes[span.entry] else disk.WRITE
         mode = 0o777 if entries.executable[span.entry] else 0o666
         descriptor = os.open(self._stage.tree + span.path, flags, mode)
         try:
-            disk.write_at(descriptor, view, span.file_offset)
-            if len(view) >= _WRITE_BACK_BYTES:
-                durability.start_write_back(descriptor, span.file_offset, len(view))
+            offset = span.file_offset
+            for view in views:
+                disk.write_at(descriptor, view, offset)
+                offset += len(view)
+            if size >= _WRITE_BACK_BYTES:
+                durability.start_write_back(descriptor, span.file_offset, size)
         finally:
             os.close(descriptor)
 
@@ -252,3 +255,11 @@ def _explained(action: str, default_path: bytes) -> Iterator[None]:
         path = error.filename2 or error.filename
         path = os.fsencode(path) if isinstance(path, str | bytes) else default_path
         raise disk.failure(action, path, error) from error
+
+
+def _between(views: list[memoryview], start: int, stop: int) -> list[memoryview]:
+    """That range of equal views laid end to end."""
+    step = len(views[0])
+    return [
+        views[at // step][max(0, start - at) : stop - at] for at in range(start - start % step, stop, step)
+    ]

@@ -32,7 +32,7 @@ class Link:
         self.sent_bytes = self.received_bytes = 0
         self._stream = stream
         self._limiter = limiter
-        self._unsent: list[bytes] = []
+        self._unsent: list[m.Frame] = []
         self._early: deque[m.Message] = deque()
         self._arrived = asyncio.Event()
         self._on_message: Callable[[int, m.Message], None] | None = None
@@ -73,10 +73,10 @@ class Link:
         """Queue until `flush`, so that one turn's messages share a TLS record and a segment."""
         if self._closing:
             return
-        frame = m.encode(message)
+        frame = m.frame_of(message)
         self._unsent.append(frame)
-        self.sent_bytes += 4 + len(frame)
-        self._limiter.charge(4 + len(frame))
+        self.sent_bytes += (size := 4 + len(frame))
+        self._limiter.charge(size)
 
     def flush(self) -> None:
         if not (frames := self._unsent):

@@ -9,9 +9,9 @@ import socket
 import ssl
 import struct
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 
-from ...overlay.messages import MAX_MESSAGE_BYTES, Violation
+from ...overlay.messages import MAX_MESSAGE_BYTES, Frame, Split, Violation
 from .records import RECORD_BYTES
 from .tls import Session
 
@@ -65,22 +65,32 @@ class FrameStream(asyncio.BufferedProtocol):
         self.transport.resume_reading()
         self._read()
 
-    def write(self, frames: Iterable[bytes]) -> None:
+    def write(self, frames: Sequence[Frame]) -> None:
         """Short frames share a record. A long one's length goes ahead in such a record, and it ends its own."""
         if self._closing:
             return
+        if self._unsent_limit == UNSENT_BYTES and sum(map(len, frames)) > FAST_WRITE_BYTES:
+            self._allow_unsent(FAST_UNSENT_BYTES)
         short = bytearray()
         try:
-            for frame in frames:
+            for index, frame in enumerate(frames, 1):
                 short += len(frame).to_bytes(4)
-                if len(frame) <= _SHORT_BYTES:
+                if isinstance(frame, Split):
+                    self._tls.write(short + frame.head)
+                    self._tls.write(frame.payload)
+                    short[:] = frame.tail
+                    if index < len(frames):  # while it is still in the cache
+                        self._flush()
+                elif len(frame) <= _SHORT_BYTES:
                     short += frame
-                    continue
-                # Leading with the odd bytes leaves whole records.
-                lead = len(frame) % RECORD_BYTES if len(frame) % RECORD_BYTES <= _SEGMENT_BYTES // 2 else 0
-                self._tls.write(short + frame[:lead])
-                self._tls.write(memoryview(frame)[lead:])
-                short.clear()
+                else:
+                    # Leading with the odd bytes leaves whole records.
+                    lead = (
+                        len(frame) % RECORD_BYTES if len(frame) % RECORD_BYTES <= _SEGMENT_BYTES // 2 else 0
+                    )
+                    self._tls.write(short + frame[:lead])
+                    self._tls.write(memoryview(frame)[lead:])
+                    short.clear()
             if short:
                 self._tls.write(short)
         except ssl.SSLError:
@@ -198,8 +208,6 @@ class FrameStream(asyncio.BufferedProtocol):
 
     def _flush(self) -> None:
         if data := self._tls.output():
-            if len(data) > FAST_WRITE_BYTES and self._unsent_limit == UNSENT_BYTES:
-                self._allow_unsent(FAST_UNSENT_BYTES)
             if self._delay:
                 self._loop.call_later(self._delay, self._put, data)
             else:

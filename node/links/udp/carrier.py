@@ -79,7 +79,7 @@ class DataCarrier:
         self._open_bytes = 0
         self._fraction = 0.5
         for number, frame in outbox.frames.items():
-            self.add(number, frame)
+            self.add(number, bytes(frame))
 
     def add(self, number: int, frame: bytes) -> None:
         self._waiting.append(Parcel(number, frame))

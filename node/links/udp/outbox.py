@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from ....overlay.messages import Frame
 from .wire import Resume, Stretch, encode
 
 # TCP does not say what has arrived. This much covers what a struggling connection holds.
@@ -14,7 +15,7 @@ class Outbox:
     def __init__(self) -> None:
         self.control = bytearray()
         self.control_start = 0
-        self.frames: dict[int, bytes] = {}  # in order of number
+        self.frames: dict[int, Frame] = {}  # in order of number
         self.frame_bytes = 0
         self.next_number = 0
 
@@ -26,7 +27,7 @@ class Outbox:
         self.control += len(frame).to_bytes(4)
         self.control += frame
 
-    def add_data(self, frame: bytes) -> int:
+    def add_data(self, frame: Frame) -> int:
         self.frames[self.next_number] = frame
         self.frame_bytes += len(frame)
         self.next_number += 1
@@ -49,7 +50,7 @@ class Outbox:
         while self.frame_bytes > SPARE_DATA_BYTES:
             self.forget_frame(next(iter(self.frames)))
 
-    def remains(self) -> Iterator[bytes]:
+    def remains(self) -> Iterator[Frame]:
         """The frames with which the TLS connection takes over."""
         for start in range(self.control_start, self.control_end, STRETCH_BYTES):
             yield encode(Stretch(start, self.stretch(start, start + STRETCH_BYTES)))
