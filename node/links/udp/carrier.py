@@ -65,7 +65,9 @@ class ControlCarrier:
                 break
             start = max(start, high)
         if start < end:
-            self._lost.append((start, end))
+            self._lost += [(start, end)] * (
+                1 if end - start <= REPEAT_BYTES else 2
+            )  # a small one is copied anyway
 
 
 class DataCarrier:

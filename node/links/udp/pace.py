@@ -13,7 +13,10 @@ from .loss import MAX_RANDOM_LOSS, Loss, Tally
 QUEUE, LEAST_QUEUE = 0.012, 0.0015  # the queueing delay aimed at; less where the queue is short
 BURST = 2.0  # how much leaves at once, as a multiple of that delay
 FIRST_RATE, LEAST_RATE, MOST_RATE = 4000.0, 20.0, 1e6  # datagrams a second
-FIRST_TRAIN, FIRST_PAUSE = 96, 0.5  # until the first report, so many datagrams in so many seconds
+FIRST_TRAIN, FIRST_PAUSE = (
+    96,
+    0.5,
+)  # while the capacity is unknown: a pause after so many unreported datagrams
 BUCKET = 12  # datagrams that a shaper may let through at once after a pause, whatever its rate
 CALM_PERIOD, CALM_SECONDS, CALM_SHARE = 2.0, 0.1, 0.75
 WARY_SECONDS = 8.0
@@ -50,6 +53,9 @@ class Pace:
         self._target, self._deepest = QUEUE, 0.0
         self._rising, self._waited, self._full = True, False, False
         self._empty_rounds = self._sent = self._sent_before = 0
+        self._excused = 0.0  # datagrams that were reported, or paid for with a pause
+        # A stall at either end passes for a narrow link, so a capacity seen lately is soon tried again.
+        self._hope, self._bold, self._bold_at = 0.0, False, -inf
         self._origin = self._last = Mark(-inf, -inf)
         self._busy_until = self._burst_at = self._round_at = self._congested_at = self._shallow_at = -inf
         self._feedback = 0.1  # from sending to hearing
@@ -75,8 +81,8 @@ class Pace:
         self._sent += count
         self.send_at = self._busy_until = start + count * spacing
         slot = Slot(max(now, self._burst_at), Mark(self._sent, self.send_at), spacing, self._origin, calm)
-        if not self.capacity and self._sent % FIRST_TRAIN < count:
-            self.send_at += FIRST_PAUSE
+        if not self.capacity and self._sent - self._excused >= FIRST_TRAIN:
+            self.send_at, self._excused = self.send_at + FIRST_PAUSE, self._sent
         return slot
 
     def on_queue(self, slot: Slot, behind: int, depth: float, now: float) -> float:
@@ -93,6 +99,7 @@ class Pace:
     def on_settled(self, slot: Slot, sent: int, lost: int, now: float) -> bool:
         """True if that ends a round."""
         self._feedback += (min(now - slot.leaves_at, 3 * self._feedback) - self._feedback) / 8
+        self._excused = max(self._excused, slot.end.sent)
         self.loss.recent.add(sent, lost, 2000)
         if slot.leaves_at >= self._congested_at:
             (self._calm if slot.calm else self._busy).add(sent, lost)
@@ -103,7 +110,10 @@ class Pace:
         lasted, before = min(now - self._round_at, 1.0), self.capacity
         busy = self._sent - self._sent_before > 0.65 * lasted * self.rate
         room = self.loss.judge(self._calm, self._busy, rising=self._rising)
-        gain = self._follow_delay(now, busy=busy) if self._samples else None
+        gain: float | None = None
+        if self._samples:
+            self._measure()
+            gain = self._gain(now, busy=busy) if before else 1.0
         if room is not None:
             self._back_off(room, before, now)
             # Draining a long queue also shows each path its true base delay.
@@ -119,6 +129,7 @@ class Pace:
             self.send_at = self._congested_at = min(self.send_at, now)
         self._round_at, self._sent_before, self._waited = now, self._sent, False
         self._deepest *= 1 - lasted / 4
+        self._hope = max(self._hope * (1 - lasted / 60), self.capacity)
         self._calm, self._busy, self._samples = Tally(), Tally(), []
 
     def _back_off(self, room: float, before: float, now: float) -> None:
@@ -130,12 +141,14 @@ class Pace:
             self.loss.calm.add(0, 0, 200)  # some of it may have been our own
         if self._target < QUEUE / 2 or room < 0.6:
             self.capacity = min(self.capacity, self.rate) * max(0.15, 0.95 * room)
-        else:
+        elif now - self._bold_at > 4 * self._feedback:
             self.capacity *= max(0.85, room)
+        else:  # the hope was at fault, not the capacity
+            self._hope = self.capacity
         self._congested_at, self._rising, self._empty_rounds = max(now, self.send_at), False, 0
 
-    def _follow_delay(self, now: float, *, busy: bool) -> float | None:
-        """Updates the capacity, and returns the multiple of it to send at."""
+    def _measure(self) -> None:
+        """Updates the queue and the capacity from this round's samples."""
         passed = took = sent = cleared = queue = 0.0
         # A late process or a jittery link only ever adds delay, so the lowest of the newer samples count.
         newer = sorted(self._samples[len(self._samples) // 3 :], key=_queue)
@@ -158,19 +171,29 @@ class Pace:
         if not self.capacity:
             self.capacity = min(delivered, 2 * FIRST_RATE)
             self._rising &= self.queue < target / 8
-            return 1.0
-        if 0 < delivered < self.capacity and stood and not (empty or drained):
+            self._hope = self.capacity * (1 if self._rising else 1.5)  # one train's estimate is often low
+        elif 0 < delivered < self.capacity and stood and not (empty or drained):
             self.capacity += (delivered - self.capacity) / 2
         elif delivered > self.capacity and not (full or was_full):
             self.capacity = min(delivered, 1.1 * max(self.rate, self.capacity))
+
+    def _gain(self, now: float, *, busy: bool) -> float | None:
+        """The multiple of the capacity to send at, or None to keep the rate."""
+        target = self._target
+        empty = self.queue < target / 2
         if not empty:
             self._rising, self._empty_rounds = False, 0
-        elif self._waited and (busy or _queue(newer[-1]) < target / 2):
+        elif self._waited and (busy or max(map(_queue, self._samples)) < target / 2):
             self._empty_rounds += 1
         else:
             self._empty_rounds //= 2
         if self._rising:
             return 2.0 if self._waited else None
+        if not empty and self._bold:
+            self._hope, self._bold = self.capacity + (self._hope - self.capacity) / 3, False
+        if self._empty_rounds > 1 and self._hope > 1.15 * self.capacity and busy and not self.wary:
+            self._bold, self._bold_at = True, now
+            return min(self._hope / self.capacity, 1.4)
         # The queue as it will be when the new rate begins, after what is already booked.
         coming = (self._sent - self._last.sent) / self.capacity + self._last.time - max(now, self.send_at)
         aim = target * (1 if self.wary else min(1 + self._empty_rounds**2 / 8, 5))

@@ -157,8 +157,9 @@ class Path:
             self._control_since = min(self._control_since, now)
         if note.asks:
             self._ask_at = now + self._timing.round_trip / 2 + MAX_ANSWER_DELAY
-        elif stretch and self._ask_at == inf:
-            self._ask_at = now + self._patience + CONTROL_ANSWER_DELAY
+        elif stretch:
+            lazy = len(note.control) <= REPEAT_BYTES
+            self._ask_at = min(self._ask_at, now + self._patience + lazy * CONTROL_ANSWER_DELAY)
         # A second copy costs the other end next to nothing, and a lost note would cost a round trip.
         repeated = (self._insist or note.asks) and len(note.control) <= REPEAT_BYTES
         copies = (2 if self.congestion.loss.recent.share < 0.15 else 3) if repeated else 1
@@ -211,7 +212,8 @@ class Path:
         runs = self._flight.runs
         if self.congestion.flight:
             return next(run.sent_at for run in reversed(runs) if run.pieces) + self._patience
-        return (runs[0].sent_at if runs else now) + self._patience + CONTROL_ANSWER_DELAY
+        lazy = len(self._outbox.control) <= REPEAT_BYTES
+        return (runs[0].sent_at if runs else now) + self._patience + lazy * CONTROL_ANSWER_DELAY
 
     def _on_frames(self, floor: int, done: int) -> None:
         top = floor + done.bit_length()

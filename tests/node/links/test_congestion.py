@@ -2,6 +2,7 @@
 
 import pytest
 
+from shiftcast.overlay import messages as m
 from support.datagrams import Cubic, Network, Uplink
 
 
@@ -95,3 +96,25 @@ def test_the_rate_follows_an_uplink_that_shrinks_and_grows_again(delay):
     uplink.rate *= 8
     network.run(2)
     assert goodput(network, uplink, [receiver])[0] > 0.75
+
+
+def test_a_stall_that_looked_like_a_narrow_link_is_soon_forgotten():
+    network, uplink, pairs = flooded(6, loss=0.1)
+    network.run(4)
+    uplink.rate /= 4
+    network.run(1.5)
+    uplink.rate *= 4
+    assert sum(goodput(network, uplink, [receiver for _, receiver in pairs], 2)) > 0.75
+
+
+def test_a_trickle_too_thin_to_measure_the_uplink_by_is_never_held_up():
+    network = Network()
+    sender, receiver = network.pair(Uplink(network, delay=0.02), Uplink(network, delay=0.02))
+    network.run(1)
+    began, delays = network.now, []
+    receiver.on_message = lambda data: delays.append(network.now - began - data.ask / 10)
+    for index in range(50):
+        network.at(began + index / 10, sender.send, m.Data(index, 0, b"k", bytes(10_000)))
+    network.run(6)
+    assert len(delays) == 50
+    assert max(delays) < 0.06
