@@ -1,7 +1,7 @@
 """Tells each neighbour what changed in our holdings, in batches."""
 
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from heapq import heappop, heappush
 from math import ceil
 
 from .actions import Action, Send
@@ -16,9 +16,8 @@ from .ranges import Ranges
 DELAY = 0.03
 BUSY_DELAY = 0.4  # for a neighbour that is still waiting for a packet from us, and so asks for no other
 LIVE_DELAY = 0.006
-HOLD_SECONDS = (
-    0.3  # and three round trips: by then a live generation has been pushed to all who follow someone
-)
+# By then, and three round trips, a live generation has been pushed to all who follow someone.
+HOLD_SECONDS = 0.5
 NEVER = float("inf")
 
 
@@ -36,8 +35,8 @@ class Announcer:
         self._live = holdings.layout.plan.kind == Kind.LIVE
         self._latency = latency  # of our own requests, as a guess at that of our neighbours'
         self.due = NEVER
-        self.is_sparing = False
-        self._held_back: deque[tuple[float, int]] = deque()
+        self.is_sparing = False  # a live source with followers
+        self._held_back: list[tuple[float, int, bool]] = []
 
     def introduce(self, neighbour: Neighbour) -> None:
         """Everything we hold."""
@@ -53,14 +52,20 @@ class Announcer:
             ]
 
     def note(self, generation: int, now: float) -> None:
-        neighbours: Iterable[Neighbour] = self._neighbours.values()
-        if self._live:
-            due = ceil((now + 3 * self._farthest()) / HOLD_SECONDS + 1) * HOLD_SECONDS
-            self._held_back.append((due, generation))
-            self.due = min(self.due, due)
-            # The source's uplink is for its followers, unless it has none.
-            neighbours = [each for each in neighbours if not each.route.path and not self.is_sparing]
-        self._add_news(generation, neighbours, now)
+        if not self._live:
+            self._add_news(generation, self._neighbours.values(), now)
+            return
+        due = ceil((now + 3 * self._farthest()) / HOLD_SECONDS + 1) * HOLD_SECONDS
+        if self.is_sparing:  # requests would only make its pushes later still
+            heappush(self._held_back, (now + HOLD_SECONDS, generation, False))
+            due += 3 * HOLD_SECONDS
+        else:
+            self._add_news(generation, self._unfed(), now)
+        heappush(self._held_back, (due, generation, True))
+        self.due = min(self.due, self._held_back[0][0])
+
+    def _unfed(self) -> list[Neighbour]:
+        return [each for each in self._neighbours.values() if not each.route.path]
 
     def _add_news(self, generation: int, neighbours: Iterable[Neighbour], now: float) -> None:
         if neighbours and (self._live or self.due == NEVER):
@@ -72,7 +77,8 @@ class Announcer:
 
     def tell_all(self, now: float) -> None:
         while self._held_back and self._held_back[0][0] <= now:
-            self._add_news(self._held_back.popleft()[1], self._neighbours.values(), now)
+            _, generation, to_all = heappop(self._held_back)
+            self._add_news(generation, self._neighbours.values() if to_all else self._unfed(), now)
         self.due, delay = self._held_back[0][0] if self._held_back else NEVER, self._delay()
         for neighbour in self._neighbours.values():
             if neighbour.news:

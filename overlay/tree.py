@@ -15,11 +15,11 @@ from .neighbour import Neighbour
 
 PLACES = 3  # a generation takes this many turns on the uplink, and the tree is as shallow as that allows
 CATCH_UP = 8  # generations for a new follower
-MISSES = 3  # generations in a row that were announced before they were pushed
+MISSES = 6  # generations in a row that were announced before they were pushed
 SETTLE_SECONDS = 1.0
 REST_SECONDS = 2.0
-LATE_SECONDS = 10.0  # before a parent that was late is tried again
-PLACE_BACK_SECONDS = 20.0
+LATE_SECONDS = 5.0  # before a parent that was late is tried again
+PLACE_BACK_SECONDS = 10.0
 
 
 class Tree:
@@ -87,8 +87,9 @@ class Tree:
         self._stirred = True
         if neighbour in self.followers:
             self.followers.remove(neighbour)
-            if unfollow.late and now - self._missed_at > REST_SECONDS:  # we were not late, so our uplink is
-                self._places, self._shrunk_at = max(1, len(self.followers)), now
+            # If we were not late, our uplink is. Followers leave together, and that counts once.
+            if unfollow.late and now - max(self._missed_at, self._shrunk_at) > REST_SECONDS:
+                self._places, self._shrunk_at = max(1, self._places - 1), now
 
     def on_news(self, neighbour: Neighbour, now: float, *, pushed: bool) -> None:
         """This neighbour was the first to tell of a generation."""

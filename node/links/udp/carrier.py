@@ -13,7 +13,7 @@ from .wire import is_push
 
 CONTROL_FLIGHT = 24 << 10
 REPEATS, REPEAT_BYTES = 2, 600
-MARGIN, SPARE_MARGIN, LIVE_MARGIN = 0.25, 1.5, 3.0  # standard deviations
+MARGIN, SPARE_MARGIN, LIVE_MARGIN = 0.25, 1.5, 2.5  # standard deviations
 
 
 class ControlCarrier:

@@ -13,6 +13,7 @@ from .pace import SHORTEST_ROUND, Mark, Pace, Slot
 
 MIN_WINDOW, FIRST_WINDOW, MAX_WINDOW = 4.0, 144.0, 6000.0  # datagrams
 PATH_QUEUE, FULL_QUEUE = 0.08, 0.02  # delays beyond the uplink's: too much, and too much along with loss
+TCP_SHARE = 0.8  # of TCP's rate: with all of it, a CUBIC flow beside the path got barely a third
 NARROW_SECONDS = 4.0
 BASE_SECONDS = 30.0
 
@@ -113,7 +114,7 @@ class Congestion:
 
     @property
     def tcp_rate(self) -> float:
-        return self._cubic.size / self._feedback
+        return TCP_SHARE * self._cubic.size / self._feedback
 
     @property
     def random_loss(self) -> float:

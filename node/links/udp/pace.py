@@ -111,6 +111,9 @@ class Pace:
         busy = self._sent - self._sent_before > 0.65 * lasted * self.rate
         room = self.loss.judge(self._calm, self._busy, rising=self._rising)
         gain: float | None = None
+        # TCP thrives on a clean path, where the room after a queue may be that of a flow backing off.
+        if self.loss.recent.share < 0.01:
+            self._hope = 0.0
         if self._samples:
             self._measure()
             gain = self._gain(now, busy=busy) if before else 1.0
@@ -161,18 +164,20 @@ class Pace:
                 took += each_cleared - since.time
             sent, cleared, queue = sent + each_sent, cleared + each_cleared, queue + each_queue
         count, target = len(samples), self._target
-        stood = self.queue > target / 2  # all along, unless we have just drained it
+        earlier = self.queue
         self._last, self.queue = Mark(sent / count, cleared / count), queue / count
-        empty, delivered = self.queue < target / 2, passed / took if took > 0 else 0.0
+        delivered = passed / took if took > 0 else 0.0
         if self.wary or self._full:  # what the queue dropped has not passed
             delivered *= min(1.0, (1 - self._busy.share) / (1 - min(self.loss.calm.share, MAX_RANDOM_LOSS)))
+        # A queue that stood all along shows the capacity. A short one may be only a busy processor.
+        stood = min(earlier, self.queue) > target * (0.5 if self.wary else 1.0)
         drained = self.rate < 0.8 * self.capacity and self.queue < 2 * target
         was_full, self._full = self._full, (full := _queue(newer[len(newer) // 2]) > 1.6 * target)
         if not self.capacity:
             self.capacity = min(delivered, 2 * FIRST_RATE)
             self._rising &= self.queue < target / 8
             self._hope = self.capacity * (1 if self._rising else 1.5)  # one train's estimate is often low
-        elif 0 < delivered < self.capacity and stood and not (empty or drained):
+        elif 0 < delivered < self.capacity and stood and not drained:
             self.capacity += (delivered - self.capacity) / 2
         elif delivered > self.capacity and not (full or was_full):
             self.capacity = min(delivered, 1.1 * max(self.rate, self.capacity))
