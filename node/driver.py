@@ -117,8 +117,9 @@ class Driver:
         link.closed.add_done_callback(lambda closed: self._on_closed(link.number, closed.result()))
         link.attach(self._on_message, self.wake)
         if link.number in self.peer.neighbours:
+            if not self._has_joined(link.peer):  # a link that replaces another is no news
+                self._emit(events.Joined(link.peer.hex()))
             self._joined.add(link.number)
-            self._emit(events.Joined(link.peer.hex()))
         self.wake()
 
     def _on_message(self, link: int, message: m.Message) -> None:
@@ -145,8 +146,12 @@ class Driver:
             link.close()
             if number in self._joined:
                 self._joined.remove(number)
-                self._emit(events.Left(link.peer.hex(), printable(reason)))
+                if not self._has_joined(link.peer):
+                    self._emit(events.Left(link.peer.hex(), printable(reason)))
             self.wake()
+
+    def _has_joined(self, peer: bytes) -> bool:
+        return any(self.links[number].peer == peer for number in self._joined)
 
     def _poll(self) -> None:
         self._soon = False
