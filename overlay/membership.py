@@ -10,7 +10,6 @@ from .messages import MAX_CONTACTS, Address, Contact
 from .neighbour import Neighbour
 
 TARGET = 6
-SOURCE_TARGET = 14  # only its neighbours gain from a source's fast uplink, and the rest would finish last
 MAX_BOOK = 64
 MAX_ORIGINS = 9
 MAX_FAILURES = 3

@@ -7,7 +7,7 @@ from .messages import MAX_OPEN, Contact, Have, Route, Violation
 from .pipeline import BULK_SLACK, SLACK, Pipeline
 from .ranges import Ranges, pairs
 
-SOURCE_BYTES = 64 << 10  # the least in flight: the source's uplink must never idle
+SOURCE_PACKETS = 2  # the least in flight: the source's uplink must never idle
 LIVE_PACKETS = 2
 MAX_RANGE_EDGES = 1 << 19
 
@@ -33,10 +33,8 @@ class Neighbour:
         self.front = -1  # the highest generation it has announced a packet of
         self.offers: set[int] = set()  # our open generations where it may have something new
 
-        least = plan.symbol_size * (LIVE_PACKETS if plan.kind == Kind.LIVE else 1)
-        if self.holds_all:
-            least = max(least, min(SOURCE_BYTES, 3 * least))
-        self.pipeline = Pipeline(now, least, BULK_SLACK if plan.is_bulk else SLACK)
+        least = SOURCE_PACKETS if self.holds_all else LIVE_PACKETS if plan.kind == Kind.LIVE else 1
+        self.pipeline = Pipeline(now, least * plan.symbol_size, BULK_SLACK if plan.is_bulk else SLACK)
         self.refusals = 0
         self.rests_until = 0.0
         self.stalled = False

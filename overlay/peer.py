@@ -7,7 +7,7 @@ from . import messages as m
 from .actions import Action, Banned, Close, Published, Send
 from .exchange import Exchange
 from .layout import Kind, Layout, Plan
-from .membership import SOURCE_TARGET, Membership, Need
+from .membership import Membership, Need
 from .neighbour import Neighbour
 from .pipeline import CLEAN_MARGIN, LOSSY_MARGIN
 from .roster import Roster
@@ -41,8 +41,6 @@ class Peer:
         self.membership = membership
         self.neighbours = membership.neighbours
         self.is_source = membership.own == plan.source
-        if self.is_source and plan.kind == Kind.FILES:
-            membership.target = max(membership.target, SOURCE_TARGET)
         self.finished = self.is_source
         self.roster = Roster(membership.own)
         self.deadline = now

@@ -7,7 +7,6 @@ import signal
 from shiftcast.node import get, send
 from shiftcast.node.links.link import Link
 from shiftcast.node.tasks import background
-from shiftcast.overlay.membership import RESERVE, SOURCE_TARGET, SPARE
 from shiftcast.overlay.messages import Data
 from support.commands import LOOPBACK, run
 from support.inprocess import Log, local, random_file
@@ -21,7 +20,7 @@ async def test_a_burst_of_30_receivers_all_finish_and_are_counted(tmp_path):
         )
         await sender.wait()
     assert all(copy.read_bytes() == original.read_bytes() for (copy,) in copies)
-    assert max(event.neighbours for event in log.seen("progress")) <= SOURCE_TARGET + SPARE + RESERVE < 30
+    assert max(event.neighbours for event in log.seen("progress")) <= 14
 
 
 async def test_peers_finish_among_themselves_after_the_source_leaves_early(tmp_path):
