@@ -190,7 +190,7 @@ class Driver:
         self._moved = moved
 
     def _nap(self, round_trip: float) -> float:
-        """It must be lost in the time that requests take anyway, and keep no pacer or viewer waiting."""
+        """It must be lost in the time that requests take anyway. An upload limit needs a prompt loop."""
         if self._switchboard.connector.limiter.rate:
             return 0
         if self.peer.layout.plan.kind == Kind.LIVE:
@@ -246,7 +246,7 @@ class Driver:
         if passed:
             self.store.put(generation, whole)
             if generation >= self.peer.layout.manifest_generations:
-                self.verified_bytes += len(whole.data) if whole else self.peer.layout.size(generation)
+                self.verified_bytes += self.peer.layout.size(generation)
             self.peer.handle_verified(generation, fingerprints, self._loop.time())
         else:
             self.peer.handle_polluted(generation, fingerprints, self._loop.time())

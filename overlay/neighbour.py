@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from .layout import Kind, Plan
 from .messages import MAX_OPEN, Contact, Have, Route, Violation
-from .pipeline import BULK_SLACK, SLACK, Pipeline
+from .pipeline import Pipeline
 from .ranges import Ranges, pairs
 
 SOURCE_PACKETS = 2  # the least in flight: the source's uplink must never idle
@@ -34,7 +34,7 @@ class Neighbour:
         self.offers: set[int] = set()  # our open generations where it may have something new
 
         least = SOURCE_PACKETS if self.holds_all else LIVE_PACKETS if plan.kind == Kind.LIVE else 1
-        self.pipeline = Pipeline(now, least * plan.symbol_size, BULK_SLACK if plan.is_bulk else SLACK)
+        self.pipeline = Pipeline(now, least * plan.symbol_size, bulk=plan.is_bulk)
         self.refusals = 0
         self.rests_until = 0.0
         self.stalled = False

@@ -30,8 +30,8 @@ class Pipeline:
     More would only queue at the neighbour, holding promises that others could keep sooner.
     """
 
-    def __init__(self, now: float, least: int, slack: float = SLACK) -> None:
-        self._slack = slack
+    def __init__(self, now: float, least: int, *, bulk: bool) -> None:
+        self._slack, self._batches = (BULK_SLACK, 2) if bulk else (SLACK, 4)
         self._least = least  # bytes, and at least one packet of any size
         self.asks: dict[int, Ask] = {}
         self.in_flight = 0
@@ -47,7 +47,7 @@ class Pipeline:
         """Packets of `size` bytes to ask for now. A wide window refills in batches."""
         window = min(round(self.window / size), MAX_PACKETS)
         room = window - round(self.in_flight / size)
-        return room if room > 0 and room >= window // (4 if self._slack == SLACK else 2) else 0
+        return room if room > 0 and room >= window // self._batches else 0
 
     def push(self, ask: Ask, now: float) -> int:
         if not self.asks:

@@ -5,7 +5,6 @@ a little later, and asked for like anything else.
 """
 
 from collections.abc import Sequence
-from itertools import islice
 from math import inf
 
 from .actions import Action, Forward, Send
@@ -146,7 +145,7 @@ class Tree:
         if choices:
             self._courted, self._courted_at = min(choices, key=_nearness), now
             holdings = self._holdings
-            (wanted,) = islice(holdings.whole.missing(holdings.start, 1 << 62), 1)
+            wanted = next(holdings.whole.missing(holdings.start, 1 << 62))
             self._send(self._courted, Follow(wanted))
 
     def _part(self, *, late: bool) -> None:

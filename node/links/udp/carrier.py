@@ -65,9 +65,8 @@ class ControlCarrier:
                 break
             start = max(start, high)
         if start < end:
-            self._lost += [(start, end)] * (
-                1 if end - start <= REPEAT_BYTES else 2
-            )  # a small one is copied anyway
+            copies = 1 if end - start <= REPEAT_BYTES else 2  # a small one's note is copied anyway
+            self._lost += [(start, end)] * copies
 
 
 class DataCarrier:

@@ -136,7 +136,8 @@ class Congestion:
 
     def batch(self, now: float) -> int:
         """The most datagrams for its next run."""
-        return min(self.room, self.pace.batch(now), 1 + int(self.window / 8) if self._narrow else self.room)
+        most = min(self.room, self.pace.batch(now))
+        return min(most, 1 + int(self.window / 8)) if self._narrow else most
 
     def book(self, count: int, now: float) -> Slot:
         self.flight += count
@@ -185,7 +186,7 @@ class Congestion:
     def _end_round(self, used: int, now: float) -> None:
         room = self.loss.judge(self._calm, self._busy, rising=self.loss.calm.sent < 200)
         excess = sum(self._excesses) / max(1, len(self._excesses))
-        whole = Tally(self._calm.sent + self._busy.sent, self._calm.lost + self._busy.lost)
+        whole = self._calm + self._busy
         overflows = (room is not None or excess > FULL_QUEUE) and whole.exceeds(self._uplink.lately)
         # The uplink gets a round to find that the trouble is its own.
         self._bad_rounds = self._bad_rounds + 1 if overflows or excess > PATH_QUEUE else 0

@@ -16,6 +16,9 @@ class Tally:
     def share(self) -> float:
         return self.lost / self.sent if self.sent else 0.0
 
+    def __add__(self, other: "Tally") -> "Tally":
+        return Tally(self.sent + other.sent, self.lost + other.lost)
+
     def add(self, sent: float, lost: float, memory: float = float("inf")) -> None:
         """Older datagrams fade, so that the total stays within `memory`."""
         self.sent += sent
@@ -28,7 +31,7 @@ class Tally:
         """Its share is higher than chance explains."""
         if not self.sent or not other.sent or self.share <= other.share:
             return False
-        pooled = Tally(self.sent + other.sent, self.lost + other.lost)
+        pooled = self + other
         return 2 * (self._fit() + other._fit() - pooled._fit()) > SIGNIFICANT**2  # the likelihood-ratio test
 
     def _fit(self) -> float:
@@ -56,7 +59,7 @@ class Loss:
         While the rate is `rising` from the start, a round counts as calm unless it stands out.
         """
         self._busy.add(busy.sent, busy.lost, 1000)
-        whole = Tally(calm.sent + busy.sent, calm.lost + busy.lost)
+        whole = calm + busy
         worst = next((each for each in (whole, self._busy) if each.exceeds(self.calm)), None)
         if whole.exceeds(Tally(1000, 1000 * MAX_RANDOM_LOSS)):
             worst = whole

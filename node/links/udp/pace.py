@@ -13,10 +13,8 @@ from .loss import MAX_RANDOM_LOSS, Loss, Tally
 QUEUE, LEAST_QUEUE = 0.012, 0.0015  # the queueing delay aimed at; less where the queue is short
 BURST = 2.0  # how much leaves at once, as a multiple of that delay
 FIRST_RATE, LEAST_RATE, MOST_RATE = 4000.0, 20.0, 1e6  # datagrams a second
-FIRST_TRAIN, FIRST_PAUSE = (
-    96,
-    0.5,
-)  # while the capacity is unknown: a pause after so many unreported datagrams
+# While the capacity is unknown: a pause after so many unreported datagrams.
+FIRST_TRAIN, FIRST_PAUSE = 96, 0.5
 BUCKET = 12  # datagrams that a shaper may let through at once after a pause, whatever its rate
 CALM_PERIOD, CALM_SECONDS, CALM_SHARE = 2.0, 0.1, 0.75
 WARY_SECONDS = 8.0
