@@ -28,31 +28,27 @@ TARGET INLINE Vector NAMED(transpose)(Vector words, uint64_t order) {
     return INTRINSIC(gf2p8affine_epi64_epi8)(NAMED(repeat)(order), words, 0);
 }
 
-TARGET INLINE void NAMED(stage_pair)(Vector *staged, const uint8_t *first, const uint8_t *second) {
-    Vector lanes[8];
+/* Transposes a column of two rows. An odd row out is paired with itself, and its copy is multiplied by zero. */
+TARGET INLINE void NAMED(load_pair)(Vector lanes[8], const Pass *pass, size_t pair, size_t place) {
+    const uint8_t *first = pass->rows[2 * pair], *second = pass->rows[smaller(2 * pair + 1, pass->row_count - 1)];
+    Vector loaded[8];
     EACH_VECTOR {
-        const uint8_t *bytes = (v < 4 ? first : second) + v % 4 * LANE;
+        const uint8_t *bytes = (v < 4 ? first : second) + place + v % 4 * LANE;
         prefetch(bytes);
-        memcpy(&lanes[v], bytes, sizeof(Vector));
+        memcpy(&loaded[v], bytes, sizeof(Vector));
     }
-    NAMED(interleave)(lanes, 3);
-    EACH_VECTOR staged[v] = NAMED(transpose)(lanes[v], 0x0102040810204080);
+    NAMED(interleave)(loaded, 3);
+    EACH_VECTOR lanes[v] = NAMED(transpose)(loaded[v], 0x0102040810204080);
 }
 
-TARGET INLINE Vector NAMED(product)(const Vector *staged, const uint8_t *matrices, size_t pair, int v) {
+TARGET INLINE Vector NAMED(product)(Vector lanes, const Plan *plan, size_t pair) {
     uint64_t matrix;
-    memcpy(&matrix, matrices + pair * sizeof matrix, sizeof matrix);
-    return INTRINSIC(gf2p8affine_epi64_epi8)(staged[8 * pair + v], NAMED(repeat)(matrix), 0);
+    memcpy(&matrix, plan->steps + pair * sizeof matrix, sizeof matrix);
+    return INTRINSIC(gf2p8affine_epi64_epi8)(lanes, NAMED(repeat)(matrix), 0);
 }
 
-TARGET INLINE void NAMED(affine_strip)(const Plan *plan, const Vector *staged, size_t pairs, size_t place) {
-    Vector sums[8];
-    const uint8_t *matrices = plan->steps;
-    size_t pair = pairs % 2;
-    EACH_VECTOR sums[v] = pair ? NAMED(product)(staged, matrices, 0, v) : (Vector){0};
-    for (; pair < pairs; pair += 2) /* two at a time, for AVX-512's XOR of three */
-        EACH_VECTOR sums[v] ^=
-            NAMED(product)(staged, matrices, pair, v) ^ NAMED(product)(staged, matrices, pair + 1, v);
+/* Transposes the sums back, into a column of the plan's targets. */
+TARGET INLINE void NAMED(store_pair)(Vector sums[8], const Plan *plan, size_t place) {
     EACH_VECTOR sums[v] = NAMED(transpose)(sums[v], 0x8040201008040201);
     NAMED(interleave)(sums, 4);
     UNROLLED for (int k = 0; k < 2; k++) {
@@ -68,15 +64,41 @@ TARGET INLINE void NAMED(affine_strip)(const Plan *plan, const Vector *staged, s
     }
 }
 
+TARGET INLINE void NAMED(affine_strip)(const Plan *plan, Vector staged[][8], size_t pairs, size_t place) {
+    Vector sums[8];
+    size_t pair = pairs % 2;
+    EACH_VECTOR sums[v] = pair ? NAMED(product)(staged[0][v], plan, 0) : (Vector){0};
+    for (; pair < pairs; pair += 2) /* two at a time, for AVX-512's XOR of three */
+        EACH_VECTOR sums[v] ^=
+            NAMED(product)(staged[pair][v], plan, pair) ^ NAMED(product)(staged[pair + 1][v], plan, pair + 1);
+    NAMED(store_pair)(sums, plan, place);
+}
+
+/* The sums of two plans fit AVX-512's registers beside a pair of rows, so nothing need be staged. */
+TARGET INLINE void NAMED(direct_strip)(const Pass *pass, size_t pairs, size_t place) {
+    Vector first[8] = {0}, second[8] = {0}, lanes[8];
+    for (size_t pair = 0; pair < pairs; pair++) {
+        NAMED(load_pair)(lanes, pass, pair, place);
+        EACH_VECTOR {
+            first[v] ^= NAMED(product)(lanes[v], &pass->plans[0], pair);
+            second[v] ^= NAMED(product)(lanes[v], &pass->plans[1], pair);
+        }
+    }
+    NAMED(store_pair)(first, &pass->plans[0], place);
+    NAMED(store_pair)(second, &pass->plans[1], place);
+}
+
 TARGET static void NAMED(run_affine)(const Pass *pass) {
-    const size_t rows = pass->row_count, pairs = (rows + 1) / 2;
+    const size_t pairs = (pass->row_count + 1) / 2;
     const size_t columns = pass->tiles * tile_blocks(AFFINE_LENGTH) * LANE / sizeof(Vector);
-    Vector staged[GROUP_ROWS * 4];
+    Vector staged[GROUP_ROWS / 2][8];
+    if (sizeof(Vector) == LANE && pass->plan_count == 2) {
+        for (size_t column = 0; column < columns; column++) NAMED(direct_strip)(pass, pairs, PLACE(column, 0));
+        return;
+    }
     for (size_t column = 0; column < columns; column++) {
         size_t place = PLACE(column, 0);
-        for (size_t pair = 0; pair < pairs; pair++) /* an odd row out is paired with itself, times zero */
-            NAMED(stage_pair)(staged + 8 * pair, pass->rows[2 * pair] + place,
-                              pass->rows[smaller(2 * pair + 1, rows - 1)] + place);
+        for (size_t pair = 0; pair < pairs; pair++) NAMED(load_pair)(staged[pair], pass, pair, place);
         for (size_t i = 0; i < pass->plan_count; i++) NAMED(affine_strip)(&pass->plans[i], staged, pairs, place);
     }
 }

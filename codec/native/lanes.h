@@ -123,8 +123,12 @@ TARGET INLINE void NAMED(tiles)(const Pass *pass, const int length, const int wa
             for (size_t at = 0; at < tile; at += LANE) prefetch(source + at);
             for (size_t at = 0; at < tile; at += VECTOR) *(Vector *)(copy + at) = *(const Vector *)(source + at);
         }
-        for (size_t i = 0; i < pass->plan_count; i++)
+        for (size_t i = 0, row = 0; i < pass->plan_count; i++) {
+            /* A few rows before each plan: all at once would stall on the processor's limit of misses in flight. */
+            for (; pass->prefetch && row * pass->plan_count < (i + 1) * pass->row_count; row++)
+                for (size_t at = 0; at < tile; at += LANE) prefetch(rows[row] + start + at);
             NAMED(tile)(&pass->plans[i], rows, pass->staged ? 0 : start, start, length, ways);
+        }
     }
 }
 

@@ -4,12 +4,17 @@
 
 /* Outputs planned at once. This bounds the scratch memory. */
 #define BATCH 128
-/* Staging a tile pays once each of its rows is read this many times. */
+/* Staging a tile pays once each of its rows is read this many times, unless the rows lie well where they are. */
 #define STAGING_READS 4
+/* The first-level cache has a set for each line of a page, and a set has room for this many rows beside outputs. */
+#define PAGE 4096
+#define ROWS_PER_SET 6
+/* With fewer outputs the rows are read about as fast as they can be fetched. */
+#define PREFETCH_OUTPUTS 3
 
-/* Relative times, as measured on Zen 4. A sum of shifts pays for each coefficient that is not zero. The affine loop
-   pays to transpose each row and each output, and then for every coefficient. */
-enum { SHIFT_COST = 4, DENSE_COST = 6, AFFINE_ROW_COST = 11, AFFINE_OUTPUT_COST = 13, AFFINE_COST = 1 };
+/* Relative times, as measured on Zen 4 and 5. A sum of shifts pays for each coefficient that is not zero. The affine
+   loop pays to transpose each row (the path says how much) and each output, and then for every coefficient. */
+enum { SHIFT_COST = 4, DENSE_COST = 6, AFFINE_OUTPUT_COST = 13, AFFINE_COST = 1 };
 
 typedef struct {
     const Path *path;
@@ -108,13 +113,14 @@ static void run_tail(const Work *work, Run *run, const Pass *pass, Plan *plans) 
 }
 
 /* Plans the next output, or the next two together, and returns how many. */
-static int plan_next(Plan *plan, int length, bool affine, const Group *group, Output *outputs, size_t left,
+static int plan_next(Plan *plan, const Work *work, bool affine, const Group *group, Output *outputs, size_t left,
                      uint8_t *steps) {
+    const int length = work->job->length, lists_per_row = work->path->lists_per_row;
     uint64_t coefficients[2][GROUP_ROWS];
     for (size_t k = 0; k < smaller(2, left); k++)
         for (size_t i = 0; i < group->size; i++) coefficients[k][i] = outputs[k].coefficients[group->rows[i]];
     if (affine) plan_affine(plan, coefficients[0], left < 2 ? NULL : coefficients[1], group->size, steps);
-    else if (left < 2 || !plan_two(plan, length, coefficients[0], coefficients[1], group->size, steps))
+    else if (left < 2 || !plan_two(plan, length, coefficients[0], coefficients[1], group->size, lists_per_row, steps))
         plan_one(plan, length, coefficients[0], group->size, steps);
     for (int k = 0; plan->reads && k < plan->target_count; k++) {
         plan->targets[k] = outputs[k].target;
@@ -132,7 +138,19 @@ static bool affine_pays(const Work *work, const Group *group, const Output *outp
             bool dense = (element & (element - 1)) && element != ones(AFFINE_LENGTH - 1);
             cost += (element != 0) * SHIFT_COST + dense * (DENSE_COST - SHIFT_COST);
         }
-    return cost > AFFINE_ROW_COST * group->size + even * (AFFINE_OUTPUT_COST + AFFINE_COST * group->size);
+    return cost > work->path->affine_row_cost * group->size + even * (AFFINE_OUTPUT_COST + AFFINE_COST * group->size);
+}
+
+/* The rows are aligned, and a tile of each fits the first-level cache at once. */
+static bool lie_well(const uint8_t *const *rows, size_t count, size_t tile) {
+    uint8_t sharing[PAGE / LANE] = {0};
+    for (size_t i = 0; i < count; i++) {
+        uintptr_t address = (uintptr_t)rows[i];
+        if (address % LANE) return false;
+        for (size_t at = address; at < address + tile; at += LANE)
+            if (++sharing[at % PAGE / LANE] > ROWS_PER_SET) return false;
+    }
+    return true;
 }
 
 /* Adds the share of a group of rows to every output. */
@@ -148,13 +166,15 @@ static void run_group(const Work *work, const Group *group, Output *outputs, siz
     Run *run = affine ? work->path->run_affine : work->path->run;
     for (size_t next = 0; next < count;) {
         Plan *plan = &plans[pass.plan_count];
-        next += plan_next(plan, job->length, affine, group, outputs + next, count - next, steps);
+        next += plan_next(plan, work, affine, group, outputs + next, count - next, steps);
         steps += plan->step_count;
         reads += plan->reads;
         pass.plan_count += plan->reads != 0;
     }
-    pass.staged = reads >= STAGING_READS * group->size ? work->staged : NULL;
-    pass.tiles = smaller(job->row_size, job->output_size) / tile_size(job->length);
+    size_t tile = tile_size(job->length);
+    if (reads >= STAGING_READS * group->size && !lie_well(rows, group->size, tile)) pass.staged = work->staged;
+    pass.prefetch = !pass.staged && count >= PREFETCH_OUTPUTS;
+    pass.tiles = smaller(job->row_size, job->output_size) / tile;
     run(&pass);
     run_tail(work, run, &pass, plans);
 }

@@ -8,7 +8,7 @@ INLINE const uint8_t *one_register(const uint8_t *address) {
 
 /* A batch walks through more rows and outputs at once than the processor's own prefetcher follows. */
 #define PREFETCH_BYTES 512
-INLINE void prefetch(const uint8_t *address) { __builtin_prefetch((void *)((uintptr_t)address + PREFETCH_BYTES), 0, 2); }
+INLINE void prefetch(const uint8_t *address) { __builtin_prefetch((void *)((uintptr_t)address + PREFETCH_BYTES)); }
 
 #ifdef __x86_64__
 #include <immintrin.h>
@@ -57,15 +57,15 @@ void paths_init(void) {
     bool gfni = __builtin_cpu_supports("gfni");
     if (__builtin_cpu_supports("avx512f")) {
         bool affine = gfni && __builtin_cpu_supports("avx512bw");
-        *next++ = (Path){"avx512", run_avx512, affine ? run_affine_avx512 : NULL};
-        if (affine) *next++ = (Path){"avx512-xor", run_avx512};
+        *next++ = (Path){"avx512", run_avx512, 4, affine ? run_affine_avx512 : NULL, 4};
+        if (affine) *next++ = (Path){"avx512-xor", run_avx512, 4};
     }
     if (__builtin_cpu_supports("avx2")) {
-        *next++ = (Path){"avx2", run_avx2, gfni ? run_affine_avx2 : NULL};
-        if (gfni) *next++ = (Path){"avx2-xor", run_avx2};
+        *next++ = (Path){"avx2", run_avx2, 2, gfni ? run_affine_avx2 : NULL, 11};
+        if (gfni) *next++ = (Path){"avx2-xor", run_avx2, 2};
     }
 #endif
-    *next = (Path){"baseline", run_baseline};
+    *next = (Path){"baseline", run_baseline, 2};
 }
 
 const Path *usable_paths(void) { return paths; }

@@ -19,6 +19,7 @@ typedef struct {
     /* If set, each tile of row i is first copied to staged[i], which is aligned and clear of cache conflicts. */
     uint8_t *const *staged;
     size_t tiles;
+    bool prefetch; /* fetch the next tile of the rows while the plans work on this one */
 } Pass;
 
 typedef void Run(const Pass *pass);
@@ -26,7 +27,9 @@ typedef void Run(const Pass *pass);
 typedef struct {
     const char *name;
     Run *run;
+    int lists_per_row; /* walking so many of a plan's lists takes as long as loading one row for a strip */
     Run *run_affine; /* NULL without GFNI */
+    int affine_row_cost; /* in the units of multiply.c */
 } Path;
 
 void paths_init(void);

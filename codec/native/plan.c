@@ -1,7 +1,6 @@
 #include "plan.h"
 
 #define MAX_TABLE_LENGTH 13
-#define MIN_SHARED_ROWS 8
 
 /* A term x^shift (1 + x)^round is numbered round * L + shift. For each field element, `last` is the final term of a
    shortest sum of terms that gives it. */
@@ -98,7 +97,8 @@ void plan_affine(Plan *plan, const uint64_t *first, const uint64_t *second, size
     *plan = (Plan){.target_count = second ? 2 : 1, .steps = steps, .step_count = sizeof matrices, .reads = count};
 }
 
-bool plan_two(Plan *plan, int length, const uint64_t *first, const uint64_t *second, size_t count, uint8_t *steps) {
+bool plan_two(Plan *plan, int length, const uint64_t *first, const uint64_t *second, size_t count, int lists_per_row,
+              uint8_t *steps) {
     /* At L = 3 and at L = 5, the recipe byte of each reduced element, or -1 if it is no single shift. */
     static const int8_t bytes[2][16] = {{0, 1, 2, 3}, {0, 1, 2, -1, 3, -1, -1, -1, 4, -1, -1, -1, -1, -1, -1, 5}};
     enum { MAX_LISTS = (MAX_PAIRED_LENGTH + 1) * (MAX_PAIRED_LENGTH + 1) };
@@ -112,7 +112,7 @@ bool plan_two(Plan *plan, int length, const uint64_t *first, const uint64_t *sec
         sizes[lists[row] = one * (length + 1) + other]++;
         shared += (one != 0) & (other != 0);
     }
-    if (shared < MIN_SHARED_ROWS) return false;
+    if ((int)shared * lists_per_row < (length + 1) * (length + 1) - 1) return false;
     for (int list = 1; list < (length + 1) * (length + 1); list++) {
         steps[end++] = sizes[list];
         ends[list] = end;

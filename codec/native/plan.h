@@ -38,7 +38,8 @@ void plan_init(void);
 void plan_one(Plan *plan, int length, const uint64_t *coefficients, size_t count, uint8_t *steps);
 /* `second` is NULL for a single output. */
 void plan_affine(Plan *plan, const uint64_t *first, const uint64_t *second, size_t count, uint8_t *steps);
-/* False if the two cannot share a plan, or share too few rows to gain by it. */
-bool plan_two(Plan *plan, int length, const uint64_t *first, const uint64_t *second, size_t count, uint8_t *steps);
+/* False if the two cannot share a plan, or share too few rows to gain by it: one for each `lists_per_row` lists. */
+bool plan_two(Plan *plan, int length, const uint64_t *first, const uint64_t *second, size_t count, int lists_per_row,
+              uint8_t *steps);
 
 #endif
