@@ -120,6 +120,10 @@ class Span:
         """Adds the kernel, and says whether the rank rose."""
         return _insert(self._shape, self._basis, self._shape.read(kernel))
 
+    def extend(self, kernels: bytes | bytearray, /) -> int:
+        """Adds the concatenated kernels, and says by how much the rank rose."""
+        return sum(_insert(self._shape, self._basis, row) for row in self._shape.read_all(kernels))
+
     def contains(self, kernel: bytes, /) -> bool:
         return not _eliminate(self._shape, self._basis, self._shape.read(kernel))
 
@@ -134,37 +138,35 @@ class Span:
         """Up to `count` (recipe, kernel) pairs to ask of a neighbour that holds the concatenated `kernels`.
 
         Each kernel raises the rank and is added. There are fewer only if the neighbour has no more to give.
-        Unless `mixed`, each recipe names one packet, unshifted.
+        A `mixed` recipe is a random recoding of all that it holds. Any other names one packet, unshifted.
         """
-        rows = self._shape.read_all(kernels)
-        return (self._draw_mixed if mixed else self._draw_plain)(rows, count, _Random(seed))
+        rows, random = self._shape.read_all(kernels), _Random(seed)
+        if not mixed:
+            return self._draw_plain(rows, count, random)
+        return self._draw_mixed(rows, min(count, self.copy().extend(kernels)), random)
 
     def draw_whole(self, count: int, seed: int, mixed: bool = True) -> list[bytes]:
-        """As `draw`, for a neighbour with the whole generation: kernels that are zero at the pivots."""
+        """As `draw`, for a neighbour with the whole generation. There a kernel is its own recipe."""
         shape, random, units = self._shape, _Random(seed), self._shape.units()
+        count = min(count, shape.size - self.rank)
+        if mixed:
+            return [kernel for _, kernel in self._draw_mixed(units, count, random)]
         results: list[bytes] = []
-        while len(results) < count and self.rank < shape.size:
+        while len(results) < count:
             free = [unit for column, unit in enumerate(units) if column not in self._basis]
-            if mixed:
-                row = shape.follow(free, bytes(random.below(shape.length + 1) for _ in free))
-            else:
-                row = free[random.below(len(free))]
-            if _insert(shape, self._basis, row):
-                results.append(shape.write(row))
+            _insert(shape, self._basis, row := free[random.below(len(free))])
+            results.append(shape.write(row))
         return results
 
     def _draw_mixed(self, rows: list[int], count: int, random: _Random) -> list[tuple[bytes, bytes]]:
-        # Rows beyond a basis of (neighbour + span) / span would add to the relay's work and to nothing else.
-        shape, joint = self._shape, dict(self._basis)
-        useful = [index for index, row in enumerate(rows) if _insert(shape, joint, row)]
-        shifts = bytearray(len(rows))
+        """Uniform among the recipes that raise the rank, and that use two or more rows if there are two."""
+        shape = self._shape
         results: list[tuple[bytes, bytes]] = []
-        while len(results) < min(count, len(useful)):
-            for index in useful:
-                shifts[index] = random.below(shape.length + 1)
+        while len(results) < count:
+            shifts = bytes(random.below(shape.length + 1) for _ in rows)
             row = shape.follow(rows, shifts)
-            if _insert(shape, self._basis, row):
-                results.append((bytes(shifts), shape.write(row)))
+            if len(rows) - shifts.count(0) >= min(2, len(rows)) and _insert(shape, self._basis, row):
+                results.append((shifts, shape.write(row)))
         return results
 
     def _draw_plain(self, rows: list[int], count: int, random: _Random) -> list[tuple[bytes, bytes]]:

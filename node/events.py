@@ -13,10 +13,11 @@ class Traffic:
     peer_bytes: int = 0
     uploaded_bytes: int = 0
     received_packets: int = 0
-    recoded_packets: int = 0
+    recoded_packets: int = 0  # sent, that mix two or more
     useless_packets: int = 0
     other_site_bytes: int = 0  # of source_bytes and peer_bytes
     multicast_bytes: int = 0  # of source_bytes, or at a sender of uploaded_bytes
+    relayed_packets: int = 0  # sent by a receiver or a relay, recoded or not
 
     def __add__(self, other: "Traffic") -> "Traffic":
         return Traffic(*map(sum, zip(astuple(self), astuple(other), strict=True)))

@@ -31,9 +31,14 @@ class Feature(IntFlag):
 
     LATE_HASHES = 1  # the manifest's digests and hashes are blank, and follow in signed batches
     LIVE_MESH = 2  # a live stream travels as stripes through a mesh, where the first release had a tree
+    NO_CODING = 4  # peers forward plain packets
 
 
 NO_FEATURES = Feature(0)
+
+
+def coding_features(coding: bool) -> Feature:
+    return NO_FEATURES if coding else Feature.NO_CODING
 
 
 @dataclass(frozen=True)
@@ -54,6 +59,10 @@ class Plan:
     @property
     def generation_bytes(self) -> int:
         return self.generation_size * self.symbol_size
+
+    @property
+    def coding(self) -> bool:
+        return Feature.NO_CODING not in self.features
 
     @property
     def is_bulk(self) -> bool:

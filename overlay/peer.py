@@ -50,7 +50,6 @@ class Peer:
         *,
         authentic: Callable[[m.Notice], bool],
         capacity: int | None = None,
-        coding: bool = True,
         site: str = "",
     ) -> None:
         self.layout = Layout(plan)
@@ -65,13 +64,7 @@ class Peer:
         self._actions: list[Action] = []
         self.roster = Roster(membership.own, plan, self.neighbours, self._actions)
         self._exchange = Exchange(
-            self.layout,
-            self.neighbours,
-            rng,
-            self._actions,
-            source=self.is_source,
-            capacity=capacity,
-            coding=coding,
+            self.layout, self.neighbours, rng, self._actions, source=self.is_source, capacity=capacity
         )
         self.holdings = self._exchange.holdings
         self.counters = self._exchange.counters
@@ -86,7 +79,6 @@ class Peer:
                 self._actions,
                 authentic=authentic,
                 relay=capacity is not None,
-                coding=coding,
             )
         membership.fit(plan)
         passive = bool(self.mesh or capacity or membership.closed)
@@ -208,7 +200,7 @@ class Peer:
 
     def is_wanted(self, generation: int) -> bool:
         """Some neighbour may yet ask for it."""
-        return self._exchange.scheduler.is_wanted_nearby(generation)
+        return any(each.draws and generation not in each.whole for each in self.neighbours.values())
 
     def report(self, position: int | None = None, **changes: object) -> None:
         """Tell the source which generation we need next, or what else has changed in our `Report`."""

@@ -61,6 +61,22 @@ static PyObject *span_add(PyObject *self, PyObject *kernel) { return offer(self,
 
 static PyObject *span_contains(PyObject *self, PyObject *kernel) { return offer(self, kernel, false); }
 
+static int extend(Basis *basis, const uint8_t *headers, Py_ssize_t count) {
+    int before = basis->rank;
+    for (Py_ssize_t i = 0; i < count; i++) basis_add(basis, headers + i * basis->shape.header_size);
+    return basis->rank - before;
+}
+
+static PyObject *span_extend(PyObject *self, PyObject *kernels) {
+    Basis *basis = &((Span *)self)->basis;
+    Py_buffer headers;
+    if (PyObject_GetBuffer(kernels, &headers, PyBUF_SIMPLE)) return NULL;
+    Py_ssize_t count = count_headers(&basis->shape, &headers);
+    PyObject *gain = count < 0 ? NULL : PyLong_FromLong(extend(basis, headers.buf, count));
+    PyBuffer_Release(&headers);
+    return gain;
+}
+
 /* Adds the recipe's kernel to the basis and, if it is new, lists it. A neighbour without `headers` holds the
    source packets, and only the kernel is listed. */
 static bool try_recipe(Basis *basis, const uint8_t *headers, const uint8_t *shifts, Py_ssize_t held,
@@ -76,22 +92,24 @@ static bool try_recipe(Basis *basis, const uint8_t *headers, const uint8_t *shif
     return listed;
 }
 
-static bool draw_mixed(Basis *basis, const uint8_t *headers, int held, Py_ssize_t count, uint64_t state,
-                       PyObject *results) {
-    uint16_t useful[MAX_GENERATION_SIZE];
+/* There must be `count` dimensions to draw. */
+static bool mix(Basis *basis, const uint8_t *headers, int held, Py_ssize_t count, uint64_t state, PyObject *results) {
     uint8_t shifts[MAX_GENERATION_SIZE];
-    int found = 0;
-    Basis joint;
-    if (!basis_copy(&joint, basis)) return PyErr_NoMemory();
-    for (int i = 0; i < held && joint.rank < joint.shape.size; i++)
-        if (basis_add(&joint, headers + i * joint.shape.header_size)) useful[found++] = i;
-    basis_free(&joint);
-    memset(shifts, 0, held);
-    while (PyList_Size(results) < Py_MIN(count, found) && basis->rank < basis->shape.size) {
-        for (int i = 0; i < found; i++) shifts[useful[i]] = random_below(&state, basis->shape.length + 1);
-        if (!try_recipe(basis, headers, shifts, held, results)) return false;
+    while (PyList_Size(results) < count) {
+        int used = 0;
+        for (int i = 0; i < held; i++) used += (shifts[i] = random_below(&state, basis->shape.length + 1)) != 0;
+        if (used >= Py_MIN(2, held) && !try_recipe(basis, headers, shifts, held, results)) return false;
     }
     return true;
+}
+
+static bool draw_mixed(Basis *basis, const uint8_t *headers, int held, Py_ssize_t count, uint64_t state,
+                       PyObject *results) {
+    Basis joint;
+    if (!basis_copy(&joint, basis)) return PyErr_NoMemory();
+    int on_offer = extend(&joint, headers, held);
+    basis_free(&joint);
+    return mix(basis, headers, held, Py_MIN(count, on_offer), state, results);
 }
 
 static bool draw_plain(Basis *basis, const uint8_t *headers, int held, Py_ssize_t count, uint64_t state,
@@ -143,16 +161,15 @@ static PyObject *span_draw_whole(PyObject *self, PyObject *args, PyObject *keywo
     int mixed = 1;
     if (!PyArg_ParseTupleAndKeywords(args, keywords, "nK|p", names, &count, &seed, &mixed)) return NULL;
     uint64_t state = seed;
+    count = Py_MIN(count, basis->shape.size - basis->rank);
     PyObject *results = PyList_New(0);
-    while (results && PyList_Size(results) < count && basis->rank < basis->shape.size) {
+    if (results && mixed && !mix(basis, NULL, basis->shape.size, count, state, results)) Py_CLEAR(results);
+    while (results && PyList_Size(results) < count) {
         uint16_t columns[MAX_GENERATION_SIZE];
         uint8_t shifts[MAX_GENERATION_SIZE];
         int open = free_columns(basis, columns);
         memset(shifts, 0, basis->shape.size);
-        if (mixed)
-            for (int i = 0; i < open; i++) shifts[columns[i]] = random_below(&state, basis->shape.length + 1);
-        else
-            shifts[columns[random_below(&state, open)]] = 1;
+        shifts[columns[random_below(&state, open)]] = 1;
         if (!try_recipe(basis, NULL, shifts, basis->shape.size, results)) Py_CLEAR(results);
     }
     return results;
@@ -160,6 +177,7 @@ static PyObject *span_draw_whole(PyObject *self, PyObject *args, PyObject *keywo
 
 static PyMethodDef methods[] = {
     {"add", span_add, METH_O, NULL},
+    {"extend", span_extend, METH_O, NULL},
     {"contains", span_contains, METH_O, NULL},
     {"copy", span_copy, METH_NOARGS, NULL},
     {"draw", (PyCFunction)(void (*)(void))span_draw, METH_VARARGS | METH_KEYWORDS, NULL},

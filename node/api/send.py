@@ -30,6 +30,7 @@ async def send(
     watch: bool = False,
     via: Sequence[str] = (),
     multicast: bool | Multicast = False,
+    coding: bool = True,
     options: Options | None = None,
     on_event: events.Listener | None = None,
 ) -> AsyncIterator[Sender]:
@@ -38,6 +39,7 @@ async def send(
     `base` is an older version. Receivers that have it get patches in place of the files.
     A failure, such as a file that changes, ends the block with ShiftcastError. With a `channel` file the ticket
     lasts, and the files may change: `Sender.publish` makes a new version of them, and `watch` does so by itself.
+    Without `coding`, every peer of the swarm forwards plain packets.
     """
     wanted, relays, secret = check_receivers(receivers), relay_contacts(via), secrets.token_bytes(16)
     casting = check_multicast(multicast, options)
@@ -54,14 +56,14 @@ async def send(
         from .channels.sending import send_channel
 
         path = None if channel is None else Path(channel)
-        terms = Terms(path, origin_of, relays, wanted, bool(leave_early), bool(watch), casting)
+        terms = Terms(path, origin_of, relays, wanted, bool(leave_early), coding, bool(watch), casting)
         async with send_channel(listed(paths), terms, settings, on_event) as sender:
             yield sender
         return
     async with open_session(secret, options, on_event) as session:
         origin = origin_of(listed(paths))
         session.cleanup.callback(origin.close)
-        content = await Content.prepare(session, origin, wanted, bool(leave_early))
+        content = await Content.prepare(session, origin, wanted, bool(leave_early), coding)
         async with publishing(
             session,
             secret,

@@ -4,7 +4,7 @@ import contextlib
 import secrets
 from collections.abc import AsyncIterable, AsyncIterator, Sequence
 
-from ...overlay.layout import Kind, Plan, symbol_size_for
+from ...overlay.layout import Kind, Plan, coding_features, symbol_size_for
 from ...overlay.live.stripes import live_plan
 from ...overlay.messages import HaveVersion
 from .. import events
@@ -32,6 +32,7 @@ async def send_stream(
     live: bool = False,
     via: Sequence[str] = (),
     multicast: bool | Multicast = False,
+    coding: bool = True,
     options: Options | None = None,
     on_event: events.Listener | None = None,
 ) -> AsyncIterator[Sender]:
@@ -52,9 +53,15 @@ async def send_stream(
         source = session.handshaker.connector.identity.peer
         symbol = symbol_size_for(1 << 40, session.options.upload_limit)
         if live:
-            plan = live_plan(source, wanted)
+            plan = live_plan(source, wanted, coding=coding)
         else:
-            plan = Plan(Kind.STREAM, source, min(symbol, LOSSLESS_SYMBOL), receivers=wanted or 1)
+            plan = Plan(
+                Kind.STREAM,
+                source,
+                min(symbol, LOSSLESS_SYMBOL),
+                receivers=wanted or 1,
+                features=coding_features(coding),
+            )
         publisher = Publisher(plan)
         async with publishing(
             session,

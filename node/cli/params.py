@@ -125,6 +125,12 @@ transport_option = option(
     group=NETWORK,
     help="auto moves lossy links to coded UDP.",
 )
+no_coding_option = option(
+    "--no-coding",
+    is_flag=True,
+    group=NETWORK,
+    help="Have every peer forward plain packets, to compare or to spare slow processors.",
+)
 http_option = option(
     "--http",
     metavar="[HOST:]PORT",

@@ -13,7 +13,7 @@ from ..errors import ShiftcastError
 from ..text import printable
 from .get import get
 from .multicast import multicast_options
-from .params import HOSTS, Command, Parsed, expand_paths, option
+from .params import HOSTS, Command, Parsed, expand_paths, no_coding_option, option
 from .peers import peer_options, take_options
 from .send import send
 
@@ -40,9 +40,12 @@ SHARED = {"exclude", "follow_links", "cache", "base", "via", "overwrite", "delet
     group=HOSTS,
     help="More options for each host's get, such as '--listen :7000'.",
 )
+@no_coding_option
 @peer_options
 @multicast_options
-def push(paths: tuple[str, ...], target: str, options: "Options", as_json: bool, **values: Any) -> None:
+def push(
+    paths: tuple[str, ...], target: str, no_coding: bool, options: "Options", as_json: bool, **values: Any
+) -> None:
     """Put files and folders on many hosts, over ssh.
 
     The hosts pass the content to each other, so this machine need send only one copy. Run it again to resume.
@@ -64,7 +67,7 @@ def push(paths: tuple[str, ...], target: str, options: "Options", as_json: bool,
 
     async def work() -> None:
         try:
-            await pushing(paths, target, options=options, on_event=console, **given)
+            await pushing(paths, target, coding=not no_coding, options=options, on_event=console, **given)
         except ValueError as error:
             raise click.UsageError(str(error), click.get_current_context()) from None
 

@@ -6,7 +6,17 @@ import click
 
 from .conflicts import refuse_beside
 from .multicast import multicast_options
-from .params import CONTENT, MONITORING, NETWORK, STREAMS, Command, checked, expand_paths, option
+from .params import (
+    CONTENT,
+    MONITORING,
+    NETWORK,
+    STREAMS,
+    Command,
+    checked,
+    expand_paths,
+    no_coding_option,
+    option,
+)
 from .peers import peer_options
 
 if TYPE_CHECKING:
@@ -66,6 +76,7 @@ if TYPE_CHECKING:
     help="Offer patches against this older version, for weights that changed a little everywhere.",
 )
 @option("--via", metavar="HOST:PORT", multiple=True, group=NETWORK, help="Meet the receivers at this relay.")
+@no_coding_option
 @option(
     "--hide-ticket", is_flag=True, group=MONITORING, help="Keep the ticket out of messages, as for a log."
 )
@@ -84,6 +95,7 @@ def send(
     base: str | None,
     cache: str | None,
     via: tuple[str, ...],
+    no_coding: bool,
     hide_ticket: bool,
     multicast: "bool | Multicast",
     options: "Options",
@@ -144,6 +156,7 @@ def send(
                 live=live,
                 via=via,
                 multicast=multicast,
+                coding=not no_coding,
                 options=options,
                 on_event=console,
             )
@@ -160,6 +173,7 @@ def send(
                 cache=cache or None,
                 via=via,
                 multicast=multicast,
+                coding=not no_coding,
                 options=options,
                 on_event=console,
             )

@@ -13,6 +13,7 @@ from .params import (
     http_token_option,
     json_option,
     make_options,
+    no_coding_option,
     option,
     timeout_option,
     transport_option,
@@ -54,6 +55,7 @@ if TYPE_CHECKING:
 @option(
     "--listen", metavar="HOST:0", default="127.0.0.1:0", show_default=True, help="The address of every peer."
 )
+@no_coding_option
 @upload_limit_option
 @timeout_option
 @transport_option
@@ -70,6 +72,7 @@ def swarm(
     topology: str | None,
     sites: int,
     code: str | None,
+    no_coding: bool,
     as_json: bool,
     **shared: object,
 ) -> None:
@@ -95,7 +98,9 @@ def swarm(
     if code is not None:
         _run_code(path, code, output, delay, options, as_json)
         return
-    setting = checked(lambda: Setting.make(peers, churn, loss, delay, topology, options, sites))
+    setting = checked(
+        lambda: Setting.make(peers, churn, loss, delay, topology, options, sites, not no_coding)
+    )
     console = SwarmConsole(as_json)
 
     async def launch() -> None:
@@ -112,7 +117,7 @@ def _run_code(
     from .running import run
     from .swarm_report import SwarmConsole
 
-    unused = ["peers", "churn", "loss", "topology", "sites", "http", "http_token"]
+    unused = ["peers", "churn", "loss", "topology", "sites", "no_coding", "http", "http_token"]
     refuse_beside("--code", *unused, *["transport"] * (options.transport == "udp"))
     settings = checked(lambda: Setting.make(1, 0, 0, delay, None, options)).options
     console = SwarmConsole(as_json)

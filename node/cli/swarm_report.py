@@ -46,10 +46,17 @@ class SwarmConsole(Console):
             sum(getattr(each.traffic, name) for each in kept)
             for name in ("peer_bytes", "source_bytes", "other_site_bytes")
         )
+        relays = sum((result.traffic for result in results[1:]), events.Traffic())
+        recoded = relays.recoded_packets * 100 // max(1, relays.relayed_packets)
         self.result(
-            f"{len(kept)} copies verified in {max(each.seconds or 0 for each in kept):.1f} s; "
+            f"{_verified(len(kept), max(each.seconds or 0 for each in kept))}; "
             f"{peers / max(1, peers + source):.0%} of the bytes came from peers"
             + (f", and {far / (peers + source):.0%} from other sites" if far else "")
+            + (
+                f"; receivers recoded {recoded}% of the packets that they sent"
+                if relays.relayed_packets
+                else ""
+            )
         )
 
     def rates(self, results: Sequence["ReceiverResult"], link_limit: float | None) -> None:
@@ -62,7 +69,7 @@ class SwarmConsole(Console):
             return
         for line in aligned([_RATE_HEADINGS, *map(_rate_row, results)]):
             self.result(line)
-        summary = f"{len(results)} copies verified in {max(each.seconds for each in results):.1f} s"
+        summary = _verified(len(results), max(each.seconds for each in results))
         if link_limit:
             slowest = min(each.rate for each in results) / link_limit
             summary += f"; the slowest came at {slowest:.2f} times one link's {size_text(link_limit)}/s"
@@ -92,3 +99,7 @@ def _row(result: PeerResult) -> tuple[str, ...]:
         str(traffic.useless_packets),
         "verified" if result.verified else "killed" if result.killed else "",
     )
+
+
+def _verified(copies: int, seconds: float) -> str:
+    return f"{copies} {'copy' if copies == 1 else 'copies'} verified in {seconds:.1f} s"

@@ -8,7 +8,7 @@ from functools import partial
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
-from ...overlay.layout import NO_FEATURES, Feature, Kind, Plan, shape_for
+from ...overlay.layout import NO_FEATURES, Feature, Kind, Plan, coding_features, shape_for
 from ..files.origin import Origin
 from ..files.source import Source, list_source
 from ..metadata.metainfo import INLINE_MANIFEST_BYTES, Publisher
@@ -40,10 +40,12 @@ class Content:
     hashing: Hashing
 
     @classmethod
-    async def prepare(cls, session: Session, origin: Origin, receivers: int, leave_early: bool) -> "Content":
+    async def prepare(
+        cls, session: Session, origin: Origin, receivers: int, leave_early: bool, coding: bool
+    ) -> "Content":
         source = await list_content(session, origin, session.warn_from_thread())
         hashing = Hashing(source, session.tasks, session.emit_hashing)
-        return await cls.of(session, source, hashing, receivers, leave_early)
+        return await cls.of(session, source, hashing, receivers, leave_early, coding)
 
     @classmethod
     async def of(
@@ -53,6 +55,7 @@ class Content:
         hashing: Hashing,
         receivers: int,
         leave_early: bool,
+        coding: bool,
         key: Ed25519PrivateKey | None = None,
     ) -> "Content":
         manifest, late = source.manifest, not await hashing.ends_in_a_moment()
@@ -67,7 +70,7 @@ class Content:
             receivers,
             leave_early=leave_early,
             generation_size=generation_size,
-            features=Feature.LATE_HASHES if late else NO_FEATURES,
+            features=(Feature.LATE_HASHES if late else NO_FEATURES) | coding_features(coding),
         )
         publisher = Publisher(plan, packed, key)
         storage = Storage(publisher.metainfo, packed)

@@ -97,6 +97,7 @@ class Driver:
             counters.useless,
             counters.from_other_sites,
             counters.by_multicast + uploader.multicast_bytes,
+            0 if self.peer.is_source else uploader.sent_packets,
         )
 
     def wake(self) -> None:

@@ -8,7 +8,7 @@ from itertools import groupby, islice
 from ...codec import Code
 from ...codec.code import check_kernel
 from ...overlay.actions import Forward, Upload
-from ...overlay.live.stripes import KERNEL_BYTES
+from ...overlay.live.stripes import KERNEL_BYTES, STRIPE_PACKETS, is_small
 from ...overlay.live.uplink import MAX_FLIGHT_PUSHES
 from ...overlay.messages import MAX_SYMBOL_BYTES, Data, Push, Refuse
 from ...overlay.transfer.holdings import Holdings
@@ -21,7 +21,6 @@ from .cache import Cache
 from .packets import Whole, lone_row, mixes, payloads
 from .storage import Buffer
 
-BATCH_BYTES = 1 << 20  # coded in one pass over the rows
 TURN_BYTES = 2 << 20  # made on the loop; then other work gets a turn
 MAX_QUEUED_PACKETS = 2 * MAX_PACKETS
 
@@ -37,7 +36,8 @@ class Uploader:
     ) -> None:
         self.uploaded_bytes = 0
         self.multicast_bytes = 0  # part of those
-        self.recoded_packets = 0
+        self.sent_packets = 0
+        self.recoded_packets = 0  # part of those
         self.sign: Callable[[Data], bytes] | None = None  # the source's
         self._cache = cache
         self._holdings = holdings
@@ -105,7 +105,11 @@ class Uploader:
         link.send(push)
         link.flush()
         self.uploaded_bytes += len(push.payload)
-        self.recoded_packets += len(push.kernels) // KERNEL_BYTES
+        recoded = len(push.kernels) // KERNEL_BYTES
+        self.sent_packets += recoded or (
+            1 if is_small(self._holdings.layout.plan, push.size) else STRIPE_PACKETS
+        )
+        self.recoded_packets += recoded
         return True
 
     def _serve(self, link: Link) -> bool:
@@ -156,6 +160,7 @@ class Uploader:
         size = len(kernels) * code.payload_size
         self.uploaded_bytes += size
         self._turn_bytes += 0 if link.is_striped else size
+        self.sent_packets += len(kernels)
         self.recoded_packets += sum(mixes(code, kernel) for kernel in recipe[1])
         link.upload(self._make(upload, code, *recipe), len(kernels), code.payload_size)
         return True
@@ -163,15 +168,12 @@ class Uploader:
     def _make(
         self, upload: Upload, code: Code, rows: Sequence[Buffer], matrix: Sequence[bytes]
     ) -> Iterator[list[Data]]:
-        """Runs on the link's thread, if it has one."""
-        plain = all(lone_row(code, kernel) is not None for kernel in matrix)
-        step = (
-            MAX_BATCH_PACKETS if plain else min(MAX_BATCH_PACKETS, max(1, BATCH_BYTES // code.payload_size))
-        )
-        for start in range(0, len(matrix), step):
+        """Runs on the link's thread, if it has one. A batch is coded in one pass over the rows."""
+        for start in range(0, len(matrix), MAX_BATCH_PACKETS):
+            batch = matrix[start : start + MAX_BATCH_PACKETS]
             packets = [
                 Data(upload.ask, upload.generation, upload.kernels[index], payload)
-                for index, payload in enumerate(payloads(code, rows, matrix[start : start + step]), start)
+                for index, payload in enumerate(payloads(code, rows, batch), start)
             ]
             if upload.proofs:
                 packets = [
@@ -217,6 +219,7 @@ class Uploader:
                 yield packets[start : start + MAX_BATCH_PACKETS]
 
         self.uploaded_bytes += len(upload.kernels) * size
+        self.sent_packets += len(upload.kernels)
         link.upload(read(), len(upload.kernels), size)
 
     def _fetch(self, generation: int) -> bool:

@@ -31,7 +31,7 @@ _FILE_MESSAGES = m.Have, m.Retract, m.Seeded, m.Request, m.SeedRequest, m.Data, 
 
 
 class Mesh:
-    """`whole` and `counters` are the peer's, and are kept up here. Without `coding` it stripes plain packets."""
+    """`whole` and `counters` are the peer's, and are kept up here. A plan without coding stripes plain packets."""
 
     def __init__(
         self,
@@ -44,7 +44,6 @@ class Mesh:
         *,
         authentic: Callable[[m.SignedHash], bool],
         relay: bool,
-        coding: bool,
     ) -> None:
         self.deadline = 0.0
         self.verified_bytes = 0
@@ -55,7 +54,7 @@ class Mesh:
         self._counters = counters
         self._actions = actions
         self._authentic = authentic
-        self._coding = coding
+        self._coding = coding = layout.plan.coding
         self._partners: dict[int, Partner] = {}
         stripes = m.STRIPES if coding else NEEDED
         assumed = MOST_EASY_CHILDREN if relay else stripes if source else NEEDED

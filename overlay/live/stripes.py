@@ -5,7 +5,7 @@ from functools import lru_cache
 from blake3 import blake3
 
 from ...codec import Code, Encoder
-from ..layout import Feature, Kind, Plan
+from ..layout import Feature, Kind, Plan, coding_features
 from ..messages import STRIPES
 
 NEEDED = 4
@@ -17,7 +17,9 @@ HASH_BYTES, STRIPE_HASH_BYTES, CLOCK_BYTES = 32, 16, 6
 ANY = STRIPES  # in place of a stripe: packets that belong to none
 
 
-def live_plan(source: bytes, receivers: int = 0, symbol_size: int = SYMBOL_BYTES) -> Plan:
+def live_plan(
+    source: bytes, receivers: int = 0, symbol_size: int = SYMBOL_BYTES, *, coding: bool = True
+) -> Plan:
     return Plan(
         Kind.LIVE,
         source,
@@ -25,7 +27,7 @@ def live_plan(source: bytes, receivers: int = 0, symbol_size: int = SYMBOL_BYTES
         receivers=receivers,
         block_length=BLOCK_LENGTH,
         generation_size=PACKETS,
-        features=Feature.LIVE_MESH,
+        features=Feature.LIVE_MESH | coding_features(coding),
     )
 
 

@@ -46,24 +46,21 @@ class World(Protocol):
 class Host:
     """`flows` are its outgoing halves of connections, by link."""
 
-    def __init__(
-        self, world: World, plan: Plan, membership: Membership, rng: Random, coding: bool, label: str
-    ) -> None:
+    def __init__(self, world: World, plan: Plan, membership: Membership, rng: Random, label: str) -> None:
         self.index = int.from_bytes(membership.own)
         self.membership = membership
-        self.peer = Peer(
-            plan, membership, rng, world.clock.now, authentic=_authentic, coding=coding, site=label
-        )
+        self.peer = Peer(plan, membership, rng, world.clock.now, authentic=_authentic, site=label)
         self.peer.site.introduce(contact(self.index).addresses)
         self.site = 0
         self.uplink: list[Bottleneck] = []
         self.downlink: list[Bottleneck] = []  # empty for one that is never the limit
         self.flows: dict[int, Flow] = {}
         self.lie = ""
+        self.quota_bytes = float("inf")  # it sends no packet beyond these
         self.running = False
         self.finished_at: float | None = None
         self.bans: list[int] = []
-        self.uploaded_bytes = self.mixed_packets = 0
+        self.uploaded_bytes = self.sent_packets = self.mixed_packets = 0
         self._world = world
         self._clock = world.clock
         self._marks: dict[int, list[bytes]] = {}
@@ -78,6 +75,10 @@ class Host:
             return not self.peer.drawn_on
         idle = now - max(since, self._uploaded_at) > LINGER_IDLE_SECONDS
         return not self.peer.drawn_on or idle or now - since > LINGER_SECONDS
+
+    @property
+    def is_spent(self) -> bool:
+        return self.uploaded_bytes >= self.quota_bytes and all(flow.is_idle for flow in self.flows.values())
 
     def start(self) -> None:
         self.running = True
@@ -192,9 +193,11 @@ class Host:
         proof = PROOF if upload.sign or upload.proofs else b""
         spoils = self.lie in ("corrupt", "boast") or (self.lie == "sly" and partial and not upload.proofs)
         for kernel, mark in zip(upload.kernels, marks, strict=True):
-            payload = _payload(POLLUTED if spoils else mark, code.payload_size)
-            flow.upload(m.Data(upload.ask, upload.generation, kernel, payload, proof))
-        self.uploaded_bytes += len(marks) * code.payload_size
+            if self.uploaded_bytes < self.quota_bytes:
+                payload = _payload(POLLUTED if spoils else mark, code.payload_size)
+                flow.upload(m.Data(upload.ask, upload.generation, kernel, payload, proof))
+                self.sent_packets += 1
+                self.uploaded_bytes += code.payload_size
         self._uploaded_at = self._clock.now
         return True
 

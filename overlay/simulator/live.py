@@ -110,7 +110,7 @@ class _Host:
             pinned=[contact(min(edge)) for edge in scenario.edges or () if max(edge) == index],
             closed=bool(scenario.edges),
         )
-        self.peer = Peer(world.plan, membership, rng, 0, authentic=lambda _: True, coding=scenario.coding)
+        self.peer = Peer(world.plan, membership, rng, 0, authentic=lambda _: True)
         assert self.peer.mesh
         self.mesh = self.peer.mesh
 
@@ -222,7 +222,7 @@ class _World:
     def __init__(self, scenario: LiveScenario) -> None:
         self.scenario, self.clock, self.rng = scenario, Clock(), Random(scenario.seed)
         self.delay = scenario.round_trip / 2
-        self.plan = live_plan(identity(0), symbol_size=SYMBOL_BYTES // SCALE)
+        self.plan = live_plan(identity(0), symbol_size=SYMBOL_BYTES // SCALE, coding=scenario.coding)
         self.true_size = min(scenario.rate * GENERATION_SECONDS, SCALE * self.plan.generation_bytes)
         self.filling = self.true_size / scenario.rate
         self.written: list[tuple[float, bytes]] = []

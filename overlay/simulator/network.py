@@ -117,6 +117,10 @@ class Flow:
         self._inside = 0
         self._arrives_at = 0.0
 
+    @property
+    def is_idle(self) -> bool:
+        return not self._packets
+
     def send(self, messages: list[Message], size: int) -> None:
         on_wire, wait = self._on_wire(size), 0.0
         for bottleneck in self._path:

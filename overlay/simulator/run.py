@@ -24,7 +24,7 @@ class Outcome:
     most_contacts: int
     most_rows: int  # neighbours' kernels remembered by one peer at once, sampled
     crossed_copies: float  # bytes that passed between sites, with headers, over the content's size
-    mixed_share: float  # of the packets, those made of two or more
+    mixed_share: float  # of the packets that receivers sent, those made of two or more
 
 
 def simulate(scenario: Scenario) -> Outcome:
@@ -33,13 +33,15 @@ def simulate(scenario: Scenario) -> Outcome:
     try:
         world = World(scenario)
         patience = 20 * scenario.bound + scenario.partition + (scenario.joins_at or 0) + 120
+        if scenario.source_copies:  # what the swarm lacks when the source dies, it lacks for good
+            patience = (scenario.source_copies + 2) * scenario.bound + 5
         world.clock.run(patience, lambda: not world.waiting)
     finally:
         if collecting:
             gc.enable()
     counters = [host.peer.counters for host in world.honest]
     banned = {world.hosts[index] for host in world.honest for index in host.bans}
-    packets = sum(host.peer.counters.packets for host in world.hosts)
+    relays = world.hosts[1:]
     return Outcome(
         len(world.honest),
         len(world.honest) - len(world.waiting),
@@ -52,5 +54,5 @@ def simulate(scenario: Scenario) -> Outcome:
         sum(not host.lie for host in banned),
         *world.peaks,
         sum(each.carried_bytes for each in world.exits) / scenario.size,
-        sum(host.mixed_packets for host in world.hosts) / max(1, packets),
+        sum(host.mixed_packets for host in relays) / max(1, sum(host.sent_packets for host in relays)),
     )

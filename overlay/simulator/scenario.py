@@ -45,6 +45,7 @@ class Scenario:
     struck_site: int | None = None  # the one site in which faults strike
     joins_at: float | None = None  # all the late receivers come at this time
     packet_size: int | None = None  # in place of the one that a sender would choose
+    source_copies: float | None = None  # the source dies once it has sent so many
 
     def __post_init__(self) -> None:
         if self.crashes + self.freezes + len(self.liars) >= self.receivers or self.slow > self.receivers:

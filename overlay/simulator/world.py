@@ -6,7 +6,7 @@ from itertools import count
 from random import Random
 
 from ..actions import Dial
-from ..layout import GENERATION_SIZE, Kind, Plan, shape_for
+from ..layout import GENERATION_SIZE, Kind, Plan, coding_features, shape_for
 from ..membership.view import Membership
 from ..messages import CAPABILITIES, VERSION, Contact, Hello, Message
 from .host import Host, contact, identity
@@ -45,6 +45,7 @@ class World:
             content_size=scenario.size,
             leave_early=scenario.leave_early,
             generation_size=generation_size,
+            features=coding_features(scenario.coding),
         )
         self.hosts = [self._host(index, plan) for index in range(1 + scenario.receivers + scenario.joins)]
         self.honest = self._schedule()
@@ -56,7 +57,9 @@ class World:
         pinned = [contact(min(edge)) for edge in scenario.edges or () if max(edge) == index]
         closed = bool(scenario.edges)
         membership = Membership(identity(index), rng, origins=origins, pinned=pinned, closed=closed)
-        host = Host(self, plan, membership, rng, scenario.coding, scenario.label_of(index))
+        host = Host(self, plan, membership, rng, scenario.label_of(index))
+        if scenario.source_copies and not index:
+            host.quota_bytes = scenario.source_copies * scenario.size
         host.site = index % scenario.sites
         host.uplink.append(Bottleneck(self.clock, scenario.uplink_of(index)))
         if downlink := scenario.downlink_of(index):
@@ -168,6 +171,8 @@ class World:
         if not peer.is_source:
             if host.has_lingered and not self.scenario.edges:
                 host.stop()
+        elif host.is_spent:
+            host.stop()
         elif self.scenario.leave_early and now >= self._left_check_at:
             self._left_check_at = now + 0.05
             if peer.can_leave:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 
+from ...codec.span import Span
 from ..actions import Action, Send
 from ..messages import MAX_EDGES, Have, Retract, Seeded
 from ..ranges import Ranges
@@ -81,13 +82,10 @@ class Announcer:
             return not self._holdings.layout.plan.leave_early
         if generation in neighbour.whole:
             return not neighbour.is_relay  # which then has room for another
-        rows = neighbour.rows.get(generation)
-        if not kernel or not rows:
+        if not kernel or generation not in neighbour.rows:
             return False
-        start = rows.find(kernel)
-        while start > 0 and start % len(kernel):
-            start = rows.find(kernel, start + 1)
-        return start >= 0
+        neighbour.add_rows_to(span := Span(self._holdings.open[generation].code), generation)
+        return span.contains(kernel)
 
     def _farthest(self) -> float:
         return max((each.pipeline.round_trip or 0 for each in self._neighbours.values()), default=0)

@@ -47,7 +47,6 @@ class Coverage:
         if not (code := self._layout.code(generation)):
             return True
         span = Span(code)
-        for rows in filter(None, (each.rows.get(generation) for each in keepers)):
-            if len(rows) % code.header_size == 0 and len(rows) <= code.header_size * code.generation_size:
-                span.draw(rows, code.generation_size, 0, False)
+        for keeper in keepers:
+            keeper.add_rows_to(span, generation)
         return span.rank == code.generation_size

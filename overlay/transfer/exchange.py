@@ -46,7 +46,6 @@ class Exchange:
         *,
         source: bool,
         capacity: int | None,
-        coding: bool,
     ) -> None:
         self._neighbours = neighbours
         self._actions = actions
@@ -59,7 +58,7 @@ class Exchange:
         self.holdings = Holdings(layout)
         self.blame = Blame()
         self.rounds = Rounds(self.holdings, actions, source=source)
-        self.scheduler = Scheduler(self.holdings, neighbours, self.blame, rng, actions, coding=coding)
+        self.scheduler = Scheduler(self.holdings, neighbours, self.blame, rng, actions)
         self.imports = self.scheduler.imports
         self.announcer = Announcer(self.holdings, neighbours, actions, lambda: self.scheduler.latency)
         if source:
@@ -322,7 +321,6 @@ class Exchange:
         if not ask.super_seed:
             ask.kernels.remove(data.kernel)
         neighbour.pipeline.deliver(ask, now, self.scheduler.share)
-        self.scheduler.recipes.arrived(ask.size, now)
         self.scheduler.batching.arrived(ask.size, now)
         if not neighbour.far:
             self.imports.fed_at = now

@@ -84,11 +84,9 @@ class Imports:
     def _can_add(self, neighbour: Neighbour, generation: int, on_parole: bool) -> bool:
         """An offer is only a hint until it is tried. One that proves empty is struck out."""
         partial = self._holdings.open[generation]
-        rows = (neighbour.proven if on_parole else neighbour.rows).get(generation, b"")
-        try:
-            adds = generation in neighbour.whole or bool(partial.promised.copy().draw(rows, 1, 0, False))
-        except ValueError:
-            adds = False
+        adds = generation in neighbour.whole or bool(
+            neighbour.add_rows_to(partial.promised.copy(), generation, proven=on_parole)
+        )
         if not (adds := adds and partial.unpromised > 0):
             neighbour.offers.discard(generation)
         return adds

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from ...codec.span import Span
 from ..layout import STREAM_GENERATIONS, Kind, Layout
 from ..messages import MAX_OPEN, Contact, Have, Violation
 from ..ranges import Ranges, pairs
@@ -80,6 +81,13 @@ class Neighbour:
 
     def has_whole(self, generation: int) -> bool:
         return self.is_source or generation in self.whole
+
+    def add_rows_to(self, span: Span, generation: int, *, proven: bool = False) -> int:
+        """Add its packets' kernels to `span`, and return the gain in rank. Malformed ones add nothing."""
+        try:
+            return span.extend((self.proven if proven else self.rows).get(generation, b""))
+        except ValueError:
+            return 0
 
     def learn(self, have: Have) -> None:
         possible = self._possible()

@@ -6,14 +6,13 @@ from random import Random
 from statistics import median
 
 from ..actions import Action, Send
-from ..messages import MAX_BATCH, MAX_OPEN, Request, SeedRequest
+from ..messages import MAX_BATCH, MAX_OPEN, Request, SeedRequest, Violation
 from .batching import Batching
 from .blame import Blame
 from .holdings import Holdings, PartialGeneration
 from .imports import Imports
 from .neighbour import Neighbour
 from .pipeline import ALL_QUEUES_BYTES, LONE_QUEUE_BYTES, Ask
-from .recipes import Recipes
 
 AGE_WEIGHT = 0.04  # a generation goes before the next one until it leads by this share of full rank
 LEAST_WAITING, BACKLOG_SHARE = 8, 0.35  # packets to keep waiting at all neighbours together
@@ -30,15 +29,13 @@ class Scheduler:
         blame: Blame,
         rng: Random,
         actions: list[Action],
-        *,
-        coding: bool = True,
     ) -> None:
         self._holdings = holdings
         self._neighbours = neighbours
         self._blame = blame
         self._actions = actions
         self._plan = holdings.layout.plan
-        self.recipes = Recipes(self._plan, rng, coding=coding)
+        self._rng = rng
         self.batching = Batching(holdings)
         self.imports = Imports(holdings, neighbours)
         self._unshared: deque[tuple[float, int]] = deque()  # packets seeded to us and not yet passed on
@@ -170,9 +167,6 @@ class Scheduler:
             if generation in each.offers
         )
 
-    def is_wanted_nearby(self, generation: int) -> bool:
-        return any(each.draws and generation not in each.whole for each in self._neighbours.values())
-
     def _request_seed(self, source: Neighbour, fresh: list[int], now: float) -> None:
         if not fresh:
             return
@@ -257,10 +251,14 @@ class Scheduler:
     def _draw(
         self, neighbour: Neighbour, generation: int, partial: PartialGeneration, count: int, whole: bool
     ) -> tuple[list[bytes], list[bytes]]:
-        plain = self._blame.on_parole  # a proof does not survive recoding
+        """Shifts and kernels of random recodings that are sure to be new. They count as promised from here on."""
+        seed, signed = self._rng.getrandbits(64), self._blame.on_parole
         if whole:
-            plain = plain or not self.is_wanted_nearby(generation)
-            return [], self.recipes.from_whole(partial, count, plain=plain)
-        rows = (neighbour.proven if plain else neighbour.rows).get(generation, b"")
-        drawn = self.recipes.from_rows(partial, rows, count, plain=plain)
+            return [], partial.promised.draw_whole(count, seed, self._plan.coding)
+        rows = (neighbour.proven if signed else neighbour.rows).get(generation, b"")
+        mixed = self._plan.coding and not signed  # a signature does not survive recoding
+        try:
+            drawn = partial.promised.draw(rows, count, seed, mixed)
+        except ValueError as error:
+            raise Violation("it announced kernels of the wrong length") from error
         return [shifts for shifts, _ in drawn], [kernel for _, kernel in drawn]

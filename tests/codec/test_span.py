@@ -1,4 +1,5 @@
 import random
+from collections import Counter
 
 import pytest
 from hypothesis import given, settings
@@ -40,6 +41,7 @@ def test_rank_and_membership_match_the_binary_matrices(code, seed):
     assert span.rank == circulant.rank(code, held)
     for kernel in others[:3]:
         assert span.contains(kernel) == (circulant.rank(code, [*held, kernel]) == span.rank)
+    assert span.rank + span.extend(b"".join(others)) == circulant.rank(code, held + others) == span.rank
 
 
 @seeded
@@ -52,11 +54,9 @@ def test_draw_gives_fewer_only_when_the_neighbour_has_no_more(code, seed, count,
     drawn = span.draw(b"".join(theirs), count, seed, mixed)
     assert len(drawn) == min(count, on_offer)
     assert span.rank == before + len(drawn) == circulant.rank(code, held + [kernel for _, kernel in drawn])
-    touched = {index for shifts, _ in drawn for index, byte in enumerate(shifts) if byte}
-    assert len(touched) <= on_offer
     for shifts, kernel in drawn:
         assert shifted_kernel(code, b"".join(theirs), shifts) == kernel
-        assert mixed or sum(shifts) == 1
+        assert len(shifts) - shifts.count(0) >= min(2, len(theirs)) if mixed else sum(shifts) == 1
 
 
 @seeded
@@ -84,6 +84,7 @@ def test_c_and_python_agree_on_every_draw(code, seed, mixed):
         return [
             span.draw(b"".join(theirs), 3, seed, mixed),
             span.copy().draw(noise, 2, seed, mixed),
+            span.copy().extend(noise),
             span.draw_whole(3, seed, mixed),
             [span.contains(kernel) for kernel in theirs],
             span.rank,
@@ -93,13 +94,13 @@ def test_c_and_python_agree_on_every_draw(code, seed, mixed):
 
 
 @pytest.mark.parametrize("mixed", [True, False])
-def test_draw_whole_fills_the_span_and_avoids_the_pivots(path, mixed):
+def test_draw_whole_fills_the_span(path, mixed):
     code = Code(5, 16, 8)
-    span = span_of(code, [unit_kernel(code, index) for index in range(6)], path.span)
+    held = [unit_kernel(code, index) for index in range(6)]
+    span = span_of(code, held, path.span)
     kernels = span.draw_whole(4, 1, mixed) + span.draw_whole(99, 2, mixed)
-    assert len(kernels) == circulant.rank(code, kernels) == 10
-    assert span.rank == 16
-    assert all(int.from_bytes(kernel, "little") % (1 << 6 * 5) == 0 for kernel in kernels)
+    assert len(kernels) == 10
+    assert span.rank == circulant.rank(code, held + kernels) == 16
     assert mixed or sorted(kernels) == sorted(unit_kernel(code, index) for index in range(6, 16))
 
 
@@ -108,6 +109,19 @@ def test_draws_use_zero_and_every_shift_about_equally():
     units = b"".join(unit_kernel(code, index) for index in range(8))
     shifts = b"".join(Span(code).draw(units, 1, seed)[0][0] for seed in range(750))
     assert all(900 < shifts.count(byte) < 1100 for byte in range(6))
+
+
+def test_packets_that_the_asker_has_already_get_random_kernels_too(path):
+    code = Code(5, 8, 8)
+    units = [unit_kernel(code, index) for index in range(8)]
+    asker = span_of(code, units[:7], path.span)
+    partial = [asker.copy().draw(b"".join(units), 1, seed)[0][1] for seed in range(600)]
+    whole = [asker.copy().draw_whole(1, seed)[0] for seed in range(600)]
+    for kernels in partial, whole:
+        for column in range(7):
+            components = Counter(int.from_bytes(each, "little") >> 5 * column & 31 for each in kernels)
+            assert components.keys() == {0, 1, 2, 4, 8, 16}
+            assert all(65 < count < 135 for count in components.values())
 
 
 def test_a_copy_grows_apart_from_its_original(path):
@@ -130,6 +144,8 @@ def test_announcements_of_the_wrong_length_are_refused(path, length):
     span = path.span(Code(5, 4, 8))
     with pytest.raises(ValueError, match="up to 4 kernels of 3 bytes"):
         span.draw(bytes(length), 1, 0)
+    with pytest.raises(ValueError, match="up to 4 kernels of 3 bytes"):
+        span.extend(bytes(length))
     for method in (span.add, span.contains):
         with pytest.raises(ValueError, match="kernel of 3 bytes"):
             method(bytes(length))

@@ -150,7 +150,10 @@ def test_each_option_of_send_and_get_is_shared_with_push_or_known_to_make_no_sen
     assert (send.keys() | get.keys()) - pushed.keys() == streams | lasting | implied
     assert pushed["delete"] is get["delete"] and pushed["exclude"] is send["exclude"]
     keywords = {*inspect.signature(push).parameters, *vars(Options())}
-    assert {name for name in pushed if not name.startswith("multicast_")} - keywords == {"as_json"}
+    assert {name for name in pushed if not name.startswith("multicast_")} - keywords == {
+        "as_json",
+        "no_coding",
+    }
 
 
 async def test_an_older_version_on_the_host_is_reused_and_a_failed_hook_fails_its_host(fleet, source):

@@ -1,6 +1,7 @@
 """The page and the shared files, in headless Chromium."""
 
 import os
+import re
 import signal
 
 import pytest
@@ -43,6 +44,8 @@ def test_the_page_follows_a_real_swarm_and_shows_its_name_as_text(page, peers, t
     page.wait_for_selector("#phase:text('complete')")
     assert page.text_content("#progress b") == "100%"
     assert page.text_content("#members small") == "4 joined · 1 lost · 0 banned"
+    recoded = re.fullmatch(r"receivers recoded (\d+)% of [\d,]+ packets", page.text_content("#up small"))
+    assert 50 < int(recoded[1]) <= 100
     assert "killed" in page.text_content("#log .left")
     assert page.evaluate(PAINTED, "graph") and page.evaluate(PAINTED, "ranks")
     page.hover("#ranks", position={"x": 100, "y": 5})

@@ -1,5 +1,8 @@
 import json
 import os
+import re
+
+import pytest
 
 from shiftcast.node import Options, swarm
 from support.commands import run
@@ -44,3 +47,17 @@ def test_a_copy_that_is_in_the_way_is_kept_and_the_advice_names_no_flag_that_swa
     assert (done.returncode, mine.read_text()) == (1, "mine")
     assert "choose another folder" in done.stderr
     assert "--overwrite" not in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("flags", "least", "most"),
+    [((), 90, 100), (("--upload-limit", "15MB"), 85, 100), (("--no-coding",), 0, 0)],
+)
+def test_receivers_recode_large_content_at_any_speed_and_the_last_line_says_how_much(
+    tmp_path, flags, least, most
+):
+    done = run("swarm", random_file(tmp_path / "data", 64 << 20), "--peers", 5, *flags)
+    assert done.returncode == 0, done.stderr
+    last = done.stdout.splitlines()[-1]
+    assert last.startswith("5 copies verified")
+    assert least <= int(re.search(r"receivers recoded (\d+)% of the packets that they sent", last)[1]) <= most

@@ -39,6 +39,7 @@ class Terms:
     relays: list[Contact]
     receivers: int
     leave_early: bool
+    coding: bool
     watch: bool
     multicast: Multicast | None = None
 
@@ -153,7 +154,7 @@ class Publication:
             if self._newest:  # which goes on being served; and its followers could do nothing with a draft
                 await hashing.finish()
             content = await Content.of(
-                session, source, hashing, terms.receivers, terms.leave_early, channel.key
+                session, source, hashing, terms.receivers, terms.leave_early, terms.coding, channel.key
             )
             if rested:
                 await rested(listing)

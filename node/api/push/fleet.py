@@ -43,6 +43,7 @@ async def push(
     base: StrPath | None = None,
     via: Sequence[str] = (),
     multicast: bool | Multicast = False,
+    coding: bool = True,
     overwrite: bool = False,
     delete: bool = False,
     reuse: str | None = None,
@@ -94,6 +95,7 @@ async def push(
             base=base,
             via=via,
             multicast=multicast,
+            coding=coding,
             options=replace(options, timeout=None),  # each host has its own
             on_event=pusher,
         ) as sender:

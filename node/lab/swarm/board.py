@@ -1,6 +1,6 @@
 """`swarm --http`: the whole overlay, put together from the workers' snapshots."""
 
-from dataclasses import astuple, replace
+from dataclasses import replace
 from typing import Any
 
 from aiohttp import web
@@ -61,7 +61,7 @@ class Board:
             seconds_left=slowest["seconds_left"] if slowest and moving else None,
             download_rate=moving * sum(seen["download_rate"] for seen in receivers.values()),
             upload_rate=moving * source["upload_rate"] if source else 0,
-            traffic=Traffic(*map(sum, zip(*(astuple(each.traffic) for each in self._seen), strict=True))),
+            traffic=self._traffic(),
             joins=counts["joined"],
             losses=counts["left"],
             bans=counts["banned"],
@@ -70,6 +70,12 @@ class Board:
             window=slowest["window"] if slowest else [],
             log=list(self._journal.entries),
         )
+
+    def _traffic(self) -> Traffic:
+        """Everybody's, but the recoded packets are the receivers' alone, as the relayed ones are."""
+        total = sum((process.traffic for process in self._seen), Traffic())
+        receivers = (process for process, seen in self._seen.items() if seen["role"] != "sender")
+        return replace(total, recoded_packets=sum(each.traffic.recoded_packets for each in receivers))
 
     def _members(self) -> list[Member]:
         members = [

@@ -53,11 +53,12 @@ async def swarm(
     delay: float = 0,
     topology: str | None = None,
     sites: int = 1,
+    coding: bool = True,
     options: Options | None = None,
     on_event: events.Listener | None = None,
 ) -> list[PeerResult]:
     """Send `path` to `peers` processes on loopback and compare every copy with it. Raises ShiftcastError."""
-    setting = Setting.make(peers, churn, loss, delay, topology, options, sites)
+    setting = Setting.make(peers, churn, loss, delay, topology, options, sites, coding)
     return await launch(path, folder, setting, on_event or (lambda _: None), may_stay=False)
 
 
@@ -146,7 +147,9 @@ class _Run:
             site=self._setting.site_of(0),
             neighbours=() if self._setting.edges else None,
         )
-        await self._source.give({"path": os.fspath(original), "options": vars(options)})
+        await self._source.give(
+            {"path": os.fspath(original), "coding": self._setting.coding, "options": vars(options)}
+        )
         await self._source.wait_for("ticket")
         for process in self.processes:
             await process.wait_for("ready")

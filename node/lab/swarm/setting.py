@@ -17,6 +17,7 @@ class Setting:
     edges: list[tuple[int, int]] | None
     options: LabOptions
     sites: int = 1
+    coding: bool = True
 
     @property
     def worker_options(self) -> LabOptions:
@@ -37,6 +38,7 @@ class Setting:
         topology: str | None,
         options: Options | None,
         sites: int = 1,
+        coding: bool = True,
     ) -> "Setting":
         settings = replace(with_lab_defaults(options), loss=loss, delay=delay)
         host, port = parse_address(settings.listen)
@@ -66,4 +68,5 @@ class Setting:
         if not 0 <= churn <= peers:
             raise ValueError(f"churn is a share below 1, or a count of at most {peers}")
         kills = max(1, round(churn * peers if churn < 1 else churn)) if churn else 0
-        return cls(peers, kills, edges, settings if host else replace(settings, listen="127.0.0.1:0"), sites)
+        settings = settings if host else replace(settings, listen="127.0.0.1:0")
+        return cls(peers, kills, edges, settings, sites, bool(coding))

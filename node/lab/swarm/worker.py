@@ -17,7 +17,7 @@ async def _work(job: dict[str, Any], record: Record) -> None:
     if "ticket" in job:
         await get(job["ticket"], job["folder"], seed=True, options=options, on_event=on_event)
     else:
-        async with send(job["path"], options=options, on_event=on_event) as sender:
+        async with send(job["path"], coding=job["coding"], options=options, on_event=on_event) as sender:
             await sender.wait()
 
 

@@ -58,7 +58,10 @@ function showTiles({ role, phase, traffic, done_bytes: done, total_bytes: total,
   const cast = (whole) => (traffic.multicast_bytes ? `, ${percent(traffic.multicast_bytes / whole)} by multicast` : "");
   const origin = received ? `${percent(part / received)} of ${size(received)} from ${whence}${cast(received)}` : "";
   tile("#down", swarm ? "All receivers" : "Download", rate(rest.download_rate), origin);
-  const sent = swarm ? `peers recoded ${count(traffic.recoded_packets, "packet")}` : `${size(traffic.uploaded_bytes)} sent`;
+  const recoded = traffic.relayed_packets && percent(traffic.recoded_packets / traffic.relayed_packets);
+  const sent = swarm
+    ? (recoded ? `receivers recoded ${recoded} of ${count(traffic.relayed_packets, "packet")}` : "")
+    : `${size(traffic.uploaded_bytes)} sent${recoded ? `, ${recoded} recoded` : ""}`;
   tile("#up", swarm ? "Source upload" : "Upload", rate(rest.upload_rate), sent + (role === "sender" ? cast(traffic.uploaded_bytes) : ""));
   drawHistory($("#down canvas"), rates.map(([down]) => down), theme.active);
   drawHistory($("#up canvas"), rates.map(([, up]) => up), theme.source);

@@ -27,6 +27,17 @@ def test_a_calm_swarm_finishes_near_the_bound_with_no_waste():
     assert outcome.useless_share < 0.01
 
 
+def test_receivers_recode_unless_the_swarm_has_no_coding():
+    assert calm().mixed_share > 0.75  # the rest come from a relay that holds one packet
+    assert finishes(replace(SMALL, coding=False)).mixed_share == 0
+
+
+def test_a_source_that_dies_strands_the_swarm_only_if_it_has_not_sent_everything():
+    stranded = simulate(replace(SMALL, source_copies=0.9))
+    assert (stranded.finished, round(stranded.source_copies, 2)) == (0, 0.9)
+    finishes(replace(SMALL, source_copies=1.05))
+
+
 def test_a_source_that_leaves_early_sends_about_one_copy():
     assert 1 <= finishes(replace(SMALL, leave_early=True)).source_copies <= 1.1
 
