@@ -20,6 +20,7 @@ from shiftcast.node.session import hashing
 from shiftcast.node.text import parse_address
 from shiftcast.overlay import messages as m
 from support.inprocess import eventually, local
+from support.release import side_to_upgrade
 from support.trees import make, noise, snapshot
 
 
@@ -288,10 +289,12 @@ async def test_what_cannot_work_is_refused(swarm, tree, channel, tmp_path):
     os.link(channel, tree / "innocent")
     assert "is the channel file" in await refusal(swarm.add(send, tree, channel=channel))
     whole = channel.read_bytes()
-    for data, cause in ((whole[:100], "damaged"), (whole.replace(b"channel 1", b"channel 2"), "upgrade")):
+    refusals = []
+    for data in (whole[:100], whole.replace(b"channel 1", b"channel 2")):
         channel.write_bytes(data)
-        assert cause in await refusal(swarm.add(send, tree, channel=channel))
+        refusals.append(await refusal(swarm.add(send, tree, channel=channel)))
         assert channel.read_bytes() == data
+    assert "damaged" in refusals[0] and side_to_upgrade(refusals[1]) == "this"
     async with send(tree, options=local()) as once:
         with pytest.raises(ShiftcastError, match="channel="):
             await once.publish()

@@ -1,23 +1,31 @@
 """Lists what programs can rely on, one fact a line. It runs under a release and under today's code alike."""
 
 import asyncio
+import contextlib
 import dataclasses
+import importlib.metadata
 import inspect
 import json
+import shlex
 import tempfile
 from pathlib import Path
 
 import click
 from click.testing import CliRunner
 
+from promises.stored import promised
 from shiftcast import codec, node
 from shiftcast.codec import design
 from shiftcast.node.cli import cli
-from support.commands import run
+from support.commands import Peers, run
+from support.fleet import Fleet
+from support.release import FIRST, SECOND, since
 from support.web import fetch, opened
 
 # Ends a line about something that a caller must supply. There may be fewer of these later, but no more.
 REQUIRED = ": required"
+MADE_BY_US = ("Sender", "Swarm", "Peer")  # so their constructors are private
+TIMED = ("hashing", "progress", "receiver_progress", "waiting", "warning", "left")
 LOCAL = node.Options(listen="127.0.0.1:0")
 SERVING = dataclasses.replace(LOCAL, http="127.0.0.1:0")
 
@@ -41,7 +49,11 @@ def names():
     sender = asyncio.run(_sender())
     made = codec.Encoder(code, b""), codec.Decoder(code), designed, designed.network, designed.fractional()
     for each in (*made, sender):
-        yield from (f"{type(each).__name__} object: has {name}" for name in dir(each) if name[0] != "_")
+        yield from _attributes(each)
+
+
+def _attributes(value):
+    return (f"{type(value).__name__} object: has {name}" for name in dir(value) if name[0] != "_")
 
 
 async def _sender():
@@ -60,7 +72,7 @@ def _describe(name, value):
         yield from _parameters(name, value)
     elif inspect.isclass(value):
         yield from (f"{name}: is a {base.__name__}" for base in value.__mro__[1:-1])
-        if not issubclass(value, Exception) and value is not node.Sender:  # only `send` makes a Sender
+        if not issubclass(value, Exception) and value.__name__ not in MADE_BY_US:
             yield from _parameters(name, value)
         if dataclasses.is_dataclass(value):
             yield from (f"{name}: has the field {field.name}" for field in dataclasses.fields(value))
@@ -81,7 +93,33 @@ def _parameters(name, function):
         if each.default is each.empty:
             yield f"{name}: {each.name}{REQUIRED}"
         else:
-            yield f"{name}: {each.name} defaults to {each.default!r}"
+            default = "a function" if inspect.isfunction(each.default) else repr(each.default)
+            yield f"{name}: {each.name} defaults to {default}"
+
+
+def fixture():
+    from shiftcast.node import testing
+
+    for name in testing.__all__:
+        yield from _describe(f"{testing.__name__}.{name}", getattr(testing, name))
+    for point in importlib.metadata.distribution("shiftcast").entry_points:
+        yield f"{point.group}: has {point.name}"
+        if point.group == "pytest11":
+            yield from (f"pytest: has {name}" for name in vars(point.load()) if name.startswith("shiftcast_"))
+    yield from asyncio.run(_fixture_in_use())
+
+
+async def _fixture_in_use():
+    from promises import internals
+
+    with tempfile.TemporaryDirectory() as folder:
+        async with internals.fixture_swarm(Path(folder)) as swarm:
+            peer = await swarm.send(__file__)
+            facts = list(_attributes(peer))
+            for setting, value in {"delay": 0.01, "loss": 0.01, **vars(LOCAL)}.items():
+                swarm.configure(**{setting: value})
+                facts.append(f"Swarm.configure: takes {setting}")
+    return facts
 
 
 def flags():
@@ -131,6 +169,33 @@ def swarm_events():
             yield from _printed(
                 line, run(*line.split(), *more, __file__, "--json").stdout, "progress", "hashing"
             )
+
+
+def command_events():
+    """What the later commands print, what a hook is given, and what a failed push raises."""
+    for line in ("simulate --live --peers 2 --seconds 1", "simulate --peers 4 --sites 2 --size 100kB"):
+        yield from _printed(line, CliRunner().invoke(cli, [*line.split(), "--json"]).stdout)
+    with tempfile.TemporaryDirectory() as folder:
+        yield from _channel_events(Path(folder))
+        (fleet := Fleet(Path(folder, "hosts"))).add("good")
+        yield from _printed("push", fleet.push(__file__, "good,dead:", "--json").stdout, *TIMED)
+        try:
+            asyncio.run(node.push(__file__, "dead:", rsh=fleet.rsh, options=LOCAL))
+        except node.PushError as error:
+            yield from _attributes(error)
+
+
+def _channel_events(folder):
+    hook = f"env | grep ^SHIFTCAST_ > {shlex.quote(str(folder / 'variables'))}"
+    with contextlib.closing(Peers()) as peers:
+        sender = peers.start("send", __file__, "--channel", folder / "channel", "--receivers", 1)
+        receiver = peers.start("get", sender.ticket, folder / "copy", "--on-complete", hook)
+        assert (receiver.finish(), sender.finish()) == (0, 0)
+    for name, peer in (("send", sender), ("get", receiver)):
+        yield from _printed(f"{name} of a channel", "\n".join(map(json.dumps, peer.events)), *TIMED)
+    for line in (folder / "variables").read_text().replace(str(folder), "DIR").splitlines():
+        if not line.startswith("SHIFTCAST_KERNEL="):
+            yield f"--on-complete: is given {line}"
 
 
 def _printed(line, output, *timed):
@@ -199,4 +264,20 @@ def _answer(url, target, method):
         return f"{method} {target}: gives {response.status} and {response.headers.get_content_type()}"
 
 
-PARTS = {part.__name__: part for part in (names, flags, events, swarm_events, routes)}
+# Each list, and the first release that has it. A list's lines never change: to ask more, add a list.
+PARTS = {
+    **dict.fromkeys((names, flags, events, swarm_events, routes), FIRST),
+    **dict.fromkeys((fixture, command_events), SECOND),
+}
+SLOW = (swarm_events, command_events)  # they start processes
+
+
+def releases_with(part):
+    return since(PARTS[part])
+
+
+def broken_promises(part):
+    """For each release, what today's code no longer holds of this part."""
+    today = set(part())
+    found = {each: broken(promised(each, part.__name__), today) for each in releases_with(part)}
+    return {commit: facts for commit, facts in found.items() if facts}

@@ -3,10 +3,9 @@
 import pytest
 
 from promises import surface
-from promises.stored import promised
 
 
-# `swarm_events` starts a dozen processes, and is in tests/system/test_release.py.
-@pytest.mark.parametrize("part", ["names", "flags", "events", "routes"])
+# The slow parts are in tests/system/test_release.py.
+@pytest.mark.parametrize("part", [part for part in surface.PARTS if part not in surface.SLOW])
 def test_all_that_was_public_still_is(part):
-    assert surface.broken(promised(part), set(surface.PARTS[part]())) == []
+    assert surface.broken_promises(part) == {}

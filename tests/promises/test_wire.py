@@ -1,34 +1,41 @@
-"""Today's peers understand the release's bytes, and it understands theirs."""
+"""Today's peers understand each release's bytes, and it understands theirs."""
 
 import msgpack
 import pytest
 
 from promises import internals
-from promises.stored import load
+from promises.stored import load, samples
 from shiftcast.codec import Code, Decoder, Encoder, Packet
+from support.release import RELEASES, SECOND
 
-UDP, SIGNATURES = load("udp"), load("signatures")
+LIVE = {
+    "Route", "Follow", "Feed", "Unfollow", "Push", "Receipt", "Offer", "Subscribe", "Unsubscribe", "Repair",
+    "Decline", "Seek", "Referral",
+}  # fmt: skip
 
 
-def cases(sort, samples):
+def cases(sort, name, key=None):
     return [
-        pytest.param(sort, sample, id=sample["name"])
-        for sample in samples
-        if sample["name"] not in internals.RETIRED
+        pytest.param(sort, sample, id=f"{commit}-{sample['name']}")
+        for commit in RELEASES
+        for sample in (load(commit, name)[key] if key else load(commit, name))
+        if sort != "messages" or sample["name"] not in internals.RETIRED.get(commit, ())
     ]
 
 
-ARRAYS = cases("messages", load("messages")) + cases("frames", UDP["frames"])
-ACKS = cases("acks", UDP["acks"])
+ARRAYS = cases("messages", "messages") + cases("frames", "udp", "frames")
+ACKS = cases("acks", "udp", "acks")
 
 
-def as_released(value, released):
+def as_released(value, released, is_field=True):
     """Without the fields that the records inside it have gained."""
     if fields := getattr(value, "_fields", None) or getattr(value, "__struct_fields__", None):
-        value = [getattr(value, field) for field in fields[: len(released)]]
-    if isinstance(value, list | tuple) and len(value) == len(released):
-        return tuple(map(as_released, value, released))
-    return value
+        value = [getattr(value, field) for field in fields]
+    if not isinstance(value, list | tuple):
+        return value
+    if is_field and len(value) == len(released):
+        return tuple(as_released(*pair, is_field=False) for pair in zip(value, released, strict=True))
+    return tuple(value if is_field else value[: len(released)])
 
 
 @pytest.mark.parametrize(("sort", "sample"), ARRAYS + ACKS)
@@ -40,16 +47,22 @@ def test_released_bytes_read_as_the_same_values(sort, sample):
 
 @pytest.mark.parametrize(("sort", "sample"), ARRAYS)
 def test_todays_bytes_begin_with_the_released_fields(sort, sample):
-    """The release ignores further fields of a message, but refuses any map with items, or a longer inner record."""
+    """A release ignores further fields of a message. The first refuses a map with items, or a longer inner record."""
     written = internals.write_record(sort, sample["name"], sample["values"])
     released = msgpack.unpackb(sample["bytes"])
     assert msgpack.unpackb(written, max_map_len=0)[: len(released)] == released
     assert written[1 : len(sample["bytes"])] == sample["bytes"][1:]  # after the array's length
 
 
-def test_only_live_messages_are_retired_and_their_tags_are_not_reused():
-    ignored = {sample["name"] for sample in load("messages") if internals.is_ignored(sample["bytes"])}
-    assert ignored == internals.RETIRED <= {"Route", "Follow", "Feed", "Unfollow", "Push"}
+@pytest.mark.parametrize("commit", RELEASES)
+def test_only_live_messages_are_retired_and_their_tags_are_not_reused(commit):
+    ignored = {sample["name"] for sample in load(commit, "messages") if internals.is_ignored(sample["bytes"])}
+    assert ignored == internals.RETIRED.get(commit, set()) <= LIVE
+
+
+@samples("capabilities", SECOND)
+def test_a_released_capability_keeps_its_bit(sample):
+    assert {name: internals.capabilities().get(internals.today(name)) for name in sample} == sample
 
 
 @pytest.mark.parametrize(("sort", "sample"), ACKS)
@@ -57,43 +70,56 @@ def test_an_ack_is_written_as_released(sort, sample):
     assert internals.write_record(sort, sample["name"], sample["values"]) == sample["bytes"]
 
 
-@pytest.mark.parametrize("notice", SIGNATURES["notices"], ids=lambda notice: notice["name"])
-def test_a_released_signature_holds_over_the_same_bytes(notice):
-    metainfo, sound = SIGNATURES["metainfo"], notice["bytes"]
-    assert internals.signed_bytes(metainfo, sound) == notice["signed"]
-    assert internals.is_signed(metainfo, sound)
-    assert not internals.is_signed(metainfo, sound[:-1] + bytes([sound[-1] ^ 1]))
+@samples("signatures")
+def test_a_released_signature_holds_over_the_same_bytes(sample):
+    for notice in sample["notices"]:
+        metainfo, sound = sample["metainfo"], notice["bytes"]
+        assert internals.signed_bytes(metainfo, sound) == notice["signed"]
+        assert internals.is_signed(metainfo, sound), notice["name"]
+        assert not internals.is_signed(metainfo, sound[:-1] + bytes([sound[-1] ^ 1])), notice["name"]
 
 
-def test_datagrams_are_sealed_and_opened_as_released():
-    offer, plain, sealed = (UDP["datagrams"][key] for key in ("offer", "plain", "sealed"))
+@samples("data-connection", SECOND)
+def test_a_data_connection_is_sealed_and_opened_as_released(sample):
+    secret, sealed, values = sample["secret"], sample["sealed"], sample["values"]
+    assert internals.open_batches(secret, sealed, len(values)) == list(map(list, values))
+    assert internals.seal_batches(secret, sample["messages"]) == sealed
+
+
+@samples("udp")
+def test_datagrams_are_sealed_and_opened_as_released(sample):
+    offer, plain, sealed = (sample["datagrams"][key] for key in ("offer", "plain", "sealed"))
     assert internals.open_datagrams(offer, sealed) == list(plain)
     assert internals.seal_datagrams(offer, plain) == list(sealed)
     assert internals.probe_byte() == plain[0][0]
 
 
-def test_a_frame_is_cut_into_the_released_pieces():
-    block = UDP["block"]
+@samples("udp")
+def test_a_frame_is_cut_into_the_released_pieces(sample):
+    block = sample["block"]
     cut = internals.cut_pieces(block["number"], block["frame"], 258)
     assert tuple((index, cut[index]) for index, _ in block["pieces"]) == block["pieces"]
 
 
+@samples("udp")
 @pytest.mark.parametrize("arrived", [(0, 1), (1, 2), (2, 257)])
-def test_released_pieces_give_their_frame_back(arrived):
-    frame, pieces = UDP["block"]["frame"], dict(UDP["block"]["pieces"])
+def test_released_pieces_give_their_frame_back(sample, arrived):
+    frame, pieces = sample["block"]["frame"], dict(sample["block"]["pieces"])
     assert internals.join_pieces(len(frame), [pieces[index] for index in arrived]) == frame
 
 
-@pytest.mark.parametrize("sample", load("packets"), ids=lambda sample: f"L={sample['code'][0]}")
+@samples("packets")
 def test_coded_packets_keep_their_layout(sample):
-    code, packets = Code(*sample["code"]), [Packet(*each) for each in sample["packets"]]
-    assert Encoder(code, sample["data"]).combine([packet.kernel for packet in packets]) == packets
-    decoder = Decoder(code)
-    assert all(map(decoder.add, packets))
-    assert decoder.decode() == sample["data"]
+    for coded in sample:
+        code, packets = Code(*coded["code"]), [Packet(*each) for each in coded["packets"]]
+        assert Encoder(code, coded["data"]).combine([packet.kernel for packet in packets]) == packets
+        decoder = Decoder(code)
+        assert all(map(decoder.add, packets))
+        assert decoder.decode() == coded["data"]
 
 
-def test_the_mdns_announcement_is_made_and_trusted_as_released():
-    secret, hosts, records = (load("announcement")[key] for key in ("secret", "hosts", "records"))
+@samples("announcement")
+def test_the_mdns_announcement_is_made_and_trusted_as_released(sample):
+    secret, hosts, records = (sample[key] for key in ("secret", "hosts", "records"))
     assert internals.announce(secret, hosts, records["port"], records) == records
     assert internals.read_announcement(secret, hosts, records) == tuple((host, 7000) for host in hosts)

@@ -1,4 +1,4 @@
-"""Today's commands against those of the release, installed from git history."""
+"""Files and streams between today's commands and those of each release, installed from git history."""
 
 import os
 import subprocess
@@ -9,20 +9,12 @@ import pytest
 
 from promises import surface
 from promises.stored import promised
-from support import release
-from support.trees import noise, snapshot
+from support.release import FIRST, RELEASES, SECOND, TODAY, both_ways, side_to_upgrade, under
+from support.trees import noise, snapshot, sparse_file
 from support.web import eventually, status_of, url_of
 
-pytestmark = pytest.mark.timeout(300)  # the first test compiles the release
+pytestmark = pytest.mark.timeout(300)  # the first test compiles the releases
 TRANSPORTS = ["tcp", "udp"]
-
-
-@pytest.fixture(scope="module")
-def old():
-    """Options that make a started command the release's."""
-    if not release.in_history() and not os.environ.get("CI"):
-        pytest.skip(f"commit {release.COMMIT} is not here; run git fetch --unshallow")
-    return {"env": release.environment()}
 
 
 @pytest.fixture(scope="module")
@@ -62,44 +54,107 @@ def assert_both_succeed(receiver, sender):
     assert sender.finish() == 0, sender.seen("error")
 
 
-def says_to_upgrade(receiver):
-    return receiver.finish() == 1 and receiver.seen("error", lambda event: "upgrade" in event["message"])
+def side_named_by(receiver):
+    assert receiver.finish() == 1
+    return side_to_upgrade(receiver.wait_for("error")["message"])
 
 
+@pytest.mark.parametrize(("sends", "gets"), both_ways(FIRST))
 @pytest.mark.parametrize("transport", TRANSPORTS)
-def test_get_fetches_a_folder_from_the_release(old, peers, folder, tmp_path, transport):
+def test_a_folder_arrives(peers, folder, tmp_path, sends, gets, transport):
     alike = ["--transport", transport]
     sender = peers.start(
-        "send", folder, "--receivers", 1, "--upload-limit", "16MB", "--http", 0, *alike, **old
+        "send", folder, "--receivers", 1, "--upload-limit", "16MB", "--http", 0, *alike, **under(sends)
     )
-    receiver = peers.start("get", sender.ticket, "-o", tmp_path, *alike)
+    receiver = peers.start("get", sender.ticket, "-o", tmp_path, *alike, **under(gets))
     wait_until_linked_by(transport, sender)
     assert_both_succeed(receiver, sender)
     assert not differing(tmp_path / "folder", folder)
 
 
+@pytest.mark.parametrize(("sends", "gets"), both_ways(FIRST))
 @pytest.mark.parametrize("transport", TRANSPORTS)
-def test_get_fetches_a_lossless_stream_from_the_release(old, peers, tmp_path, transport):
+def test_a_lossless_stream_arrives(peers, tmp_path, sends, gets, transport):
     data, alike = noise(40 << 20), ["--transport", transport]  # more than the window
-    sender = peers.start("send", "-", "--http", 0, *alike, stdin=subprocess.PIPE, **old)
+    sender = peers.start("send", "-", "--http", 0, *alike, stdin=subprocess.PIPE, **under(sends))
     with (tmp_path / "copy").open("wb") as copy:
-        receiver = peers.start("get", sender.ticket, "-o", "-", *alike, stdout=copy)
+        receiver = peers.start("get", sender.ticket, "-o", "-", *alike, stdout=copy, **under(gets))
     wait_until_linked_by(transport, sender)
     feed(sender, data)
     assert_both_succeed(receiver, sender)
     assert (tmp_path / "copy").read_bytes() == data
 
 
-@pytest.mark.parametrize("second_sender", ["released", "today's"])
-def test_get_resumes_a_download_that_the_release_left(old, peers, folder, tmp_path, second_sender):
-    sender = peers.start("send", folder, "--upload-limit", "10MB", **old)
-    first = peers.start("get", sender.ticket, "-o", tmp_path, **old)
+@pytest.mark.parametrize(("sends", "gets"), both_ways(SECOND))
+@pytest.mark.parametrize("transport", TRANSPORTS)
+def test_a_live_stream_arrives(peers, tmp_path, sends, gets, transport):
+    data, alike = noise(300_000), ["--transport", transport]
+    sender = peers.start(
+        "send", "-", "--live", "--receivers", 1, "--http", 0, *alike, stdin=subprocess.PIPE, **under(sends)
+    )
+    with (tmp_path / "copy").open("wb") as copy:
+        receiver = peers.start("get", sender.ticket, "-o", "-", *alike, stdout=copy, **under(gets))
+    wait_until_linked_by(transport, sender)
+    sender.process.stdin.write(data[:100])  # a small generation, which travels whole
+    sender.process.stdin.flush()
+    eventually(lambda: (tmp_path / "copy").stat().st_size)
+    feed(sender, data[100:])
+    assert_both_succeed(receiver, sender)
+    assert (tmp_path / "copy").read_bytes() == data
+
+
+@pytest.mark.parametrize(("sends", "gets", "side"), [(TODAY, FIRST, "this"), (FIRST, TODAY, "the other")])
+def test_a_live_stream_asks_to_upgrade_the_first_release(peers, tmp_path, sends, gets, side):
+    sender = peers.start("send", "-", "--live", stdin=subprocess.PIPE, **under(sends))
+    assert side_named_by(peers.start("get", sender.ticket, "-o", tmp_path, **under(gets))) == side
+
+
+@pytest.fixture
+def sparse(tmp_path):
+    """It needs version 2 of the manifest."""
+    (root := tmp_path / "sparse").mkdir()
+    sparse_file(root / "image", 1 << 20, {1 << 19: noise(5000)}).chmod(0o600)
+    os.link(root / "image", root / "linked")
+    return root
+
+
+@pytest.mark.parametrize(("sends", "gets"), both_ways(SECOND))
+def test_modes_holes_and_hard_links_arrive(peers, sparse, tmp_path, sends, gets):
+    sender = peers.start("send", sparse, "--receivers", 1, **under(sends))
+    receiver = peers.start("get", sender.ticket, "-o", tmp_path / "out", **under(gets))
+    assert_both_succeed(receiver, sender)
+    copy = tmp_path / "out/sparse"
+    assert not differing(copy, sparse)
+    assert (copy / "image").samefile(copy / "linked")
+    assert (copy / "image").stat().st_mode & 0o777 == 0o600
+    assert receiver.wait_for("complete")["fetched_bytes"] < 100_000
+
+
+@pytest.mark.parametrize("flags", [[], ["--channel", "channel"]], ids=["manifest 2", "ticket 2"])
+def test_the_first_release_asks_to_be_upgraded_for_a_later_format(peers, sparse, tmp_path, flags):
+    sender = peers.start("send", sparse, *flags, cwd=tmp_path)
+    assert side_named_by(peers.start("get", sender.ticket, "-o", tmp_path / "out", **under(FIRST))) == "this"
+
+
+@pytest.mark.parametrize("gets", [FIRST, SECOND])
+def test_a_release_that_would_recode_asks_to_be_upgraded_for_no_coding(peers, folder, tmp_path, gets):
+    sender = peers.start("send", folder / "small/1", "--no-coding")
+    assert side_named_by(peers.start("get", sender.ticket, "-o", tmp_path, **under(gets))) == "this"
+
+
+@pytest.mark.parametrize(
+    ("began", "sends", "resumes"),
+    [*((each, sends, TODAY) for each in RELEASES for sends in (each, TODAY)), (TODAY, TODAY, RELEASES[-1])],
+)
+def test_a_download_that_another_version_left_is_resumed(peers, folder, tmp_path, began, sends, resumes):
+    sender = peers.start("send", folder, "--upload-limit", "10MB", **under(began))
+    first = peers.start("get", sender.ticket, "-o", tmp_path, **under(began))
     had = first.wait_for_share(0.3)["done_bytes"]
     first.kill()
     assert not (tmp_path / "folder").exists()
-    if second_sender == "today's":
-        sender = peers.start("send", folder)
-    second = peers.start("get", sender.ticket, "-o", tmp_path)
+    if sends != began:
+        sender = peers.start("send", folder, **under(sends))
+    second = peers.start("get", sender.ticket, "-o", tmp_path, **under(resumes))
     assert second.finish() == 0
     complete = second.wait_for("complete")
     assert complete["traffic"]["source_bytes"] < complete["total_bytes"] - had / 2
@@ -107,35 +162,16 @@ def test_get_resumes_a_download_that_the_release_left(old, peers, folder, tmp_pa
     assert os.listdir(tmp_path) == ["folder"]
 
 
-@pytest.mark.parametrize("transport", TRANSPORTS)
-def test_the_release_fetches_a_folder_or_says_to_upgrade(old, peers, folder, tmp_path, transport):
-    sender = peers.start("send", folder, "--receivers", 1, "--transport", transport)
-    receiver = peers.start("get", sender.ticket, "-o", tmp_path, "--transport", transport, **old)
-    if not says_to_upgrade(receiver):
-        assert_both_succeed(receiver, sender)
-        assert not differing(tmp_path / "folder", folder)
+@pytest.mark.parametrize("part", surface.SLOW)
+def test_commands_print_the_released_events(part):
+    assert surface.broken_promises(part) == {}
 
 
-@pytest.mark.parametrize(("live", "old_side"), [(False, "get"), (True, "get"), (True, "send")])
-def test_any_other_stream_arrives_or_one_side_is_told_to_upgrade(old, peers, tmp_path, live, old_side):
-    data, versions = noise(300_000), {"get": {}, "send": {}, old_side: old}
-    sender = peers.start("send", "-", *["--live"] * live, stdin=subprocess.PIPE, **versions["send"])
-    with (tmp_path / "copy").open("wb") as copy:
-        receiver = peers.start("get", sender.ticket, "-o", "-", stdout=copy, **versions["get"])
-    eventually(lambda: receiver.seen("joined") or receiver.process.poll() is not None)
-    if receiver.seen("joined"):
-        feed(sender, data)
-    if not says_to_upgrade(receiver):
-        assert_both_succeed(receiver, sender)
-        assert (tmp_path / "copy").read_bytes() == data
-
-
-def test_swarm_prints_the_released_events():
-    assert surface.broken(promised("swarm_events"), set(surface.swarm_events())) == []
-
-
-@pytest.mark.parametrize("part", surface.PARTS)
-def test_nothing_was_struck_from_the_list_of_promises(old, part):
+@pytest.mark.parametrize(
+    ("commit", "part"),
+    [(each, part.__name__) for part in surface.PARTS for each in surface.releases_with(part)],
+)
+def test_nothing_was_struck_from_the_list_of_promises(commit, part):
     script = f"from promises import surface; print(*surface.{part}(), sep='\\n')"
-    listed = subprocess.check_output([sys.executable, "-P", "-c", script], text=True, **old)
-    assert set(listed.splitlines()) == promised(part)
+    listed = subprocess.check_output([sys.executable, "-P", "-c", script], text=True, **under(commit))
+    assert set(listed.splitlines()) == promised(commit, part)

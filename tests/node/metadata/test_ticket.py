@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from shiftcast.node.errors import TicketError
 from shiftcast.node.metadata.ticket import MAX_ADDRESSES, MAX_TEXT_LENGTH, Ticket
+from support.release import side_to_upgrade
 
 SEEDED = settings(derandomize=True, database=None, deadline=None, max_examples=100)
 ADDRESSES = (("192.0.2.7", 4040), ("2001:db8::1", 4041), ("files.example.org", 443))
@@ -101,8 +102,9 @@ def test_every_slip_of_one_letter_is_refused_without_showing_the_ticket():
 
 
 def test_a_newer_version_is_told_from_damage():
-    with pytest.raises(TicketError, match=r"newer.*upgrade"):
+    with pytest.raises(TicketError, match="newer") as refusal:
         Ticket.parse(hashed("3", b"anything"))
+    assert side_to_upgrade(str(refusal.value)) == "this"
 
 
 def test_two_different_tickets_are_not_guessed_between():
