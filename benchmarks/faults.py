@@ -39,9 +39,14 @@ class Swarm:
     def sleep_until(self, seconds: float) -> None:
         time.sleep(max(0, self.began + seconds - time.monotonic()))
 
-    def finish(self, hosts: set[int]) -> str:
-        last = max(self.outputs[host].event("complete", self.began + LIMIT)[0] for host in hosts) - self.began
+    def finish(self, hosts: set[int], deadline: float | None = None) -> float:
+        """Seconds until these hosts had exact copies. Raises TimeoutError."""
+        ends = [self.outputs[host].event("complete", deadline or self.began + LIMIT)[0] for host in hosts]
         runners.compare(self.source, [self.lab.folder / str(host) for host in hosts])
+        return max(ends) - self.began
+
+    def report(self, hosts: set[int]) -> str:
+        last = self.finish(hosts)
         return (
             f"{len(hosts)} exact copies in {last:.1f} s, {last / self.lab.bound(SIZE):.2f} x the calm bound"
         )
@@ -62,7 +67,7 @@ def churn(rng: random.Random) -> str:
                 swarm.join(host)
             else:
                 swarm.peers[host].send_signal(signal.SIGSTOP if host == frozen else signal.SIGKILL)
-        result = swarm.finish(swarm.peers.keys() - {frozen, *killed})
+        result = swarm.report(swarm.peers.keys() - {frozen, *killed})
         swarm.peers[frozen].send_signal(signal.SIGCONT)
         swarm.finish({frozen})
         return f"{result}; the frozen one then caught up"
@@ -86,14 +91,14 @@ def partition(rng: random.Random) -> str:
                     text=True,
                     check=True,
                 )
-        return swarm.finish(set(swarm.peers))
+        return swarm.report(set(swarm.peers))
 
 
 def early(_: random.Random) -> str:
     """The source leaves as soon as the others together hold everything."""
     with Lab([20] * (1 + RECEIVERS), 40) as lab:
         swarm = Swarm(lab, "--leave-early")
-        result = swarm.finish(set(swarm.peers))
+        result = swarm.report(set(swarm.peers))
         payload = swarm.outputs[0].event("summary", swarm.began + LIMIT)[1]["traffic"]["uploaded_bytes"]
         sent = f"{payload / SIZE:.2f} x the file ({lab.sent(0) / SIZE:.2f} x with every header)"
         return f"{result}; the source sent {sent} and exited {swarm.sender.wait()}"

@@ -1,13 +1,12 @@
 """The long simulations. Their results depend on the seeds alone, not on the machine.
 
-python benchmarks/simulations.py [scale|faults|coding|sites|sites_scale|live|live_scale]
+python benchmarks/simulations.py [scale|faults|sites|sites_scale|live|live_scale]
 """
 
 import sys
 from dataclasses import replace
-from statistics import mean, median
+from statistics import median
 
-from shiftcast.overlay.membership.topology import named
 from shiftcast.overlay.simulator import Scenario, random_faults, simulate
 from shiftcast.overlay.simulator.live import LiveScenario, simulate_live
 
@@ -30,23 +29,6 @@ def faults() -> None:
     print(f"{len(runs)} fault scenarios; stalled: {stalled}; banned an honest peer: {unjust}")
     if stalled or unjust:
         sys.exit(1)
-
-
-def coding() -> None:
-    for name, scenario in {
-        "calm": Scenario(),
-        "5 crash, 5 join": Scenario(crashes=5, joins=5),
-        "source 5 times faster": Scenario(source_uplink=12.5e6),
-        "source leaves early": Scenario(leave_early=True),
-        "butterfly": Scenario(6, edges=named("butterfly", 6, 0)),
-        "4 neighbours each": Scenario(edges=named("regular:4", 16, 0)),
-    }.items():
-        ratios = [
-            mean(simulate(replace(scenario, coding=coded, seed=seed)).seconds for seed in range(3))
-            / scenario.bound
-            for coded in (True, False)
-        ]
-        print(f"{name}: {ratios[0]:.2f} x the bound with coding, {ratios[1]:.2f} x without", flush=True)
 
 
 def sites() -> None:
@@ -111,6 +93,6 @@ def live_scale() -> None:
 
 
 if __name__ == "__main__":
-    for study in (scale, faults, coding, sites, sites_scale, live, live_scale):
+    for study in (scale, faults, sites, sites_scale, live, live_scale):
         if sys.argv[1:] in ([], [study.__name__]):
             study()
