@@ -32,11 +32,7 @@ TARGET INLINE Vector NAMED(transpose)(Vector words, uint64_t order) {
 TARGET INLINE void NAMED(load_pair)(Vector lanes[8], const Pass *pass, size_t pair, size_t place) {
     const uint8_t *first = pass->rows[2 * pair], *second = pass->rows[smaller(2 * pair + 1, pass->row_count - 1)];
     Vector loaded[8];
-    EACH_VECTOR {
-        const uint8_t *bytes = (v < 4 ? first : second) + place + v % 4 * LANE;
-        prefetch(bytes);
-        memcpy(&loaded[v], bytes, sizeof(Vector));
-    }
+    EACH_VECTOR memcpy(&loaded[v], (v < 4 ? first : second) + place + v % 4 * LANE, sizeof(Vector));
     NAMED(interleave)(loaded, 3);
     EACH_VECTOR lanes[v] = NAMED(transpose)(loaded[v], 0x0102040810204080);
 }
@@ -57,7 +53,6 @@ TARGET INLINE void NAMED(store_pair)(Vector sums[8], const Plan *plan, size_t pl
         UNROLLED for (int index = 0; index < 4; index++) {
             Vector sum = sums[4 * k + index], earlier = {0};
             uint8_t *bytes = target.bytes + place + index * LANE;
-            prefetch(bytes);
             if (target.accumulate) memcpy(&earlier, bytes, sizeof earlier), sum ^= earlier;
             memcpy(bytes, &sum, sizeof sum);
         }
@@ -75,9 +70,10 @@ TARGET INLINE void NAMED(affine_strip)(const Plan *plan, Vector staged[][8], siz
 }
 
 /* The sums of two plans fit AVX-512's registers beside a pair of rows, so nothing need be staged. */
-TARGET INLINE void NAMED(direct_strip)(const Pass *pass, size_t pairs, size_t place) {
+TARGET INLINE void NAMED(direct_strip)(const Pass *pass, Lookahead *ahead, size_t pairs, size_t place) {
     Vector first[8] = {0}, second[8] = {0}, lanes[8];
     for (size_t pair = 0; pair < pairs; pair++) {
+        lookahead_advance(ahead, 4 * sizeof(Vector));
         NAMED(load_pair)(lanes, pass, pair, place);
         EACH_VECTOR {
             first[v] ^= NAMED(product)(lanes[v], &pass->plans[0], pair);
@@ -92,14 +88,20 @@ TARGET static void NAMED(run_affine)(const Pass *pass) {
     const size_t pairs = (pass->row_count + 1) / 2;
     const size_t columns = pass->tiles * tile_blocks(AFFINE_LENGTH) * LANE / sizeof(Vector);
     Vector staged[GROUP_ROWS / 2][8];
+    Lookahead ahead;
     if (sizeof(Vector) == LANE && pass->plan_count == 2) {
-        for (size_t column = 0; column < columns; column++) NAMED(direct_strip)(pass, pairs, PLACE(column, 0));
+        lookahead_start(&ahead, pass, pairs);
+        for (size_t column = 0; column < columns; column++) NAMED(direct_strip)(pass, &ahead, pairs, PLACE(column, 0));
         return;
     }
+    lookahead_start(&ahead, pass, pass->plan_count);
     for (size_t column = 0; column < columns; column++) {
         size_t place = PLACE(column, 0);
         for (size_t pair = 0; pair < pairs; pair++) NAMED(load_pair)(staged[pair], pass, pair, place);
-        for (size_t i = 0; i < pass->plan_count; i++) NAMED(affine_strip)(&pass->plans[i], staged, pairs, place);
+        for (size_t i = 0; i < pass->plan_count; i++) {
+            lookahead_advance(&ahead, 4 * sizeof(Vector));
+            NAMED(affine_strip)(&pass->plans[i], staged, pairs, place);
+        }
     }
 }
 

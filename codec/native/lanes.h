@@ -18,7 +18,6 @@ TARGET INLINE void NAMED(fold)(Sums sums, Target target, size_t offset, const in
     EACH_WAY EACH_LANE(1) {
         Vector *place = (Vector *)(target.bytes + offset + PLACE(way, lane));
         Vector folded = sums[way][lane] ^ sums[way][0];
-        prefetch((uint8_t *)place);
         if (target.accumulate) folded ^= *place;
         *place = folded;
     }
@@ -116,17 +115,16 @@ TARGET INLINE void NAMED(tiles)(const Pass *pass, const int length, const int wa
         pass->plans->target_count == 1)
         for (; start + 2 * tile <= end; start += 2 * tile)
             NAMED(strip)(pass->plans, rows, start, start, length, 2 * ways);
+    Lookahead ahead;
+    lookahead_start(&ahead, pass, pass->plan_count);
     for (; start < end; start += tile) {
         for (size_t i = 0; pass->staged && i < pass->row_count; i++) {
             const uint8_t *source = pass->rows[i] + start;
             uint8_t *copy = pass->staged[i];
-            for (size_t at = 0; at < tile; at += LANE) prefetch(source + at);
             for (size_t at = 0; at < tile; at += VECTOR) *(Vector *)(copy + at) = *(const Vector *)(source + at);
         }
-        for (size_t i = 0, row = 0; i < pass->plan_count; i++) {
-            /* A few rows before each plan: all at once would stall on the processor's limit of misses in flight. */
-            for (; pass->prefetch && row * pass->plan_count < (i + 1) * pass->row_count; row++)
-                for (size_t at = 0; at < tile; at += LANE) prefetch(rows[row] + start + at);
+        for (size_t i = 0; i < pass->plan_count; i++) {
+            if (pass->prefetch) lookahead_advance(&ahead, tile);
             NAMED(tile)(&pass->plans[i], rows, pass->staged ? 0 : start, start, length, ways);
         }
     }

@@ -2,8 +2,6 @@
 
 #include <stdlib.h>
 
-/* Outputs planned at once. This bounds the scratch memory. */
-#define BATCH 128
 /* Staging a tile pays once each of its rows is read this many times, unless the rows lie well where they are. */
 #define STAGING_READS 4
 /* The first-level cache has a set for each line of a page, and a set has room for this many rows beside outputs. */
@@ -173,7 +171,7 @@ static void run_group(const Work *work, const Group *group, Output *outputs, siz
     }
     size_t tile = tile_size(job->length);
     if (reads >= STAGING_READS * group->size && !lie_well(rows, group->size, tile)) pass.staged = work->staged;
-    pass.prefetch = !pass.staged && count >= PREFETCH_OUTPUTS;
+    pass.prefetch = count >= PREFETCH_OUTPUTS;
     pass.tiles = smaller(job->row_size, job->output_size) / tile;
     run(&pass);
     run_tail(work, run, &pass, plans);

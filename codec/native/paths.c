@@ -1,14 +1,12 @@
 #include "paths.h"
 
+#include "lookahead.h"
+
 /* Hides how an address was made, so that the loads from it share one base register. */
 INLINE const uint8_t *one_register(const uint8_t *address) {
     __asm__("" : "+r"(address));
     return address;
 }
-
-/* A batch walks through more rows and outputs at once than the processor's own prefetcher follows. */
-#define PREFETCH_BYTES 512
-INLINE void prefetch(const uint8_t *address) { __builtin_prefetch((void *)((uintptr_t)address + PREFETCH_BYTES)); }
 
 #ifdef __x86_64__
 #include <immintrin.h>

@@ -5,6 +5,8 @@
 #include "plan.h"
 
 #define LANE 64
+/* Outputs planned at once. This bounds the scratch memory. */
+#define BATCH 128
 
 /* Payloads are processed a tile at a time. A group's tiles fit the first-level cache together. */
 INLINE int tile_blocks(int length) { return length == 3 ? 4 : length == 5 ? 2 : 1; }
@@ -19,7 +21,7 @@ typedef struct {
     /* If set, each tile of row i is first copied to staged[i], which is aligned and clear of cache conflicts. */
     uint8_t *const *staged;
     size_t tiles;
-    bool prefetch; /* fetch the next tile of the rows while the plans work on this one */
+    bool prefetch; /* there is work enough to fetch rows and outputs beside it */
 } Pass;
 
 typedef void Run(const Pass *pass);
