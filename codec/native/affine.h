@@ -70,10 +70,10 @@ TARGET INLINE void NAMED(affine_strip)(const Plan *plan, Vector staged[][8], siz
 }
 
 /* The sums of two plans fit AVX-512's registers beside a pair of rows, so nothing need be staged. */
-TARGET INLINE void NAMED(direct_strip)(const Pass *pass, Lookahead *ahead, size_t pairs, size_t place) {
+TARGET INLINE void NAMED(direct_strip)(const Pass *pass, size_t pairs, size_t place) {
     Vector first[8] = {0}, second[8] = {0}, lanes[8];
     for (size_t pair = 0; pair < pairs; pair++) {
-        lookahead_advance(ahead, 4 * sizeof(Vector));
+        EACH_VECTOR prefetch(pass->rows[smaller(2 * pair + v / 4, pass->row_count - 1)] + place + v % 4 * LANE);
         NAMED(load_pair)(lanes, pass, pair, place);
         EACH_VECTOR {
             first[v] ^= NAMED(product)(lanes[v], &pass->plans[0], pair);
@@ -88,13 +88,12 @@ TARGET static void NAMED(run_affine)(const Pass *pass) {
     const size_t pairs = (pass->row_count + 1) / 2;
     const size_t columns = pass->tiles * tile_blocks(AFFINE_LENGTH) * LANE / sizeof(Vector);
     Vector staged[GROUP_ROWS / 2][8];
-    Lookahead ahead;
     if (sizeof(Vector) == LANE && pass->plan_count == 2) {
-        lookahead_start(&ahead, pass, pairs);
-        for (size_t column = 0; column < columns; column++) NAMED(direct_strip)(pass, &ahead, pairs, PLACE(column, 0));
+        for (size_t column = 0; column < columns; column++) NAMED(direct_strip)(pass, pairs, PLACE(column, 0));
         return;
     }
-    lookahead_start(&ahead, pass, pass->plan_count);
+    Lookahead ahead;
+    lookahead_start(&ahead, pass);
     for (size_t column = 0; column < columns; column++) {
         size_t place = PLACE(column, 0);
         for (size_t pair = 0; pair < pairs; pair++) NAMED(load_pair)(staged[pair], pass, pair, place);

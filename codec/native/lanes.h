@@ -116,7 +116,7 @@ TARGET INLINE void NAMED(tiles)(const Pass *pass, const int length, const int wa
         for (; start + 2 * tile <= end; start += 2 * tile)
             NAMED(strip)(pass->plans, rows, start, start, length, 2 * ways);
     Lookahead ahead;
-    lookahead_start(&ahead, pass, pass->plan_count);
+    lookahead_start(&ahead, pass);
     for (; start < end; start += tile) {
         for (size_t i = 0; pass->staged && i < pass->row_count; i++) {
             const uint8_t *source = pass->rows[i] + start;

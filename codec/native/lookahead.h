@@ -19,8 +19,7 @@ typedef struct {
     size_t earned, price; /* a step is fetched for each `price` that is earned */
 } Lookahead;
 
-/* The pass will advance `shares` times for each stretch of the buffers. */
-INLINE void lookahead_start(Lookahead *ahead, const Pass *pass, size_t shares) {
+INLINE void lookahead_start(Lookahead *ahead, const Pass *pass) {
     size_t count = 0;
     for (size_t i = 0; i < pass->row_count; i++) ahead->buffers[count++] = pass->rows[i];
     for (const Plan *plan = pass->plans; plan < pass->plans + pass->plan_count; plan++)
@@ -29,10 +28,10 @@ INLINE void lookahead_start(Lookahead *ahead, const Pass *pass, size_t shares) {
     ahead->size = pass->tiles * tile_size(pass->length) / RUN_BYTES * RUN_BYTES;
     ahead->buffer = ahead->earned = 0;
     ahead->at = RUN_BYTES;
-    ahead->price = STEP_BYTES * shares;
+    ahead->price = STEP_BYTES * pass->plan_count;
 }
 
-/* Fetches one share of a stretch that is `width` bytes long. */
+/* One plan is about to work on `width` bytes of each buffer. */
 INLINE void lookahead_advance(Lookahead *ahead, size_t width) {
     size_t earned = ahead->earned + width * ahead->count, at = ahead->at;
     for (; earned >= ahead->price && at < ahead->size; earned -= ahead->price) {
@@ -45,5 +44,8 @@ INLINE void lookahead_advance(Lookahead *ahead, size_t width) {
     ahead->earned = earned;
     ahead->at = at;
 }
+
+/* For a loop that reads its rows at an even pace, and has no time to spare for keeping count. */
+INLINE void prefetch(const uint8_t *address) { __builtin_prefetch((void *)((uintptr_t)address + 2 * STEP_BYTES)); }
 
 #endif
