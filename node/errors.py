@@ -13,6 +13,18 @@ class SourceChangedError(ShiftcastError):
     """A file no longer holds the bytes that were hashed."""
 
 
+class AllBusyError(ShiftcastError):
+    """Every watched file is still being written, so there is nothing to publish yet."""
+
+
+class DiskFullError(ShiftcastError):
+    """The destination has no room. A follower waits for some."""
+
+
+class RemovalRefusedError(ShiftcastError):
+    """A mirror would lose what its user has not agreed to. A follower waits for the next version."""
+
+
 class PushError(ShiftcastError):
     """Some hosts failed. `failed` has the cause for each, and `verified` the paths on the others."""
 

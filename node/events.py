@@ -180,6 +180,26 @@ class Complete(Event):
     traffic: Traffic
     fetched_bytes: int = 0  # at a receiver: the part of the total that was not there already
     version: int = 1  # its number in a channel
+    removed_files: int = 0  # by --delete; links and empty folders count too
+
+
+@dataclass(frozen=True)
+class Planned(Event):
+    """In a dry run: `action` is "add", "replace", "chmod" or "remove". Only `push` names a `host`."""
+
+    event = "planned"
+    action: str
+    path: str
+    host: str = ""
+
+
+@dataclass(frozen=True)
+class Previewed(Event):
+    """A dry run's plan is complete, with this many of each action."""
+
+    event = "previewed"
+    counts: dict[str, int]
+    host: str = ""
 
 
 @dataclass(frozen=True)
@@ -211,6 +231,8 @@ class HostDone(Event):
     fetched_bytes: int
     seconds: float
     shared_with: str = ""
+    removed_files: int = 0
+    dry_run: bool = False  # it has only shown its plan
 
 
 @dataclass(frozen=True)
@@ -230,6 +252,7 @@ class Pushed(Event):
     total_bytes: int
     seconds: float
     traffic: Traffic
+    removed_files: int = 0  # on all hosts together
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,7 @@ MAX_NAME_LENGTH = 64
 MAX_FAILURE_LENGTH = 300
 MAX_GATEWAYS, MAX_ALIKE, MAX_PACE = 8, 4, 5
 MAX_DEPTH = 64
+MAX_KEPT_VERSIONS = 3
 MAX_WEIGHT = 16
 MAX_REFERRALS, MAX_COMPLAINTS = 2, 8
 STRIPES = 5
@@ -76,6 +77,9 @@ class Hello(NamedTuple):
     capabilities: int = 0
     statuses: bytes = b""  # of a visitor: an encoded Statuses message
     site: str = ""
+    kept: Sequence[
+        tuple[int, int, bytes]
+    ] = ()  # versions whose swarms it stays in, even once they are superseded
 
 
 class Metadata(NamedTuple):
@@ -364,6 +368,7 @@ _peer = sized(bytes, ID_BYTES, ID_BYTES)
 _addresses = listed(tuple[sized(str, 1, 253), number(1, 65535)], MAX_ADDRESSES)  # type: ignore[misc]
 _kernel = sized(bytes, 1, 1024)
 _digest = sized(bytes, 32, 32)
+_version = tuple[_count, _count, _digest]  # type: ignore[valid-type]
 _signature = sized(bytes, 64, 64)
 _batch = number(1, MAX_BATCH)
 _stripe, _stripe_or_any = number(0, STRIPES - 1), number(0, STRIPES)
@@ -384,7 +389,8 @@ _statuses = Records(MAX_STATUSES, dict(
 SCHEMA = Schema[Message]({
     0: (Hello, dict(version=_count, addresses=_addresses, need=number(0, 3), relay=bool, wants_metainfo=bool,
                     capabilities=Added(_count, 0), statuses=Added(sized(bytes, 0, 2048), b""),
-                    site=Added(sized(str, 0, MAX_NAME_LENGTH), ""))),
+                    site=Added(sized(str, 0, MAX_NAME_LENGTH), ""),
+                    kept=Added(listed(_version, 8), ()))),
     1: (Metadata, dict(encoded=sized(bytes, 1, MAX_SYMBOL_BYTES))),
     2: (Bye, dict(reason=sized(str, 0, 200))),
     3: (Ping, dict(token=_count)),

@@ -26,3 +26,9 @@ def pytest_configure(config):
 @pytest.fixture
 def swarm(shiftcast_swarm):
     return shiftcast_swarm
+
+
+@pytest.fixture
+def no_snapshots(monkeypatch):
+    """Small files are read from the disk each time, and so stand for large ones."""
+    monkeypatch.setattr("shiftcast.node.files.snapshots.MAX_FILES", 0)

@@ -13,10 +13,11 @@ from typing import Any
 from .. import events
 from ..errors import ShiftcastError
 from ..text import printable
+from .pipelines import excusing_cut_stages
 
 CHUNK_BYTES = 1 << 20
 GRACE_SECONDS = 2.0  # between asking a command to end and killing it
-_BROKEN_PIPE = 141
+_BROKEN_PIPE = 141  # as a shell reports SIGPIPE
 _STDERR = 2
 
 
@@ -32,7 +33,7 @@ async def output_of(command: str) -> AsyncGenerator[bytes, None]:
         assert process.stdout
         while chunk := await process.stdout.read(CHUNK_BYTES):
             yield chunk
-        if how := await _failure(process, command):
+        if how := await _failure(process):
             raise ShiftcastError(f"the command {how}")  # receivers see this, so it does not quote the command
 
 
@@ -57,7 +58,7 @@ async def run_hook(command: str, paths: Sequence[Path], version: int = 1) -> Non
     variables = {**os.environ, "SHIFTCAST_PATH": path, "SHIFTCAST_VERSION": str(version)}
     variables.pop("SHIFTCAST_ON_COMPLETE", None)  # or a hook that runs `get` would run itself
     async with _running(command, stdin=DEVNULL, stdout=_STDERR, env=variables) as process:
-        if how := await _failure(process, command):
+        if how := await _failure(process):
             raise ShiftcastError(f"the --on-complete command {how}; {printable(path)} is whole and in place")
 
 
@@ -66,7 +67,8 @@ async def _running(command: str, **settings: Any) -> AsyncIterator[asyncio.subpr
     """Under bash where there is one, since plain sh hides the failure of all but a pipeline's last stage."""
     try:
         if os.name == "posix" and (bash := shutil.which("bash")):
-            process = await asyncio.create_subprocess_exec(bash, "-o", "pipefail", "-c", command, **settings)
+            script = excusing_cut_stages(command)
+            process = await asyncio.create_subprocess_exec(bash, "-o", "pipefail", "-c", script, **settings)
         else:
             process = await asyncio.create_subprocess_shell(command, **settings)
     except OSError as error:
@@ -101,12 +103,11 @@ def _descendants(ancestor: int) -> list[int]:
     return found[1:]
 
 
-async def _failure(process: asyncio.subprocess.Process, command: str) -> str:
-    status = await process.wait()
-    if not status or (
-        status == _BROKEN_PIPE and "|" in command
-    ):  # a later stage had read enough, as head does
+async def _failure(process: asyncio.subprocess.Process) -> str:
+    if not (status := await process.wait()):
         return ""
+    if status == _BROKEN_PIPE:
+        return f"exited with status {status}, as a part of it died of a broken pipe"
     if status < 0:
         return f"was killed by signal {-status} ({signal.strsignal(-status)})"
     return f"exited with status {status}"

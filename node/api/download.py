@@ -1,18 +1,22 @@
 """One version of some files on its way into a folder: fetched first, then placed."""
 
 import asyncio
+import os
+from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
 from .. import events
 from ..files.destination import Destination
+from ..files.drift import Drift
 from ..files.ledger import Ledger
+from ..files.policy import Policy
 from ..metadata.manifest import Manifest
 from ..metadata.metainfo import Metainfo
 from ..session import early
 from ..session.preload import preload
 from ..session.receiver import fetch_manifest, watch
-from ..session.reporter import copy_id
+from ..session.reporter import copy_id, give_up
 from ..session.resume import Resumed, restore
 from ..session.session import Session
 from ..session.storage import Storage
@@ -27,14 +31,12 @@ class Target:
     """Where to save, and what may be done there."""
 
     folder: Path
-    overwrite: bool = False
-    delete: bool = False
-    reuse: bytes | None = None  # another file or folder to look in
+    policy: Policy
     ledger: Ledger | None = None
 
 
 class Download:
-    """Call `fetch`, `place`, and once no worker thread is left, `close`. What was fetched stays in the stage."""
+    """Call `fetch` and `place`, or `preview`, and once no worker thread is left, `close`."""
 
     def __init__(
         self,
@@ -65,12 +67,32 @@ class Download:
         """Without the gaps that a channel's content may have."""
         return self.manifest.content.covered
 
+    @property
+    def removed_files(self) -> int:
+        return self._destination.removed_files if self._destination else 0
+
+    async def preview(self) -> list[Path]:
+        """Emit the plan, and raise what would stop it. It changes nothing, and returns the top-level paths."""
+        session, destination = self._session, await self._open()
+        await early.await_end(self.driver, destination, session.emit)
+        plan = await blocking(destination.preview, session.emit_hashing)
+        self.stop()
+        give_up(session, "it was a dry run")
+        counts = Counter(dict.fromkeys(("add", "replace", "chmod", "remove"), 0))
+        for action, path in await asyncio.to_thread(list, plan.changes()):
+            counts[action] += 1
+            session.emit(events.Planned(action, os.fsdecode(path)))
+        await asyncio.to_thread(plan.check)
+        if remark := await asyncio.to_thread(plan.remark):
+            session.emit(events.Warned(remark))
+        session.emit(events.Previewed(dict(counts)))
+        return [self._target.folder / os.fsdecode(name) for name in self.manifest.names]
+
     async def fetch(self) -> Manifest:
         """Until every generation is verified and staged. Nothing has its final name yet."""
         session, driver, storage, resumed = self._session, self.driver, self._storage, self._resumed
-        peer, layout = driver.peer, driver.peer.layout
-        manifest = await (restore(driver, storage, resumed) if resumed else fetch_manifest(driver, storage))
-        self._destination = destination = await self._open(manifest)
+        peer, layout, destination = driver.peer, driver.peer.layout, await self._open()
+        manifest = destination.manifest
         await early.await_end(driver, destination, session.emit)
         found = [
             layout.manifest_generations + each
@@ -92,23 +114,24 @@ class Download:
         await driver.until(lambda: driver.verified_bytes == manifest.size)
         return manifest
 
-    async def _open(self, manifest: Manifest) -> Destination:
+    async def _open(self) -> Destination:
         session, target, loop = self._session, self._target, asyncio.get_running_loop()
+        driver, storage, resumed = self.driver, self._storage, self._resumed
+        manifest = await (restore(driver, storage, resumed) if resumed else fetch_manifest(driver, storage))
 
         def say_waiting(message: str) -> None:
             loop.call_soon_threadsafe(session.emit, events.Waiting(message))
 
-        return await asyncio.to_thread(
+        self._destination = await asyncio.to_thread(
             Destination,
             manifest,
             target.folder,
-            overwrite=target.overwrite,
-            delete=target.delete,
-            reuse=target.reuse,
+            target.policy,
             ledger=target.ledger,
             warn=session.warn_from_thread(),
             say_waiting=say_waiting,
         )
+        return self._destination
 
     async def place(self) -> list[Path]:
         """Give everything its final name, and return the top-level paths. Cancelling waits for that."""
@@ -123,8 +146,18 @@ class Download:
         self._progress.cancel()
         return paths
 
-    def close(self) -> None:
+    def drift(self) -> Drift:
+        """Once it is placed."""
+        assert self._destination
+        return self._destination.drift()
+
+    def stop(self) -> None:
+        """Ask for nothing more, and report nothing more."""
+        self.driver.peer.hold_back(0)
         self._watch.cancel()
         self._progress.cancel()
+
+    def close(self) -> None:
+        self.stop()
         if self._destination:
             self._destination.close()

@@ -9,6 +9,7 @@ from .. import events
 from ..errors import ShiftcastError
 from ..files.destination import check_writable
 from ..files.old_files import checked_root
+from ..files.policy import Policy
 from ..metadata.ticket import Ticket
 from ..options import Options
 from ..session.driver import Driver
@@ -30,6 +31,10 @@ async def get(
     seed: bool = False,
     follow: bool = False,
     delete: bool = False,
+    delete_excluded: bool = False,
+    max_delete: int | None = None,
+    in_place: bool = False,
+    dry_run: bool = False,
     reuse: str | os.PathLike[str] | None = None,
     on_complete: str | None = None,
     options: Options | None = None,
@@ -39,18 +44,23 @@ async def get(
 
     With `seed` it goes on serving until it is cancelled; the `complete` event says when the files are ready.
     `delete` makes each sent folder a mirror of the sender's. `on_complete` is a shell command to run at the end.
+    A mirror keeps what the sender excludes, unless `delete_excluded`, and loses at most `max_delete` files. It
+    changes in one step, or with `in_place` file by file. A `dry_run` only emits the plan, as `planned` events.
     `reuse` is another folder or file with an older version, which is only read.
     Of a channel it fetches the newest version; with `follow` it seeds, and applies each later one, until cancelled.
     """
     check_command(on_complete)
+    check_folder(folder)
     parsed = Ticket.parse(ticket)
     if follow and not parsed.key:
         raise ShiftcastError("this ticket names one version only; to be followed, the sender needs --channel")
     check_writable(Path(folder))
-    target = Target(
-        Path(folder), overwrite, delete, None if reuse is None else checked_root("--reuse", reuse)
-    )
+    old = None if reuse is None else checked_root("--reuse", reuse)
+    policy = Policy(overwrite, delete or delete_excluded, delete_excluded, max_delete, in_place, old)
+    target = Target(Path(folder), policy)
     async with open_session(parsed.secret, options, on_event) as session:
+        if dry_run:
+            return await _preview(session, parsed, target, follow)
         if parsed.key:
             from .channels.following import Follower
 
@@ -58,20 +68,22 @@ async def get(
             if follow:
                 await follower.follow(on_complete)
             download, paths = await follower.fetch_newest(seed=seed)
-            driver, total_bytes = download.driver, download.total_bytes
+            driver, total_bytes, removed_files = download.driver, download.total_bytes, download.removed_files
         else:
-            driver, paths = await _fetch(session, parsed, target, seed)
+            driver, paths, removed_files = await _fetch(session, parsed, target, seed)
             total_bytes = driver.verified_bytes
         failure = None
         with hook_due(on_complete, session.emit):
-            await conclude(session, driver, total_bytes, [str(path) for path in paths])
+            await conclude(
+                session, driver, total_bytes, [str(path) for path in paths], removed_files=removed_files
+            )
             if seed:
                 offer_ticket(session, parsed)
             try:
                 if on_complete:
                     await run_hook(on_complete, paths, session.version)
             except ShiftcastError as error:
-                failure = error
+                failure, session.hook_failed = error, True
         if failure and seed:
             session.emit(events.Warned(str(failure)))
         if seed:
@@ -82,19 +94,40 @@ async def get(
     return paths
 
 
-async def _fetch(session: Session, ticket: Ticket, target: Target, seed: bool) -> tuple[Driver, list[Path]]:
+def check_folder(folder: str | os.PathLike[str]) -> None:
+    if folder == "":
+        raise ValueError("the folder is an empty word, as from an unset variable; for the current one, say .")
+
+
+async def _preview(session: Session, ticket: Ticket, target: Target, follow: bool) -> list[Path]:
+    if ticket.key:
+        from .channels.following import Follower
+
+        return await Follower(session, ticket, target, follows=follow).preview()
+    if (metainfo := await session.join(ticket)).plan.kind != Kind.FILES:
+        raise ShiftcastError("this ticket names a stream, which --dry-run cannot look at without taking it")
+    download = Download(session, metainfo, target)
+    session.cleanup.callback(download.close)
+    return await download.preview()
+
+
+async def _fetch(
+    session: Session, ticket: Ticket, target: Target, seed: bool
+) -> tuple[Driver, list[Path], int]:
+    """With the top-level paths, and how many files were removed."""
     resumed = await asyncio.to_thread(recall, target.folder, ticket) if seed else None
     metainfo = session.rejoin(ticket, resumed.metainfo) if resumed else await session.join(ticket)
     if metainfo.plan.kind == Kind.FILES:
         download = Download(session, metainfo, target, resumed)
         session.cleanup.callback(download.close)
         await download.fetch()
-        driver, paths = download.driver, await download.place()
+        driver, paths, removed_files = download.driver, await download.place(), download.removed_files
     else:
-        driver, paths = await save_stream(session, metainfo, target.folder, target.overwrite or target.delete)
+        driver, paths = await save_stream(session, metainfo, target.folder, target.policy.replaces)
+        removed_files = 0
     if seed and (storage := driver.cache.storage):
         try:
             await asyncio.to_thread(remember, target.folder, ticket.secret, storage)
         except OSError as error:
             session.emit(events.Warned(f"this seed will need its sender to restart: {reason_for(error)}"))
-    return driver, paths
+    return driver, paths, removed_files

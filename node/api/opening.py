@@ -90,4 +90,6 @@ async def _close(session: Session) -> None:
         finally:
             if session.driver:
                 await session.driver.cache.close()
-                session.emit(events.Summary(session.earlier_traffic + session.driver.traffic))
+                session.emit(
+                    events.Summary(sum((each.traffic for each in session.drivers), session.earlier_traffic))
+                )

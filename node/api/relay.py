@@ -38,10 +38,17 @@ async def relay(
             await _relay(session, parsed, await session.join(parsed, patient=True), storage)
         subscription = Subscription(session, parsed.key)
         await subscription.join(parsed, patient=True, alone=False)
+
+        def is_drawn_on() -> bool:
+            """By a receiver that is finishing a superseded version: the others leave at once."""
+            return bool(session.driver and session.driver.peer.drawn_on)
+
         while True:
-            async with subscription.swarm() as metainfo:
+            async with subscription.swarm(finishing=True) as metainfo:
                 with contextlib.suppress(Aborted):
-                    await subscription.unless_superseded(_relay(session, parsed, metainfo, storage))
+                    await subscription.unless_superseded(
+                        _relay(session, parsed, metainfo, storage), is_drawn_on
+                    )
                 await subscription.superseded()
 
 

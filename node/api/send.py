@@ -24,6 +24,7 @@ async def send(
     leave_early: bool = False,
     exclude: Sequence[str] = (),
     follow_links: bool = False,
+    allow_empty: bool = False,
     base: StrPath | None = None,
     cache: StrPath | None = None,
     channel: StrPath | None = None,
@@ -39,6 +40,8 @@ async def send(
     `base` is an older version. Receivers that have it get patches in place of the files.
     A failure, such as a file that changes, ends the block with ShiftcastError. With a `channel` file the ticket
     lasts, and the files may change: `Sender.publish` makes a new version of them, and `watch` does so by itself.
+    When the block ends without an error, a channel first lets the connected receivers finish its last version.
+    A folder with no files empties no mirror, unless `allow_empty` says so.
     Without `coding`, every peer of the swarm forwards plain packets.
     """
     wanted, relays, secret = check_receivers(receivers), relay_contacts(via), secrets.token_bytes(16)
@@ -48,7 +51,7 @@ async def send(
 
     def origin_of(given: Sequence[StrPath], hidden: Sequence[str] = ()) -> Origin:
         origin = open_origin(given, [*patterns, *hidden], follow_links, cache, settings.timeout)
-        origin.base = old
+        origin.base, origin.allows_empty = old, bool(allow_empty)
         return origin
 
     if channel is not None or watch:

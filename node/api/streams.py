@@ -15,6 +15,7 @@ from ..net.versions import Versions
 from ..options import Multicast, Options, check_multicast
 from ..session.receiver import conclude, linger
 from ..session.sender import Sender, check_receivers, publishing, relay_contacts
+from ..session.subscription import await_stall
 from ..streams.feed import Feed
 from ..streams.reader import Reader
 from .commands import check_command, output_of
@@ -82,8 +83,12 @@ async def get_stream(
     """Gives the chunks of a stream, or of a single file. One cut off before its end raises ShiftcastError."""
     parsed = Ticket.parse(ticket)
     async with open_session(parsed.secret, options, on_event) as session:
-        reader = Reader(session, await session.join(parsed))
+        metainfo = await session.join(parsed)
         if versions := session.handshaker.versions:
+            session.handshaker.enter(versions.mark, keep=True)
+        reader = Reader(session, metainfo)
+        if versions:
+            session.handshaker.stay_behind()
             session.tasks.create_task(_fail_when_superseded(reader, versions, versions.mark))
         try:
             yield reader
@@ -96,6 +101,7 @@ async def get_stream(
 
 async def _fail_when_superseded(reader: Reader, versions: Versions, mark: HaveVersion) -> None:
     await versions.newer_than(mark)
+    await await_stall(reader.driver, lambda: not reader.ended)
     if not reader.ended:
         reader.driver.fail(
             ShiftcastError("the sender published again before this version was through; start again")

@@ -27,6 +27,7 @@ class Console:
     def __init__(self, as_json: bool, out: TextIO | None = None) -> None:
         self.as_json = as_json
         self.settled = False  # stopping now would leave nothing undone
+        self.was_signalled = False
         self.bars: Bars | None = None
         self.hides_ticket = False
         self.reading = "hashing"  # what a `hashing` event is called
@@ -76,6 +77,14 @@ class Console:
                 self.say(event.message)
             case events.Warned():
                 self.say(f"warning: {event.message}")
+            case events.Planned():
+                self.result(
+                    f"{event.host}{': ' * bool(event.host)}{event.action} {printable(event.path, 5000)}"
+                )
+            case events.Previewed():
+                counts = ", ".join(f"{action} {count:,}" for action, count in event.counts.items() if count)
+                plan = f"it would {counts}" if counts else "it is up to date"
+                self.say(f"{event.host}{': ' * bool(event.host)}dry run, so nothing was changed; {plan}")
 
     def record(self, fields: dict[str, Any]) -> None:
         self._lines.put((self._out, json.dumps(fields)))
@@ -178,4 +187,8 @@ class PeerConsole(Console):
             return f"sent {size_text(sent)} {took}{rest}"
         kept = total - event.fetched_bytes
         rest = f" ({size_text(kept)} was already there)" if kept else ""
-        return f"received {size_text(event.fetched_bytes)} {took}{rest}"
+        return f"received {size_text(event.fetched_bytes)} {took}{rest}{removals(event.removed_files)}"
+
+
+def removals(count: int) -> str:
+    return f", and removed {counted(count, 'file')}" if count else ""

@@ -6,7 +6,7 @@ import time
 
 from .. import events
 from ..text import counted, printable, size_text
-from .console import Console
+from .console import Console, removals
 from .receivers import LINE_SECONDS, NAMED
 
 SPARE_ROWS = 3  # of the terminal
@@ -26,7 +26,8 @@ class FleetConsole(Console):
                 self._progress(event)
             case events.HostDone():
                 self._forget(event.host)
-                self.say(f"{event.host}: {_outcome(event)}")
+                if not event.dry_run:
+                    self.say(f"{event.host}: {_outcome(event)}")
             case events.HostFailed():
                 self._forget(event.host)
                 if self._working:  # otherwise the list of failures follows at once
@@ -76,4 +77,4 @@ def _outcome(event: events.HostDone) -> str:
     if event.shared_with:
         return f"{paths} is the copy that {event.shared_with} verified"
     fetched = f"fetched {size_text(event.fetched_bytes)}" if event.fetched_bytes else "nothing to fetch"
-    return f"{paths} ({fetched}, {event.seconds:.1f} s)"
+    return f"{paths} ({fetched}, {event.seconds:.1f} s){removals(event.removed_files)}"

@@ -1,7 +1,7 @@
 """`shiftcast get`."""
 
 import sys
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -33,6 +33,31 @@ if TYPE_CHECKING:
     help="Mirror the sent folders: overwrite, and remove what the sender lacks.",
 )
 @option(
+    "--delete-excluded",
+    is_flag=True,
+    group=DESTINATION,
+    help="Mirror, and also remove what the sender excludes.",
+)
+@option(
+    "--max-delete",
+    metavar="N",
+    type=click.IntRange(0),
+    group=DESTINATION,
+    help="Change nothing if more than N files would be removed.",
+)
+@option(
+    "--in-place",
+    is_flag=True,
+    group=DESTINATION,
+    help="Mirror file by file, for a folder that a server or a mount holds open.",
+)
+@option(
+    "--dry-run",
+    is_flag=True,
+    group=DESTINATION,
+    help="List what would be added, replaced and removed, and change nothing.",
+)
+@option(
     "--reuse",
     metavar="DIR",
     type=click.Path(readable=False),
@@ -46,18 +71,7 @@ if TYPE_CHECKING:
     help="Run this once the files are in place, with $SHIFTCAST_PATH and $SHIFTCAST_VERSION.",
 )
 @peer_options
-def get(
-    words: tuple[str, ...],
-    output: str,
-    seed: bool,
-    follow: bool,
-    overwrite: bool,
-    delete: bool,
-    reuse: str | None,
-    on_complete: str | None,
-    options: "Options",
-    as_json: bool,
-) -> None:
+def get(words: tuple[str, ...], output: str, options: "Options", as_json: bool, **values: Any) -> None:
     """Fetch what a ticket names. Run it again to resume.
 
     With - for TICKET it is read from standard input, which keeps it out of the process list.
@@ -73,10 +87,10 @@ def get(
     from .arguments import ticket_and_folder
 
     words, output = ticket_and_folder(words, output)
-    checked(lambda: check_command(on_complete))
+    checked(lambda: check_command(values["on_complete"]))
     if output == "-":
-        refuse_beside("-o -", "follow", "delete", "reuse", "on_complete")
-    if output == "-" and seed:
+        refuse_beside("-o -", *(values.keys() - {"seed", "overwrite"}))
+    if output == "-" and values["seed"]:
         raise click.UsageError("--seed needs a folder to serve from, not -o -")
     from ..api import get as getting
     from ..api.streams import get_stream
@@ -84,6 +98,7 @@ def get(
     from .running import run
     from .stdio import read_ticket, write_output
 
+    checked(lambda: getting.check_folder(output))
     console = PeerConsole(as_json, out=sys.stderr if output == "-" else sys.stdout, saving=output != "-")
 
     async def fetch() -> None:
@@ -92,17 +107,6 @@ def get(
             async with get_stream(ticket, options=options, on_event=console) as chunks:
                 await write_output(chunks)
         else:
-            await getting.get(
-                ticket,
-                output,
-                overwrite=overwrite,
-                seed=seed,
-                follow=follow,
-                delete=delete,
-                reuse=reuse,
-                on_complete=on_complete,
-                options=options,
-                on_event=console,
-            )
+            await getting.get(ticket, output, options=options, on_event=console, **values)
 
     run(fetch, console)

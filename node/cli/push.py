@@ -21,7 +21,10 @@ if TYPE_CHECKING:
     from ..options import Options
 
 # The options that push shares with send and get, beside those of every peer.
-SHARED = {"exclude", "follow_links", "cache", "base", "via", "overwrite", "delete", "reuse", "on_complete"}
+SHARED = {
+    *("exclude", "follow_links", "allow_empty", "cache", "base", "via"),
+    *("overwrite", "delete", "delete_excluded", "max_delete", "in_place", "dry_run", "reuse", "on_complete"),
+}
 
 
 @click.command(cls=Command)
@@ -113,6 +116,7 @@ def _get_arguments(words: list[str]) -> dict[str, Any]:
         raise ShiftcastError(f"get-args takes only options, and {printable(stray[0])} is none")
     if values["seed"] or values["follow"]:
         raise ShiftcastError("--seed and --follow never end, so a push cannot use them")
-    folder = os.path.expanduser(values["output"])
+    if not (folder := os.path.expanduser(values["output"])):
+        raise ShiftcastError("the folder is an empty word")
     values["reuse"] = values["reuse"] and os.path.expanduser(values["reuse"])
     return {"folder": folder, "options": options, **{name: values[name] for name in SHARED & values.keys()}}

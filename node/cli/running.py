@@ -5,7 +5,7 @@ import contextlib
 import gc
 import signal
 import sys
-from collections.abc import Callable, Coroutine
+from collections.abc import Awaitable, Callable, Coroutine
 from typing import Any
 
 from ..errors import ShiftcastError
@@ -30,20 +30,43 @@ def _raise_descriptor_limit() -> None:
                 resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
 
 
+async def until_signal(work: Awaitable[None], console: Console) -> asyncio.CancelledError | None:
+    """Lets a command end in good order at the first signal. It should then raise what this returns."""
+    try:
+        await work
+    except asyncio.CancelledError as stop:
+        if not console.was_signalled or not (task := asyncio.current_task()):
+            raise
+        task.uncancel()
+        return stop
+    return None
+
+
 def run(work: Callable[[], Coroutine[Any, Any, None]], console: Console) -> None:
     had_terminal = has_terminal()
+
+    def stop(task: asyncio.Task[Any]) -> None:
+        console.was_signalled = True
+        task.cancel()
 
     def on_hangup(task: asyncio.Task[Any]) -> None:
         """The loss of the terminal ends nothing. A SIGHUP that somebody sends is a request to stop."""
         if not had_terminal or has_terminal():
-            task.cancel()
+            stop(task)
 
     async def main() -> None:
         task = asyncio.current_task()
         assert task
+        if callable(interrupt := signal.getsignal(signal.SIGINT)):  # asyncio's, which cancels the task
+
+            def on_interrupt(*arguments: Any) -> None:
+                console.was_signalled = True
+                interrupt(*arguments)
+
+            signal.signal(signal.SIGINT, on_interrupt)
         with contextlib.suppress(NotImplementedError):  # Windows
             loop = asyncio.get_running_loop()
-            loop.add_signal_handler(signal.SIGTERM, task.cancel)
+            loop.add_signal_handler(signal.SIGTERM, stop, task)
             if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
                 loop.add_signal_handler(signal.SIGHUP, on_hangup, task)
         await work()

@@ -59,9 +59,10 @@ if TYPE_CHECKING:
     metavar="PATTERN",
     multiple=True,
     group=CONTENT,
-    help="Leave out what matches, as in .gitignore.",
+    help="Leave out what matches, such as '*.tmp' or 'logs/'. Mirrors keep their own.",
 )
 @option("-L", "--follow-links", is_flag=True, group=CONTENT, help="Send what links lead to, not the links.")
+@option("--allow-empty", is_flag=True, group=CONTENT, help="Let a folder with no files empty its mirrors.")
 @option(
     "--cache",
     metavar="DIR",
@@ -92,6 +93,7 @@ def send(
     live: bool,
     exclude: tuple[str, ...],
     follow_links: bool,
+    allow_empty: bool,
     base: str | None,
     cache: str | None,
     via: tuple[str, ...],
@@ -123,7 +125,7 @@ def send(
         )
     streaming = "-" in paths or command is not None
     if streaming:
-        refuse_beside("a stream", "follow_links", "cache", "base", "channel", "watch")
+        refuse_beside("a stream", "follow_links", "allow_empty", "cache", "base", "channel", "watch")
     if streaming and (len(paths) > 1 or exclude or leave_early):
         raise click.UsageError("a stream is sent alone, without paths, --exclude or --leave-early")
     if live and not streaming:
@@ -134,7 +136,7 @@ def send(
     from ..origins import is_url
     from ..session.sender import check_receivers, relay_contacts
     from .console import PeerConsole
-    from .running import run
+    from .running import run, until_signal
     from .stdio import read_input
 
     checked(lambda: (check_receivers(receivers), relay_contacts(via), check_command(command)))
@@ -148,6 +150,7 @@ def send(
         console.reading = "downloading"
 
     async def serve() -> None:
+        stop = None
         async with (
             send_stream(
                 None if command else read_input(),
@@ -169,6 +172,7 @@ def send(
                 watch=watch,
                 exclude=exclude,
                 follow_links=follow_links,
+                allow_empty=allow_empty,
                 base=base,
                 cache=cache or None,
                 via=via,
@@ -179,6 +183,11 @@ def send(
             )
         ) as sender:
             console.settled = not (streaming or receivers or leave_early)
-            await sender.wait()
+            if channel or watch:  # whose block, when it ends, lets the followers finish
+                stop = await until_signal(sender.wait(), console)
+            else:
+                await sender.wait()
+        if stop:
+            raise stop
 
     run(serve, console)

@@ -10,7 +10,7 @@ import watchfiles
 from ..errors import ShiftcastError
 from . import disk
 from .exclude import Exclusions
-from .names import RESUME_NAME, is_stage_name
+from .names import is_private
 from .walk import Roots
 
 _STEP_MILLISECONDS = 50
@@ -25,12 +25,14 @@ class Changes:
         paths: Sequence[str | os.PathLike[str]],
         exclusions: Exclusions,
         follow_links: bool,
+        is_ignored: Callable[[bytes], bool],
         on_change: Callable[[], object],
         on_ready: Callable[[Exception | None], object],
     ) -> None:
         self._paths = paths
         self._exclusions = exclusions
         self._follow_links = follow_links
+        self._is_ignored = is_ignored  # of a sent path
         self._on_change = on_change
         self._on_ready = on_ready
         self._poll_at = 0.0
@@ -68,13 +70,19 @@ class Changes:
             step=_STEP_MILLISECONDS,
             rust_timeout=_STEP_MILLISECONDS,
             yield_on_timeout=True,
-            ignore_permission_denied=True,
+            ignore_permission_denied=False,  # or it would pass over every error, the limit on watches too
         )
         with closing(batches):
             for count, batch in enumerate(batches):
                 if not count:
                     self._on_ready(None)
-                if any(self._is_sent(os.fsencode(path), folders) for _, path in batch):
+                # A temporary file that has come and gone is no change.
+                passing = {
+                    path
+                    for kind, path in batch
+                    if kind == watchfiles.Change.added and not os.path.lexists(path)
+                }
+                if any(self._is_sent(os.fsencode(path), folders) for _, path in batch if path not in passing):
                     self._on_change()
                 progress(0, 0)
                 if self._has_moved(tops):
@@ -102,7 +110,8 @@ class Changes:
                 tops.append(None)
                 continue
             state = () if os.path.isdir(path) else (status.st_size, status.st_mtime_ns, status.st_ctime_ns)
-            tops.append((status.st_dev, status.st_ino, *state))
+            ignored = state and self._is_ignored(os.path.basename(os.fsencode(path)))
+            tops.append(() if ignored else (status.st_dev, status.st_ino, *state))
         return tops
 
     def _is_sent(self, path: bytes, folders: dict[bytes, bytes]) -> bool:
@@ -112,9 +121,8 @@ class Changes:
         for prefix, top in folders.items():
             if disk.as_prefix(path).startswith(prefix):
                 names = [top, *filter(None, path[len(prefix) :].split(os.sep.encode()))]
-                if not any(
-                    is_stage_name(name)
-                    or RESUME_NAME.match(name)
+                if not self._is_ignored(b"/".join(names)) and not any(
+                    is_private(name)
                     or self._exclusions.match(
                         b"/".join(names[:depth]), is_folder=depth < len(names) or os.path.isdir(path)
                     )

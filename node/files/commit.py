@@ -16,27 +16,29 @@ from ..metadata.entries import FILE, FOLDER, LINK, NO_PARENT
 from ..text import printable
 from . import disk, durability, permissions
 from .compare import KEPT, REPLACED, Comparison
-from .extras import Extra, Extras
+from .extras import Extra
+from .plan import UpdatePlan
 from .stage import Stage
+from .volumes import Volumes
 
 _LINK_TIMES = os.utime in os.supports_follow_symlinks
 
 
 class Placer:
     def __init__(
-        self, comparison: Comparison, stage: Stage, mounts: set[bytes], warn: Callable[[str], None]
+        self, comparison: Comparison, stage: Stage, volumes: Volumes, warn: Callable[[str], None]
     ) -> None:
         self._comparison = comparison
         self._entries = comparison.entries
         self._folder = comparison.folder
         self._stage = stage
-        self._mounts = mounts
+        self._volumes = volumes
         self._warn = warn
         self._warned = False
         self._now_ns = time.time_ns()
         self._changed_folders: set[bytes] = set()
-        self._discarded = 0
         self._unaligned: list[int] = []
+        self._last = False  # nothing more is put in any folder
 
     def complete_stage(self) -> None:
         """Add what has no bytes in the content, set modes and times, and make it all durable."""
@@ -47,6 +49,7 @@ class Placer:
         for index, path in arrivals():  # after the above, which changes the times of folders
             if entries.kinds[index] == FOLDER:
                 self._align(index, tree + path)
+                self._unaligned += [index] * (not entries.modes[index] & stat.S_IWUSR)
         count = len(entries) - self._comparison.actions.count(KEPT)
         solid = (tree + path for index, path in arrivals() if index not in entries.targets)
         durability.flush(solid, count, self._stage.path)
@@ -64,59 +67,77 @@ class Placer:
                 if stale or entries.kinds[index] == FOLDER:
                     self._unaligned.append(index)
 
-    def move(self, extras: Extras | None) -> None:
-        """One rename for each entry whose folder is there already. With `extras`, which then go, one in all."""
-        comparison = self._comparison
+    def move(self, plan: UpdatePlan) -> None:
+        """One rename for each entry whose folder is there already, or for a mirror one in all."""
+        comparison, policy = self._comparison, self._comparison.policy
         moves = [index for index, _ in comparison.arrivals() if comparison.is_exposed(index)]
-        removals: list[Extra] = []
-        if extras:
-            moves, removals = self._switch_folders(moves, extras)
+        removals = plan.removals
+        if policy.delete and not policy.in_place:
+            moves, removals = self._switch_folders(moves, plan)
         for index in moves:
+            self._open(self._entries.parents[index])
             self._move(index, self._entries.path(index))
         for extra in removals:
-            self._discard(extra.path)
+            self._open(extra.parent)
+            try:
+                self._discard(extra.path)
+            except OSError as error:
+                raise disk.failure("remove", error.filename or extra.path, error) from error
         durability.flush(self._changed_folders, len(self._changed_folders), self._stage.path)
 
     def align_kept(self) -> None:
         """Last of all, since even the removal of a stage may change the time of a folder."""
+        self._last = True
         for index in self._unaligned:
             with suppress(FileNotFoundError):
                 self._align(index, self._comparison.final(index))
 
-    def _switch_folders(self, moves: list[int], extras: Extras) -> tuple[list[int], list[Extra]]:
-        """Switch each top-level folder that has several changes. Returns what is left to do one by one."""
-        from .switch import common_folder, switch
+    def _open(self, index: int) -> None:
+        """Let us write in a read-only folder of a mirror, until `align_kept`."""
+        if index != NO_PARENT and self._comparison.mirrors_modes:
+            final = self._comparison.final(index)
+            if not os.access(final, os.W_OK):
+                with suppress(OSError):  # what needs it will say
+                    os.chmod(final, permissions.for_folder(stat.S_IMODE(os.stat(final).st_mode)))
 
-        entries = self._entries
-        tops = [index for index, depth in enumerate(entries.depths) if not depth]
-        groups: dict[int, tuple[list[int], list[Extra]]] = {}
-        for index in moves:
-            groups.setdefault(bisect_right(tops, index), ([], []))[0].append(index)
-        for extra in extras.found:
-            self._comparison.check_removable(extra.path, self._mounts)
-            groups.setdefault(bisect_right(tops, extra.parent), ([], []))[1].append(extra)
-        moves, removals = [], []
-        for arriving, leaving in groups.values():
-            if len(arriving) + len(leaving) > 1:
-                parents = {
-                    *(entries.parents[index] for index in arriving),
-                    *(each.parent for each in leaving),
-                }
-                root = common_folder(entries, parents)
-                final = self._comparison.final(root)
+    def _switch_folders(self, moves: list[int], plan: UpdatePlan) -> tuple[list[int], list[Extra]]:
+        """Switch each top-level folder that has several changes. Returns what is left to do one by one."""
+        from .switch import common_folder, rescue, switch
+
+        comparison, entries, tops = self._comparison, self._entries, self._entries.tops()
+        places: dict[int, list[int]] = {}  # for each top-level name, the folder of each change
+        for folder in (
+            *(entries.parents[index] for index in moves if entries.depths[index]),
+            *(extra.parent for extra in plan.removals),
+            # Another user's folder cannot be moved by itself, so it counts as several changes.
+            *(
+                each.parent
+                for each in plan.removals
+                if not os.access(each.path + b"/", os.W_OK) and os.path.isdir(each.path)
+            ),
+            *(index for index in comparison.mode_changes if entries.kinds[index] == FOLDER),
+        ):
+            places.setdefault(bisect_right(tops, folder), []).append(folder)
+        switched = set()
+        for top, folders in places.items():
+            if len(folders) > 1:
+                root = common_folder(entries, folders)
+                final = comparison.final(root)
+                self._open(root)
+                self._open(entries.parents[root])
                 try:
-                    for each in (*extras.spared, *extras.unlisted):
-                        if common_folder(entries, (root, each.parent)) == root:
-                            raise OSError(errno.EBUSY, f"{printable(each.path)} must stay in it")
-                    switch(self._comparison, self._stage, root, self._mounts)
+                    switch(plan, self._stage, root, self._volumes.mounts, self._align)
                 except OSError as error:
                     self._warn(f"updating {printable(final)} file by file, not in one step: {error.strerror}")
                 else:
                     self._changed_folders.add(os.path.dirname(final))
-                    continue
-            moves += arriving
-            removals += leaving
-        return moves, removals
+                    switched.add(top)
+        if switched and (entries.excludes or entries.omissions):
+            rescue(comparison, self._stage)
+        return (
+            [index for index in moves if bisect_right(tops, index) not in switched],
+            [extra for extra in plan.removals if bisect_right(tops, extra.parent) not in switched],
+        )
 
     def _complete(self, index: int, path: bytes) -> None:
         entries, staged = self._entries, self._stage.tree + path
@@ -124,8 +145,11 @@ class Placer:
             disk.remove(staged)
             target = entries.targets[index].replace(b"/", os.sep.encode())
             os.symlink(target, staged, os.name == "nt" and self._leads_to_folder(path, target))
+        elif index in entries.hard_links and self._link(index, staged):
+            return  # its mode and time are its first name's, which may be in place and must not change yet
         elif index in entries.copies:
-            self._duplicate(index, staged)
+            disk.remove(staged)
+            self._copy(index, self._holder(entries.hard_links.get(index, entries.copies[index])), staged)
         elif not entries.sizes[index]:
             mode = permissions.for_staged_file(entries.modes[index])
             os.close(disk.open_file(staged, disk.WRITE | os.O_CREAT | os.O_TRUNC, mode))
@@ -142,17 +166,22 @@ class Placer:
             final = self._comparison.final(index)
             if (old := disk.look(final)) and disk.kind_of(old) == FILE:
                 permissions.take_over_file(new, final, self._entries.modes[index])
+                if self._comparison.mirrors_modes:
+                    self._align(index, new)
 
-    def _duplicate(self, index: int, staged: bytes) -> None:
-        """A hard link becomes a copy where the file system has none."""
-        entries = self._entries
-        earlier = entries.hard_links.get(index, entries.copies[index])
-        root = self._folder if self._comparison.actions[earlier] == KEPT else self._stage.tree
+    def _link(self, index: int, staged: bytes) -> bool:
+        """False where the file system has no hard links."""
         disk.remove(staged)
-        if index in entries.hard_links:
-            with suppress(OSError):
-                return os.link(root + entries.path(earlier), staged)
-        self._copy(index, root + entries.path(earlier), staged)
+        try:
+            os.link(self._holder(self._entries.hard_links[index]), staged)
+        except OSError:
+            return False
+        return True
+
+    def _holder(self, index: int) -> bytes:
+        """Where a file's bytes are before anything has moved."""
+        root = self._folder if self._comparison.actions[index] == KEPT else self._stage.tree
+        return root + self._entries.path(index)
 
     def _copy(self, index: int, source: bytes, new: bytes) -> None:
         entries = self._entries
@@ -165,10 +194,15 @@ class Placer:
         return any(os.path.isdir(root + beside) for root in (self._stage.tree, self._folder))
 
     def _mode(self, index: int, mode: int) -> int:
-        """A folder that was there is somebody's, and keeps its mode."""
+        """Outside a mirror, a folder that was there is somebody's, and keeps its mode."""
         kind, sent = self._entries.kinds[index], self._entries.modes[index]
         if kind == LINK or not permissions.POSIX:
             return mode
+        if self._comparison.mirrors_modes:
+            if kind == FOLDER and not sent & stat.S_IWUSR:
+                holds_stages = disk.as_prefix(self._comparison.final(index)) in self._volumes.tops
+                sent = sent if self._last and not holds_stages else permissions.for_folder(sent)
+            return permissions.of_mirror(mode, sent, is_folder=kind == FOLDER)
         if self._comparison.actions[index] == KEPT:
             return permissions.of_kept_file(mode, sent) if kind == FILE else mode
         return permissions.of_new_file(mode, sent) if kind == FILE else permissions.of_new_folder(mode, sent)
@@ -185,7 +219,7 @@ class Placer:
                 os.utime(path, ns=times, follow_symlinks=not _LINK_TIMES)
         except (OSError, OverflowError) as error:
             somebodys = kind == FOLDER and self._comparison.actions[index] == KEPT
-            if not self._warned and not somebodys:
+            if not self._warned and (not somebodys or index in self._comparison.mode_changes):
                 self._warned = True
                 cause = getattr(error, "strerror", None) or error
                 self._warn(f"could not set the mode or time of {printable(entries.path(index))}: {cause}")
@@ -215,7 +249,7 @@ class Placer:
     def _replace(self, index: int, new: bytes, final: bytes, old: os.stat_result | None) -> None:
         """A rename replaces neither a folder, nor anything with a folder."""
         if old is not None and FOLDER in (disk.kind_of(old), self._entries.kinds[index]):
-            if self._comparison.delete:
+            if self._comparison.policy.delete:
                 from .switch import exchange
 
                 try:
@@ -230,9 +264,8 @@ class Placer:
 
     def _discard(self, path: bytes) -> None:
         """By way of the stage, so that a folder goes all at once."""
-        self._discarded += 1
         try:
-            os.rename(path, self._stage.path + b"/old-%d-%d" % (self._now_ns, self._discarded))
+            self._stage.set_aside(path)
         except OSError:
             disk.remove(path)
         self._changed_folders.add(os.path.dirname(path))

@@ -1,6 +1,7 @@
 """Comparing a manifest with what is at the destination already. Nothing here writes."""
 
 import os
+import stat
 import time
 from array import array
 from collections.abc import Callable, Iterator
@@ -8,13 +9,15 @@ from collections.abc import Callable, Iterator
 from blake3 import blake3
 
 from ...codec import pool
-from ..errors import ShiftcastError
+from ..errors import RemovalRefusedError, ShiftcastError
 from ..metadata.entries import FILE, FOLDER, LINK, NO_PARENT
 from ..metadata.manifest import Manifest
 from ..metadata.symlinks import escaping_links
 from ..text import printable
-from . import disk
+from . import disk, permissions
 from .ledger import Ledger
+from .names import Rules
+from .policy import Policy
 from .volumes import mount_points
 
 # What becomes of an entry.
@@ -54,18 +57,20 @@ class Comparison:
         self,
         manifest: Manifest,
         folder: bytes,
-        overwrite: bool,
+        policy: Policy,
+        rules: Rules,
         counter: ProgressCounter,
-        delete: bool = False,
         ledger: Ledger | None = None,
     ) -> None:
         self.entries = entries = manifest.entries
         self._manifest = manifest
         self.folder = folder
-        self.delete = delete
+        self.policy = policy
+        self.rules = rules
+        self.mirrors_modes = policy.delete and permissions.POSIX and rules.holds_modes
+        self.mode_changes: set[int] = set()  # the entries of a mirror that differ in nothing else
         self.linked: dict[int, bytes] = {}  # where the top-level names lead that are links to folders
         self.actions = bytearray(len(entries))
-        self._overwrite = overwrite or delete
         self._stamps = array("q", bytes(8 * len(entries)))
         self._shared: list[tuple[int, tuple[int, int]]] = []  # files with several names, and their inodes
         self._ledger = ledger
@@ -79,6 +84,25 @@ class Comparison:
             self._part_hard_links()
             self._compare_hard_links()
         self._fresh_until = time.monotonic() + max(_FRESH_SECONDS, time.monotonic() - began)
+
+    def copy_for_modes(self) -> None:
+        """Have files whose mode alone changes made anew, so that they too change in the one step of a switch."""
+        for index in self.mode_changes:
+            final = self.final(index)
+            if self.entries.kinds[index] == FILE and permissions.is_ours(os.lstat(final)):
+                self._remake(index, final)
+        self._compare_hard_links()
+
+    def _remake(self, index: int, final: bytes) -> None:
+        if self._can_write_beside(index, final):
+            self.actions[index], self._vouched[index] = REPLACED, 0
+
+    def _can_write_beside(self, index: int, final: bytes) -> bool:
+        """A read-only folder of a mirror is opened for the moment."""
+        home = os.path.dirname(final)
+        return os.access(home, os.W_OK | os.X_OK) or (
+            self.mirrors_modes and self.entries.depths[index] > 0 and permissions.is_ours(os.stat(home))
+        )
 
     def final(self, index: int) -> bytes:
         return self.linked.get(index) or self.folder + self.entries.path(index)
@@ -134,6 +158,10 @@ class Comparison:
             if same:
                 self.actions[index] = KEPT
                 counter.total += entries.stored(entries.original(index))
+                if status and self.mirrors_modes and kind != LINK:
+                    mode = stat.S_IMODE(status.st_mode)
+                    if permissions.of_mirror(mode, entries.modes[index], is_folder=kind == FOLDER) != mode:
+                        self.mode_changes.add(index)
             else:
                 self._make_way(index, final, status)
 
@@ -156,15 +184,15 @@ class Comparison:
         return os.stat(link)
 
     def _part_hard_links(self) -> None:
-        """One file here may be two at the sender. That can stay, unless their modes differ or this is a mirror."""
+        """One file here may be two at the sender. That can stay, unless this is a mirror, or they differ."""
         entries, firsts = self.entries, dict[tuple[int, int], int]()
         for index, inode in self._shared:
             if self.actions[index] != KEPT or index in entries.hard_links:
                 continue
             first = firsts.setdefault(inode, index)
-            parts = first != index and (self.delete or entries.modes[first] != entries.modes[index])
-            if parts and os.access(os.path.dirname(self.final(index)), os.W_OK):
-                self.actions[index], self._vouched[index] = REPLACED, 0
+            alike = all(column[first] == column[index] for column in (entries.modes, entries.mtimes))
+            if first != index and (self.policy.delete or not alike):
+                self._remake(index, self.final(index))
         self._shared.clear()
 
     def _compare_hard_links(self) -> None:
@@ -173,8 +201,8 @@ class Comparison:
             if self.actions[index] == KEPT:
                 final = self.final(index)
                 linked = self.actions[earlier] == KEPT and os.path.samefile(final, self.final(earlier))
-                if not linked and os.access(os.path.dirname(final), os.W_OK):
-                    self.actions[index], self._vouched[index] = REPLACED, 0
+                if not linked:
+                    self._remake(index, final)
 
     def _compare_bytes(self, counter: ProgressCounter) -> None:
         entries = self.entries
@@ -190,7 +218,7 @@ class Comparison:
                 else:
                     digest = disk.file_digest(final, size, counter.advance, holes)
             except PermissionError:
-                if not self._overwrite:
+                if not self.policy.replaces:
                     raise
                 digest = None
             if digest != entries.digest(index):
@@ -212,20 +240,21 @@ class Comparison:
         self.actions[index] = NEW if status is None else REPLACED
         if status is not None:
             self._check_replaceable(index, final, status)
-        home = os.path.dirname(final)
-        if not os.access(home, os.W_OK | os.X_OK):
-            raise ShiftcastError(f"cannot write in {printable(home)}; check its permissions and try again")
+        self.mode_changes.discard(index)
+        if not self._can_write_beside(index, final):
+            home = printable(os.path.dirname(final))
+            raise ShiftcastError(f"cannot write in {home}; check its permissions and try again")
 
     def _check_replaceable(self, index: int, final: bytes, status: os.stat_result) -> None:
         found, wanted = disk.kind_of(status), self.entries.kinds[index]
-        if found == FOLDER and self.delete:
-            self.check_removable(final, mount_points())
+        if found == FOLDER and self.policy.delete:
+            self.check_removable(final)
         elif found == FOLDER and disk.listing(final):
             raise ShiftcastError(
                 f"{printable(final)} is a folder with things in it, where the sender has a "
                 f"{_KIND_WORDS[wanted]}; move it away, or pass --delete to remove it"
             )
-        if not self._overwrite and not (self._ledger and self._ledger.may_replace(index, final, status)):
+        if not self.policy.replaces and not (self._ledger and self._ledger.may_replace(index, final, status)):
             clash = f"as a {_KIND_WORDS[found]}, where the sender has a {_KIND_WORDS[wanted]}"
             how = "with different content" if found == wanted else clash
             raise ShiftcastError(
@@ -233,12 +262,14 @@ class Comparison:
                 "pass --overwrite to replace it, or choose another folder"
             )
 
-    def check_removable(self, path: bytes, mounts: set[bytes]) -> None:
+    def check_removable(self, *paths: bytes) -> None:
         """Removal must never reach into another file system."""
-        real = disk.as_prefix(disk.real_path(os.path.dirname(path))) + os.path.basename(path)
-        for mount in mounts:
-            if mount.startswith(real) and disk.is_within(mount, real):
-                raise ShiftcastError(
+        reals = {
+            disk.as_prefix(disk.real_path(os.path.dirname(each))) + os.path.basename(each) for each in paths
+        }
+        for mount in mount_points() if reals else ():
+            if any(disk.is_within(mount, real) for real in reals if mount.startswith(real)):
+                raise RemovalRefusedError(
                     f"{printable(mount)} is a mount point, which --delete will not empty; unmount it first"
                 )
 

@@ -1,7 +1,6 @@
 """A receiver's folder: what it holds already, what is staged in it, and the move to the final names."""
 
 import os
-import shutil
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -9,15 +8,18 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext, supp
 from itertools import islice
 from pathlib import Path
 
-from ..errors import ShiftcastError, SourceChangedError
+from ..errors import DiskFullError, ShiftcastError, SourceChangedError
 from ..metadata.entries import FOLDER, NO_PARENT, OMISSION_CAUSES
 from ..metadata.manifest import Extent, Manifest
 from ..text import printable, size_text
 from . import disk, durability, names, permissions
 from .commit import Placer
 from .compare import KEPT, Comparison, ProgressCounter
-from .extras import MAX_COUNTED, Extras
+from .drift import Drift
+from .extras import Extras
 from .ledger import Ledger
+from .plan import UpdatePlan
+from .policy import Policy
 from .reading import read_generation
 from .reuse import Reuse, is_staged
 from .stage import Stage
@@ -26,6 +28,7 @@ from .volumes import Volumes
 
 _WRITE_BACK_BYTES = 256 << 10  # smaller pieces are cheaper to leave to one flush at the end
 _OMISSIONS_SHOWN = 10
+_START_BYTES, _START_ENTRY_BYTES = 256 << 10, 256  # for a new stage's state and folders
 _FOLDERS_TRIED = 1000
 _DRAFT_POLL_SECONDS = 0.05
 
@@ -40,27 +43,22 @@ class Destination:
         self,
         manifest: Manifest,
         folder: Path,
+        policy: Policy,
         *,
-        overwrite: bool,
         warn: Callable[[str], None],
-        delete: bool = False,
-        reuse: bytes | None = None,
         ledger: Ledger | None = None,
         say_waiting: Callable[[str], None] | None = None,
     ) -> None:
         self.manifest = manifest
         self._given_folder = folder
-        self._overwrite = overwrite
-        self._delete = delete
-        self._reuse_root = reuse
+        self.removed_files = 0
+        self._policy = policy
         self._ledger = ledger
         self._warn = warn
         self._say_waiting = say_waiting
-        self._rules = names.Rules()
         self._placing = threading.Lock()
         self._writing = [threading.Lock() for _ in range(16)]
         self._whole = bytearray(manifest.generations)
-        self._superseded: list[Stage] = []
         self._made_folders: list[Path] = []
         self._holds_progress = True  # until the stage is known to be empty
         self._finished = False
@@ -81,7 +79,18 @@ class Destination:
             for path in filter(disk.look, (self._folder + name for name in self.manifest.names)):
                 if not os.path.isdir(path) or not all(map(names.is_stage_name, disk.listing(path))):
                     return False
-            return not self._reuse_root and not any(self._stage.neighbours(self._volumes.tops))
+            return not self._policy.reuse and not any(self._stage.neighbours(self._volumes.tops))
+
+    def preview(self, progress: Callable[[int, int], None]) -> UpdatePlan:
+        """In place of `prepare`, for a dry run. It writes nothing, so it cannot try which names the disk holds."""
+        with _explained("use", self._folder):
+            return UpdatePlan(self._compare(names.Rules(), ProgressCounter(progress)))
+
+    def _compare(self, rules: names.Rules, counter: ProgressCounter) -> Comparison:
+        names.check_names(self.manifest.entries, rules, len(self._stage.tree))
+        comparison = Comparison(self.manifest, self._folder, self._policy, rules, counter, self._ledger)
+        self._report_omissions()
+        return comparison
 
     def prepare(self, progress: Callable[[int, int], None]) -> list[int]:
         """Refuse what cannot be saved, take the lock, and return the generations that need no fetching.
@@ -97,38 +106,66 @@ class Destination:
         return [generation for generation, whole in enumerate(self._whole) if whole]
 
     def _prepare(self, counter: ProgressCounter) -> None:
-        entries, stage = self.manifest.entries, self._stage
+        stage = self._stage
+        self._drop_remains()
         self._claim_folder(counter)
         while self.manifest.is_draft and not self.is_vacant():  # the lock's last holder has filled it
             counter.advance(0)
             time.sleep(_DRAFT_POLL_SECONDS)
         is_draft = self.manifest.is_draft
         self._holds_progress = stage.has_tree()
-        self._rules = names.probe(stage.path + b"/probe")
-        names.check_names(entries, self._rules, len(stage.tree))
-        self._comparison = Comparison(
-            self.manifest, self._folder, self._overwrite, counter, self._delete, self._ledger
-        )
-        self._report_omissions()
+        self._comparison = comparison = self._compare(names.probe(stage.path + b"/probe"), counter)
+        plan = UpdatePlan(comparison) if self._policy.delete else None
+        if plan:
+            plan.check()
+            self._keep_modes_in_switch(plan)
         reuse = Reuse(self.manifest, self._comparison, stage, counter)
         self.update = Update(self.manifest, reuse, self._whole, self.write)
         reuse.take_stock()
         self._holds_progress = 1 in reuse.staged
         stage.save(self.manifest)
+        if self._ledger:
+            stage.claim_for(self._ledger.channel)
         self._make_staged_folders(counter)
         try:
-            reuse.draw_on_other_stages(stage.neighbours(self._volumes.tops))
+            unrelated = reuse.draw_on_other_stages(stage.neighbours(self._volumes.tops))
         finally:
             self._holds_progress = 1 in reuse.staged
-        self._superseded = reuse.superseded
-        self._check_space(reuse.staged_bytes)
+        self._make_room(reuse.staged_bytes, unrelated)
         self._make_shared_files()
         if is_draft:
             self.began_early, self.resumes = True, self._holds_progress
             return
-        reuse.draw_on_old_files(self._reuse_root, self._rules)
+        reuse.draw_on_old_files(lambda: plan.extras if plan else Extras(comparison))
         for generation in reuse.verified_generations(self.write):
             self._whole[generation] = 1
+
+    def _drop_remains(self) -> None:
+        """Stages with no state; and on a disk too full for us to begin, the older versions' too."""
+        manifest, channel = self.manifest, self._ledger.channel if self._ledger else b""
+        needed = _START_BYTES + _START_ENTRY_BYTES * len(manifest.entries)
+        is_full = disk.free_bytes(self._volumes.stage_home()) < needed
+        for other in self._stage.neighbours(self._volumes.tops):
+            with suppress(OSError):
+                goes = (
+                    other.is_superseded(other.load(), manifest, channel) if is_full else not other.has_state
+                )
+                if goes and other.try_lock():
+                    other.remove()
+
+    def _keep_modes_in_switch(self, plan: UpdatePlan) -> None:
+        """One change is atomic by itself. Among several, a new mode needs a new file, if there is room for it."""
+        comparison = self._comparison
+        if (
+            comparison.mode_changes
+            and not self._policy.in_place
+            and next(islice(plan.changes(), 1, None), None)
+        ):
+            changed = {*comparison.mode_changes, *(index for index, _ in comparison.arrivals())}
+            if sum(self.manifest.entries.sizes[index] for index in changed) < disk.free_bytes(
+                self._stage.path
+            ):
+                comparison.copy_for_modes()
 
     def recover(self, generations: range, progress: Callable[[int, int], None]) -> list[int]:
         """Those that are in the stage already. Their hashes have come since `prepare`."""
@@ -195,21 +232,27 @@ class Destination:
                     if index in entries.holes:
                         os.ftruncate(descriptor, entries.sizes[index])
 
-    def _check_space(self, staged_bytes: int) -> None:
-        """All passes through the stage's volume, and each other one needs its own share."""
+    def _make_room(self, staged_bytes: int, unrelated: list[Stage]) -> None:
+        """All passes through the stage's volume, and each other one needs its own share.
+
+        Other downloads that were given up are removed if that makes the room.
+        """
         entries, home = self.manifest.entries, self._volumes.stage_home()
         sizes = [0] * len(entries)
         for index, _ in self._comparison.arrivals():
             sizes[index] = 0 if index in entries.hard_links else entries.stored(entries.original(index))
         for volume, needed in {**self._volumes.share(sizes), home: sum(sizes) - staged_bytes}.items():
-            try:
-                usage = shutil.disk_usage(volume)
-            except OSError:
-                continue
-            if usage.total and needed > usage.free:  # some network and FUSE mounts report all zeros
-                raise ShiftcastError(
+            nearby = [each for each in unrelated if each.path.startswith(volume)]
+            short = needed - disk.free_bytes(volume)
+            if 0 < short <= sum(each.allocated_bytes() for each in nearby if short > 0):
+                for other in nearby:
+                    if needed > disk.free_bytes(volume) and other.try_lock():
+                        self._warn(f"removing the unfinished download {printable(other.path)} to make room")
+                        other.remove()
+            if needed > (free := disk.free_bytes(volume)):
+                raise DiskFullError(
                     f"no space left in {printable(volume)}: {size_text(needed)} more is needed and "
-                    f"{size_text(usage.free)} is free; free some space, or choose another folder"
+                    f"{size_text(free)} is free; free some space, or choose another folder"
                 )
 
     def write(self, generation: int, *parts: bytes | bytearray | memoryview) -> None:
@@ -251,7 +294,7 @@ class Destination:
         finished = self._finished
         try:
             with self._moving:
-                return read_generation(self.manifest, generation, self._locate)
+                return read_generation(self.manifest, generation, self._locate, {})
         except SourceChangedError:
             with self._placing:  # a switch leaves the old version where the new one was staged
                 if finished or not self._finished:
@@ -273,40 +316,33 @@ class Destination:
         return [self._given_folder / os.fsdecode(name) for name in self.manifest.names]
 
     def _place(self) -> None:
-        placer = Placer(self._comparison, self._stage, self._volumes.mounts, self._warn)
+        placer = Placer(self._comparison, self._stage, self._volumes, self._warn)
         placer.complete_stage()
         placer.recheck()
-        extras = Extras(self._comparison, self._rules)
+        plan = UpdatePlan(self._comparison)  # anew, as files may have come and gone meanwhile
+        plan.check()
         if self._ledger:
             with suppress(OSError):  # it then lasts only as long as this process
                 self._ledger.record(
                     self.manifest, self._folder, (index for index, _ in self._comparison.arrivals())
                 )
         with self._placing, self._moving:
-            placer.move(extras if self._delete else None)
-            self._finished = True
-        self._remove_stages()
-        placer.align_kept()
-        if self._ledger:
-            self._ledger.settle(path for _, path in self._comparison.arrivals())
-        if not self._delete and (count := extras.count()):
-            many = "1 extra file remains" if count == 1 else f"{count:,} extra files remain"
-            self._warn(
-                f"{'at least ' * (count >= MAX_COUNTED)}{many}, such as {printable(extras.found[0].path)}; "
-                "--delete removes what the sender does not have"
-            )
-
-    def _remove_stages(self) -> None:
-        """Our own goes last, so that the run after a kill comes back for the others."""
-        superseded = {stage.path for stage in self._superseded}
-        for stage in self._stage.neighbours(self._volumes.tops):
-            with suppress(OSError):
-                if (stage.path in superseded or stage.is_stale()) and stage.try_lock():
-                    stage.remove()
+            placer.move(plan)
+            self._finished, self.removed_files = True, plan.removed_files
         try:
             self._stage.remove()
         except OSError as error:
             self._warn(str(disk.failure("remove", self._stage.path, error, "it can be deleted")))
+        placer.align_kept()
+        if self._ledger:
+            self._ledger.settle(path for _, path in self._comparison.arrivals())
+        if remark := plan.remark():
+            self._warn(remark)
+
+    def drift(self) -> Drift:
+        """After `finish`, for a channel."""
+        assert self._ledger
+        return Drift(self._comparison, self._ledger)
 
     def close(self) -> None:
         """Release the lock. Progress stays for the next run; without any, nothing is left behind."""

@@ -5,7 +5,9 @@ No descriptor outlives the call that opened it, so threads share nothing and few
 
 import errno
 import io
+import math
 import os
+import shutil
 import stat
 import sys
 import time
@@ -15,7 +17,7 @@ from typing import TypeVar
 
 from blake3 import blake3
 
-from ..errors import ShiftcastError
+from ..errors import DiskFullError, ShiftcastError
 from ..metadata.entries import DIGEST_BYTES, FILE, FOLDER, LINK, with_holes
 from ..text import printable
 
@@ -54,7 +56,8 @@ _ADVICE = {
 
 def failure(action: str, path: bytes, error: OSError, advice: str = "") -> ShiftcastError:
     advice = advice or _ADVICE.get(error.errno or 0, "fix that and run the same command again")
-    return ShiftcastError(f"cannot {action} {printable(path)}: {error.strerror or error}; {advice}")
+    kind = DiskFullError if error.errno in (errno.ENOSPC, errno.EDQUOT) else ShiftcastError
+    return kind(f"cannot {action} {printable(path)}: {error.strerror or error}; {advice}")
 
 
 class ExtendedPath(bytes):
@@ -134,6 +137,20 @@ def look(path: bytes) -> os.stat_result | None:
         return os.lstat(path)
     except (FileNotFoundError, NotADirectoryError):
         return None
+
+
+def clamped_mtime(status: os.stat_result) -> int:
+    """File systems can hold dates that 64 bits of nanoseconds cannot."""
+    return max(-(1 << 63), min(status.st_mtime_ns, (1 << 63) - 1))
+
+
+def free_bytes(path: bytes) -> float:
+    """Infinite where that is not known: some network and FUSE mounts report all zeros."""
+    try:
+        usage = shutil.disk_usage(path)
+    except OSError:
+        return math.inf
+    return usage.free if usage.total else math.inf
 
 
 def link_target(path: bytes) -> bytes:
@@ -270,37 +287,52 @@ def copy_file(source: bytes, new: bytes, mode: int, size: int, ranges: Iterable[
 
 
 def remove(path: bytes) -> None:
-    """Remove whatever is at `path`, following no link. Unlike shutil.rmtree, it works at any depth."""
+    """Remove whatever is at `path`, following no link. Unlike shutil.rmtree, it works at any depth.
+
+    It removes all that it can before it raises the first error.
+    """
     status = look(path)
     if status is None:
         return
     if kind_of(status) != FOLDER:
         os.unlink(path)
         return
-    folders = [path]
+    folders, errors = [path], list[OSError]()
     for folder in folders:
-        if not os.access(folder, os.R_OK | os.W_OK | os.X_OK):
-            os.chmod(folder, 0o700)
-        folders += (folder + b"/" + name for name in _remove_files(folder))
+        with _noting(errors, folder):
+            if not os.access(folder, os.R_OK | os.W_OK | os.X_OK):
+                os.chmod(folder, 0o700)
+            folders += (folder + b"/" + name for name in _remove_files(folder, errors))
     for folder in reversed(folders):
-        os.rmdir(folder)
+        with _noting(errors, folder):
+            os.rmdir(folder)
+    if errors:
+        raise errors[0]
 
 
-def _remove_files(folder: bytes) -> list[bytes]:
+@contextmanager
+def _noting(errors: list[OSError], path: bytes) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        error.filename = path
+        errors[:] = errors or [error]
+
+
+def _remove_files(folder: bytes, errors: list[OSError]) -> list[bytes]:
     """All but the folders, whose names it returns."""
     if sys.platform == "win32":
         kinds = {each: kind_of(os.lstat(folder + b"/" + each)) for each in listing(folder)}
         for each in (each for each, kind in kinds.items() if kind != FOLDER):
-            os.unlink(folder + b"/" + each)
+            with _noting(errors, folder + b"/" + each):
+                os.unlink(folder + b"/" + each)
         return [each for each, kind in kinds.items() if kind == FOLDER]
     with opened(folder, READ | os.O_NOFOLLOW) as descriptor:
         found = [
-            (each.name, each.is_dir(follow_symlinks=False)) for each in _patiently(os.scandir, descriptor)
+            (os.fsencode(each.name), each.is_dir(follow_symlinks=False))
+            for each in _patiently(os.scandir, descriptor)
         ]
         for name in (name for name, is_folder in found if not is_folder):
-            try:
+            with _noting(errors, folder + b"/" + name):
                 os.unlink(name, dir_fd=descriptor)
-            except OSError as error:
-                error.filename = folder + b"/" + os.fsencode(name)
-                raise
-    return [os.fsencode(name) for name, is_folder in found if is_folder]
+    return [name for name, is_folder in found if is_folder]

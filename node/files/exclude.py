@@ -19,10 +19,18 @@ class _Rule(NamedTuple):
 
 
 class Exclusions:
-    """Globs in the manner of rsync and .gitignore. The last pattern that matches decides."""
+    """Globs over the sent paths. The last pattern that matches decides.
 
-    def __init__(self, patterns: Sequence[str]) -> None:
-        self._rules = [_compile(pattern) for pattern in reversed(patterns) if pattern]
+    `patterns` has them as they travel to the receivers: in bytes, and with slashes between names on every system.
+    """
+
+    def __init__(self, patterns: Sequence[str | bytes]) -> None:
+        self.patterns = [
+            each if isinstance(each, bytes) else os.fsencode(each.replace(os.sep, "/"))
+            for each in patterns
+            if each and "\0" not in os.fsdecode(each)  # no name has a NUL
+        ]
+        self._rules = [_compile(each.decode("utf-8", "surrogateescape")) for each in reversed(self.patterns)]
 
     def match(self, path: bytes, *, is_folder: bool) -> bool:
         """`path` starts with a top-level name."""
@@ -37,7 +45,7 @@ class Exclusions:
 
 
 def _compile(pattern: str) -> _Rule:
-    glob = os.fsencode(pattern).decode("utf-8", "surrogateescape").replace(os.sep, "/").removeprefix("!")
+    glob = pattern.removeprefix("!")
     folders_only = glob.endswith("/")
     glob = glob.rstrip("/")
     name_only = "/" not in glob

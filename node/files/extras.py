@@ -3,42 +3,48 @@
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from itertools import islice
 from typing import NamedTuple
 
 from ..metadata.entries import FOLDER
 from . import disk, names
-from .compare import KEPT, Comparison
-
-MAX_COUNTED = 100_000
+from .compare import KEPT, REPLACED, Comparison
+from .exclude import Exclusions
 
 
 class Extra(NamedTuple):
-    parent: int
+    parent: int  # the nearest sent folder above it
     path: bytes  # in full
 
 
 class Extras:
-    """`spared` are those that no mirror removes: what the sender had to leave out, and other downloads."""
+    """No mirror removes what is `protected`: what the sender left out, `--reuse`, and other downloads' files.
 
-    def __init__(self, comparison: Comparison, rules: names.Rules) -> None:
-        self.found: list[Extra] = []
-        self.spared: list[Extra] = []
+    `base` stands for the destination's folder, to look at an old version that a switch has left in the stage.
+    """
+
+    def __init__(self, comparison: Comparison, base: bytes | None = None) -> None:
+        self.found: list[Extra] = []  # each may go, with all that it holds
+        self.protected: list[Extra] = []
         self.unlisted: list[Extra] = []  # folders that may be written but not read
-        entries, folder = comparison.entries, comparison.folder
+        self.displaced: list[Extra] = []  # what is in the folders that become files or links
+        entries, policy, rules = comparison.entries, comparison.policy, comparison.rules
+        self._base = base = base or comparison.folder
+        self._descends = policy.delete
         # Where the file system folds names, a sent file may be listed under another spelling.
-        fold = (lambda name: names.folded(name, rules)) if rules.folds_case or rules.folds_unicode else bytes
-        omitted = {fold(folder + omission.path) for omission in entries.omissions}
+        folds = rules.folds_case or rules.folds_unicode
+        self._fold = fold = (lambda name: names.folded(name, rules)) if folds else bytes
+        self._omitted = {fold(base + omission.path) for omission in entries.omissions}
+        self._exclusions = Exclusions(() if policy.delete_excluded else entries.excludes)
+        self._reused = disk.look(policy.reuse) if policy.reuse else None
         unclaimed: list[tuple[int, bytes, dict[object, bytes]]] = []  # in each open folder
 
         def close_folders(depth: int) -> None:
             while len(unclaimed) > depth:
                 parent, prefix, rest = unclaimed.pop()
-                for name in rest.values():
-                    spare = names.is_stage_name(name) or fold(prefix + name) in omitted
-                    (self.spared if spare else self.found).append(Extra(parent, prefix + name))
+                for name in sorted(rest.values()):
+                    self._sort(Extra(parent, prefix + name), self.found)
 
-        for index, depth in enumerate(entries.depths) if KEPT in comparison.actions else ():
+        for index, depth in enumerate(entries.depths) if any(comparison.actions) else ():
             if depth < len(unclaimed):
                 close_folders(depth)
             if depth > len(unclaimed):
@@ -46,25 +52,68 @@ class Extras:
             if depth:
                 unclaimed[-1][2].pop(fold(entries.name(index)), None)
             if entries.kinds[index] == FOLDER and comparison.actions[index] == KEPT:
-                prefix, listed = folder + entries.path(index) + b"/", []
-                try:
-                    listed = disk.listing(prefix)
-                except PermissionError:
-                    self.unlisted.append(Extra(index, prefix))
-                unclaimed.append((index, prefix, {fold(name): name for name in listed}))
+                prefix = base + entries.path(index) + b"/"
+                unclaimed.append((index, prefix, {fold(each): each for each in self._list(index, prefix)}))
+            elif comparison.actions[index] == REPLACED and _is_folder(path := base + entries.path(index)):
+                if self._is_reused(os.lstat(path)):
+                    self.protected.append(Extra(index, path))
+                for name in self._list(index, path):
+                    self._sort(Extra(index, path + b"/" + name), self.displaced)
         close_folders(0)
 
-    def count(self) -> int:
-        """Files, links and empty folders, up to MAX_COUNTED."""
-        return sum(1 for _ in islice(_leaves(extra.path for extra in self.found), MAX_COUNTED))
+    def _list(self, index: int, folder: bytes) -> list[bytes]:
+        try:
+            return disk.listing(folder)
+        except PermissionError:
+            self.unlisted.append(Extra(index, folder))
+        except (FileNotFoundError, NotADirectoryError):  # the last look before the moves will say
+            pass
+        return []
+
+    def _sort(self, top: Extra, removable: list[Extra]) -> None:
+        """A folder with something protected below it stays, and only the rest of what it holds may go."""
+        paths, staying = [top.path], {os.path.dirname(top.path)}
+        for path in paths:
+            with suppress(OSError):  # it has gone, or nothing in it can be removed
+                status = os.lstat(path)
+                if self._is_protected(path, status):
+                    self.protected.append(Extra(top.parent, path))
+                    while path not in staying:
+                        staying.add(path)
+                        path = os.path.dirname(path)
+                elif self._descends and disk.kind_of(status) == FOLDER:
+                    paths += (path + b"/" + name for name in sorted(disk.listing(path)))
+        removable += (
+            Extra(top.parent, path)
+            for path in paths
+            if path not in staying and os.path.dirname(path) in staying
+        )
+
+    def _is_protected(self, path: bytes, status: os.stat_result) -> bool:
+        name, sent = os.path.basename(path), path[len(self._base) :].replace(os.sep.encode(), b"/")
+        return (
+            names.is_private(name)
+            or self._fold(path) in self._omitted
+            or self._exclusions.match(sent, is_folder=disk.kind_of(status) == FOLDER)
+            or self._is_reused(status)
+        )
+
+    def _is_reused(self, status: os.stat_result) -> bool:
+        return bool(self._reused and status.st_ino and os.path.samestat(status, self._reused))
 
 
-def _leaves(paths: Iterable[bytes]) -> Iterator[bytes]:
-    ahead = list(paths)
+def _is_folder(path: bytes) -> bool:
+    status = disk.look(path)
+    return status is not None and disk.kind_of(status) == FOLDER
+
+
+def leaves(extras: Iterable[Extra]) -> Iterator[bytes]:
+    """The files, links and empty folders at and below them."""
+    ahead = [extra.path for extra in extras][::-1]
     while ahead:
         path, inside = ahead.pop(), []
         with suppress(OSError):
-            inside = os.listdir(path) if disk.kind_of(os.lstat(path)) == FOLDER else []
-        ahead += (path + b"/" + name for name in inside)
+            inside = os.listdir(path) if _is_folder(path) else []
+        ahead += (path + b"/" + name for name in sorted(inside, reverse=True))
         if not inside:
             yield path

@@ -16,7 +16,8 @@ from ..tasks import cores
 from . import disk
 from .origin import Origin
 from .reading import changed, clearing_gaps
-from .walk import SKIP_ADVICE, clamped_mtime
+from .snapshots import fill
+from .walk import SKIP_ADVICE
 
 BLANK_HASH, BLANK_DIGEST = bytes(HASH_BYTES), bytes(DIGEST_BYTES)
 _MAX_THREADS = 6
@@ -94,6 +95,8 @@ class Hasher:
         return generation, view, extents
 
     def _read(self, index: int, name: bytes, view: memoryview, offset: int) -> None:
+        if fill(self._origin.snapshots, name, view, offset):
+            return
         path, size = self._origin.locate(name), self._entries.sizes[index]
         try:
             descriptor = disk.open_file(path)
@@ -111,7 +114,7 @@ class Hasher:
         if not whole:
             raise changed(path, "was truncated")
         # A file that changed under the read may be half old and half new.
-        found = disk.kind_of(status), status.st_size, clamped_mtime(status)
+        found = disk.kind_of(status), status.st_size, disk.clamped_mtime(status)
         if self._origin.may_change(name) and found != (FILE, size, self._entries.mtimes[index]):
             if found[0] != FILE or status.st_size <= size:
                 raise changed(path, "changed")

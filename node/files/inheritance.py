@@ -8,16 +8,18 @@ import os
 import time
 from array import array
 from bisect import bisect_left, insort
-from collections.abc import Container
+from collections.abc import Container, Iterator
 from dataclasses import dataclass
+from itertools import zip_longest
 from zlib import crc32
 
 from blake3 import blake3
 
 from ..errors import ShiftcastError
-from ..metadata.entries import DIGEST_BYTES, FILE, FOLDER, Entries
+from ..metadata.entries import BUSY_FILE, DIGEST_BYTES, FILE, FOLDER, Entries
 from ..metadata.manifest import HASH_BYTES, MAX_CONTENT_BYTES, MAX_GENERATIONS, Manifest
 from ..text import printable
+from .busy import Withhold
 from .resting import tick_ns
 
 # Past either of these the content is laid out afresh, which reads all of it.
@@ -34,13 +36,16 @@ class Hashed:
 
 
 class Inheritance:
-    """The walk calls `note` and `carry`. Then `lay_out` makes the draft for the hasher."""
+    """The walk calls `knows`, `withhold`, `note` and `carry`. Then `lay_out` makes the draft for the hasher."""
 
-    def __init__(self, earlier: Hashed | None) -> None:
+    def __init__(self, earlier: Hashed | None, withhold: Withhold | None = None) -> None:
+        self.is_watched = withhold is not None
+        self.withhold: Withhold = withhold or (lambda *_: False)
         self.stamps = array("q")
         self.changed_ns = 0  # when a file was last changed
         self.private: os.stat_result | None = None  # of the channel file
         self._earlier = earlier
+        self._known = set(earlier.stamps if earlier else ())
         self._unchanged: dict[int, int] = {}  # each with its index in the earlier manifest
 
     def refuse_private(self, path: bytes, status: os.stat_result) -> None:
@@ -50,13 +55,18 @@ class Inheritance:
                 "leave it out with --exclude"
             )
 
+    def knows(self, path: bytes, status: os.stat_result) -> bool:
+        """Whether a file is as it was in the last version."""
+        return _stamp(path, status) in self._known
+
     def note(self, path: bytes, status: os.stat_result) -> None:
         self.refuse_private(path, status)
-        self.stamps.append(hash((status.st_ino, status.st_ctime_ns, crc32(path))))
+        self.stamps.append(_stamp(path, status))
         self.changed_ns = max(self.changed_ns, status.st_ctime_ns)
 
     def carry(self, entries: Entries) -> Container[int]:
         """Give unchanged files their holes and originals back, and return them. Hard links are marked already."""
+        self._known = set()
         if not self._earlier:
             return ()
         old = self._earlier.manifest.entries
@@ -77,6 +87,17 @@ class Inheritance:
             self._unchanged[index], now[before] = before, index
         return self._unchanged
 
+    def differs_only_in_busy_files(self, entries: Entries) -> bool:
+        """Whether a version of these entries would change nothing at a follower. Call it after the walk."""
+        if not self._earlier or not (busy := _busy_paths(entries)):
+            return False
+        old = self._earlier.manifest.entries
+        return (
+            set(self.stamps) <= set(self._earlier.stamps)
+            and _busy_paths(old) <= busy
+            and all(a == b for a, b in zip_longest(_outline(entries, busy), _outline(old, busy)))
+        )
+
     def outwait_tick(self) -> None:
         """Before any hashing: a further change within the same tick of the clock would leave a stamp as it is."""
         tick = tick_ns(self.changed_ns)
@@ -84,9 +105,10 @@ class Inheritance:
 
     def lay_out(self, draft: Manifest) -> Manifest:
         """A draft of the same entries, in which only the generations that differ from before are blank."""
-        if not self._earlier or not self._unchanged:
+        earlier, self._earlier = self._earlier, None
+        if not earlier or not self._unchanged:
             return draft
-        old, entries = self._earlier.manifest, draft.entries
+        old, entries = earlier.manifest, draft.entries
         step = old.generation_bytes
         kept = {
             index: span for index, before in self._unchanged.items() if (span := old.content.span(before))
@@ -121,6 +143,20 @@ class Inheritance:
         manifest = Manifest(entries, step, _without(old.hashes, altered, step, size))
         manifest.is_draft = True
         return manifest
+
+
+def _stamp(path: bytes, status: os.stat_result) -> int:
+    return hash((status.st_ino, status.st_ctime_ns, crc32(path)))
+
+
+def _busy_paths(entries: Entries) -> set[bytes]:
+    return {path for reason, path in entries.omissions if reason == BUSY_FILE}
+
+
+def _outline(entries: Entries, skipped: set[bytes]) -> Iterator[tuple[bytes, int, int, bytes | None]]:
+    for index, path in entries.paths():
+        if path not in skipped:
+            yield path, entries.kinds[index], entries.modes[index], entries.targets.get(index)
 
 
 def _indices(entries: Entries, kind: int) -> list[int]:
@@ -170,5 +206,6 @@ def fingerprint(entries: Entries, contents: bytes | None = None) -> bytes:
     for column in (entries.depths, entries.name_offsets, entries.modes, entries.sizes, mtimes):
         hasher.update(column.tobytes())
     hasher.update(entries.whole_digests() if contents is None else contents)
-    rest = entries.targets, entries.hard_links, entries.omissions
+    rest: tuple[object, ...] = entries.targets, entries.hard_links, entries.omissions
+    rest += tuple(filter(None, (entries.excludes, entries.allows_empty)))
     return hasher.update(ascii(rest).encode()).digest(DIGEST_BYTES)

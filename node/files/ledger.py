@@ -18,6 +18,7 @@ from ..errors import ShiftcastError
 from ..metadata.entries import DIGEST_BYTES, FILE, LINK, Entries
 from ..metadata.manifest import Manifest
 from . import disk, durability
+from .stored import read_state
 
 _FIRST_LINE = b"shiftcast ledger 1\n"
 _NONE = -1
@@ -34,6 +35,7 @@ class Ledger:
     """For each version: `open`, ask, `record` before anything moves, and `settle` afterwards. It all blocks."""
 
     def __init__(self, path: bytes, *, replaces: bool) -> None:
+        self.channel = os.path.basename(path)
         self._path = path
         self._replaces = replaces
         self._placed = self._coming = Entries()
@@ -46,17 +48,15 @@ class Ledger:
     def open(self, coming: Entries) -> None:
         if not self._loaded:
             self._loaded = True
-            with suppress(OSError, ValueError, TypeError, ShiftcastError, msgpack.UnpackException):
+            with suppress(ValueError, TypeError, ShiftcastError):
                 self._load()
         self._coming = coming
         self._before, self._dropped = _pair(self._placed, coming)
 
     def _load(self) -> None:
-        with open(disk.open_file(self._path), "rb") as file:
-            if file.readline(64) == _FIRST_LINE:
-                manifest, others = msgpack.unpackb(file.read(), use_list=False)
-                self._others = {path: set(map(_Mark._make, marks)) for path, marks in others}
-                self._placed = Manifest.parse(manifest).entries
+        manifest, others = read_state(self._path, _FIRST_LINE, use_list=False)
+        self._others = {path: set(map(_Mark._make, marks)) for path, marks in others}
+        self._placed = Manifest.parse(manifest).entries
 
     def expected(self) -> bytearray:
         """1 for each coming file that this process has placed already, with the same bytes, mode and mtime."""

@@ -23,6 +23,11 @@ def is_stage_name(name: bytes) -> bool:
     return _STAGE_NAME.fullmatch(name) is not None
 
 
+def is_private(name: bytes) -> bool:
+    """Whether a download keeps its own state under this name. That is neither sent nor mirrored."""
+    return is_stage_name(name) or RESUME_NAME.fullmatch(name) is not None
+
+
 @dataclass(frozen=True)
 class Rules:
     """The defaults are those of ext4."""
@@ -33,6 +38,7 @@ class Rules:
     windows_characters: bool = False
     windows_devices: bool = False
     holds_links: bool = True
+    holds_modes: bool = True
     counts_utf16: bool = False  # a name's length is in UTF-16 units, not bytes
     max_name: int = 255
     max_path: int = 4095
@@ -53,6 +59,7 @@ def probe(scratch: bytes) -> Rules:
             windows_characters=windows or not _holds(scratch, b"a:b?"),
             windows_devices=windows,
             holds_links=_holds_links(scratch),
+            holds_modes=not windows and _holds_modes(scratch),
             counts_utf16=counts_utf16,
             max_name=255 if counts_utf16 else max_name,
             max_path=_limit(scratch, "PC_PATH_MAX", 32767) - 1,
@@ -85,6 +92,14 @@ def _holds_links(folder: bytes) -> bool:
         _raise_if_exhausted(error)
         return False
     return True
+
+
+def _holds_modes(folder: bytes) -> bool:
+    try:
+        os.chmod(folder, 0o714)
+    except OSError:
+        return False
+    return os.stat(folder).st_mode & 0o777 == 0o714
 
 
 def _raise_if_exhausted(error: OSError) -> None:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from ..metadata.entries import Entries
 from .exclude import Exclusions
 from .inheritance import Inheritance
+from .snapshots import Snapshots
 from .walk import Roots, walk
 
 
@@ -15,6 +16,9 @@ class Origin(ABC):
 
     is_local = False  # the files are whole, and may change; their sizes and mtimes are the listed ones
     base: bytes | None = None  # an older version on this machine, against which to offer patches
+    exclusions = Exclusions(())
+    allows_empty = False
+    snapshots: Snapshots  # of small files, which are read from here alone
 
     @abstractmethod
     def list(self, progress: Callable[[int, int], None], warn: Callable[[str], None]) -> Entries:
@@ -46,10 +50,13 @@ class LocalFiles(Origin):
         self.roots = Roots(paths)
         self.exclusions = Exclusions(exclude)
         self.follow_links = follow_links
+        self.snapshots = {}
         self.inheritance: Inheritance | None = None  # a channel's
 
     def list(self, progress: Callable[[int, int], None], warn: Callable[[str], None]) -> Entries:
-        return walk(self.roots, self.exclusions, progress, warn, self.follow_links, self.inheritance)
+        return walk(
+            self.roots, self.exclusions, progress, warn, self.follow_links, self.inheritance, self.snapshots
+        )
 
     def locate(self, path: bytes) -> bytes:
         return self.roots.locate(path)

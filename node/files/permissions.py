@@ -1,4 +1,7 @@
-"""Modes, owners and ACLs: what `cp` would give, but never open to more people than the source."""
+"""Modes, owners and ACLs: what `cp` would give, but never open to more people than the source.
+
+A mirror has the source's very modes.
+"""
 
 import os
 import stat
@@ -35,6 +38,17 @@ def of_kept_file(mode: int, sent: int) -> int:
         mode &= 0o666
         mode |= (mode & 0o444) >> 2 & sent
     return mode & ~sum(0o7 << shift for shift in (0, 3) if not sent & stat.S_IROTH << shift)
+
+
+def of_mirror(mode: int, sent: int, *, is_folder: bool) -> int:
+    """Its owner can always read it. Special bits are never sent: they stay, except on a file that changes mode."""
+    wanted = sent | (0o500 if is_folder else 0o400)
+    return mode & ~0o777 | wanted if is_folder or mode & 0o777 == wanted else wanted
+
+
+def is_ours(status: os.stat_result) -> bool:
+    """Whether we may change its mode."""
+    return sys.platform != "win32" and os.geteuid() in (0, status.st_uid)
 
 
 def take_over_file(new: bytes, old: bytes, sent: int) -> None:

@@ -13,6 +13,7 @@ from ..metadata.entries import DIGEST_BYTES, FILE
 from ..metadata.manifest import Extent, Manifest
 from ..text import printable
 from . import disk
+from .snapshots import Snapshots, fill
 
 # Where a span's file may be, in the order in which it moves.
 Locate = Callable[[Extent], Sequence[bytes]]
@@ -33,12 +34,15 @@ def clearing_gaps(extents: Iterable[Extent], view: memoryview) -> Iterator[Exten
     view[filled:] = bytes(len(view) - filled)
 
 
-def read_generation(manifest: Manifest, generation: int, locate: Locate) -> memoryview:
+def read_generation(manifest: Manifest, generation: int, locate: Locate, snapshots: Snapshots) -> memoryview:
     view = pool.take(manifest.generation_length(generation))
     for extent in clearing_gaps(manifest.extents(generation), view):
-        _read_extent(locate(extent), view[extent.start : extent.stop], extent.file_offset)
+        part = view[extent.start : extent.stop]
+        if not fill(snapshots, extent.path, part, extent.file_offset):
+            _read_extent(locate(extent), part, extent.file_offset)
     if blake3(view).digest() != manifest.generation_hash(generation):
-        raise changed(_rewritten_file(manifest, generation, view, locate), "was rewritten")
+        read = (each for each in manifest.extents(generation) if each.path not in snapshots)
+        raise changed(_rewritten_file(manifest, read, view, locate), "was rewritten")
     return view
 
 
@@ -66,11 +70,11 @@ def _unreadable(path: bytes, error: OSError) -> ShiftcastError:
     return changed(path, f"became unreadable ({error.strerror})")
 
 
-def _rewritten_file(manifest: Manifest, generation: int, view: memoryview, locate: Locate) -> bytes:
+def _rewritten_file(manifest: Manifest, extents: Iterable[Extent], view: memoryview, locate: Locate) -> bytes:
     entries = manifest.entries
     suspects: dict[int, bytes] = {}  # the files that this generation holds only in parts
     path = b"a file"
-    for extent in manifest.extents(generation):
+    for extent in extents:
         paths = locate(extent)
         path = next(filter(os.path.exists, paths), paths[-1])
         if extent.stop - extent.start < entries.sizes[extent.entry]:

@@ -8,6 +8,7 @@ from ...codec import pool
 from ..metadata.manifest import Extent, Manifest
 from . import disk
 from .reading import clearing_gaps
+from .snapshots import Snapshots, fill
 
 # A change within one tick of a file system's clock leaves the same time as the change before it.
 _FINE_TICK_NS, _COARSE_TICK_NS = 20_000_000, 2_000_000_000
@@ -21,10 +22,13 @@ def tick_ns(time_ns: int) -> int:
 class RestingFiles:
     """Make it before hashing begins. Once `trusted` is off, it stays off."""
 
-    def __init__(self, manifest: Manifest, locate: Callable[[bytes], bytes], *, trusted: bool) -> None:
+    def __init__(
+        self, manifest: Manifest, locate: Callable[[bytes], bytes], snapshots: Snapshots, *, trusted: bool
+    ) -> None:
         self.trusted = trusted
         self._manifest = manifest
         self._locate = locate
+        self._snapshots = snapshots
         self._since = time.time_ns()
 
     def read(self, generation: int, start: int, stop: int) -> memoryview | None:
@@ -37,6 +41,8 @@ class RestingFiles:
         return view
 
     def _read(self, extent: Extent, view: memoryview) -> bool:
+        if fill(self._snapshots, extent.path, view, extent.file_offset):
+            return True
         try:
             descriptor = os.open(self._locate(extent.path), disk.READ)
             try:

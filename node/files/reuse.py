@@ -12,7 +12,6 @@ from ..metadata.manifest import Extent, Manifest
 from . import disk
 from .compare import KEPT, REPLACED, Comparison, ProgressCounter
 from .extras import Extras
-from .names import Rules
 from .old_files import OldFiles, files_under
 from .reading import clearing_gaps
 from .stage import Stage
@@ -39,7 +38,6 @@ class Reuse:
         self._leads: list[Leads] = []
         self.staged = bytearray(len(manifest.entries))  # 1 where the stage has a file with bytes in it
         self.staged_bytes = 0
-        self.superseded: list[Stage] = []
         self.old = OldFiles(None, counter.pulse)
         self.knows_files = False  # some entry may have an `equal_file`
         self._twins: Leads = {}
@@ -47,9 +45,14 @@ class Reuse:
         self._earlier: dict[int, list[bytes]] = {}
 
     def take_stock(self) -> None:
-        for index, size in self._stage.tidy(self._entries):
-            self._counter.pulse(index)
-            self._count(index, size)
+        self.staged, self.staged_bytes = bytearray(len(self._entries)), 0
+        try:
+            for index, size in self._stage.tidy(self._entries):
+                self._counter.pulse(index)
+                self._count(index, size)
+        except PermissionError:  # a switch has left an old version here, with another user's folder in it
+            self._stage.clear()
+            self.staged, self.staged_bytes = bytearray(len(self._entries)), 0
 
     def _count(self, index: int, size: int) -> None:
         if self._comparison.actions[index] != KEPT and self._entries.stored(index):
@@ -66,35 +69,44 @@ class Reuse:
             missing.setdefault(self._entries.digest(index), []).append(index)
         return missing
 
-    def draw_on_other_stages(self, others: Iterable[Stage]) -> None:
-        """Take files from older versions of this download, and note matches in unrelated ones."""
+    def draw_on_other_stages(self, others: Iterable[Stage]) -> list[Stage]:
+        """Take over and remove older versions of this download. Returns the unrelated ones, whose matches it notes."""
+        unrelated, channel = [], self._stage.channel
         for other in others:
             old = other.load()
-            if old is None:
-                continue
-            renamed = old.size > 0 and old.entries.digests == self._entries.digests
             with suppress(OSError):  # what cannot be reused is fetched
-                try:
-                    if (renamed or old.names == self._manifest.names) and other.try_lock():
-                        self.superseded.append(other)
-                        self._adopt(other, old)
-                finally:
-                    other.release()
-                self._note_stage(other, old)
+                if other.is_superseded(old, self._manifest, channel) and other.try_lock():
+                    try:
+                        if old:
+                            self._adopt(other, old)
+                    finally:
+                        other.remove()
+                elif old:
+                    unrelated.append(other)
+                    self._note_stage(other, old)
+        return unrelated
 
     def _adopt(self, other: Stage, old: Manifest) -> None:
-        missing = self._missing_by_digest()
+        """Each file goes to the entry with its bytes, or else to its namesake, which may share some."""
+        entries, missing = self._entries, self._missing_by_digest()
         for takers in missing.values():
             takers[:] = [index for index in reversed(takers) if not self.staged[index]]
+        rest = {}
         for old_index, size in other.tidy(old.entries):
             self._counter.pulse(old_index)
-            takers = missing.get(old.entries.digest(old_index), [])
-            if takers and self._entries.sizes[takers[-1]] == old.entries.sizes[old_index]:
-                index = takers.pop()
-                os.replace(
-                    other.tree + old.entries.path(old_index), self._stage.tree + self._entries.path(index)
-                )
-                self._count(index, size)
+            takers, path = missing.get(old.entries.digest(old_index), []), old.entries.path(old_index)
+            if takers and entries.sizes[takers[-1]] == old.entries.sizes[old_index]:
+                self._take(other.tree + path, takers.pop(), size)
+            else:
+                rest[path] = size
+        for index in self._missing() if rest else ():
+            if (path := entries.path(index)) in rest and not (self.staged[index] or index in entries.holes):
+                os.truncate(other.tree + path, min(os.lstat(other.tree + path).st_size, entries.sizes[index]))
+                self._take(other.tree + path, index, min(rest[path], entries.sizes[index]))
+
+    def _take(self, path: bytes, index: int, size: int) -> None:
+        os.replace(path, self._stage.tree + self._entries.path(index))
+        self._count(index, size)
 
     def _note_stage(self, other: Stage, old: Manifest) -> None:
         by_digest, by_path = {}, {}
@@ -109,10 +121,10 @@ class Reuse:
         self._leads.append(leads)
         self._in_other_stages.update(leads)
 
-    def draw_on_old_files(self, root: bytes | None, rules: Rules) -> None:
-        """Note equal files, and earlier versions: at the destination, or under the `root` that the user named."""
+    def draw_on_old_files(self, extras: Callable[[], Extras]) -> None:
+        """Note equal files, and earlier versions: at the destination, or under `--reuse`."""
         entries, comparison, pulse = self._entries, self._comparison, self._counter.pulse
-        missing = list(self._missing())
+        missing, root = list(self._missing()), comparison.policy.reuse
         self.knows_files = KEPT in comparison.actions
         if not missing or not (root or self.knows_files or REPLACED in comparison.actions):
             return
@@ -120,7 +132,7 @@ class Reuse:
         limit = len(strays) + _SEARCH_FACTOR * len(entries) + _SEARCH_SPARE_ENTRIES
         worth_a_search = sum(map(entries.stored, missing)) >= _SEARCH_ENTRY_BYTES * len(entries)
         if worth_a_search:
-            strays += (extra.path for extra in Extras(comparison, rules).found)
+            strays += (extra.path for extra in extras().found)
         self.old = OldFiles(root, pulse, files_under(strays, pulse, limit, through_links=False))
         self._find_twins(missing, among_kept=worth_a_search)
         self.knows_files |= bool(self._twins)

@@ -4,6 +4,7 @@ import os
 import threading
 from collections.abc import Callable, Sequence
 
+from ..errors import SourceChangedError
 from ..metadata.content import ContentMap
 from ..metadata.entries import FILE
 from ..metadata.manifest import HASH_BYTES, Header, Manifest
@@ -14,7 +15,7 @@ from .old_files import OldFiles
 from .origin import LocalFiles, Origin
 from .reading import changed, read_generation
 from .resting import RestingFiles
-from .walk import clamped_mtime
+from .spool import Spool
 
 _FILES_PER_REPORT = 256
 
@@ -23,7 +24,8 @@ class Source:
     def __init__(self, manifest: Manifest, origin: Origin) -> None:
         self.manifest = manifest
         self.origin = origin
-        self.resting = RestingFiles(manifest, origin.locate, trusted=origin.is_local)
+        self.resting = RestingFiles(manifest, origin.locate, origin.snapshots, trusted=origin.is_local)
+        self.spool: Spool | None = None  # may have what the files no longer do
         self._next_watched = 0
         self._base: OldFiles | None = None
         self._listing_base = threading.Lock()
@@ -31,7 +33,16 @@ class Source:
 
     def read(self, generation: int) -> memoryview:
         """The verified bytes of a generation, or SourceChangedError naming the file. Thread-safe."""
-        return read_generation(self.manifest, generation, lambda extent: (self.origin.locate(extent.path),))
+        manifest, origin = self.manifest, self.origin
+        try:
+            return read_generation(
+                manifest, generation, lambda at: (origin.locate(at.path),), origin.snapshots
+            )
+        except SourceChangedError:
+            wanted = manifest.generation_hash(generation), manifest.generation_length(generation)
+            if copy := self.spool and self.spool.read(*wanted):
+                return copy
+            raise
 
     def chunk_list(self, generation: int) -> bytes:
         """Thread-safe."""
@@ -63,7 +74,7 @@ class Source:
         stop = min(start + _FILES_PER_REPORT, len(entries))
         self._next_watched = stop % len(entries)
         for index, path in entries.paths(start, stop):
-            if entries.sizes[index]:
+            if entries.sizes[index] and path not in self.origin.snapshots:
                 self._inspect(index, self.origin.locate(path), progress)
 
     def _inspect(self, index: int, path: bytes, progress: Callable[[int, int], None]) -> None:
@@ -71,7 +82,7 @@ class Source:
         size = entries.sizes[index]
         try:
             status = os.stat(path)
-            stamp = status.st_size, clamped_mtime(status)
+            stamp = status.st_size, disk.clamped_mtime(status)
             if stamp == self._harmless.get(index, (size, entries.mtimes[index])):
                 return
             if disk.kind_of(status) != FILE:
@@ -97,6 +108,8 @@ def list_source(
     `generation_bytes(content_size, entry_count)` picks the generation size.
     """
     entries = origin.list(progress, warn)
+    entries.excludes = origin.exclusions.patterns
+    entries.allows_empty = origin.allows_empty and bool(entries.empty_tops())
     size = ContentMap(entries).size
     target_bytes = sum(map(len, entries.targets.values()))
     header = Header(

@@ -7,6 +7,7 @@ import errno
 import itertools
 import os
 import re
+import secrets
 import stat
 import sys
 import time
@@ -17,7 +18,7 @@ from blake3 import blake3
 
 from ..errors import ShiftcastError
 from ..metadata.entries import FILE, FOLDER, Entries
-from ..metadata.manifest import MAX_MANIFEST_BYTES, Manifest
+from ..metadata.manifest import Manifest, Parser
 from ..text import printable
 from . import disk
 from .names import is_stage_name
@@ -27,6 +28,7 @@ VERSION = 1
 _FIRST_LINE = re.compile(rb"shiftcast stage ([0-9]{1,9})\n")
 _LOCK_ATTEMPTS = 8
 _WAIT_SECONDS = 0.1
+_READ_BYTES = 1 << 20
 
 
 class Stage:
@@ -109,17 +111,26 @@ class Stage:
         if descriptor is not None:
             os.close(descriptor)
 
-    def _read_state(self, limit: int) -> bytes:
+    def _read_start(self, path: bytes) -> bytes:
         try:
-            with open(disk.open_file(self._state), "rb") as file:
-                return file.read(min(limit, os.fstat(file.fileno()).st_size))
+            with disk.opened(path) as descriptor:
+                return os.read(descriptor, 64)
         except OSError:
             return b""
 
     def _version(self) -> int:
         """0 if the state is missing or was torn by a power cut."""
-        line = _FIRST_LINE.match(self._read_state(64))
+        line = _FIRST_LINE.match(self._read_start(self._state))
         return int(line[1]) if line else 0
+
+    @property
+    def channel(self) -> bytes:
+        """What tells the stages of one channel from all others, whatever names its versions have."""
+        return self._read_start(self.path + b"/channel")
+
+    def claim_for(self, channel: bytes) -> None:
+        with disk.opened(self.path + b"/channel", disk.WRITE | os.O_CREAT | os.O_TRUNC) as descriptor:
+            os.write(descriptor, channel)
 
     def save(self, manifest: Manifest) -> None:
         """Record what the tree holds, for a later download of other content to draw on."""
@@ -133,18 +144,46 @@ class Stage:
     def load(self) -> Manifest | None:
         if self._version() != VERSION:
             return None
+        parser = Parser()
         try:
-            return Manifest.parse(self._read_state(MAX_MANIFEST_BYTES + 64).partition(b"\n")[2])
-        except ShiftcastError:
+            with open(disk.open_file(self._state), "rb") as file:
+                file.readline(64)
+                while data := file.read(_READ_BYTES):
+                    parser.feed(data)
+            return parser.finish()
+        except (OSError, ShiftcastError):
             return None
 
     def has_tree(self) -> bool:
         status = disk.look(self.tree[:-1])
         return status is not None and disk.kind_of(status) == FOLDER
 
-    def is_stale(self) -> bool:
-        """Whether this is all that a kill left of a stage being made or removed."""
-        return set(os.listdir(self.path)) <= {b"lock", b"state.new"}
+    @property
+    def has_state(self) -> bool:
+        return self._version() > 0
+
+    @property
+    def is_newer(self) -> bool:
+        """A later release made it."""
+        return self._version() > VERSION
+
+    def is_superseded(self, old: Manifest | None, new: Manifest, channel: bytes) -> bool:
+        """Whether a download of `new` makes this stage needless. `old` is what `load` gives."""
+        return not self.is_newer and (
+            old is None  # it is damaged, or was cut off while it was made or removed
+            or old.names == new.names
+            or (old.size > 0 and old.entries.digests == new.entries.digests)
+            or (bool(channel) and self.channel == channel)
+        )
+
+    def set_aside(self, path: bytes) -> None:
+        """Move something into the stage, to be removed with it."""
+        os.rename(path, self.path + b"/old-" + secrets.token_hex(8).encode())
+
+    def allocated_bytes(self) -> int:
+        folders = os.walk(self.path)
+        found = (disk.look(folder + b"/" + name) for folder, _, files in folders for name in files)
+        return sum(_allocated(each) for each in found if each and each.st_nlink <= 1)
 
     def tidy(self, entries: Entries) -> Iterator[tuple[int, int]]:
         """Remove from the tree all but the entries' files and folders; yield each file's index and bytes."""
@@ -176,17 +215,28 @@ class Stage:
             elif present and status.st_size:
                 if status.st_size > entries.sizes[index]:
                     os.truncate(staged, entries.sizes[index])
-                allocated = getattr(status, "st_blocks", status.st_size) * 512
-                yield index, min(status.st_size, allocated, entries.sizes[index])
+                yield index, min(_allocated(status), entries.sizes[index])
         _remove_strays(unclaimed, 0)
 
-    def remove(self) -> None:
-        """Remove a stage that is locked. The state outlives the tree, so a kill leaves no nameless data."""
+    def clear(self) -> None:
+        """Empty the tree, even of what cannot be removed, such as another user's folder in an old version."""
         try:
             disk.remove(self.tree[:-1])
-            for name in os.listdir(self.path):
-                if name != b"lock":
+        except OSError:
+            self.set_aside(self.tree[:-1])
+
+    def remove(self) -> None:
+        """Remove a stage that is locked. The state outlives the tree. What cannot be removed is in nobody's way."""
+        try:
+            self.clear()
+            errors = []
+            for name in set(os.listdir(self.path)) - {b"lock"}:
+                try:
                     disk.remove(self.path + b"/" + name)
+                except OSError as error:
+                    errors.append(error)
+            if errors:
+                raise errors[0]
             if os.name == "nt":  # which cannot remove an open file
                 self.release()
             disk.remove(self._lock_path)
@@ -209,6 +259,10 @@ def _remove_strays(unclaimed: list[tuple[bytes, set[bytes]]], depth: int) -> Non
         folder, names = unclaimed.pop()
         for name in names:
             disk.remove(folder + name)
+
+
+def _allocated(status: os.stat_result) -> int:
+    return min(status.st_size, getattr(status, "st_blocks", status.st_size) * 512)
 
 
 def lock(descriptor: int) -> bool:

@@ -4,13 +4,16 @@ import ctypes
 import errno
 import os
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from itertools import groupby
 
 from ..metadata.entries import FOLDER, Entries
+from ..text import printable
 from . import disk, durability, permissions
 from .compare import KEPT, Comparison
+from .extras import Extra, Extras
+from .plan import UpdatePlan
 from .stage import Stage
 
 _AT_FDCWD = -100
@@ -42,12 +45,15 @@ def common_folder(entries: Entries, folders: Iterable[int]) -> int:
     return last
 
 
-def switch(comparison: Comparison, stage: Stage, root: int, mounts: set[bytes]) -> None:
+def switch(
+    plan: UpdatePlan, stage: Stage, root: int, mounts: set[bytes], set_mode: Callable[[int, bytes], None]
+) -> None:
     """Fill the staged `root` with hard links to what stays, and exchange it with the real one.
 
     The old version ends up in the stage. After an OSError the destination is as it was.
     """
-    entries = comparison.entries
+    comparison, entries = plan.comparison, plan.comparison.entries
+    protected = _protected_files(plan, root)
     real = disk.real_path(comparison.folder + entries.path(root))
     if any(disk.is_within(mount, real) for mount in mounts):
         raise OSError(errno.EBUSY, "it is or holds a mount point")
@@ -56,23 +62,49 @@ def switch(comparison: Comparison, stage: Stage, root: int, mounts: set[bytes]) 
             raise OSError(errno.EBUSY, "it is or holds the current folder")
     top = stage.tree + entries.path(root)
     os.makedirs(top, exist_ok=True)
-    folders = []
+    folders: list[tuple[int, bytes]] = []
     kept = (each for each in entries.subtree(root) if comparison.actions[each[0]] == KEPT)
     for (is_folder, parent), run in groupby(
         kept, lambda each: (entries.kinds[each[0]] == FOLDER, entries.parents[each[0]])
     ):
         if is_folder:
-            for _, path in run:
-                folders.append(path)
+            for index, path in run:
+                folders.append((index, path))
                 with suppress(FileExistsError):
                     os.mkdir(stage.tree + path)
         else:
             home = entries.path(parent) + b"/"
             _link(comparison.folder + home, stage.tree + home, [path[len(home) :] for _, path in run])
-    for path in reversed(folders):
+    for extra in protected:
+        home = entries.path(extra.parent) + b"/"
+        _link(comparison.folder + home, stage.tree + home, [os.path.basename(extra.path)])
+    for index, path in reversed(folders):
         permissions.take_over_folder(stage.tree + path, comparison.folder + path)
-    durability.flush((stage.tree + path for path in folders), len(folders), stage.path)
+        set_mode(index, stage.tree + path)
+    durability.flush((stage.tree + path for _, path in folders), len(folders), stage.path)
     exchange(top, real)
+
+
+def _protected_files(plan: UpdatePlan, root: int) -> list[Extra]:
+    """Those under `root`. Raises OSError for a protected folder: somebody may be at work in it."""
+    comparison, entries, files = plan.comparison, plan.comparison.entries, []
+    for extra in (*plan.extras.protected, *plan.extras.unlisted):
+        if common_folder(entries, (root, extra.parent)) == root:
+            home = comparison.folder + entries.path(extra.parent)
+            if os.path.dirname(extra.path) != home or disk.kind_of(os.lstat(extra.path)) == FOLDER:
+                raise OSError(errno.EBUSY, f"{printable(extra.path)} must stay in it")
+            files.append(extra)
+    return files
+
+
+def rescue(comparison: Comparison, stage: Stage) -> None:
+    """After the switches: bring back from the old version what is protected, and was made or replaced meanwhile."""
+    for extra in Extras(comparison, stage.tree).protected:
+        final, old = comparison.folder + extra.path[len(stage.tree) :], disk.look(extra.path)
+        new = disk.look(final)
+        if old and (not new or old.st_mtime_ns > new.st_mtime_ns):
+            os.makedirs(os.path.dirname(final), exist_ok=True)
+            os.replace(extra.path, final)
 
 
 def _link(old_folder: bytes, new_folder: bytes, names: list[bytes]) -> None:

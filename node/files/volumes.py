@@ -4,19 +4,34 @@ import os
 import re
 from collections import Counter
 from collections.abc import Iterable
+from typing import NamedTuple
 
 from ..metadata.entries import FOLDER, NO_PARENT, Entries
 from . import disk, permissions
 
 
-def mount_points() -> set[bytes]:
+class Mount(NamedTuple):
+    path: bytes
+    device: int
+    kind: bytes  # of file system
+
+
+def mounts() -> list[Mount]:
     """Linux lists them, which also shows a bind mount within one device."""
     try:
         with open("/proc/self/mountinfo", "rb") as table:
-            escaped = [line.split(b" ")[4] for line in table]
-    except (OSError, IndexError):
-        return set()
-    return {re.sub(rb"\\([0-7]{3})", lambda code: bytes([int(code[1], 8)]), path) for path in escaped}
+            return [_mount(line.split(b" ")) for line in table]
+    except (OSError, IndexError, ValueError):
+        return []
+
+
+def _mount(fields: list[bytes]) -> Mount:
+    path = re.sub(rb"\\([0-7]{3})", lambda code: bytes([int(code[1], 8)]), fields[4])
+    return Mount(path, os.makedev(*map(int, fields[2].split(b":"))), fields[fields.index(b"-", 6) + 1])
+
+
+def mount_points() -> set[bytes]:
+    return {each.path for each in mounts()}
 
 
 class Volumes:

@@ -6,10 +6,12 @@ import stat
 from bisect import bisect
 from collections.abc import Callable, Iterator, Sequence
 
-from ..errors import ShiftcastError
+from ...overlay.ranges import pairs
+from ..errors import AllBusyError, ShiftcastError
 from ..metadata.channel import PADDED_BYTES, is_channel_file
 from ..metadata.entries import (
     BROKEN_LINK,
+    BUSY_FILE,
     CHANNEL_FILE,
     FILE,
     FOLDER,
@@ -31,6 +33,7 @@ from .exclude import Exclusions
 from .inheritance import Inheritance
 from .names import RESUME_NAME, is_stage_name
 from .redundancy import Redundancy, Traits
+from .snapshots import SmallFiles, Snapshots
 
 _ENTRIES_PER_REPORT = 256
 SKIP_ADVICE = "fix that, or leave it out with --exclude"
@@ -88,11 +91,12 @@ def walk(
     exclusions: Exclusions,
     progress: Callable[[int, int], None],
     warn: Callable[[str], None],
-    follow_links: bool = False,
-    inheritance: Inheritance | None = None,
+    follow_links: bool,
+    inheritance: Inheritance | None,
+    snapshots: Snapshots,
 ) -> Entries:
-    """The entries to send, with their digests still blank."""
-    entries, size, traits = Entries(), 0, Traits()
+    """The entries to send, with their digests still blank. It adds to `snapshots`."""
+    entries, size, traits, small = Entries(), 0, Traits(), SmallFiles()
     examiner = _Examiner(roots, exclusions, warn, follow_links)
     stack = [(NO_PARENT, b"", iter(sorted(roots.paths)))]
     for seen, (parent, path, name) in enumerate(_drain(stack)):
@@ -105,6 +109,10 @@ def walk(
             if inheritance:
                 inheritance.refuse_private(path, examiner.status)
             examiner.omissions.append(Omission(CHANNEL_FILE, path))
+            continue
+        is_fresh = entry.kind == FILE and not (inheritance and inheritance.knows(path, examiner.status))
+        if is_fresh and inheritance and inheritance.withhold(path, roots.locate(path), examiner.status):
+            examiner.omissions.append(Omission(BUSY_FILE, path))
             continue
         if len(stack) > MAX_DEPTH or len(path) > MAX_PATH_BYTES:
             raise ShiftcastError(
@@ -120,6 +128,8 @@ def walk(
             stack.append((index, path + b"/", _listing(roots.locate(path))))
         elif entry.kind == FILE:
             traits.note(index, examiner.status)
+            if is_fresh:
+                small.note(index, examiner.status)
             if inheritance:
                 inheritance.note(path, examiner.status)
     if not entries and not examiner.omissions:
@@ -127,12 +137,19 @@ def walk(
     if escaping := escaping_links(entries, across_top_level=roots.are_siblings()):
         examiner.omissions += (Omission(OUTSIDE_LINK, entries.path(index)) for index in sorted(escaping))
         entries, gone = entries.without(escaping), sorted(escaping)
-        traits.renumber(lambda index: index - bisect(gone, index))
+        for noted in (traits, small):
+            noted.renumber(lambda index: index - bisect(gone, index))
     entries.omissions, entries.omitted = examiner.omissions, len(examiner.omissions)
     _report_omissions(entries, warn)
+    # A watch has found each file whole as it was listed, and knows nothing of a later state.
+    held = dict(small.read(entries, roots.locate, relist=not (inheritance and inheritance.is_watched)))
     Redundancy(entries, roots.locate, lambda: progress(0, size)).mark(
         traits, inheritance.carry if inheritance else None
     )
+    for index, data in held.items():
+        snapshots[entries.path(index)] = data
+        if any(any(data[start:stop]) for start, stop in pairs(entries.holes.get(index, ()))):
+            del entries.holes[index]  # they were found in a later state of the file
     return entries
 
 
@@ -146,13 +163,18 @@ def _holds_channel_keys(real: bytes) -> bool:
 
 def _report_omissions(entries: Entries, warn: Callable[[str], None]) -> None:
     if entries.omissions and FILE not in entries.kinds:
+        if busy := [path for reason, path in entries.omissions if reason == BUSY_FILE]:
+            raise AllBusyError(
+                f"{printable(busy[0])} is still being written; publish again once it is closed"
+            )
         reason, path = min(entries.omissions)
         advice = _ADVICE.get(reason, "name something that holds files")
         raise ShiftcastError(
             f"every file would be skipped, such as {printable(path)}: {OMISSION_CAUSES[reason]}; {advice}"
         )
     for reason, path in entries.omissions:
-        warn(f"skipped {printable(path)}: {OMISSION_CAUSES[reason]}")
+        if reason != BUSY_FILE:  # the watch names those that stay so
+            warn(f"skipped {printable(path)}: {OMISSION_CAUSES[reason]}")
 
 
 def _drain(stack: list[tuple[int, bytes, Iterator[bytes]]]) -> Iterator[tuple[int, bytes, bytes]]:
@@ -196,7 +218,12 @@ class _Examiner:
             kind = disk.kind_of(status)
             target = disk.link_target(real) if kind == LINK else b""
         except OSError as error:
-            if self._exclusions.match(path, is_folder=False):
+            vanished = (
+                isinstance(error, FileNotFoundError)
+                and parent != NO_PARENT
+                and os.path.isdir(os.path.dirname(real))
+            )
+            if vanished or self._exclusions.match(path, is_folder=False):
                 return None
             raise disk.failure("read", real, error, SKIP_ADVICE) from error
         if self._exclusions.match(path, is_folder=kind == FOLDER) or RESUME_NAME.fullmatch(name):
@@ -204,7 +231,7 @@ class _Examiner:
         if is_stage_name(name):
             self._warn(f"skipped {printable(path)}: it is an unfinished shiftcast download")
             return None
-        mode, mtime_ns = status.st_mode & 0o777, clamped_mtime(status)
+        mode, mtime_ns = status.st_mode & 0o777, disk.clamped_mtime(status)
         if kind == FILE:
             if not mode & stat.S_IROTH and not os.access(real, os.R_OK):  # before hours of hashing
                 raise ShiftcastError(f"cannot read {printable(real)}: Permission denied; {SKIP_ADVICE}")
@@ -235,11 +262,6 @@ def _through_link(link: bytes) -> os.stat_result | None:
         if error.errno not in (errno.ENOENT, errno.ENOTDIR, errno.ELOOP):
             raise
         return None
-
-
-def clamped_mtime(status: os.stat_result) -> int:
-    """File systems can hold dates that 64 bits of nanoseconds cannot."""
-    return max(-(1 << 63), min(status.st_mtime_ns, (1 << 63) - 1))
 
 
 def _made_relative(target: bytes, link: bytes, root: bytes) -> bytes:

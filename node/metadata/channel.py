@@ -20,6 +20,7 @@ from .ticket import SECRET_BYTES
 
 VERSION = 1
 MAX_COUNT = 1 << 62
+RESTART_BITS = 20  # of a serial. The rest tell apart versions that two copies of a file have given one number
 _FIRST_LINE = re.compile(rb"shiftcast channel ([0-9]{1,9})\r?\n")
 _MAX_BYTES = 1 << 16
 PADDED_BYTES = 400
@@ -50,7 +51,7 @@ class Channel:
     def load(self, descriptor: int, path: str) -> None:
         """From a file that the caller has opened and locked. An empty one becomes a new channel."""
         self._path, status = path, os.fstat(descriptor)
-        data = os.read(descriptor, _MAX_BYTES) if stat.S_ISREG(status.st_mode) else b"?"
+        data = os.read(descriptor, _MAX_BYTES + 1) if stat.S_ISREG(status.st_mode) else b"?"
         if data:
             self._parse(data)
             self.is_exposed = os.name == "posix" and bool(status.st_mode & 0o077)
@@ -74,7 +75,7 @@ class Channel:
             self.secret, self.fingerprint = bytes.fromhex(fields["secret"]), bytes.fromhex(fields["files"])
             counts = self.port, self.number, self.serial = fields["port"], fields["version"], fields["serial"]
             sound = all(type(each) is int and 0 <= each < MAX_COUNT for each in counts)
-            if sound and self.port < 65536 and len(self.secret) == SECRET_BYTES:
+            if sound and self.port < 65536 and len(self.secret) == SECRET_BYTES and len(data) <= _MAX_BYTES:
                 return
         raise ShiftcastError(
             f"{shown} is damaged; restore it from a copy, or name a new file for a new ticket"
@@ -83,7 +84,8 @@ class Channel:
     def advance(self, fingerprint: bytes) -> None:
         """Count one more publication, durably, before it is signed. The same files keep their number."""
         same = fingerprint and fingerprint == self.fingerprint
-        self.number, self.serial = (self.number, self.serial + 1) if same else (self.number + 1, 0)
+        first = int.from_bytes(fingerprint[:4] or secrets.token_bytes(4)) << RESTART_BITS
+        self.number, self.serial = (self.number, self.serial + 1) if same else (self.number + 1, first)
         self.fingerprint = fingerprint
         self.save()
 

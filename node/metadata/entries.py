@@ -3,6 +3,7 @@
 from array import array
 from collections.abc import Iterator, Sequence
 from enum import IntEnum
+from itertools import pairwise
 from typing import NamedTuple
 
 from blake3 import blake3
@@ -40,12 +41,13 @@ class Omission(NamedTuple):
     path: bytes
 
 
-OUTSIDE_LINK, BROKEN_LINK, SPECIAL_FILE, CHANNEL_FILE = 1, 2, 3, 4
+OUTSIDE_LINK, BROKEN_LINK, SPECIAL_FILE, CHANNEL_FILE, BUSY_FILE = 1, 2, 3, 4, 5
 OMISSION_CAUSES = {
     OUTSIDE_LINK: "it is a link that leads outside what is sent, and send -L would follow it",
     BROKEN_LINK: "it is a link that leads nowhere, or in a circle",
     SPECIAL_FILE: "it is a FIFO, socket or device",
     CHANNEL_FILE: "it is a channel file, with which any receiver could publish",
+    BUSY_FILE: "it is still being written",
 }
 
 
@@ -82,6 +84,8 @@ class Entries:
         self.places: dict[int, int] = {}  # offsets in the content, where not straight after the entry before
         self.omitted = 0
         self.omissions: list[Omission] = []  # the first of them
+        self.excludes: list[bytes] = []  # the sender's patterns, which protect what they match in a mirror
+        self.allows_empty = False  # a mirror may be emptied
 
     def append(self, entry: Entry) -> int:
         index = len(self.kinds)
@@ -177,6 +181,18 @@ class Entries:
             if kinds[index] == FOLDER:
                 prefixes[depths[index] + 1 :] = [path + b"/"]
             yield index, path
+
+    def tops(self) -> list[int]:
+        return [index for index, depth in enumerate(self.depths) if not depth]
+
+    def empty_tops(self) -> list[bytes]:
+        """The top-level folders with nothing but folders below them, not even something that was left out."""
+        skipping = {omission.path.partition(b"/")[0] for omission in self.omissions}
+        return [
+            self.name(start)
+            for start, stop in pairwise((*self.tops(), len(self)))
+            if self.kinds.count(FOLDER, start, stop) == stop - start and self.name(start) not in skipping
+        ]
 
     def subtree(self, root: int) -> Iterator[tuple[int, bytes]]:
         """The index and path of an entry, and of all below it."""

@@ -48,7 +48,7 @@ class Manifest:
         self.total_bytes = sum(entries.sizes)  # with holes and copies
         self.generations = -(-self.size // generation_bytes)
         self.file_count = entries.kinds.count(FILE)
-        self.names = [entries.name(index) for index, depth in enumerate(entries.depths) if depth == 0]
+        self.names = list(map(entries.name, entries.tops()))
 
     def generation_hash(self, generation: int) -> bytes:
         self._check_range(generation)
@@ -92,7 +92,8 @@ class Manifest:
         wide = [entries.depths, name_lengths, target_lengths, entries.sizes, entries.mtimes]
         executable = _exec_bits(entries)
         parts: list[bytes | bytearray]
-        plain = not (entries.holes or entries.copies or entries.places or entries.omitted)
+        left_out = entries.omitted or entries.excludes or entries.allows_empty
+        plain = not (entries.holes or entries.copies or entries.places or left_out)
         if plain and entries.modes == _usual_modes(entries.kinds, executable):
             parts, rows = [_HEADER.pack(1, *counts), entries.kinds, executable], b""
         else:

@@ -16,6 +16,9 @@ _HOLE = struct.Struct("<IQQ")  # entry, start, stop
 _COPY = struct.Struct("<II?")  # entry, an earlier entry, whether the two are one file
 _PLACE = struct.Struct("<IQ")  # entry, offset in the content
 
+# Rows in the list of what was left out that are no paths. A release that does not know them warns and goes on.
+_EXCLUDE, _ALLOW_EMPTY = 6, 7
+
 
 class BadTable(ValueError):
     pass
@@ -46,12 +49,14 @@ def encode(entries: Entries) -> tuple[bytes, bytes]:
         for index, original in sorted(entries.copies.items())
     ]
     places = [_PLACE.pack(*place) for place in sorted(entries.places.items())]
+    rules = [Omission(_ALLOW_EMPTY, b"nothing (--allow-empty)")] * entries.allows_empty
+    rules += (Omission(_EXCLUDE, pattern) for pattern in entries.excludes)
     omissions = bytearray()
-    for reason, path in entries.omissions[:MAX_LISTED_OMISSIONS]:
+    for reason, path in [*rules, *entries.omissions][:MAX_LISTED_OMISSIONS]:
         if len(omissions) + len(path) + 2 > MAX_OMISSION_BYTES:
             break
         omissions += b"%c%s\0" % (reason, path)
-    counts = _COUNTS.pack(len(holes), len(copies), len(places), entries.omitted, len(omissions))
+    counts = _COUNTS.pack(len(holes), len(copies), len(places), len(rules) + entries.omitted, len(omissions))
     return counts, b"".join([*holes, *copies, *places, omissions])
 
 
@@ -74,8 +79,12 @@ def read(entries: Entries, counts: Counts, content_bytes: int) -> Generator[int,
     listed = bytes((yield counts.omission_bytes)).split(b"\0", MAX_LISTED_OMISSIONS)
     if listed.pop() or len(listed) > counts.omitted or not all(listed):
         raise BadTable("its list of what was left out cannot be read")
-    entries.omitted = counts.omitted
-    entries.omissions = [Omission(row[0], row[1:]) for row in listed]
+    entries.omissions = [
+        Omission(row[0], row[1:]) for row in listed if row[0] not in (_EXCLUDE, _ALLOW_EMPTY)
+    ]
+    entries.omitted = counts.omitted - len(listed) + len(entries.omissions)
+    entries.excludes = [row[1:] for row in listed if row[0] == _EXCLUDE]
+    entries.allows_empty = any(row[0] == _ALLOW_EMPTY for row in listed)
 
 
 def _read_holes(entries: Entries, table: bytearray) -> None:

@@ -1,6 +1,8 @@
 """Exchanges hellos on each new link, gets the metainfo from whoever has it, and hands the link on."""
 
 import asyncio
+import math
+import time
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -27,7 +29,10 @@ class Established(NamedTuple):
 
 
 class Handshaker:
-    """Links that are established before `attach` wait for it. In a channel, each version is attached anew."""
+    """Links that are established before `attach` wait for it. In a channel, each version is attached anew.
+
+    A link belongs to the newest version, unless both ends have kept the same earlier one.
+    """
 
     def __init__(
         self, connector: Connector, addresses: tuple[m.Address, ...], tasks: asyncio.TaskGroup
@@ -41,7 +46,11 @@ class Handshaker:
         self.site = ""
         self.closing = False
         self.versions: Versions | None = None
-        self.stays_behind = False  # no later version will be attached
+        self.outrun_at = -math.inf  # when a peer last said that it keeps a version
+        self.missed_at = -math.inf  # and when that was one which we had left
+        self._stays_behind = False  # no later version will be attached for now
+        self._entering: tuple[m.HaveVersion, bool] | None = None
+        self._kept: dict[m.HaveVersion, Callable[[Established], None]] = {}
         self._attached: m.HaveVersion | None = None
         self._tasks = tasks
         self._under_way = 0
@@ -52,10 +61,24 @@ class Handshaker:
         self.metainfo, self.info_hash = metainfo, metainfo.info_hash
         self.has_metainfo.set()
 
+    def enter(self, mark: m.HaveVersion, *, keep: bool) -> None:
+        """The version that is attached next. With `keep` it gets links even once superseded, until `leave`."""
+        self._entering, self._attached, self._stays_behind = (mark, keep), None, False
+
+    def leave(self, mark: m.HaveVersion) -> None:
+        self._kept.pop(mark, None)
+
+    def stay_behind(self) -> None:
+        """Until the next `enter`, links for a later version are closed, not parked."""
+        self._stays_behind = True
+        self.review_parked()
+
     def attach(self, on_link: Callable[[Established], None]) -> None:
         self._on_link = on_link
-        if self.versions and self.versions.mark.info_hash == self.info_hash:
-            self._attached = self.versions.mark
+        if self._entering:
+            self._attached, keep = self._entering
+            if keep:
+                self._kept[self._attached] = on_link
         self.review_parked()
 
     def review_parked(self) -> None:
@@ -68,7 +91,10 @@ class Handshaker:
         link, versions = established.link, self.versions
         if not versions or established.version == self._attached == versions.mark:
             self._on_link(established)
-        elif established.version == versions.mark and not self.stays_behind:
+        elif established.version in self._kept:
+            self._kept[established.version](established)
+            versions.tell(link)
+        elif established.version == versions.mark and not self._stays_behind:
             self._parked.append(established)
         else:
             versions.tell(link)
@@ -106,7 +132,7 @@ class Handshaker:
         try:
             async with asyncio.timeout(HANDSHAKE_SECONDS):
                 versions = self.versions
-                lacks_metainfo = self.metainfo is None and not versions
+                lacks_metainfo, kept = self.metainfo is None and not versions, tuple(self._kept)
                 if versions and self._attached != versions.mark:  # a report is true of one version alone
                     need, statuses = Need.NONE, b""
                 link.send(
@@ -119,6 +145,7 @@ class Handshaker:
                         m.CAPABILITIES,
                         statuses,
                         self.site,
+                        kept,
                     )
                 )
                 offer = versions and versions.offer(link)
@@ -130,7 +157,9 @@ class Handshaker:
                     if theirs < ours:
                         hello = hello._replace(need=Need.NONE, statuses=b"")
                     self.has_metainfo.set()
-                    return Established(link, hello, dialled, max(ours, theirs))
+                    return Established(
+                        link, hello, dialled, self._in_common(kept, hello) or max(ours, theirs)
+                    )
                 if lacks_metainfo and (dialled or not hello.wants_metainfo):
                     self._take_metainfo(await link.receive())
                 await self.has_metainfo.wait()
@@ -141,6 +170,14 @@ class Handshaker:
         except (OSError, m.Violation, ShiftcastError, asyncio.CancelledError):
             link.abort("the handshake failed")
             raise
+
+    def _in_common(self, kept: tuple[m.HaveVersion, ...], hello: m.Hello) -> m.HaveVersion | None:
+        common = max((each for each in kept if each in hello.kept), default=None)
+        if hello.kept:
+            self.outrun_at = time.monotonic()
+            if not common and self._attached and max(hello.kept) < self._attached:
+                self.missed_at = self.outrun_at
+        return common
 
     def _take_metainfo(self, message: m.Message) -> None:
         if not isinstance(message, m.Metadata) or blake3(message.encoded).digest() != self.info_hash:

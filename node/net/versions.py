@@ -9,6 +9,7 @@ from blake3 import blake3
 from ...overlay import messages as m
 from ...overlay.layout import Kind
 from ..errors import ShiftcastError
+from ..metadata.channel import RESTART_BITS
 from ..metadata.metainfo import Metainfo, is_signed
 from .link import Link
 
@@ -21,11 +22,15 @@ class Offer(NamedTuple):
 
 
 class Versions:
-    """`mark` only rises, and only to what the channel's key has signed."""
+    """`mark` only rises, and only to what the channel's key has signed.
+
+    It never moves to a rival: another version under its own number, from an old copy of the channel file.
+    """
 
     def __init__(self, key: bytes, on_newer: Callable[[], None]) -> None:
         self.newest: m.SignedVersion | None = None
         self.mark = m.HaveVersion()
+        self.rivalled = asyncio.Event()  # one has been met
         self._key = key
         self._on_newer = on_newer
         self._risen = asyncio.Event()
@@ -33,9 +38,12 @@ class Versions:
     def learn(self, version: m.SignedVersion) -> m.HaveVersion:
         """Returns its mark. One that is not newer is ignored, and a forged one is a Violation."""
         mark = m.HaveVersion(version.number, version.serial, blake3(version.metainfo).digest())
-        if mark > self.mark:
-            if not is_signed(self._key, mark.info_hash, version):
-                raise m.Violation("it offers a version that the channel's sender did not sign")
+        is_rival = _are_rivals(mark, self.mark)
+        if (is_rival or mark > self.mark) and not is_signed(self._key, mark.info_hash, version):
+            raise m.Violation("it offers a version that the channel's sender did not sign")
+        if is_rival:
+            self.rivalled.set()
+        elif mark > self.mark:
             self.newest, self.mark = version, mark
             self._risen.set()
             self._on_newer()
@@ -78,3 +86,9 @@ class Versions:
             link.send(offer.version)
             link.flush()
         return theirs
+
+
+def _are_rivals(one: m.HaveVersion, other: m.HaveVersion) -> bool:
+    if one.number != other.number or one == other:
+        return False
+    return one.serial == other.serial or one.serial >> RESTART_BITS != other.serial >> RESTART_BITS

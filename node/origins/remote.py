@@ -54,6 +54,7 @@ class RemoteFiles(Origin):
     ) -> None:
         self._urls = [*dict.fromkeys(urls)]
         self._local = local
+        self.exclusions, self.snapshots = local.exclusions, local.snapshots
         self._root = cache_root(cache)
         self._timeout = timeout
         self._jobs: dict[bytes, Job] = {}  # by path

@@ -69,7 +69,13 @@ async def fetch_manifest(driver: Driver, storage: Storage) -> Manifest:
 
 
 async def conclude(
-    session: Session, driver: Driver, total_bytes: int, paths: Sequence[str] = (), *, quietly: bool = False
+    session: Session,
+    driver: Driver,
+    total_bytes: int,
+    paths: Sequence[str] = (),
+    *,
+    removed_files: int = 0,
+    quietly: bool = False,
 ) -> None:
     """Everything is verified and in place: say so here, and to the source."""
     peer = driver.peer
@@ -77,7 +83,7 @@ async def conclude(
     driver.wake()
     session.emit(events.Progress(total_bytes, total_bytes, len(peer.neighbours), driver.traffic))
     if not quietly:
-        session.emit_complete(total_bytes, paths)
+        session.emit_complete(total_bytes, paths, removed_files)
     if peer.must_visit:
         await session.visit(peer.roster.own, VISIT_SECONDS if peer.layout.plan.receivers else 1.0)
 

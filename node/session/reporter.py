@@ -39,15 +39,15 @@ async def reporting(session: Session) -> AsyncIterator[None]:
     try:
         yield
     except asyncio.CancelledError:
-        _give_up(session, "it was interrupted")
+        give_up(session, "it was interrupted")
         raise
     except Exception as error:
-        report = _give_up(session, _cause(error))
+        report = give_up(session, _cause(error))
         if report and (not session.driver or session.driver.peer.must_visit):
             await session.visit(report, VISIT_SECONDS)
         raise
     else:
-        _give_up(session, "its reader quit")  # unless it has finished
+        give_up(session, "its reader quit")  # unless it has finished
     finally:
         session.listeners.remove(on_event)
 
@@ -58,7 +58,7 @@ def _is_receiver(session: Session) -> bool:
     return metainfo is not None and metainfo.plan.source != own and not handshaker.is_relay
 
 
-def _give_up(session: Session, reason: str) -> m.Report | None:
+def give_up(session: Session, reason: str) -> m.Report | None:
     if not _is_receiver(session):
         return None
     reason = reason[: m.MAX_FAILURE_LENGTH]
@@ -66,7 +66,7 @@ def _give_up(session: Session, reason: str) -> m.Report | None:
         own = session.handshaker.connector.identity.peer
         return m.Report(own, 0, GONE, False, *session.names, failure=reason)
     peer = session.driver.peer
-    if peer.finished:
+    if peer.finished or peer.roster.own.position == GONE:
         return None
     peer.report(GONE, failure=reason)
     session.driver.wake()

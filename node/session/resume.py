@@ -6,7 +6,6 @@ must match the ticket's info hash. All but `restore` block.
 
 import contextlib
 import os
-import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,18 +17,17 @@ from blake3 import blake3
 from ...overlay import messages as m
 from ...overlay.layout import Layout
 from ..errors import ShiftcastError
-from ..files import disk, durability
+from ..files import durability
 from ..files.names import RESUME_NAME
-from ..metadata.manifest import MAX_MANIFEST_BYTES, Manifest
+from ..files.stored import read_state
+from ..metadata.manifest import Manifest
 from ..metadata.metainfo import Metainfo
 from ..metadata.packing import Unpacker
 from ..metadata.ticket import Ticket
 from .driver import Driver
 from .storage import Storage
 
-VERSION = 1
-_FIRST_LINE = re.compile(rb"shiftcast resume ([0-9]{1,9})\n")
-_MAX_BYTES = 2 * MAX_MANIFEST_BYTES
+_FIRST_LINE = b"shiftcast resume 1\n"
 
 
 @dataclass(frozen=True)
@@ -47,21 +45,12 @@ def resume_path(folder: Path, secret: bytes) -> Path:
 
 def read_fields(path: Path) -> dict[str, Any]:
     """Empty if the file is missing, damaged or from a later release, since the swarm can supply it again."""
-    with contextlib.suppress(OSError, ValueError, msgpack.UnpackException):
-        with open(os.open(os.fsencode(path), disk.READ), "rb") as file:
-            data = file.read(min(_MAX_BYTES, os.fstat(file.fileno()).st_size))
-        line = _FIRST_LINE.match(data)
-        if (
-            line
-            and int(line[1]) == VERSION
-            and isinstance(fields := msgpack.unpackb(data[line.end() :]), dict)
-        ):
-            return fields
-    return {}
+    fields = read_state(os.fsencode(path), _FIRST_LINE)
+    return fields if isinstance(fields, dict) else {}
 
 
 def write_fields(path: Path, fields: dict[str, Any]) -> None:
-    durability.replace_file(os.fsencode(path), b"shiftcast resume %d\n" % VERSION + msgpack.packb(fields))
+    durability.replace_file(os.fsencode(path), _FIRST_LINE + msgpack.packb(fields))
 
 
 def remember(folder: Path, secret: bytes, storage: Storage) -> None:

@@ -44,6 +44,8 @@ class Session:
         self.began = time.monotonic()
         self.kept_bytes = 0  # of the content, that a receiver had before this run
         self.port = 0  # that it listens on
+        self.hook_failed = self.is_damaged = False  # either keeps a whole copy from being ready for use
+        self.drivers: list[Driver] = []  # `driver`, and those of earlier versions that are still served
         self.version = 1  # in its channel, of what the driver carries
         self.earlier_traffic = events.Traffic()  # of the drivers before this one
         self.contacts: list[Contact] = []  # for the next driver to begin with
@@ -71,11 +73,13 @@ class Session:
     def emit_hashing(self, done: int, total: int) -> None:
         self.emit(events.Hashing(done, total))
 
-    def emit_complete(self, total_bytes: int, paths: Sequence[str] = ()) -> None:
+    def emit_complete(self, total_bytes: int, paths: Sequence[str] = (), removed_files: int = 0) -> None:
         assert self.driver
         traffic, seconds = self.driver.traffic, time.monotonic() - self.began
         fetched = min(total_bytes - self.kept_bytes, traffic.source_bytes + traffic.peer_bytes)
-        self.emit(events.Complete(tuple(paths), total_bytes, seconds, traffic, fetched, self.version))
+        self.emit(
+            events.Complete(tuple(paths), total_bytes, seconds, traffic, fetched, self.version, removed_files)
+        )
 
     def meet(self, addresses: tuple[Address, ...]) -> None:
         """A peer of this swarm may be at these addresses, which the ticket does not list."""
@@ -99,7 +103,7 @@ class Session:
 
         def pass_on() -> None:
             self.handshaker.review_parked()
-            for link in self.driver.links.values() if self.driver else ():
+            for link in [link for driver in self.drivers for link in driver.links.values()]:
                 versions.tell(link)
 
         versions = self.handshaker.versions = self.handshaker.versions or Versions(key, pass_on)
@@ -175,12 +179,13 @@ class Session:
             capacity=capacity,
             site=self.handshaker.site,
         )
-        peer.roster.introduce(*self.names)
+        peer.roster.introduce(*self.names, self.driver.peer.roster.own.serial if self.driver else 0)
         peer.site.introduce(self.handshaker.addresses)
         if not (peer.is_source or capacity or self.options.transport == "tcp"):
             peer.multicast.listen()
         self.handshaker.adopt(metainfo)
         self.driver = Driver(peer, Cache(peer.layout, storage), self.handshaker, self.tasks, self.emit)
+        self.drivers.append(self.driver)
         self.driver.on_group = partial(self._join_group, self.driver)
         self.started.set()
         return self.driver

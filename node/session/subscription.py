@@ -4,7 +4,8 @@ import asyncio
 import contextlib
 import random
 import time
-from collections.abc import AsyncIterator, Coroutine
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -16,6 +17,7 @@ from ..metadata.ticket import Ticket
 from ..net.connector import Unreachable
 from ..tasks import background, blocking, unless
 from ..text import reason_for
+from .driver import Driver
 from .resume import read_fields, write_fields
 from .session import Session
 
@@ -26,6 +28,37 @@ CATCH_UP_SECONDS = 2.0
 # Between calls to the sender: the shortest pause, the longest while out of touch, and the longest.
 TICK_SECONDS, RETRY_SECONDS, CHECK_SECONDS = 0.5, 3.0, 30.0
 SAVE_SECONDS = 5.0
+# With no data for this long, a superseded version is given up: beside the source or a relay, and elsewhere.
+SERVED_STALL_SECONDS, STALL_SECONDS = 20.0, 4.0
+STALL_POLL_SECONDS = 0.1
+
+
+@dataclass(eq=False)
+class Swarm:
+    """This peer's part in one version, after the tasks of that have ended."""
+
+    session: Session
+    mark: m.HaveVersion
+    driver: Driver
+    cleanup: contextlib.ExitStack
+
+    async def close(self) -> None:
+        self.session.handshaker.leave(self.mark)
+        self.session.drivers.remove(self.driver)
+        self.driver.stop()
+        with self.cleanup:
+            await self.driver.cache.close()
+        self.session.earlier_traffic += self.driver.traffic
+
+
+async def await_stall(driver: Driver, stays: Callable[[], bool]) -> None:
+    """For a version that is superseded: until nobody serves it, or this peer no longer `stays` for it."""
+    peer, loop = driver.peer, asyncio.get_running_loop()
+    while stays():
+        served = any(each.is_source or each.is_relay for each in peer.neighbours.values())
+        if loop.time() - peer.fed_at > (SERVED_STALL_SECONDS if served else STALL_SECONDS):
+            return
+        await asyncio.sleep(STALL_POLL_SECONDS)
 
 
 class Subscription:
@@ -69,15 +102,19 @@ class Subscription:
         session.tasks.create_task(self._keep_in_touch())
 
     @contextlib.asynccontextmanager
-    async def swarm(self) -> AsyncIterator[Metainfo]:
+    async def swarm(
+        self, *, finishing: bool = False, leave: Callable[[Swarm], Awaitable[None]] = Swarm.close
+    ) -> AsyncIterator[Metainfo]:
         """Leave the last swarm, for the block to start the newest version's.
 
         Its tasks end with the block. Its driver and its cleanup last until the next swarm, or the session's end.
+        A peer that is `finishing` gets links for this version even once it is superseded.
         """
         session = self._session
-        await self._leave()
+        await self._leave(leave)
         self._current, mark, metainfo = self.versions.newest, self.versions.mark, self.versions.metainfo()
         assert self._current
+        session.handshaker.enter(mark, keep=finishing)
         if metainfo.plan.source != session.handshaker.connector.identity.peer:
             session.meet(self._current.addresses)
             session.contacts = [m.Contact(metainfo.plan.source, self._current.addresses), *session.contacts]
@@ -92,22 +129,29 @@ class Subscription:
         finally:
             session.tasks, session.cleanup = lasting
 
-    async def _leave(self) -> None:
+    async def _leave(self, leave: Callable[[Swarm], Awaitable[None]]) -> None:
         session = self._session
-        if driver := session.driver:
+        if (driver := session.driver) in session.drivers:
             source = driver.peer.layout.plan.source
             session.contacts = [each for each in session.known_contacts() if each.peer != source]
-            driver.stop()
-            await driver.cache.close()
-            self._cleanup.close()
-            session.earlier_traffic += driver.traffic
+            await leave(Swarm(session, self.mark, driver, self._cleanup.pop_all()))
             session.began = time.monotonic()
 
     async def superseded(self) -> None:
         await self.versions.newer_than(self.mark)
 
-    async def unless_superseded(self, work: Coroutine[Any, Any, T]) -> tuple[T] | None:
-        return await unless(self.superseded(), work)
+    async def unless_superseded(
+        self, work: Coroutine[Any, Any, T], stays: Callable[[], bool] = lambda: False
+    ) -> tuple[T] | None:
+        """While this peer `stays` and data comes, a newer version has to wait."""
+
+        async def given_up() -> None:
+            await self.superseded()
+            if (driver := self._session.driver) and stays():
+                self._session.handshaker.stay_behind()
+                await await_stall(driver, stays)
+
+        return await unless(given_up(), work)
 
     async def remember_version(self) -> None:
         """Before it is placed. From then on no earlier one is taken, even after a restart."""

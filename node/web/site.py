@@ -124,7 +124,7 @@ class Site:
     async def _health(self, request: web.Request) -> web.Response:
         status = self._look(False)
         unready = request.query.get("complete", "0") != "0" and not status.complete
-        return web.Response(text=status.phase + "\n", status=503 if unready else 200)
+        return web.Response(text=(status.problem or status.phase) + "\n", status=503 if unready else 200)
 
     async def _metrics(self, _: web.Request) -> web.Response:
         body = metrics.exposition(self._look(False))

@@ -69,6 +69,7 @@ class Status:
     joins: int
     losses: int
     bans: int
+    problem: str = ""  # why a whole version is not ready for use
     peers: list[Member] = field(default_factory=list)
     links: list[Edge] = field(default_factory=list)
     window: list[tuple[int, int, int]] = field(default_factory=list)  # generation, rank, full rank

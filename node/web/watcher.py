@@ -53,13 +53,17 @@ class Watcher:
         members = self._members(driver) if driver and detailed else []
         size = driver.peer.layout.plan.content_size or None if driver else None
         done, total = (progress.done_bytes, progress.total_bytes) if progress else (0, size)
-        left = None
+        session, left = self._session, None
+        problem = (
+            "its copy is damaged" if session.is_damaged else "its hook failed" if session.hook_failed else ""
+        )
         if members and phase == "receiving" and total and self._down.rate:
             left = round(total * (1 - members[0].share) / self._down.rate, 1)
         return Status(
             role=role,
             phase=phase,
-            complete=self._has_version or phase in ("complete", "sending", "relaying"),
+            complete=not problem and (self._has_version or phase in ("complete", "sending", "relaying")),
+            problem=problem,
             seconds=self._journal.seconds,
             content=_content(driver) if driver else None,
             done_bytes=done,

@@ -49,8 +49,9 @@ class Roster:
         """To the source; 0 with no route."""
         return self._hops[self.uplink.link] + 1 if self.uplink else 0
 
-    def introduce(self, name: str, address: str) -> None:
-        self.own = self.own._replace(name=name, address=address)
+    def introduce(self, name: str, address: str, serial: int = 0) -> None:
+        """A peer that enters a swarm again goes on from its last `serial`, or its reports would count as old."""
+        self.own = self.own._replace(name=name, address=address, serial=serial)
 
     def report(self, **changes: Any) -> None:
         """Change fields of our own report, and send it. A finished one is final."""

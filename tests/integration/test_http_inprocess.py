@@ -116,6 +116,7 @@ async def test_a_relay_says_that_it_keeps_no_files(swarm, client, tmp_path):
     assert status == 404 and "keeps no files" in text
 
 
+@pytest.mark.usefixtures("no_snapshots")
 async def test_a_file_that_changed_on_disk_is_not_served(swarm, client, tmp_path):
     sender = await swarm.send(random_file(tmp_path / "file", 1000), http="0")
     random_file(tmp_path / "file", 1000, seed=1)

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import os
+import tempfile
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from dataclasses import dataclass, field
@@ -11,9 +12,11 @@ from pathlib import Path
 from ....overlay.messages import Contact, SignedVersion
 from ... import events
 from ...errors import ShiftcastError, SourceChangedError
+from ...files.busy import Withhold
 from ...files.inheritance import Hashed, Inheritance, fingerprint
 from ...files.origin import LocalFiles, Origin
 from ...files.source import Source
+from ...files.spool import Spool
 from ...metadata.channel import Channel
 from ...metadata.ticket import Ticket
 from ...options import Multicast
@@ -23,11 +26,15 @@ from ...session.sender import start_source, ticket_addresses
 from ...session.serving import serve
 from ...session.session import Session
 from ...session.subscription import Subscription
-from ...tasks import blocking
+from ...tasks import blocking, unless
 from ...text import printable, reason_for
-from . import store
+from . import emptying, store
+from .stragglers import TICK_SECONDS, Stragglers
 
 Paths = Sequence[str | os.PathLike[str]]
+
+# For a while after a receiver has called too late for its version, each is left in force long enough to be joined.
+MISSED_SECONDS, JOINING_SECONDS = 30.0, 2.0
 
 
 @dataclass(frozen=True)
@@ -55,6 +62,17 @@ class Listing:
     cleanup: contextlib.ExitStack = field(default_factory=contextlib.ExitStack)
 
 
+Rested = Callable[[Listing], Awaitable[object]]
+
+
+@dataclass(frozen=True, eq=False)
+class _Version:
+    content: Content
+    listing: Listing
+    signed: SignedVersion
+    mounted: set[bytes]
+
+
 class Publication:
     """`publish` makes versions, and `run` serves each in turn."""
 
@@ -72,11 +90,16 @@ class Publication:
         self.listing_seconds = 0.0
         self._publishing = asyncio.Lock()
         self._hashed: Hashed | None = None
-        self._newest: tuple[Content, Listing] | None = None
-        self._listings: list[Listing] = []  # whose origins are open
+        self._stragglers = Stragglers(session)
+        self._newest: _Version | None = None
+        self._served: _Version | None = None
+        self._published = asyncio.Event()  # the newest is not served yet
+        self._open: list[_Version] = []  # whose origins are
+        self._spool: Spool | None = None
+        self._cannot_spool = False
         self._said: set[str] = set()
         self._cannot_save = False
-        session.cleanup.callback(self._close_listings)
+        session.cleanup.callback(self._close)
 
     async def recall(self) -> None:
         await self._subscription.recall()
@@ -84,20 +107,30 @@ class Publication:
             self._hashed = await asyncio.to_thread(store.load_hashes, self._terms.path)
 
     @property
-    def _is_lacking(self) -> bool:
-        """Some of the newest version could not be read."""
+    def number(self) -> int:
+        return self._channel.number
+
+    @property
+    def _serves_newest(self) -> bool:
         driver, newest = self._session.driver, self._newest
-        return bool(driver and newest and driver.cache.storage is newest[0].storage and driver.lost)
+        return bool(driver and newest and driver.cache.storage is newest.content.storage)
+
+    @property
+    def is_lacking(self) -> bool:
+        """Some of the newest version could not be read."""
+        return bool(self._serves_newest and self._session.driver and self._session.driver.lost)
 
     def open_origin(self, paths: Paths) -> Origin:
         path = self._terms.path
         return self._terms.open_origin(paths, store.patterns_for(path, paths) if path else ())
 
     @contextlib.asynccontextmanager
-    async def look(self, paths: Paths, *, afresh: bool = False) -> AsyncIterator[Listing]:
+    async def look(
+        self, paths: Paths, withhold: Withhold | None, *, afresh: bool = False
+    ) -> AsyncIterator[Listing]:
         """The origin is closed with the block, unless it is published by then."""
         session, origin, began_ns = self._session, self.open_origin(paths), time.time_ns()
-        inheritance = Inheritance(None if afresh else self._hashed)
+        inheritance = Inheritance(None if afresh else self._hashed, withhold)
         warnings: set[str] = set()
         say, said = session.warn_from_thread(), self._said
 
@@ -125,26 +158,31 @@ class Publication:
                 fingerprint(source.manifest.entries, stamps) if isinstance(origin, LocalFiles) else None
             )
             yield (listing := Listing(source, inheritance, signature, began_ns))
-            if listing in self._listings:
+            if any(each.listing is listing for each in self._open):
                 listing.cleanup.push(cleanup.pop_all())
 
     async def publish(
-        self, paths: Paths, rested: Callable[[Listing], Awaitable[object]] | None = None
+        self, paths: Paths, withhold: Withhold | None = None, rested: Rested | None = None
     ) -> int:
         """Returns the version's number. It is signed only after `rested`, which may raise."""
-        async with self._publishing, self.look(paths) as listing:
-            same = self._newest and listing.signature and listing.signature == self._newest[1].signature
-            if same and not self._is_lacking:
+        async with self._publishing, self.look(paths, withhold) as listing:
+            newest, entries = self._newest, listing.source.manifest.entries
+            same = newest and listing.signature and listing.signature == newest.listing.signature
+            if (
+                newest
+                and not self.is_lacking
+                and (same or await asyncio.to_thread(listing.inheritance.differs_only_in_busy_files, entries))
+            ):
                 return self._channel.number
             if not same:
                 return await self._publish(listing, rested)
-            async with self.look(
-                paths, afresh=True
-            ) as again:  # it changed with no trace, as through a memory map
+            # It changed with no trace, as through a memory map.
+            async with self.look(paths, withhold, afresh=True) as again:
                 return await self._publish(again, rested)
 
-    async def _publish(self, listing: Listing, rested: Callable[[Listing], Awaitable[object]] | None) -> int:
+    async def _publish(self, listing: Listing, rested: Rested | None) -> int:
         session, channel, terms, inheritance = self._session, self._channel, self._terms, listing.inheritance
+        mounted = await asyncio.to_thread(self._check_not_emptied, listing.source)
         await asyncio.to_thread(inheritance.outwait_tick)
         source = Source(
             await asyncio.to_thread(inheritance.lay_out, listing.source.manifest), listing.source.origin
@@ -153,6 +191,7 @@ class Publication:
         try:
             if self._newest:  # which goes on being served; and its followers could do nothing with a draft
                 await hashing.finish()
+                await self._spool_if_needed(source, self._newest)
             content = await Content.of(
                 session, source, hashing, terms.receivers, terms.leave_early, terms.coding, channel.key
             )
@@ -164,24 +203,60 @@ class Publication:
         except BaseException:
             hashing.cancel()
             raise
-        if self._newest:
-            self._newest[0].hashing.cancel()
-        self._newest = content, listing
-        self._listings.append(listing)
-        self._hashed = self._hashed if is_draft else Hashed(source.manifest, inheritance.stamps)
         encoded = content.publisher.metainfo.encoded
-        version = SignedVersion(channel.number, channel.serial, self._addresses, encoded, b"")
-        self._subscription.versions.learn(content.publisher.sign(version))
+        signed = content.publisher.sign(
+            SignedVersion(channel.number, channel.serial, self._addresses, encoded, b"")
+        )
+        before, self._newest = self._newest, _Version(content, listing, signed, mounted)
+        self._open.append(self._newest)
+        if before and before is not self._served:
+            self._close_version(before)
+        self._hashed = self._hashed if is_draft else Hashed(source.manifest, inheritance.stamps)
+        self._published.set()
         self.started.set()
         self._tasks.create_task(self._keep_hashes(content, listing))
         return channel.number
+
+    def _check_not_emptied(self, source: Source) -> set[bytes]:
+        """Returns the mount points for the next version's check."""
+        newest = self._newest
+        last = newest.content.source.manifest if newest else self._hashed and self._hashed.manifest
+        if last and not source.origin.allows_empty:
+            emptying.check_not_emptied(source, last.entries, newest.mounted if newest else set())
+        return emptying.mounted_folders(source)
+
+    async def _spool_if_needed(self, source: Source, last: _Version) -> None:
+        """Once files have changed under a receiver, and for as long as one is slower than the versions."""
+
+        def copy(progress: Callable[[int, int], None]) -> None:
+            spool = self._spool = self._spool or Spool(last.content.source.manifest)
+            spool.retain([source.manifest, *needed])
+            if wanted:
+                spool.add(source.manifest, source.read, lambda: progress(0, 0))
+
+        wanted, needed = self._stragglers.are_outrun, [each.content.source.manifest for each in self._open]
+        if not self._spool and not (wanted and self._stragglers.have_lost):
+            return
+        try:
+            await blocking(copy)
+        except OSError as error:
+            if not self._cannot_spool:
+                self._cannot_spool = True
+                place = printable(tempfile.gettempdir())
+                self._session.emit(
+                    events.Warned(
+                        f"slow followers may finish no version, as its changes cannot be copied to {place}: "
+                        f"{reason_for(error)}; set TMPDIR to a folder with more room"
+                    )
+                )
+        source.spool = self._spool
 
     async def _keep_hashes(self, content: Content, listing: Listing) -> None:
         channel, path, manifest = self._channel, self._terms.path, content.source.manifest
         with contextlib.suppress(ShiftcastError):  # the swarm's work meets it too
             await content.hashing.finish()
             async with self._publishing:
-                if not self._newest or self._newest[0] is not content:
+                if not self._newest or self._newest.content is not content:
                     return
                 if not channel.fingerprint:
                     channel.fingerprint = await asyncio.to_thread(fingerprint, manifest.entries)
@@ -202,16 +277,38 @@ class Publication:
 
     async def run(self) -> None:
         """Until a version's job is done, if `receivers` or `leave_early` sets an end."""
-        subscription = self._subscription
+        session, subscription = self._session, self._subscription
         await self.started.wait()
         self._tasks.create_task(subscription.remember_peers())
-        while True:
-            async with subscription.swarm() as metainfo:
-                if not self._newest or metainfo != self._newest[0].publisher.metainfo:
+        self._tasks.create_task(self._stragglers.run())
+        while version := self._newest:
+            self._served = version
+            self._published.clear()
+            subscription.versions.learn(version.signed)
+            async with subscription.swarm(finishing=True, leave=self._stragglers.adopt) as metainfo:
+                if metainfo != version.content.publisher.metainfo:
                     raise await self._overtaken()
-                self._close_listings(but=self._newest[1])
-                if await subscription.unless_superseded(self._serve(self._newest[0])):
+                session.cleanup.callback(self._close_version, version)
+                session.tasks.create_task(self._stop_if_overtaken())
+                if await unless(self._await_next(), self._serve(version.content)) and version is self._newest:
                     return
+
+    async def finish(self, work: asyncio.Task[None]) -> None:
+        """Before an orderly stop: the receivers that are connected get the last version. `work` is `run`."""
+        while not work.done() and not self._serves_newest:
+            await asyncio.sleep(TICK_SECONDS)
+        if not self._terms.leave_early:
+            await self._stragglers.wait()
+
+    async def _await_next(self) -> None:
+        began = time.monotonic()
+        await self._published.wait()
+        if time.monotonic() - self._session.handshaker.missed_at < MISSED_SECONDS:
+            await asyncio.sleep(began + JOINING_SECONDS - time.monotonic())
+
+    async def _stop_if_overtaken(self) -> None:
+        await unless(self._subscription.versions.rivalled.wait(), self._subscription.superseded())
+        raise await self._overtaken()
 
     async def _serve(self, content: Content) -> None:
         session, loop = self._session, asyncio.get_running_loop()
@@ -231,7 +328,7 @@ class Publication:
             await asyncio.Event().wait()
 
     async def _overtaken(self) -> ShiftcastError:
-        channel, number = self._channel, self._subscription.mark.number
+        channel, number = self._channel, self._subscription.versions.mark.number
         async with self._publishing:
             channel.number, channel.fingerprint = max(channel.number, number), b""
             await blocking(lambda _: channel.save())
@@ -240,8 +337,14 @@ class Publication:
             f"old copy, or another sender has one; to replace their files with these, start this sender again"
         )
 
-    def _close_listings(self, but: Listing | None = None) -> None:
-        for listing in self._listings:
-            if listing is not but:
-                listing.cleanup.close()
-        self._listings = [but] if but else []
+    def _close_version(self, version: _Version) -> None:
+        if version in self._open:
+            self._open.remove(version)
+            version.content.hashing.cancel()
+            version.listing.cleanup.close()
+
+    def _close(self) -> None:
+        for version in self._open.copy():
+            self._close_version(version)
+        if self._spool:
+            self._spool.close()

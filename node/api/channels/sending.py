@@ -56,15 +56,24 @@ async def send_channel(
             if channel.port != session.port:
                 channel.port = session.port
                 await blocking(lambda _: channel.save())
-            yield await _start(session, Publication(session, channel, terms), paths, terms, tasks)
+            publication = Publication(session, channel, terms)
+            await publication.recall()
+            work = tasks.create_task(publication.run())
+            async with background() as watching:
+                yield await _start(session, publication, paths, terms, work, watching)
+            await publication.finish(work)
 
 
 async def _start(
-    session: Session, publication: Publication, paths: Paths, terms: Terms, tasks: asyncio.TaskGroup
+    session: Session,
+    publication: Publication,
+    paths: Paths,
+    terms: Terms,
+    work: asyncio.Task[None],
+    tasks: asyncio.TaskGroup,
 ) -> Sender:
-    """Up to the first version. `tasks` end before the session does."""
-    await publication.recall()
-    work, watch = tasks.create_task(publication.run()), None
+    """Up to the first version. `tasks` end when the program has no more to publish."""
+    watch = None
     if terms.watch:
         from .watching import Watch
 
@@ -84,7 +93,7 @@ async def _start(
         if watch and wanted != paths:
             check_watchable(wanted)
             await watch.turn_to(wanted)
-        number, paths = await publication.publish(wanted), wanted
+        number, paths = await publication.publish(wanted, watch.withholding() if watch else None), wanted
         return number
 
     session.emit(events.TicketReady(publication.ticket))

@@ -51,7 +51,7 @@ class Agent(Supervisor):
         orders = msgpack.Unpacker(unicode_errors=protocol.UNICODE_ERRORS)
         with contextlib.ExitStack() as self._cleanup:
             async with background() as self._tasks:
-                self._say("ready", version=protocol.VERSION)
+                self._say("ready", version=protocol.VERSION, protects=True)
                 self._tasks.create_task(self._beat())
                 while chunk := await self._next(chunks):
                     orders.feed(chunk)
@@ -91,6 +91,8 @@ class Agent(Supervisor):
         return Path(self._arguments["folder"])
 
     async def _claim(self, push: str, host: str) -> None:
+        if self._arguments.get("dry_run"):  # a claim would write, so each host makes its own plan
+            return self._say("claimed", first=host)
         claim = Claim(self._folder, push, host)
         self._cleanup.callback(claim.release)
         self._say("claimed", first=await asyncio.to_thread(claim.make))
@@ -103,7 +105,7 @@ class Agent(Supervisor):
         paths = [self._folder / name for name in names]
         if command := self._arguments.get("on_complete"):
             await run_hook(command, paths)
-        self._finish(list(map(str, paths)), 0)
+        self._finish(list(map(str, paths)))
 
     async def _fetch(self) -> None:
         """The tunnel's mouth joins the ticket as its last address, so it is dialled when the others fail."""
@@ -121,8 +123,8 @@ class Agent(Supervisor):
         session.handshaker.connector.tunnels.add(self._mouth)
         self._addresses = session.handshaker.addresses
         yield
-        assert self._complete and session.driver
-        self._finish(self._complete.paths, self._complete.fetched_bytes)
+        assert session.driver
+        self._finish(self._complete.paths if self._complete else ())
         await session.driver.until(lambda: False)  # or a late host would draw another copy from the pusher
 
     def __call__(self, event: events.Event) -> None:
@@ -137,14 +139,19 @@ class Agent(Supervisor):
             case events.Complete():
                 self._complete = event
                 if not self._arguments.get("on_complete"):
-                    self._finish(event.paths, event.fetched_bytes)
-            case events.Warned() | events.Waiting():
+                    self._finish(event.paths)
+            case events.Warned() | events.Waiting() | events.Planned() | events.Previewed():
                 self._write(event.as_dict())
 
-    def _finish(self, paths: list[str] | tuple[str, ...], fetched_bytes: int) -> None:
+    def _finish(self, paths: list[str] | tuple[str, ...]) -> None:
         if not self.is_done:
-            self.is_done = True
-            self._say("done", paths=list(map(os.path.abspath, paths)), fetched_bytes=fetched_bytes)
+            self.is_done, complete = True, self._complete
+            self._say(
+                "done",
+                paths=list(map(os.path.abspath, paths)),
+                fetched_bytes=complete.fetched_bytes if complete else 0,
+                removed_files=complete.removed_files if complete else 0,
+            )
 
     async def _beat(self) -> None:
         said: dict[str, Any] = {}

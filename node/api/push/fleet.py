@@ -11,6 +11,7 @@ from pathlib import Path
 
 from ... import events
 from ...errors import PushError
+from ...files.policy import Policy
 from ...options import Multicast, Options
 from ...session.sender import StrPath
 from ...session.session import Session
@@ -39,6 +40,7 @@ async def push(
     logins: int = LOGINS,
     exclude: Sequence[str] = (),
     follow_links: bool = False,
+    allow_empty: bool = False,
     cache: StrPath | None = None,
     base: StrPath | None = None,
     via: Sequence[str] = (),
@@ -46,6 +48,10 @@ async def push(
     coding: bool = True,
     overwrite: bool = False,
     delete: bool = False,
+    delete_excluded: bool = False,
+    max_delete: int | None = None,
+    in_place: bool = False,
+    dry_run: bool = False,
     reuse: str | None = None,
     on_complete: str | None = None,
     get_args: Sequence[str] = (),
@@ -66,6 +72,10 @@ async def push(
         output=folder,
         overwrite=overwrite,
         delete=delete,
+        delete_excluded=delete_excluded,
+        max_delete=None if max_delete is None else str(Policy(max_delete=max_delete).max_delete),
+        in_place=in_place,
+        dry_run=dry_run,
         reuse=reuse,
         on_complete=check_command(on_complete),
         upload_limit=options.upload_limit,
@@ -91,6 +101,7 @@ async def push(
             paths,
             exclude=exclude,
             follow_links=follow_links,
+            allow_empty=allow_empty,
             cache=cache,
             base=base,
             via=via,
@@ -134,9 +145,10 @@ class _Pusher(Supervisor):
     def conclude(
         self, outcomes: list[events.HostDone | events.HostFailed], seconds: float
     ) -> dict[str, tuple[str, ...]]:
-        verified = {each.host: each.paths for each in outcomes if isinstance(each, events.HostDone)}
+        done = [each for each in outcomes if isinstance(each, events.HostDone) and not each.dry_run]
+        verified, removed = {each.host: each.paths for each in done}, sum(each.removed_files for each in done)
         failed = {each.host: each.reason for each in outcomes if isinstance(each, events.HostFailed)}
-        self.emit(events.Pushed(tuple(verified), failed, self._total_bytes, seconds, self._traffic))
+        self.emit(events.Pushed(tuple(verified), failed, self._total_bytes, seconds, self._traffic, removed))
         if failed:
             causes = "".join(f"\n  {host}: {reason}" for host, reason in failed.items())
             raise PushError(

@@ -40,6 +40,16 @@ class Source:
     address: Address  # at which this machine can dial it
     ticket: str
 
+    def check_unprotected_mirror(self) -> None:
+        """A host of an earlier release would remove what is excluded, and let an empty source empty it."""
+        storage = self.session.driver and self.session.driver.cache.storage
+        assert storage and storage.manifest
+        entries = storage.manifest.entries
+        if entries.excludes or (entries.empty_tops() and not entries.allows_empty):
+            raise ShiftcastError(
+                "its --delete would remove what is excluded, or empty the folder; upgrade the host, or pass --install"
+            )
+
 
 @dataclass
 class Share:
@@ -77,7 +87,7 @@ class Remote:
         self._awaited: dict[str, asyncio.Future[dict[str, Any]]] = {}
         self._silence = max(protocol.SILENCE_SECONDS, job.timeout or 0)
         self._progress = events.HostProgress(self.name, "", 0, None)
-        self._is_ready = self._is_gone = self._is_beyond_reach = False
+        self._is_ready = self._is_gone = self._is_beyond_reach = self._has_previewed = False
         self._tunnel = Tunnel(self._send_data)
         self._calls: dict[int, asyncio.Task[None]] = {}
 
@@ -156,6 +166,12 @@ class Remote:
                 self._show(printable(message, 200), self._progress.done_bytes, self._progress.total_bytes)
             case {"event": "warning", "message": str(message)}:
                 self._job.emit(events.Warned(f"{self.name}: {printable(message)}"))
+            case {"event": "planned", "action": str(action), "path": str(path)}:
+                self._job.emit(events.Planned(printable(action, 20), path, self.name))
+            case {"event": "previewed", "counts": dict(counts)}:
+                self._has_previewed = True
+                known = {printable(each, 20): count for each, count in counts.items() if type(count) is int}
+                self._job.emit(events.Previewed(known, self.name))
             case {"event": "error", "message": str(message)}:
                 said = (await self._login.last_words())[1] if "--on-complete" in message else []
                 said = [line for line in said if not line.startswith("shiftcast: ")]
@@ -175,16 +191,19 @@ class Remote:
 
     async def _deliver(self) -> None:
         job = self._job
-        await self._ask("ready")
+        ready = await self._ask("ready")
         self._is_ready = True
         self._silence = max(job.timeout or protocol.SILENCE_SECONDS, LEAST_SILENCE_SECONDS)
         self._tasks.create_task(self._beat())
         await asyncio.wait([job.source])
+        arguments = [*job.arguments, *self._host.get_args]
+        if not ready.get("protects") and "--delete" in arguments:
+            job.source.result().check_unprotected_mirror()
         claim = await self._ask(
             "claimed",
             order="job",
             ticket=job.source.result().ticket,
-            arguments=[*job.arguments, *self._host.get_args],
+            arguments=arguments,
             push=job.name,
             host=self.name,
         )
@@ -208,11 +227,20 @@ class Remote:
 
     async def _finish(self, shared_with: str = "", **order: object) -> None:
         match await self._ask("done", **order):
-            case {"paths": list(paths), "fetched_bytes": int(fetched)}:
+            case {"paths": list(paths), "fetched_bytes": int(fetched), **rest}:
+                removed = rest["removed_files"] if type(rest.get("removed_files")) is int else 0
                 self._names = [str(path).rpartition("/")[2] for path in paths]
                 seconds = time.monotonic() - self._job.began
                 self._settle(
-                    events.HostDone(self.name, tuple(map(str, paths)), fetched, seconds, shared_with)
+                    events.HostDone(
+                        self.name,
+                        tuple(map(str, paths)),
+                        fetched,
+                        seconds,
+                        shared_with,
+                        removed,
+                        self._has_previewed,
+                    )
                 )
             case _:
                 raise ShiftcastError(_NONSENSE)

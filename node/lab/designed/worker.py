@@ -14,6 +14,7 @@ from ....codec.mixing import Mixer
 from ....overlay import messages as m
 from ...errors import ShiftcastError
 from ...files.destination import Destination
+from ...files.policy import Policy
 from ...files.source import Source, scan
 from ...metadata.manifest import Manifest
 from ...net.addresses import listen_on
@@ -134,7 +135,7 @@ class Node:
         return source
 
     async def _prepare(self, cleanup: AsyncExitStack) -> Destination:
-        destination = Destination(self._manifest, Path(self._job["folder"]), overwrite=False, warn=self._warn)
+        destination = Destination(self._manifest, Path(self._job["folder"]), Policy(), warn=self._warn)
         cleanup.callback(destination.close)
         await blocking(destination.prepare)
         return destination

@@ -68,6 +68,7 @@ async def test_urls_and_paths_go_together_and_exclusions_apply_to_both(deliver, 
     assert [path.name for path in conf.rglob("*")] == ["sub", "z"]
 
 
+@pytest.mark.usefixtures("no_snapshots")
 async def test_a_local_file_beside_a_url_may_not_change_before_it_is_hashed(send, server, url, tmp_path):
     server.hold_at, local = HALF, make(tmp_path, {"z": b"old"}) / "z"
     sender = await send([url, local])

@@ -4,6 +4,7 @@ import stat
 import pytest
 
 from shiftcast.node.files.destination import Destination
+from shiftcast.node.files.policy import Policy
 from shiftcast.node.files.source import scan
 from shiftcast.node.metadata.manifest import Manifest
 from support.trees import make
@@ -31,10 +32,17 @@ class Bench:
             **options,
         )
 
-    def destination(self, source, overwrite=False, **options):
+    def destination(self, source, ledger=None, say_waiting=None, **policy):
         manifest = Manifest.parse(source.manifest.encode())
         self.opened.append(
-            Destination(manifest, self.out, overwrite=overwrite, warn=self.warnings.append, **options)
+            Destination(
+                manifest,
+                self.out,
+                Policy(**policy),
+                warn=self.warnings.append,
+                ledger=ledger,
+                say_waiting=say_waiting,
+            )
         )
         return self.opened[-1]
 

@@ -77,6 +77,7 @@ def test_a_changed_original_leaves_its_former_copy_and_its_new_link_right(bench)
 
 
 @pytest.mark.parametrize("twice", [False, True])
+@pytest.mark.usefixtures("no_snapshots")
 def test_the_search_goes_on_only_while_it_pays(bench, monkeypatch, twice):
     monkeypatch.setattr(redundancy, "_FREE_SAMPLES", 4)
     bench.make(
@@ -129,9 +130,15 @@ def test_content_that_no_file_covers_is_zeros_whatever_the_buffer_held(bench, mo
 
 @pytest.mark.parametrize("size", [0, 10, 3 * K])
 @pytest.mark.parametrize(
-    ("delete", "mode", "linked"), [(False, 0o644, True), (False, 0o755, False), (True, 0o644, False)]
+    ("delete", "mode", "later", "linked"),
+    [
+        (False, 0o644, 0, True),
+        (False, 0o755, 0, False),
+        (False, 0o644, 10**9, False),
+        (True, 0o644, 0, False),
+    ],
 )
-def test_names_that_the_sender_has_parted_are_parted_where_it_shows(bench, size, delete, mode, linked):
+def test_names_that_the_sender_has_parted_are_parted_where_it_shows(bench, size, delete, mode, later, linked):
     bench.make({"d/a": noise(size)})
     (bench.home / "d/a").chmod(0o644)
     os.link(bench.home / "d/a", bench.home / "d/b")
@@ -139,6 +146,7 @@ def test_names_that_the_sender_has_parted_are_parted_where_it_shows(bench, size,
     (bench.home / "d/b").unlink()
     bench.make({"d/b": noise(size)})
     (bench.home / "d/b").chmod(mode)
+    os.utime(bench.home / "d/b", ns=(0, (bench.home / "d/a").stat().st_mtime_ns + later))
     bench.get(delete=delete)
     assert (bench.out / "d/a").samefile(bench.out / "d/b") == linked
     if not linked:

@@ -139,6 +139,7 @@ def test_progress_counts_up_and_may_cancel(bench):
         bench.scan(progress=cancel)
 
 
+@pytest.mark.usefixtures("no_snapshots")
 def test_a_file_that_is_rewritten_while_it_is_hashed_is_named(bench):
     bench.make({"f": bytes(9000)})
     with pytest.raises(SourceChangedError, match="f changed"):
@@ -167,6 +168,7 @@ CHANGES = {
 
 @pytest.mark.parametrize("name", "abc")
 @pytest.mark.parametrize("how", CHANGES)
+@pytest.mark.usefixtures("no_snapshots")
 def test_a_changed_file_is_named_among_those_that_share_its_generation(bench, name, how):
     bench.make({"a": Random(1).randbytes(1200), "b": b"small", "c": Random(2).randbytes(2000)})
     source = bench.scan()

@@ -91,7 +91,7 @@ def test_groups_and_owners_are_those_that_cp_gives(bench, delete):
         **dict.fromkeys(["new", "sub", "deep"], (0, 4242)),
         **dict.fromkeys(["plain", "f"], (0, os.getegid())),
     }
-    assert (mode(bench.out / "d"), mode(bench.out / "d/sub")) == (0o2770, 0o2755)
+    assert (mode(bench.out / "d"), mode(bench.out / "d/sub")) == (0o2755 if delete else 0o2770, 0o2755)
 
 
 def test_acls_are_inherited_from_the_folder_and_kept_from_a_replaced_file(bench):
@@ -141,6 +141,7 @@ def test_any_other_top_level_link_is_refused_with_the_reason(bench, sent, target
 
 
 @pytest.mark.parametrize("code", [errno.EWOULDBLOCK, errno.EMFILE, errno.ENFILE])
+@pytest.mark.usefixtures("no_snapshots")
 def test_a_lease_or_a_shortage_of_descriptors_is_waited_out_but_not_for_ever(bench, monkeypatch, code):
     bench.make({"d/f": b"x" * 3000})
     real, calls = os.open, []

@@ -1,0 +1,51 @@
+"""Makes bash excuse a stage that dies of SIGPIPE only if a later stage of its pipeline had stopped reading.
+
+No exit status tells `yes | head` from a dump that lost its server on the way into gzip. So each stage but the last is
+wrapped in a subshell, which still holds the pipe when the stage has died, and can ask whether it has a reader.
+"""
+
+import re
+
+# A pipe without a reader is "ready" at its writing end.
+_EXCUSE = "_cut_short() { local s=$?; ((s == 141)) && read -t 0 -u 1 && return 0; return $s; }; "
+_QUOTED = r"""\\.|\$'(?:\\.|[^'\\])*'|'[^']*'|\$\{[^{}"'`]*\}"""
+_DOUBLE_QUOTED = r"""\"(?:\\.|\$\([^()"`]*\)|\$\{[^{}"`]*\}|\$(?![({])|[^"\\`$])*\""""
+_TOKEN = re.compile(
+    r"(?P<blank>[ \t]+|\\\n|#[^\n]*)"
+    r"|(?P<unknown><<(?!<)|\(\(|(?:case|coproc|function|\[\[)(?=\s))"
+    r"|(?P<separator>&&|\|\||&(?!>)|[;\n])"
+    r"|(?P<pipe>\|&?)"
+    r"|(?P<bracket>[()])"
+    rf"""|(?P<word><<<|[<>]&|>\||&>|[<>]|(?:{_QUOTED}|{_DOUBLE_QUOTED}|\$(?![{{'])|[^\s|&;()<>"'`\\$])+)"""
+    r"|.",
+    re.DOTALL,
+)
+_OPENERS, _CLOSERS = {"{", "if", "for", "while", "until", "select"}, {"}", "fi", "done"}
+_PREFIXES = {"then", "elif", "else", "do", "!", "time"}
+
+
+def excusing_cut_stages(command: str) -> str:
+    """A command with syntax that is not known here, such as a here-document, comes back as it is."""
+    starts: list[int | None] = [None]  # of the stage under way, at each depth of nesting
+    inserts: list[tuple[int, str]] = []
+    for token in _TOKEN.finditer(command):
+        kind, text, start = token.lastgroup, token[0], starts[-1]
+        keyword = text if start is None or kind == "bracket" else ""
+        if kind in (None, "unknown") or (kind == "pipe" and start is None):
+            return command
+        if kind == "pipe" and start is not None:
+            inserts += (start, "{ ( "), (token.start(), " ); _cut_short; } ")
+        if kind in ("pipe", "separator") or keyword in _PREFIXES:
+            starts[-1] = None
+        elif keyword == ")" or keyword in _CLOSERS:
+            starts.pop()
+            if not starts:
+                return command
+        elif kind != "blank":
+            starts[-1] = token.start() if start is None else start
+            starts += [None] * (keyword == "(" or keyword in _OPENERS)
+    if len(starts) > 1 or not inserts:
+        return command
+    for at, text in sorted(inserts, reverse=True):
+        command = command[:at] + text + command[at:]
+    return _EXCUSE + command

@@ -1,0 +1,63 @@
+"""Small files are read once, when they are listed, so that a status file which keeps changing spoils no send."""
+
+import heapq
+import os
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+
+from ..metadata.entries import FILE, Entries
+from . import disk
+
+MAX_FILE_BYTES = 256 << 10
+MAX_FILES, MAX_BYTES = 1024, 16 << 20
+_TRIES = 3
+
+Snapshots = dict[bytes, bytes]  # the content of some files, by their sent paths
+
+
+class SmallFiles:
+    """The most recently changed, as those are the likeliest to change again."""
+
+    def __init__(self) -> None:
+        self._newest: list[tuple[int, int]] = []  # a heap of ctimes and entries
+
+    def note(self, index: int, status: os.stat_result) -> None:
+        if status.st_size <= MAX_FILE_BYTES and status.st_nlink <= 1:
+            push = heapq.heappush if len(self._newest) < MAX_FILES else heapq.heappushpop
+            push(self._newest, (status.st_ctime_ns, index))
+
+    def renumber(self, new_index: Callable[[int], int]) -> None:
+        self._newest = [(changed, new_index(index)) for changed, index in self._newest]
+
+    def read(
+        self, entries: Entries, locate: Callable[[bytes], bytes], *, relist: bool
+    ) -> Iterator[tuple[int, bytes]]:
+        """With `relist`, an entry takes the size and mtime of a file that has changed since the listing."""
+        room = MAX_BYTES
+        for _, index in sorted(self._newest, reverse=True):
+            if entries.sizes[index] <= room and (found := _read(locate(entries.path(index)))):
+                data, mtime_ns = found
+                if relist or (len(data), mtime_ns) == (entries.sizes[index], entries.mtimes[index]):
+                    entries.sizes[index], entries.mtimes[index] = len(data), mtime_ns
+                    room -= len(data)
+                    yield index, data
+
+
+def _read(path: bytes) -> tuple[bytes, int] | None:
+    """The bytes and mtime of a file that stood still while it was read."""
+    for _ in range(_TRIES):
+        with suppress(OSError), disk.opened(path) as descriptor:
+            before = os.fstat(descriptor)
+            if disk.kind_of(before) != FILE or before.st_size > MAX_FILE_BYTES:
+                return None
+            data, after = os.read(descriptor, before.st_size + 1), os.fstat(descriptor)
+            if len(data) == before.st_size == after.st_size and before.st_mtime_ns == after.st_mtime_ns:
+                return data, disk.clamped_mtime(after)
+    return None
+
+
+def fill(snapshots: Snapshots, path: bytes, view: memoryview, offset: int) -> bool:
+    """False if that file has none."""
+    if (data := snapshots.get(path)) is not None:
+        view[:] = memoryview(data)[offset : offset + len(view)]
+    return data is not None
