@@ -1,8 +1,9 @@
 """Sending while hashing, and small changes through a channel, with the real commands on loopback.
 
-python benchmarks/channels.py early|update [--help]
+python benchmarks/channels.py early|update|soak [--help]
 """
 
+import asyncio
 import os
 import shutil
 import time
@@ -13,6 +14,8 @@ from statistics import median
 import click
 from lab import Hosts
 from trees import Peer, make_tree
+
+from shiftcast.node import Options, send
 
 
 @click.group(help=__doc__)
@@ -82,6 +85,58 @@ def update(hosts: Hosts, files: int, followers: int, keep: Path | None) -> None:
             *(f"{each:.2f}" for each in times),
             flush=True,
         )
+
+
+@main.command()
+@click.option("--versions", default=1000)
+@click.option("--megabytes", default=8, help="About the size of the file that each version replaces.")
+@click.pass_obj
+def soak(hosts: Hosts, versions: int, megabytes: int) -> None:
+    """The memory, disk and descriptors of three followers and their sender, after 50 versions and at the end."""
+    asyncio.run(_soak(hosts, versions, megabytes))
+
+
+async def _soak(hosts: Hosts, versions: int, megabytes: int) -> None:
+    tree = make_tree(hosts.folder / "tree", 200, 1000)
+    outs = [hosts.folder / f"out-{each}" for each in range(3)]
+    async with send(tree, channel=hosts.folder / "channel", options=Options(listen="127.0.0.1:0")) as sender:
+        peers = [Peer(hosts, "get", sender.ticket, out, "--follow", "--delete") for out in outs]
+        pids, usage = [*(peer.process.pid for peer in peers), os.getpid()], {}
+        for version in range(1, versions + 1):
+            for peer in peers:
+                while (await asyncio.to_thread(peer.until, "complete"))["version"] < version:
+                    pass
+            if version in (50, versions):
+                usage[version] = [
+                    _usage(pid, folder) for pid, folder in zip(pids, [*outs, tree], strict=True)
+                ]
+                if any(
+                    (out / "tree/weights").read_bytes() != (tree / "weights").read_bytes() for out in outs
+                ):
+                    raise ValueError(f"a copy of version {version} differs")
+            if version < versions:
+                (tree / "weights").write_bytes(os.urandom(megabytes * 10**6 + version))
+                (tree / f"step-{version - 1}").unlink(missing_ok=True)
+                (tree / f"step-{version}").write_text(str(version))
+                await sender.publish()
+    names = ["follower 1", "follower 2", "follower 3", "sender"]
+    for name, early, late in zip(names, usage[50], usage[versions], strict=True):
+        print(
+            f"{name}:",
+            "; ".join(
+                f"{key} {early[key]:.1f} to {late[key]:.1f} ({late[key] / early[key]:.2f})" for key in early
+            ),
+        )
+
+
+def _usage(pid: int, folder: Path) -> dict[str, float]:
+    status = dict(line.split(":", 1) for line in Path(f"/proc/{pid}/status").read_text().splitlines())
+    return {
+        "resident MiB": int(status["VmRSS"].split()[0]) / 1024,
+        "peak MiB": int(status["VmHWM"].split()[0]) / 1024,
+        "disk MiB": sum(path.lstat().st_blocks for path in folder.rglob("*")) / 2048,
+        "descriptors": len(os.listdir(f"/proc/{pid}/fd")),
+    }
 
 
 if __name__ == "__main__":

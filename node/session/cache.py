@@ -44,6 +44,8 @@ class Cache:
 
     async def close(self) -> None:
         await asyncio.to_thread(self._workers.shutdown, cancel_futures=True)
+        for held in (self._partials, self._resident, self._recent):
+            held.clear()
 
     def keep(self, keep: Keep) -> None:
         if (partial := self._partials.get(keep.generation)) is None:

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gc
 import random
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
@@ -31,6 +32,7 @@ SAVE_SECONDS = 5.0
 # With no data for this long, a superseded version is given up: beside the source or a relay, and elsewhere.
 SERVED_STALL_SECONDS, STALL_SECONDS = 20.0, 4.0
 STALL_POLL_SECONDS = 0.1
+COLLECTING_SHARE = 1 / 50  # of the time, at most
 
 
 @dataclass(eq=False)
@@ -73,6 +75,7 @@ class Subscription:
         self._fields: dict[str, Any] = {}
         self._saving = asyncio.Lock()
         self._warned = False
+        self._collect_at = 0.0
         self._cleanup = session.cleanup.enter_context(contextlib.ExitStack())
 
     async def recall(self) -> None:
@@ -112,6 +115,7 @@ class Subscription:
         """
         session = self._session
         await self._leave(leave)
+        self._collect_garbage()
         self._current, mark, metainfo = self.versions.newest, self.versions.mark, self.versions.metainfo()
         assert self._current
         session.handshaker.enter(mark, keep=finishing)
@@ -136,6 +140,12 @@ class Subscription:
             session.contacts = [each for each in session.known_contacts() if each.peer != source]
             await leave(Swarm(session, self.mark, driver, self._cleanup.pop_all()))
             session.began = time.monotonic()
+
+    def _collect_garbage(self) -> None:
+        """A swarm's objects are few, large and in cycles. Python counts objects, and would let many pile up."""
+        if (began := time.monotonic()) >= self._collect_at:
+            gc.collect()
+            self._collect_at = began + (time.monotonic() - began) / COLLECTING_SHARE
 
     async def superseded(self) -> None:
         await self.versions.newer_than(self.mark)
