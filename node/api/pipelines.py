@@ -13,7 +13,7 @@ _DOUBLE_QUOTED = r"""\"(?:\\.|\$\([^()"`]*\)|\$\{[^{}"`]*\}|\$(?![({])|[^"\\`$])
 _TOKEN = re.compile(
     r"(?P<blank>[ \t]+|\\\n|#[^\n]*)"
     r"|(?P<unknown><<(?!<)|\(\(|(?:case|coproc|function|\[\[)(?=\s))"
-    r"|(?P<separator>&&|\|\||&(?!>)|[;\n])"
+    r"|(?P<separator>&&|\|\||&(?!>)|[;\n]|\(\))"  # the last comes before a function's body
     r"|(?P<pipe>\|&?)"
     r"|(?P<bracket>[()])"
     rf"""|(?P<word><<<|[<>]&|>\||&>|[<>]|(?:{_QUOTED}|{_DOUBLE_QUOTED}|\$(?![{{'])|[^\s|&;()<>"'`\\$])+)"""

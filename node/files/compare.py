@@ -98,8 +98,9 @@ class Comparison:
             self.actions[index], self._vouched[index] = REPLACED, 0
 
     def _can_write_beside(self, index: int, final: bytes) -> bool:
-        """A read-only folder of a mirror is opened for the moment."""
-        home = os.path.dirname(final)
+        """A read-only folder of a mirror is opened for the moment. Only a dry run finds no folder at all."""
+        if not os.path.lexists(home := os.path.dirname(final)):
+            return True
         return os.access(home, os.W_OK | os.X_OK) or (
             self.mirrors_modes and self.entries.depths[index] > 0 and permissions.is_ours(os.stat(home))
         )

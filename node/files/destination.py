@@ -107,6 +107,8 @@ class Destination:
 
     def _prepare(self, counter: ProgressCounter) -> None:
         stage = self._stage
+        if self._is_in_place(counter):
+            return
         self._drop_remains()
         self._claim_folder(counter)
         while self.manifest.is_draft and not self.is_vacant():  # the lock's last holder has filled it
@@ -139,6 +141,20 @@ class Destination:
         reuse.draw_on_old_files(lambda: plan.extras if plan else Extras(comparison))
         for generation in reuse.verified_generations(self.write):
             self._whole[generation] = 1
+
+    def _is_in_place(self, counter: ProgressCounter) -> bool:
+        """A version that is only published again, as by a restarted sender, needs no stage and no room."""
+        ledger, manifest = self._ledger, self.manifest
+        if not (ledger and ledger.rules and ledger.has_placed(manifest.entries)):
+            return False
+        self._comparison = Comparison(manifest, self._folder, self._policy, ledger.rules, counter, ledger)
+        if any(UpdatePlan(self._comparison).changes()):
+            return False
+        self._whole[:], self._finished = b"\1" * len(self._whole), True
+        self.update = Update(
+            manifest, Reuse(manifest, self._comparison, self._stage, counter), self._whole, self.write
+        )
+        return True
 
     def _drop_remains(self) -> None:
         """Stages with no state; and on a disk too full for us to begin, the older versions' too."""
@@ -335,7 +351,7 @@ class Destination:
             self._warn(str(disk.failure("remove", self._stage.path, error, "it can be deleted")))
         placer.align_kept()
         if self._ledger:
-            self._ledger.settle(path for _, path in self._comparison.arrivals())
+            self._ledger.settle((path for _, path in self._comparison.arrivals()), self._comparison.rules)
         if remark := plan.remark():
             self._warn(remark)
 

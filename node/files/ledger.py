@@ -18,6 +18,8 @@ from ..errors import ShiftcastError
 from ..metadata.entries import DIGEST_BYTES, FILE, LINK, Entries
 from ..metadata.manifest import Manifest
 from . import disk, durability
+from .inheritance import fingerprint
+from .names import Rules
 from .stored import read_state
 
 _FIRST_LINE = b"shiftcast ledger 1\n"
@@ -42,6 +44,7 @@ class Ledger:
         self._others: dict[bytes, set[_Mark]] = {}  # dropped from the channel, or perhaps not replaced yet
         self._before: Sequence[int] = ()  # for each coming entry, the placed one of that path
         self._dropped: list[int] = []
+        self.rules: Rules | None = None  # of the destination, once this process has placed a version
         self._settled_ns = 0
         self._loaded = False
 
@@ -69,6 +72,11 @@ class Ledger:
                 at, old = at + 1, next(olds)
             same[index] = before != _NONE and new == old and new[0] == FILE
         return same
+
+    def has_placed(self, entries: Entries) -> bool:
+        """Whether the last version that this process placed had the same names and files."""
+        alike = self._settled_ns and self._placed.digests == entries.digests
+        return bool(alike and fingerprint(self._placed) == fingerprint(entries))
 
     def is_untouched(self, index: int, status: os.stat_result) -> bool:
         """Whether this process placed what is at a coming entry's path, and nothing has changed it since."""
@@ -108,7 +116,8 @@ class Ledger:
         others = [(path, list(marks)) for path, marks in self._others.items()]
         durability.replace_file(self._path, _FIRST_LINE + msgpack.packb((manifest.encode(), others)))
 
-    def settle(self, arrivals: Iterable[bytes]) -> None:
+    def settle(self, arrivals: Iterable[bytes], rules: Rules) -> None:
+        self.rules = rules
         for path in arrivals if self._others else ():
             self._others.pop(path, None)
         self._settled_ns = time.time_ns()

@@ -18,6 +18,7 @@ from shiftcast.node.cli import cli
 from shiftcast.node.options import Options
 from support.fleet import Fleet, same, script
 from support.inprocess import eventually, local, random_file
+from support.trees import make, snapshot
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="the hosts need a POSIX shell")
 SIZE = 2_000_000
@@ -189,3 +190,22 @@ async def test_a_stray_word_among_the_options_of_get_is_refused(fleet, source):
     with pytest.raises(PushError, match="/big is none"):
         await push(source, "a:", rsh=fleet.rsh, options=local(), get_args=["--overwrite", "/big"])
     assert not (home / "model").exists()
+
+
+async def test_a_mirror_is_previewed_limited_and_counted_and_keeps_what_is_excluded(swarm, fleet, source):
+    copy = make(fleet.add("a") / "srv/model", {"uploads/photo": b"mine", "stale": b""})
+
+    def pushing(**flags):
+        return swarm.add(push, source, "a:srv", rsh=fleet.rsh, delete=True, exclude=["uploads/"], **flags)
+
+    before = snapshot(copy.parent)
+    assert await (looker := pushing(dry_run=True)).wait() == {}
+    assert ("a", "remove", "model/stale") in [
+        (each.host, each.action, each.path) for each in looker.seen("planned")
+    ]
+    assert snapshot(copy.parent) == before
+    with pytest.raises(PushError, match="--max-delete is 0"):
+        await pushing(max_delete=0).wait()
+    await (pusher := pushing()).wait()
+    assert pusher.seen("host_done")[0].removed_files == pusher.seen("pushed")[0].removed_files == 1
+    assert sorted(os.listdir(copy)) == ["sub", "uploads"]

@@ -1,6 +1,7 @@
 """The receivers that a channel's sender does not leave behind: on a version that is superseded, or when it stops."""
 
 import asyncio
+import math
 import time
 from typing import NoReturn
 
@@ -108,7 +109,12 @@ class Stragglers:
         if any(each.is_relay for each in neighbours):
             awaited |= reports.keys()
         awaited -= {each.peer for each in neighbours if each.finished}
-        return awaited - {each.peer for each in reports.values() if each.finished or each.position == GONE}
+        size = peer.layout.plan.content_size or math.inf  # one that has it all may still wait for its hook
+        return awaited - {
+            each.peer
+            for each in reports.values()
+            if each.finished or each.position == GONE or each.done_bytes >= size
+        }
 
 
 def _draws(swarm: Swarm) -> bool:
