@@ -80,7 +80,9 @@ spec:
           volumeMounts:
             - {name: content, mountPath: /content, readOnly: true}
             - {name: channel, mountPath: /channel}
+            - {name: spool, mountPath: /tmp}
       volumes:
+        - {name: spool, emptyDir: {}}
         - name: content
           persistentVolumeClaim: {claimName: shiftcast-content, readOnly: true}
   volumeClaimTemplates:

@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import os
-import tempfile
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from dataclasses import dataclass, field
@@ -242,10 +241,9 @@ class Publication:
         except OSError as error:
             if not self._cannot_spool:
                 self._cannot_spool = True
-                place = printable(tempfile.gettempdir())
                 self._session.emit(
                     events.Warned(
-                        f"slow followers may finish no version, as its changes cannot be copied to {place}: "
+                        f"slow followers may finish no version, as its changes cannot be copied aside: "
                         f"{reason_for(error)}; set TMPDIR to a folder with more room"
                     )
                 )
