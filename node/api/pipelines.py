@@ -12,7 +12,7 @@ _QUOTED = r"""\\.|\$'(?:\\.|[^'\\])*'|'[^']*'|\$\{[^{}"'`]*\}"""
 _DOUBLE_QUOTED = r"""\"(?:\\.|\$\([^()"`]*\)|\$\{[^{}"`]*\}|\$(?![({])|[^"\\`$])*\""""
 _TOKEN = re.compile(
     r"(?P<blank>[ \t]+|\\\n|#[^\n]*)"
-    r"|(?P<unknown><<(?!<)|\(\(|(?:case|coproc|function|\[\[)(?=\s))"
+    r"|(?P<unknown><<(?!<)|\(\(|time\s+-|(?:case|coproc|function|\[\[)(?=\s))"
     r"|(?P<separator>&&|\|\||&(?!>)|[;\n]|\(\))"  # the last comes before a function's body
     r"|(?P<pipe>\|&?)"
     r"|(?P<bracket>[()])"
@@ -28,11 +28,14 @@ def excusing_cut_stages(command: str) -> str:
     """A command with syntax that is not known here, such as a here-document, comes back as it is."""
     starts: list[int | None] = [None]  # of the stage under way, at each depth of nesting
     inserts: list[tuple[int, str]] = []
+    closed = False  # the last token ended a compound command, or a substitution
     for token in _TOKEN.finditer(command):
         kind, text, start = token.lastgroup, token[0], starts[-1]
         keyword = text if start is None or kind == "bracket" else ""
-        if kind in (None, "unknown") or (kind == "pipe" and start is None):
+        ambiguous = not keyword and (text == "do" or (closed and text in _PREFIXES | _CLOSERS))
+        if ambiguous or kind in (None, "unknown") or (kind == "pipe" and start is None):
             return command
+        closed = closed if kind == "blank" else keyword == ")" or keyword in _CLOSERS
         if kind == "pipe" and start is not None:
             inserts += (start, "{ ( "), (token.start(), " ); _cut_short; } ")
         if kind in ("pipe", "separator") or keyword in _PREFIXES:

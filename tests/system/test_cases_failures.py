@@ -75,7 +75,9 @@ def test_a_source_that_changes_fails_at_both_ends_by_name(tmp_path, peers, data,
 
 
 def test_a_change_to_bytes_already_sent_is_noticed_but_a_touch_or_an_append_is_harmless(tmp_path, peers):
-    tree = make(tmp_path / "tree", {"a-log": b"line", "b-touched": b"same", "c-edited": b"old"})
+    tree = make(
+        tmp_path / "tree", {name: noise(300_000, name) for name in ("a-log", "b-touched", "c-edited")}
+    )
     sender = peers.start("send", tree)
     fetch(peers, sender, tmp_path / "to")
     with (tree / "a-log").open("ab") as log:

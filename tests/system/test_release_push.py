@@ -68,3 +68,12 @@ def test_hosts_of_two_versions_that_share_a_folder_fetch_one_copy(source, tmp_pa
 def test_a_push_asks_to_upgrade_a_host_that_runs_the_first_release(source, tmp_path):
     (failed,) = printed(fleet_of(tmp_path, host=FIRST).push(source, "host:", "--json"), "host_failed")
     assert side_to_upgrade(failed["reason"]) == "the other"
+
+
+def test_a_released_host_that_would_remove_what_is_excluded_is_told_to_upgrade(source, tmp_path):
+    fleet = fleet_of(tmp_path, host=SECOND)
+    home = make(fleet.folder / "host", {"model/uploads/photo": b"mine"})
+    done = fleet.push(source, "host:", "--delete", "--exclude", "uploads/")
+    assert done.returncode == 1 and "upgrade the host" in done.stderr
+    assert fleet.push(source, "host:", "--exclude", "uploads/").returncode == 0
+    assert (home / "model/uploads/photo").exists() and (home / "model/weights").exists()

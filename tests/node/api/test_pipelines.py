@@ -62,6 +62,9 @@ def test_any_other_death_is_one(command, tmp_path):
         "echo a | cat & wait; false || echo b 2>&1 | cat",
         "a=(if done); for x in ${a[@]} fi; do echo $x | cat; done | sort",
         "echo a \\\n | cat; (exit 3) | cat; echo ${PIPESTATUS[@]}",
+        "if (true) then echo a | cat; fi; echo $(echo b) then c | cat",
+        "set a b; for x do echo $x | cat; done",
+        "time -p echo a | cat",
         "echo {a,b} } | cat; | cat",
     ],
 )
