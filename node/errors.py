@@ -12,6 +12,8 @@ class TicketError(ShiftcastError):
 class SourceChangedError(ShiftcastError):
     """A file no longer holds the bytes that were hashed."""
 
+    finding = ""  # the message without its advice, which does not fit a channel
+
 
 class AllBusyError(ShiftcastError):
     """Every watched file is still being written, so there is nothing to publish yet."""

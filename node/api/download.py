@@ -3,6 +3,7 @@
 import asyncio
 import os
 from collections import Counter
+from collections.abc import Container
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -46,7 +47,10 @@ class Download:
         resumed: Resumed | None = None,
         *,
         patient: bool = False,
+        muted: Container[str] = (),
     ) -> None:
+        self.warnings: set[str] = set()  # of the destination; those that are `muted` are not emitted
+        self._muted = muted
         self._session = session
         self._target = target
         self._resumed = resumed
@@ -119,6 +123,11 @@ class Download:
         driver, storage, resumed = self.driver, self._storage, self._resumed
         manifest = await (restore(driver, storage, resumed) if resumed else fetch_manifest(driver, storage))
 
+        def warn(message: str) -> None:
+            self.warnings.add(message)
+            if message not in self._muted:
+                loop.call_soon_threadsafe(session.emit, events.Warned(message))
+
         def say_waiting(message: str) -> None:
             loop.call_soon_threadsafe(session.emit, events.Waiting(message))
 
@@ -128,7 +137,7 @@ class Download:
             target.folder,
             target.policy,
             ledger=target.ledger,
-            warn=session.warn_from_thread(),
+            warn=warn,
             say_waiting=say_waiting,
         )
         return self._destination

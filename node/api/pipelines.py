@@ -2,6 +2,7 @@
 
 No exit status tells `yes | head` from a dump that lost its server on the way into gzip. So each stage but the last is
 wrapped in a subshell, which still holds the pipe when the stage has died, and can ask whether it has a reader.
+The stage runs in the background of that: `||` straight after it would switch `set -e` off inside it.
 """
 
 import re
@@ -9,14 +10,18 @@ import re
 # A pipe without a reader is "ready" at its writing end.
 _EXCUSE = "_cut_short() { local s=$?; ((s == 141)) && read -t 0 -u 1 && return 0; return $s; }; "
 _QUOTED = r"""\\.|\$'(?:\\.|[^'\\])*'|'[^']*'|\$\{[^{}"'`]*\}"""
-_DOUBLE_QUOTED = r"""\"(?:\\.|\$\([^()"`]*\)|\$\{[^{}"`]*\}|\$(?![({])|[^"\\`$])*\""""
+_ARITHMETIC, _BACKTICKS = r"\(\((?:[^()]|\([^()]*\))*\)\)", r"`(?:\\.|[^`\\])*`"
+_DOUBLE_QUOTED = (
+    rf"""\"(?:\\.|\${_ARITHMETIC}|{_BACKTICKS}|\$\([^()"`]*\)|\$\{{[^{{}}"`]*\}}|\$(?![({{])|[^"\\`$])*\""""
+)
 _TOKEN = re.compile(
     r"(?P<blank>[ \t]+|\\\n|#[^\n]*)"
+    rf"|(?P<test>{_ARITHMETIC}|\[\[\s.*?\s\]\](?![^\s;&|)]))"
     r"|(?P<unknown><<(?!<)|\(\(|time\s+-|(?:case|coproc|function|\[\[)(?=\s))"
     r"|(?P<separator>&&|\|\||&(?!>)|[;\n]|\(\))"  # the last comes before a function's body
     r"|(?P<pipe>\|&?)"
     r"|(?P<bracket>[()])"
-    rf"""|(?P<word><<<|[<>]&|>\||&>|[<>]|(?:{_QUOTED}|{_DOUBLE_QUOTED}|\$(?![{{'])|[^\s|&;()<>"'`\\$])+)"""
+    rf"""|(?P<word><<<|[<>]&|>\||&>|[<>]|(?:{_QUOTED}|{_BACKTICKS}|\${_ARITHMETIC}|{_DOUBLE_QUOTED}|\$(?![{{'])|[^\s|&;()<>"'`\\$])+)"""
     r"|.",
     re.DOTALL,
 )
@@ -35,9 +40,9 @@ def excusing_cut_stages(command: str) -> str:
         ambiguous = not keyword and (text == "do" or (closed and text in _PREFIXES | _CLOSERS))
         if ambiguous or kind in (None, "unknown") or (kind == "pipe" and start is None):
             return command
-        closed = closed if kind == "blank" else keyword == ")" or keyword in _CLOSERS
+        closed = closed if kind == "blank" else kind == "test" or keyword == ")" or keyword in _CLOSERS
         if kind == "pipe" and start is not None:
-            inserts += (start, "{ ( "), (token.start(), " ); _cut_short; } ")
+            inserts += (start, "{ ( "), (token.start(), " ) <&0 & wait $! || _cut_short; } ")
         if kind in ("pipe", "separator") or keyword in _PREFIXES:
             starts[-1] = None
         elif keyword == ")" or keyword in _CLOSERS:

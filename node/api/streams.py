@@ -15,6 +15,7 @@ from ..net.versions import Versions
 from ..options import Multicast, Options, check_multicast
 from ..session.receiver import conclude, linger
 from ..session.sender import Sender, check_receivers, publishing, relay_contacts
+from ..session.session import Session
 from ..session.subscription import await_stall
 from ..streams.feed import Feed
 from ..streams.reader import Reader
@@ -89,7 +90,7 @@ async def get_stream(
         reader = Reader(session, metainfo)
         if versions:
             session.handshaker.stay_behind()
-            session.tasks.create_task(_fail_when_superseded(reader, versions, versions.mark))
+            session.tasks.create_task(_fail_when_superseded(session, reader, versions, versions.mark))
         try:
             yield reader
         finally:
@@ -99,9 +100,11 @@ async def get_stream(
             await linger(reader.driver)
 
 
-async def _fail_when_superseded(reader: Reader, versions: Versions, mark: HaveVersion) -> None:
+async def _fail_when_superseded(
+    session: Session, reader: Reader, versions: Versions, mark: HaveVersion
+) -> None:
     await versions.newer_than(mark)
-    await await_stall(reader.driver, lambda: not reader.ended)
+    await await_stall(session, reader.driver, lambda: not reader.ended)
     if not reader.ended:
         reader.driver.fail(
             ShiftcastError("the sender published again before this version was through; start again")

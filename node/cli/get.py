@@ -49,7 +49,7 @@ if TYPE_CHECKING:
     "--in-place",
     is_flag=True,
     group=DESTINATION,
-    help="Mirror file by file, for a folder that a server or a mount holds open.",
+    help="With --delete: update file by file, for a folder that a server or a mount holds open.",
 )
 @option(
     "--dry-run",

@@ -63,6 +63,13 @@ class Option(click.Option):
 class Command(click.Command):
     """Lists its options in groups, the common ones first."""
 
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        try:
+            return super().parse_args(ctx, args)
+        except click.NoSuchOption as error:  # whoever typed --exclude does not want this one
+            error.possibilities = [each for each in error.possibilities or () if each != "--delete-excluded"]
+            raise
+
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         options = [param for param in self.get_params(ctx) if isinstance(param, click.Option)]
         for group in GROUPS:

@@ -20,7 +20,9 @@ Locate = Callable[[Extent], Sequence[bytes]]
 
 
 def changed(path: bytes, how: str) -> SourceChangedError:
-    return SourceChangedError(f"{printable(path)} {how} during the transfer; start again once it is at rest")
+    error = SourceChangedError(f"{printable(path)} {how} during the transfer; start again once it is at rest")
+    error.finding = f"{printable(path)} {how}"
+    return error
 
 
 def clearing_gaps(extents: Iterable[Extent], view: memoryview) -> Iterator[Extent]:

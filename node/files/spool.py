@@ -10,7 +10,7 @@ from itertools import count
 from blake3 import blake3
 
 from ...codec import pool
-from ..metadata.manifest import MAX_GENERATION_BYTES, Manifest
+from ..metadata.manifest import HASH_BYTES, MAX_GENERATION_BYTES, Manifest
 from . import disk
 
 _SHARE = 1 / 2  # of the free space, that one version may take
@@ -19,11 +19,11 @@ _SHARE = 1 / 2  # of the free space, that one version may take
 class Spool:
     """Slots in one temporary file, which has no name and so goes with the process. Thread-safe, and it all blocks.
 
-    What `baseline` holds is taken to stay as it is, and is never copied.
+    Generations with the `stable` hashes, end to end, are taken to stay as they are, and are never copied.
     """
 
-    def __init__(self, baseline: Manifest) -> None:
-        self._stable = set(_hashes(baseline))
+    def __init__(self, stable: bytes) -> None:
+        self._stable = {stable[at : at + HASH_BYTES] for at in range(0, len(stable), HASH_BYTES)}
         self._file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
         self._slots: dict[bytes, int] = {}
         self._lock = threading.Lock()

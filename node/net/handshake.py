@@ -1,8 +1,6 @@
 """Exchanges hellos on each new link, gets the metainfo from whoever has it, and hands the link on."""
 
 import asyncio
-import math
-import time
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -46,8 +44,9 @@ class Handshaker:
         self.site = ""
         self.closing = False
         self.versions: Versions | None = None
-        self.outrun_at = -math.inf  # when a peer last said that it keeps a version
-        self.missed_at = -math.inf  # and when that was one which we had left
+        # Told of each peer that keeps a version, and whether that is an earlier one which we have left.
+        self.on_keeper: Callable[[bytes, bool], None] = lambda peer, has_missed: None
+        self.is_forsaken = False  # the source has left the version that we keep
         self._stays_behind = False  # no later version will be attached for now
         self._entering: tuple[m.HaveVersion, bool] | None = None
         self._kept: dict[m.HaveVersion, Callable[[Established], None]] = {}
@@ -64,6 +63,7 @@ class Handshaker:
     def enter(self, mark: m.HaveVersion, *, keep: bool) -> None:
         """The version that is attached next. With `keep` it gets links even once superseded, until `leave`."""
         self._entering, self._attached, self._stays_behind = (mark, keep), None, False
+        self.is_forsaken = False
 
     def leave(self, mark: m.HaveVersion) -> None:
         self._kept.pop(mark, None)
@@ -158,7 +158,7 @@ class Handshaker:
                         hello = hello._replace(need=Need.NONE, statuses=b"")
                     self.has_metainfo.set()
                     return Established(
-                        link, hello, dialled, self._in_common(kept, hello) or max(ours, theirs)
+                        link, hello, dialled, self._in_common(kept, hello, link.peer) or max(ours, theirs)
                     )
                 if lacks_metainfo and (dialled or not hello.wants_metainfo):
                     self._take_metainfo(await link.receive())
@@ -171,12 +171,14 @@ class Handshaker:
             link.abort("the handshake failed")
             raise
 
-    def _in_common(self, kept: tuple[m.HaveVersion, ...], hello: m.Hello) -> m.HaveVersion | None:
-        common = max((each for each in kept if each in hello.kept), default=None)
-        if hello.kept:
-            self.outrun_at = time.monotonic()
-            if not common and self._attached and max(hello.kept) < self._attached:
-                self.missed_at = self.outrun_at
+    def _in_common(
+        self, kept: tuple[m.HaveVersion, ...], hello: m.Hello, peer: bytes
+    ) -> m.HaveVersion | None:
+        common, attached = max((each for each in kept if each in hello.kept), default=None), self._attached
+        if hello.kept and attached and self.metainfo:
+            self.on_keeper(peer, not common and max(hello.kept) < attached)
+            is_source = peer == self.metainfo.plan.source
+            self.is_forsaken |= is_source and not common and attached in kept and max(hello.kept) > attached
         return common
 
     def _take_metainfo(self, message: m.Message) -> None:

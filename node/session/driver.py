@@ -10,7 +10,7 @@ from ...overlay import messages as m
 from ...overlay.layout import Kind
 from ...overlay.peer import Peer
 from .. import events
-from ..errors import ShiftcastError
+from ..errors import ShiftcastError, SourceChangedError
 from ..net.connector import Unreachable
 from ..net.handshake import Established, Handshaker
 from ..net.link import Link
@@ -307,4 +307,5 @@ class Driver:
         self.wake()
         if not self.lost:
             self.lost = error
-            self._emit(events.Warned(f"no longer serving what has changed here: {error}"))
+            cause = error.finding if isinstance(error, SourceChangedError) else error
+            self._emit(events.Warned(f"no longer serving what has changed here: {cause}"))

@@ -31,7 +31,7 @@ TICK_SECONDS, RETRY_SECONDS, CHECK_SECONDS = 0.5, 3.0, 30.0
 SAVE_SECONDS = 5.0
 # With no data for this long, a superseded version is given up: beside the source or a relay, and elsewhere.
 SERVED_STALL_SECONDS, STALL_SECONDS = 20.0, 4.0
-STALL_POLL_SECONDS = 0.1
+STALL_POLL_SECONDS, PAUSE_SECONDS = 0.1, 0.3  # after the latter, the source is asked
 COLLECTING_SHARE = 1 / 50  # of the time, at most
 
 
@@ -53,14 +53,35 @@ class Swarm:
         self.session.earlier_traffic += self.driver.traffic
 
 
-async def await_stall(driver: Driver, stays: Callable[[], bool]) -> None:
+async def await_stall(session: Session, driver: Driver, stays: Callable[[], bool]) -> None:
     """For a version that is superseded: until nobody serves it, or this peer no longer `stays` for it."""
-    peer, loop = driver.peer, asyncio.get_running_loop()
-    while stays():
-        served = any(each.is_source or each.is_relay for each in peer.neighbours.values())
-        if loop.time() - peer.fed_at > (SERVED_STALL_SECONDS if served else STALL_SECONDS):
-            return
-        await asyncio.sleep(STALL_POLL_SECONDS)
+    peer, loop, call_at = driver.peer, asyncio.get_running_loop(), 0.0
+    async with background() as tasks:
+        while stays():
+            starved = loop.time() - peer.fed_at
+            served = any(each.is_source or each.is_relay for each in peer.neighbours.values())
+            if starved > (SERVED_STALL_SECONDS if served else STALL_SECONDS):
+                return
+            if starved > PAUSE_SECONDS and not served:
+                if session.handshaker.is_forsaken:
+                    return
+                if loop.time() >= call_at:  # which brings a link to the source, or word that it has left
+                    call_at = loop.time() + RETRY_SECONDS
+                    tasks.create_task(_call(session, session.origins, Need.STARVING))
+            await asyncio.sleep(STALL_POLL_SECONDS)
+
+
+async def _call(session: Session, contacts: list[m.Contact], need: Need) -> bool:
+    async def call(contact: m.Contact) -> bool:
+        with contextlib.suppress(Unreachable):
+            await session.handshaker.call(contact, need, m.encode(m.Statuses(())))
+            return True
+        return False
+
+    if session.options.neighbours is not None:  # a fixed topology
+        return False
+    async with background() as tasks:
+        return any([await each for each in [tasks.create_task(call(each)) for each in contacts]])
 
 
 class Subscription:
@@ -101,7 +122,7 @@ class Subscription:
             session.meet(self.versions.newest.addresses)  # whoever gave us the version may be behind
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(CATCH_UP_SECONDS):
-                    await self._call(session.origins, Need.NONE)
+                    await _call(session, session.origins, Need.NONE)
         session.tasks.create_task(self._keep_in_touch())
 
     @contextlib.asynccontextmanager
@@ -159,7 +180,7 @@ class Subscription:
             await self.superseded()
             if (driver := self._session.driver) and stays():
                 self._session.handshaker.stay_behind()
-                await await_stall(driver, stays)
+                await await_stall(self._session, driver, stays)
 
         return await unless(given_up(), work)
 
@@ -210,18 +231,6 @@ class Subscription:
                     others := [each for each in session.known_contacts() if each.addresses not in linked]
                 ):
                     calls.append(random.choice(others))
-                reached = await self._call(calls, Need.FEW if few else Need.VISIT)
+                reached = await _call(session, calls, Need.FEW if few else Need.VISIT)
                 pause = min(2 * pause, CHECK_SECONDS if reached and not few else RETRY_SECONDS)
                 due = time.monotonic() + pause * random.uniform(0.5, 1)
-
-    async def _call(self, contacts: list[m.Contact], need: Need) -> bool:
-        async def call(contact: m.Contact) -> bool:
-            with contextlib.suppress(Unreachable):
-                await self._session.handshaker.call(contact, need, m.encode(m.Statuses(())))
-                return True
-            return False
-
-        if self._session.options.neighbours is not None:  # a fixed topology
-            return False
-        async with background() as tasks:
-            return any([await each for each in [tasks.create_task(call(each)) for each in contacts]])

@@ -12,7 +12,7 @@ from types import SimpleNamespace
 import pytest
 
 from shiftcast.node import ShiftcastError, get, get_stream, relay, send
-from shiftcast.node.api.channels import following, publishing, stragglers
+from shiftcast.node.api.channels import following, stragglers
 from shiftcast.node.files import stored
 from shiftcast.node.session import subscription
 from shiftcast.node.session.driver import Driver
@@ -25,7 +25,7 @@ def _quick(monkeypatch):
     monkeypatch.setattr(os, "fsync", lambda descriptor: None)
     monkeypatch.setattr(following, "SCAN_SECONDS", 0.1)
     monkeypatch.setattr(following, "SPACE_POLL_SECONDS", 0.05)
-    monkeypatch.setattr(publishing, "JOINING_SECONDS", 0.8)
+    monkeypatch.setattr(stragglers, "JOINING_SECONDS", 0.8)
     monkeypatch.setattr(subscription, "STALL_SECONDS", 1.0)
 
 
@@ -110,6 +110,20 @@ async def test_a_sender_that_ends_lets_its_followers_finish(swarm, tree, channel
             await sender.publish()
     for follower in followers:
         await has(follower, 3)
+
+
+@pytest.mark.parametrize("pause", [0, 0.5])
+async def test_also_one_whose_version_was_overwritten_under_it(
+    swarm, tree, channel, tmp_path, monkeypatch, pause
+):
+    monkeypatch.setattr(subscription, "STALL_SECONDS", 1000)  # the sender's word must do
+    async with send(tree, channel=channel, options=local(upload_limit=1e6)) as sender:
+        await has(follower := swarm.get(sender.ticket, tmp_path / "out", follow=True), 1)
+        for seed in (1, 2, 3):
+            await asyncio.sleep(pause)
+            make(tree, {"weights": noise(1_500_000, seed)})
+            await sender.publish()
+    await has(follower, 4)
 
 
 async def test_it_does_not_wait_for_ever_for_a_frozen_one(swarm, tree, channel, tmp_path, monkeypatch):

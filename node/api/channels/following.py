@@ -100,7 +100,8 @@ class Follower:
     async def _start(self, metainfo: Metainfo) -> Download:
         session = self._session
         resumed = await asyncio.to_thread(recall, self._target.folder, self._ticket, metainfo)
-        self._download = Download(session, metainfo, self._target, resumed, patient=self._follows)
+        said = self._download.warnings if self._download else ()  # what holds for each version is said once
+        self._download = Download(session, metainfo, self._target, resumed, patient=self._follows, muted=said)
         session.cleanup.callback(self._download.close)
         return self._download
 

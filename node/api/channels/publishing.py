@@ -15,7 +15,6 @@ from ...files.busy import Withhold
 from ...files.inheritance import Hashed, Inheritance, fingerprint
 from ...files.origin import LocalFiles, Origin
 from ...files.source import Source
-from ...files.spool import Spool
 from ...metadata.channel import Channel
 from ...metadata.ticket import Ticket
 from ...options import Multicast
@@ -28,12 +27,10 @@ from ...session.subscription import Subscription
 from ...tasks import blocking, unless
 from ...text import printable, reason_for
 from . import emptying, store
+from .spooling import Spooling
 from .stragglers import TICK_SECONDS, Stragglers
 
 Paths = Sequence[str | os.PathLike[str]]
-
-# For a while after a receiver has called too late for its version, each is left in force long enough to be joined.
-MISSED_SECONDS, JOINING_SECONDS = 30.0, 2.0
 
 
 @dataclass(frozen=True)
@@ -94,8 +91,7 @@ class Publication:
         self._served: _Version | None = None
         self._published = asyncio.Event()  # the newest is not served yet
         self._open: list[_Version] = []  # whose origins are
-        self._spool: Spool | None = None
-        self._cannot_spool = False
+        self._spooling = Spooling(self._stragglers, session.emit)
         self._said: set[str] = set()
         self._cannot_save = False
         session.cleanup.callback(self._close)
@@ -190,7 +186,7 @@ class Publication:
         try:
             if self._newest:  # which goes on being served; and its followers could do nothing with a draft
                 await hashing.finish()
-                await self._spool_if_needed(source, self._newest)
+                await self._spooling.cover(source, [each.content.source for each in self._open])
             content = await Content.of(
                 session, source, hashing, terms.receivers, terms.leave_early, terms.coding, channel.key
             )
@@ -208,6 +204,7 @@ class Publication:
         )
         before, self._newest = self._newest, _Version(content, listing, signed, mounted)
         self._open.append(self._newest)
+        self._spooling.note(source)
         if before and before is not self._served:
             self._close_version(before)
         self._hashed = self._hashed if is_draft else Hashed(source.manifest, inheritance.stamps)
@@ -224,30 +221,14 @@ class Publication:
             emptying.check_not_emptied(source, last.entries, newest.mounted if newest else set())
         return emptying.mounted_folders(source)
 
-    async def _spool_if_needed(self, source: Source, last: _Version) -> None:
-        """Once files have changed under a receiver, and for as long as one is slower than the versions."""
-
-        def copy(progress: Callable[[int, int], None]) -> None:
-            spool = self._spool = self._spool or Spool(last.content.source.manifest)
-            spool.retain([source.manifest, *needed])
-            if wanted:
-                spool.add(source.manifest, source.read, lambda: progress(0, 0))
-
-        wanted, needed = self._stragglers.are_outrun, [each.content.source.manifest for each in self._open]
-        if not self._spool and not (wanted and self._stragglers.have_lost):
-            return
-        try:
-            await blocking(copy)
-        except OSError as error:
-            if not self._cannot_spool:
-                self._cannot_spool = True
-                self._session.emit(
-                    events.Warned(
-                        f"slow followers may finish no version, as its changes cannot be copied aside: "
-                        f"{reason_for(error)}; set TMPDIR to a folder with more room"
-                    )
-                )
-        source.spool = self._spool
+    async def _spool_when_lost(self) -> None:
+        """A receiver that has lost an earlier version will turn to the newest, which was made before we knew."""
+        await self._stragglers.lost.wait()
+        async with self._publishing:
+            sources = [each.content.source for each in self._open]
+            if not sources[-1].manifest.is_draft:
+                with contextlib.suppress(SourceChangedError):
+                    await self._spooling.cover(sources[-1], sources)
 
     async def _keep_hashes(self, content: Content, listing: Listing) -> None:
         channel, path, manifest = self._channel, self._terms.path, content.source.manifest
@@ -279,6 +260,7 @@ class Publication:
         await self.started.wait()
         self._tasks.create_task(subscription.remember_peers())
         self._tasks.create_task(self._stragglers.run())
+        self._tasks.create_task(self._spool_when_lost())
         while version := self._newest:
             self._served = version
             self._published.clear()
@@ -301,8 +283,7 @@ class Publication:
     async def _await_next(self) -> None:
         began = time.monotonic()
         await self._published.wait()
-        if time.monotonic() - self._session.handshaker.missed_at < MISSED_SECONDS:
-            await asyncio.sleep(began + JOINING_SECONDS - time.monotonic())
+        await asyncio.sleep(began + self._stragglers.joining_seconds - time.monotonic())
 
     async def _stop_if_overtaken(self) -> None:
         await unless(self._subscription.versions.rivalled.wait(), self._subscription.superseded())
@@ -344,5 +325,4 @@ class Publication:
     def _close(self) -> None:
         for version in self._open.copy():
             self._close_version(version)
-        if self._spool:
-            self._spool.close()
+        self._spooling.close()

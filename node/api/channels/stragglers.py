@@ -3,6 +3,7 @@
 import asyncio
 import math
 import time
+from collections.abc import Iterable
 from typing import NoReturn
 
 from ....overlay.membership.roster import GONE
@@ -10,12 +11,14 @@ from ....overlay.messages import MAX_KEPT_VERSIONS
 from ... import events
 from ...options import DEFAULT_TIMEOUT
 from ...session.session import Session
-from ...session.subscription import Swarm
+from ...session.subscription import STALL_SECONDS, Swarm
 from ...text import counted
 
 TICK_SECONDS = 0.05
 IDLE_SECONDS = 15.0  # three heartbeats of a receiver that is not our neighbour
-ARRIVAL_SECONDS = 3.0  # for a neighbour in one version's swarm to turn up in the next
+ARRIVAL_SECONDS = STALL_SECONDS + 2  # for a peer in one version's swarm to turn up in the next
+# For a while after a receiver has called too late for its version, each is left in force long enough to be joined.
+MISSED_SECONDS, JOINING_SECONDS = 30.0, 2.0
 OUTRUN_SECONDS = 60.0  # for which a receiver that was outrun is expected again
 PATIENCE_SECONDS = 1.0  # before the wait for receivers is explained
 
@@ -28,17 +31,34 @@ class Stragglers:
         self._earlier: dict[Swarm, float] = {}  # with when each last showed life
         self._expected: dict[bytes, float] = {}  # peers, and until when
         self._adopted = asyncio.Event()
-        self._have_lost = False
+        self.lost = asyncio.Event()  # an earlier version was closed because a file no longer held it
+        self._outrun_at = self._missed_at = -math.inf
+        session.handshaker.on_keeper = self._on_keeper
+
+    def _on_keeper(self, peer: bytes, has_missed: bool) -> None:
+        self._outrun_at = now = time.monotonic()
+        if has_missed:
+            self._missed_at = now
+        self._expect([peer], now)
+
+    def _expect(self, peers: Iterable[bytes], now: float) -> None:
+        self._expected = {peer: until for peer, until in self._expected.items() if until > now}
+        self._expected |= dict.fromkeys(peers, now + ARRIVAL_SECONDS)
+
+    @property
+    def joining_seconds(self) -> float:
+        """The least for which a version should be the newest."""
+        return JOINING_SECONDS if time.monotonic() - self._missed_at < MISSED_SECONDS else 0.0
 
     @property
     def are_outrun(self) -> bool:
         """Some receiver needs longer for a version than the version stays the newest."""
-        return bool(self._earlier) or time.monotonic() - self._session.handshaker.outrun_at < OUTRUN_SECONDS
+        return bool(self._earlier) or time.monotonic() - self._outrun_at < OUTRUN_SECONDS
 
     @property
     def have_lost(self) -> bool:
         """Some receiver has asked for what a file no longer held."""
-        return self._have_lost or any(each.lost for each in self._session.drivers)
+        return self.lost.is_set() or any(each.lost for each in self._session.drivers)
 
     async def adopt(self, swarm: Swarm) -> None:
         self._earlier[swarm] = time.monotonic()
@@ -62,11 +82,10 @@ class Stragglers:
 
     async def _review(self) -> None:
         now = time.monotonic()
-        self._expected = {peer: until for peer, until in self._expected.items() if until > now}
-        expects = now - self._session.handshaker.outrun_at < OUTRUN_SECONDS
+        expects = now - self._outrun_at < OUTRUN_SECONDS
         for swarm in list(self._earlier):
             driver = swarm.driver
-            self._expected |= {each.peer: now + ARRIVAL_SECONDS for each in driver.peer.neighbours.values()}
+            self._expect((each.peer for each in driver.peer.neighbours.values()), now)
             if swarm in self._earlier and (driver.peer.roster.take_news() or _draws(swarm)):
                 self._earlier[swarm] = now
             awaited = _draws(swarm) or (expects and now - self._earlier.get(swarm, now) < IDLE_SECONDS)
@@ -75,7 +94,8 @@ class Stragglers:
 
     async def _close(self, swarm: Swarm) -> None:
         if self._earlier.pop(swarm, None):
-            self._have_lost = self.have_lost
+            if swarm.driver.lost:
+                self.lost.set()
             await swarm.close()
 
     async def wait(self) -> None:
@@ -104,6 +124,8 @@ class Stragglers:
         assert self._session.driver
         peer, now = self._session.driver.peer, time.monotonic()
         reports, neighbours = peer.roster.reports, peer.neighbours.values()
+        for each in neighbours:  # they have come, and if they now leave they are gone
+            self._expected.pop(each.peer, None)
         awaited = {each for each, until in self._expected.items() if until > now}
         awaited |= {each.peer for each in neighbours if not each.is_relay}
         if any(each.is_relay for each in neighbours):
