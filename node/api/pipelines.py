@@ -8,7 +8,8 @@ The stage runs in the background of that: `||` straight after it would switch `s
 import re
 
 # A pipe without a reader is "ready" at its writing end.
-_EXCUSE = "_cut_short() { local s=$?; ((s == 141)) && read -t 0 -u 1 && return 0; return $s; }; "
+_BEFORE = "{ ( "
+_AFTER = " ) <&0 & wait $! || { set -- $?; (($1 == 141)) && read -t 0 -u 1 || exit $1; }; } "
 _QUOTED = r"""\\.|\$'(?:\\.|[^'\\])*'|'[^']*'|\$\{[^{}"'`]*\}"""
 _ARITHMETIC, _BACKTICKS = r"\(\((?:[^()]|\([^()]*\))*\)\)", r"`(?:\\.|[^`\\])*`"
 _DOUBLE_QUOTED = (
@@ -17,7 +18,8 @@ _DOUBLE_QUOTED = (
 _TOKEN = re.compile(
     r"(?P<blank>[ \t]+|\\\n|#[^\n]*)"
     rf"|(?P<test>{_ARITHMETIC}|\[\[\s.*?\s\]\](?![^\s;&|)]))"
-    r"|(?P<unknown><<(?!<)|\(\(|time\s+-|(?:case|coproc|function|\[\[)(?=\s))"
+    r"|(?P<unknown><<(?!<)|\(\(|time\s+-|(?:case|coproc|function|jobs|\[\[)(?![^\s|])"
+    r"""|[^\s'"|;&()]*(?:[@+*?!]\(|\$\[|\[[^\]\s'"]*\|))"""  # a pattern or a subscript that may hold a bar
     r"|(?P<separator>&&|\|\||&(?!>)|[;\n]|\(\))"  # the last comes before a function's body
     r"|(?P<pipe>\|&?)"
     r"|(?P<bracket>[()])"
@@ -42,7 +44,7 @@ def excusing_cut_stages(command: str) -> str:
             return command
         closed = closed if kind == "blank" else kind == "test" or keyword == ")" or keyword in _CLOSERS
         if kind == "pipe" and start is not None:
-            inserts += (start, "{ ( "), (token.start(), " ) <&0 & wait $! || _cut_short; } ")
+            inserts += (start, _BEFORE), (token.start(), _AFTER)
         if kind in ("pipe", "separator") or keyword in _PREFIXES:
             starts[-1] = None
         elif keyword == ")" or keyword in _CLOSERS:
@@ -52,8 +54,8 @@ def excusing_cut_stages(command: str) -> str:
         elif kind != "blank":
             starts[-1] = token.start() if start is None else start
             starts += [None] * (keyword == "(" or keyword in _OPENERS)
-    if len(starts) > 1 or not inserts:
+    if len(starts) > 1:
         return command
     for at, text in sorted(inserts, reverse=True):
         command = command[:at] + text + command[at:]
-    return _EXCUSE + command
+    return command

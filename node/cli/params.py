@@ -67,8 +67,8 @@ class Command(click.Command):
         try:
             return super().parse_args(ctx, args)
         except click.NoSuchOption as error:  # whoever typed --exclude does not want this one
-            error.possibilities = [each for each in error.possibilities or () if each != "--delete-excluded"]
-            raise
+            others = [each for each in error.possibilities or () if each != "--delete-excluded"]
+            raise click.NoSuchOption(error.option_name, error.message, others, ctx) from None
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         options = [param for param in self.get_params(ctx) if isinstance(param, click.Option)]

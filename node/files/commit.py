@@ -14,7 +14,7 @@ from contextlib import suppress
 from ..errors import ShiftcastError
 from ..metadata.entries import FILE, FOLDER, LINK, NO_PARENT
 from ..text import printable
-from . import disk, durability, permissions
+from . import disk, durability, permissions, rescue
 from .compare import KEPT, REPLACED, Comparison
 from .extras import Extra
 from .plan import UpdatePlan
@@ -102,7 +102,7 @@ class Placer:
 
     def _switch_folders(self, moves: list[int], plan: UpdatePlan) -> tuple[list[int], list[Extra]]:
         """Switch each top-level folder that has several changes. Returns what is left to do one by one."""
-        from .switch import common_folder, rescue, switch
+        from .switch import common_folder, switch
 
         comparison, entries, tops = self._comparison, self._entries, self._entries.tops()
         places: dict[int, list[int]] = {}  # for each top-level name, the folder of each change
@@ -125,6 +125,8 @@ class Placer:
                 final = comparison.final(root)
                 self._open(root)
                 self._open(entries.parents[root])
+                if entries.excludes and not comparison.policy.delete_excluded:
+                    rescue.expect(self._stage, self._folder)
                 try:
                     switch(plan, self._stage, root, self._volumes.mounts, self._align)
                 except OSError as error:
@@ -132,8 +134,7 @@ class Placer:
                 else:
                     self._changed_folders.add(os.path.dirname(final))
                     switched.add(top)
-        if switched and (entries.excludes or entries.omissions):
-            rescue(comparison, self._stage)
+        rescue.rescue(self._stage, self._folder)
         return (
             [index for index in moves if bisect_right(tops, index) not in switched],
             [extra for extra in plan.removals if bisect_right(tops, extra.parent) not in switched],

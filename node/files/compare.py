@@ -85,11 +85,15 @@ class Comparison:
             self._compare_hard_links()
         self._fresh_until = time.monotonic() + max(_FRESH_SECONDS, time.monotonic() - began)
 
-    def copy_for_modes(self) -> None:
-        """Have files whose mode alone changes made anew, so that they too change in the one step of a switch."""
+    def copy_for_modes(self, *, every: bool) -> None:
+        """Have files whose mode alone changes made anew: all, or those with other names, which may lie outside."""
         for index in self.mode_changes:
-            final = self.final(index)
-            if self.entries.kinds[index] == FILE and permissions.is_ours(os.lstat(final)):
+            status = os.lstat(final := self.final(index))
+            if (
+                disk.kind_of(status) == FILE
+                and permissions.is_ours(status)
+                and (every or status.st_nlink > 1)
+            ):
                 self._remake(index, final)
         self._compare_hard_links()
 
@@ -181,7 +185,17 @@ class Comparison:
             raise ShiftcastError(
                 f"{shown}, which would break links between the sent folders; choose another folder"
             )
-        self.linked[index] = disk.real_path(link)
+        real = self.linked[index] = disk.real_path(link)
+        others = [
+            disk.real_path(self.folder + self.entries.name(top))
+            for top in self.entries.tops()
+            if top != index
+        ]
+        overlaps = any(disk.is_within(real, each) or disk.is_within(each, real) for each in others)
+        if self.policy.delete and (overlaps or disk.is_within(self.folder, real)):
+            raise ShiftcastError(
+                f"{shown}, so --delete would remove other things that are sent, or the link itself; remove the link"
+            )
         return os.stat(link)
 
     def _part_hard_links(self) -> None:

@@ -21,8 +21,9 @@ from .ledger import Ledger
 from .plan import UpdatePlan
 from .policy import Policy
 from .reading import read_generation
+from .rescue import SWITCH_NOTE, rescue
 from .reuse import Reuse, is_staged
-from .stage import Stage
+from .stage import CHANNEL_NOTE, Stage
 from .update import Update
 from .volumes import Volumes
 
@@ -111,6 +112,7 @@ class Destination:
             return
         self._drop_remains()
         self._claim_folder(counter)
+        rescue(stage, self._folder)
         while self.manifest.is_draft and not self.is_vacant():  # the lock's last holder has filled it
             counter.advance(0)
             time.sleep(_DRAFT_POLL_SECONDS)
@@ -120,14 +122,14 @@ class Destination:
         plan = UpdatePlan(comparison) if self._policy.delete else None
         if plan:
             plan.check()
-            self._keep_modes_in_switch(plan)
+            self._copy_for_modes(plan)
         reuse = Reuse(self.manifest, self._comparison, stage, counter)
         self.update = Update(self.manifest, reuse, self._whole, self.write)
         reuse.take_stock()
         self._holds_progress = 1 in reuse.staged
         stage.save(self.manifest)
         if self._ledger:
-            stage.claim_for(self._ledger.channel)
+            stage.write_note(CHANNEL_NOTE, self._ledger.channel)
         self._make_staged_folders(counter)
         try:
             unrelated = reuse.draw_on_other_stages(stage.neighbours(self._volumes.tops))
@@ -150,6 +152,9 @@ class Destination:
         self._comparison = Comparison(manifest, self._folder, self._policy, ledger.rules, counter, ledger)
         if any(UpdatePlan(self._comparison).changes()):
             return False
+        placer = Placer(self._comparison, self._stage, self._volumes, self._warn)
+        placer.recheck()
+        placer.align_kept()  # the times of folders make no new version
         self._whole[:], self._finished = b"\1" * len(self._whole), True
         self.update = Update(
             manifest, Reuse(manifest, self._comparison, self._stage, counter), self._whole, self.write
@@ -162,26 +167,28 @@ class Destination:
         needed = _START_BYTES + _START_ENTRY_BYTES * len(manifest.entries)
         is_full = disk.free_bytes(self._volumes.stage_home()) < needed
         for other in self._stage.neighbours(self._volumes.tops):
-            with suppress(OSError):
+            try:
                 goes = (
                     other.is_superseded(other.load(), manifest, channel) if is_full else not other.has_state
                 )
-                if goes and other.try_lock():
-                    other.remove()
+                if (goes or other.read_note(SWITCH_NOTE)) and other.try_lock():
+                    rescue(other, self._folder)
+                    if goes:
+                        other.remove()
+            except OSError:
+                if other.read_note(SWITCH_NOTE):  # it may hold the only copy of something
+                    raise
+            finally:
+                other.release()
 
-    def _keep_modes_in_switch(self, plan: UpdatePlan) -> None:
+    def _copy_for_modes(self, plan: UpdatePlan) -> None:
         """One change is atomic by itself. Among several, a new mode needs a new file, if there is room for it."""
-        comparison = self._comparison
-        if (
-            comparison.mode_changes
-            and not self._policy.in_place
-            and next(islice(plan.changes(), 1, None), None)
-        ):
+        comparison, sizes = self._comparison, self.manifest.entries.sizes
+        if comparison.mode_changes:
+            switches = not self._policy.in_place and any(islice(plan.changes(), 1, None))
             changed = {*comparison.mode_changes, *(index for index, _ in comparison.arrivals())}
-            if sum(self.manifest.entries.sizes[index] for index in changed) < disk.free_bytes(
-                self._stage.path
-            ):
-                comparison.copy_for_modes()
+            fits = sum(sizes[index] for index in changed) < disk.free_bytes(self._stage.path)
+            comparison.copy_for_modes(every=switches and fits)
 
     def recover(self, generations: range, progress: Callable[[int, int], None]) -> list[int]:
         """Those that are in the stage already. Their hashes have come since `prepare`."""
@@ -362,7 +369,7 @@ class Destination:
 
     def close(self) -> None:
         """Release the lock. Progress stays for the next run; without any, nothing is left behind."""
-        if self._stage.locked and not self._holds_progress:
+        if self._stage.locked and not self._holds_progress and not self._stage.read_note(SWITCH_NOTE):
             with suppress(OSError):
                 self._stage.remove()
                 for folder in self._made_folders:

@@ -17,18 +17,16 @@ class Extra(NamedTuple):
 
 
 class Extras:
-    """No mirror removes what is `protected`: what the sender left out, `--reuse`, and other downloads' files.
+    """No mirror removes what is `protected`: what the sender left out, `--reuse`, and other downloads' files."""
 
-    `base` stands for the destination's folder, to look at an old version that a switch has left in the stage.
-    """
-
-    def __init__(self, comparison: Comparison, base: bytes | None = None) -> None:
+    def __init__(self, comparison: Comparison) -> None:
         self.found: list[Extra] = []  # each may go, with all that it holds
         self.protected: list[Extra] = []
-        self.unlisted: list[Extra] = []  # folders that may be written but not read
+        self.unlisted: list[Extra] = []  # sent folders that cannot be read
+        self.opaque: list[Extra] = []  # and what cannot be looked into among those that would go
         self.displaced: list[Extra] = []  # what is in the folders that become files or links
         entries, policy, rules = comparison.entries, comparison.policy, comparison.rules
-        self._base = base = base or comparison.folder
+        self._base = base = comparison.folder
         self._descends = policy.delete
         # Where the file system folds names, a sent file may be listed under another spelling.
         folds = rules.folds_case or rules.folds_unicode
@@ -53,19 +51,21 @@ class Extras:
                 unclaimed[-1][2].pop(fold(entries.name(index)), None)
             if entries.kinds[index] == FOLDER and comparison.actions[index] == KEPT:
                 prefix = base + entries.path(index) + b"/"
-                unclaimed.append((index, prefix, {fold(each): each for each in self._list(index, prefix)}))
+                unclaimed.append(
+                    (index, prefix, {fold(each): each for each in self._list(index, prefix, self.unlisted)})
+                )
             elif comparison.actions[index] == REPLACED and _is_folder(path := base + entries.path(index)):
-                if self._is_reused(os.lstat(path)):
+                if self._is_protected(path, os.lstat(path)):
                     self.protected.append(Extra(index, path))
-                for name in self._list(index, path):
+                for name in self._list(index, path, self.opaque):
                     self._sort(Extra(index, path + b"/" + name), self.displaced)
         close_folders(0)
 
-    def _list(self, index: int, folder: bytes) -> list[bytes]:
+    def _list(self, index: int, folder: bytes, unreadable: list[Extra]) -> list[bytes]:
         try:
             return disk.listing(folder)
         except PermissionError:
-            self.unlisted.append(Extra(index, folder))
+            unreadable.append(Extra(index, folder))
         except (FileNotFoundError, NotADirectoryError):  # the last look before the moves will say
             pass
         return []
@@ -74,7 +74,7 @@ class Extras:
         """A folder with something protected below it stays, and only the rest of what it holds may go."""
         paths, staying = [top.path], {os.path.dirname(top.path)}
         for path in paths:
-            with suppress(OSError):  # it has gone, or nothing in it can be removed
+            try:
                 status = os.lstat(path)
                 if self._is_protected(path, status):
                     self.protected.append(Extra(top.parent, path))
@@ -83,6 +83,10 @@ class Extras:
                         path = os.path.dirname(path)
                 elif self._descends and disk.kind_of(status) == FOLDER:
                     paths += (path + b"/" + name for name in sorted(disk.listing(path)))
+            except (FileNotFoundError, NotADirectoryError):
+                pass
+            except OSError:
+                self.opaque.append(Extra(top.parent, path))
         removable += (
             Extra(top.parent, path)
             for path in paths
@@ -95,11 +99,8 @@ class Extras:
             names.is_private(name)
             or self._fold(path) in self._omitted
             or self._exclusions.match(sent, is_folder=disk.kind_of(status) == FOLDER)
-            or self._is_reused(status)
+            or bool(self._reused and status.st_ino and os.path.samestat(status, self._reused))
         )
-
-    def _is_reused(self, status: os.stat_result) -> bool:
-        return bool(self._reused and status.st_ino and os.path.samestat(status, self._reused))
 
 
 def _is_folder(path: bytes) -> bool:

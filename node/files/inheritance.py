@@ -8,7 +8,7 @@ import os
 import time
 from array import array
 from bisect import bisect_left, insort
-from collections.abc import Container, Iterator
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
 from zlib import crc32
@@ -33,6 +33,7 @@ class Hashed:
 
     manifest: Manifest
     stamps: "array[int]"
+    mounted: Sequence[bytes] = ()  # the sent folders that were mount points
 
 
 class Inheritance:

@@ -14,7 +14,7 @@ from .compare import KEPT, REPLACED, Comparison, ProgressCounter
 from .extras import Extras
 from .old_files import OldFiles, files_under
 from .reading import clearing_gaps
-from .stage import Stage
+from .stage import CHANNEL_NOTE, Stage
 
 # For some entries, a file that may hold their bytes at the same offsets. It is only ever read.
 Leads = dict[int, bytes]
@@ -71,7 +71,7 @@ class Reuse:
 
     def draw_on_other_stages(self, others: Iterable[Stage]) -> list[Stage]:
         """Take over and remove older versions of this download. Returns the unrelated ones, whose matches it notes."""
-        unrelated, channel = [], self._stage.channel
+        unrelated, channel = [], self._stage.read_note(CHANNEL_NOTE)
         for other in others:
             old = other.load()
             with suppress(OSError):  # what cannot be reused is fetched

@@ -24,11 +24,12 @@ from . import disk
 from .names import is_stage_name
 
 VERSION = 1
+CHANNEL_NOTE = b"channel"  # tells the stages of one channel from all others, whatever names its versions have
 
 _FIRST_LINE = re.compile(rb"shiftcast stage ([0-9]{1,9})\n")
 _LOCK_ATTEMPTS = 8
 _WAIT_SECONDS = 0.1
-_READ_BYTES = 1 << 20
+_READ_BYTES, _NOTE_BYTES = 1 << 20, 8 << 10
 
 
 class Stage:
@@ -111,26 +112,22 @@ class Stage:
         if descriptor is not None:
             os.close(descriptor)
 
-    def _read_start(self, path: bytes) -> bytes:
+    def read_note(self, name: bytes) -> bytes:
+        """The start of a file beside the tree; empty if there is none."""
         try:
-            with disk.opened(path) as descriptor:
-                return os.read(descriptor, 64)
+            with disk.opened(self.path + b"/" + name) as descriptor:
+                return os.read(descriptor, _NOTE_BYTES)
         except OSError:
             return b""
 
     def _version(self) -> int:
         """0 if the state is missing or was torn by a power cut."""
-        line = _FIRST_LINE.match(self._read_start(self._state))
+        line = _FIRST_LINE.match(self.read_note(b"state"))
         return int(line[1]) if line else 0
 
-    @property
-    def channel(self) -> bytes:
-        """What tells the stages of one channel from all others, whatever names its versions have."""
-        return self._read_start(self.path + b"/channel")
-
-    def claim_for(self, channel: bytes) -> None:
-        with disk.opened(self.path + b"/channel", disk.WRITE | os.O_CREAT | os.O_TRUNC) as descriptor:
-            os.write(descriptor, channel)
+    def write_note(self, name: bytes, text: bytes) -> None:
+        with disk.opened(self.path + b"/" + name, disk.WRITE | os.O_CREAT | os.O_TRUNC) as descriptor:
+            os.write(descriptor, text)
 
     def save(self, manifest: Manifest) -> None:
         """Record what the tree holds, for a later download of other content to draw on."""
@@ -173,7 +170,7 @@ class Stage:
             old is None  # it is damaged, or was cut off while it was made or removed
             or old.names == new.names
             or (old.size > 0 and old.entries.digests == new.entries.digests)
-            or (bool(channel) and self.channel == channel)
+            or (bool(channel) and self.read_note(CHANNEL_NOTE) == channel)
         )
 
     def set_aside(self, path: bytes) -> None:

@@ -11,8 +11,8 @@ from itertools import groupby
 from ..metadata.entries import FOLDER, Entries
 from ..text import printable
 from . import disk, durability, permissions
-from .compare import KEPT, Comparison
-from .extras import Extra, Extras
+from .compare import KEPT
+from .extras import Extra
 from .plan import UpdatePlan
 from .stage import Stage
 
@@ -88,23 +88,13 @@ def switch(
 def _protected_files(plan: UpdatePlan, root: int) -> list[Extra]:
     """Those under `root`. Raises OSError for a protected folder: somebody may be at work in it."""
     comparison, entries, files = plan.comparison, plan.comparison.entries, []
-    for extra in (*plan.extras.protected, *plan.extras.unlisted):
+    for extra in plan.extras.protected:
         if common_folder(entries, (root, extra.parent)) == root:
             home = comparison.folder + entries.path(extra.parent)
             if os.path.dirname(extra.path) != home or disk.kind_of(os.lstat(extra.path)) == FOLDER:
                 raise OSError(errno.EBUSY, f"{printable(extra.path)} must stay in it")
             files.append(extra)
     return files
-
-
-def rescue(comparison: Comparison, stage: Stage) -> None:
-    """After the switches: bring back from the old version what is protected, and was made or replaced meanwhile."""
-    for extra in Extras(comparison, stage.tree).protected:
-        final, old = comparison.folder + extra.path[len(stage.tree) :], disk.look(extra.path)
-        new = disk.look(final)
-        if old and (not new or old.st_mtime_ns > new.st_mtime_ns):
-            os.makedirs(os.path.dirname(final), exist_ok=True)
-            os.replace(extra.path, final)
 
 
 def _link(old_folder: bytes, new_folder: bytes, names: list[bytes]) -> None:

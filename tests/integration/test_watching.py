@@ -142,7 +142,7 @@ async def test_a_restart_on_an_empty_folder_is_refused(swarm, tree, tmp_path):
         await swarm.add(send, tree, channel=tmp_path / "keys").wait()
 
 
-async def test_a_folder_inside_that_is_unmounted_is_not_published(tree, tmp_path, monkeypatch):
+async def test_a_folder_inside_that_is_unmounted_is_not_published(swarm, tree, tmp_path, monkeypatch):
     mounted = {bytes((make(tree, {"sets/f": b"f"}) / "sets").resolve())}
     monkeypatch.setattr(emptying, "mount_points", mounted.copy)
     async with send(tree, channel=tmp_path / "keys", options=local()) as sender:
@@ -150,5 +150,16 @@ async def test_a_folder_inside_that_is_unmounted_is_not_published(tree, tmp_path
         (tree / "sets/f").unlink()
         with pytest.raises(ShiftcastError, match="sets is no longer mounted"):
             await sender.publish()
-        (tree / "sets").rmdir()
-        assert await sender.publish() == 2
+        await eventually((tmp_path / "keys.hashes").exists)
+    with pytest.raises(ShiftcastError, match="sets is no longer mounted"):
+        await swarm.add(send, tree, channel=tmp_path / "keys").wait()
+    (tree / "sets").rmdir()
+    assert (await (await swarm.send(tree, channel=tmp_path / "keys")).wait_for("version")).version == 2
+
+
+async def test_what_was_written_just_before_the_end_is_published(swarm, tree, tmp_path):
+    async with send(tree, watch=True, options=local()) as sender:
+        follower = swarm.get(sender.ticket, tmp_path / "out", follow=True)
+        await follower.wait_for("complete")
+        make(tree, {"config": b"the last"})
+    await follower.wait_for("complete", lambda event: event.version == 2)

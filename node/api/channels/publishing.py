@@ -66,7 +66,7 @@ class _Version:
     content: Content
     listing: Listing
     signed: SignedVersion
-    mounted: set[bytes]
+    mounted: list[bytes]
 
 
 class Publication:
@@ -207,19 +207,21 @@ class Publication:
         self._spooling.note(source)
         if before and before is not self._served:
             self._close_version(before)
-        self._hashed = self._hashed if is_draft else Hashed(source.manifest, inheritance.stamps)
+        self._hashed = self._hashed if is_draft else Hashed(source.manifest, inheritance.stamps, mounted)
         self._published.set()
         self.started.set()
         self._tasks.create_task(self._keep_hashes(content, listing))
         return channel.number
 
-    def _check_not_emptied(self, source: Source) -> set[bytes]:
+    def _check_not_emptied(self, source: Source) -> list[bytes]:
         """Returns the mount points for the next version's check."""
-        newest = self._newest
-        last = newest.content.source.manifest if newest else self._hashed and self._hashed.manifest
-        if last and not source.origin.allows_empty:
-            emptying.check_not_emptied(source, last.entries, newest.mounted if newest else set())
-        return emptying.mounted_folders(source)
+        mounted = emptying.mounted_folders(source)
+        if (last := self._newest or self._hashed) and not source.origin.allows_empty:
+            manifest = last.manifest if isinstance(last, Hashed) else last.content.source.manifest
+            emptying.check_not_emptied(
+                source.manifest.entries, manifest.entries, {*last.mounted} - {*mounted}
+            )
+        return mounted
 
     async def _spool_when_lost(self) -> None:
         """A receiver that has lost an earlier version will turn to the newest, which was made before we knew."""
@@ -241,7 +243,9 @@ class Publication:
                     channel.fingerprint = await asyncio.to_thread(fingerprint, manifest.entries)
                     await blocking(lambda _: channel.save())
                 hashed = self._hashed = (
-                    Hashed(manifest, listing.inheritance.stamps) if listing.signature else None
+                    Hashed(manifest, listing.inheritance.stamps, self._newest.mounted)
+                    if listing.signature
+                    else None
                 )
                 if not (path and hashed):
                     return

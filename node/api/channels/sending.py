@@ -5,6 +5,7 @@ import contextlib
 import errno
 from collections.abc import AsyncIterator, Sequence
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 from ....overlay.messages import Address
 from ... import events
@@ -19,6 +20,9 @@ from ...text import address_text, parse_address, printable
 from ..opening import open_session
 from .publishing import Paths, Publication, Terms
 from .store import open_channel
+
+if TYPE_CHECKING:
+    from .watching import Watch
 
 
 def check_watchable(paths: Paths) -> None:
@@ -59,9 +63,29 @@ async def send_channel(
             publication = Publication(session, channel, terms)
             await publication.recall()
             work = tasks.create_task(publication.run())
-            async with background() as watching:
-                yield await _start(session, publication, paths, terms, work, watching)
+            async with (
+                _watching(session, publication, paths, work)
+                if terms.watch
+                else contextlib.nullcontext() as watch
+            ):
+                yield await _start(session, publication, paths, terms, work, watch)
             await publication.finish(work)
+
+
+@contextlib.asynccontextmanager
+async def _watching(
+    session: Session, publication: Publication, paths: Paths, work: asyncio.Task[None]
+) -> AsyncIterator["Watch"]:
+    from .watching import Watch
+
+    watch = Watch(session, publication)
+    async with background() as tasks:
+        await watch.turn_to(paths)
+        watching = tasks.create_task(watch.run())
+        work.add_done_callback(lambda _: watching.cancel())
+        yield watch
+        if not work.done():
+            await watch.settle()
 
 
 async def _start(
@@ -70,17 +94,10 @@ async def _start(
     paths: Paths,
     terms: Terms,
     work: asyncio.Task[None],
-    tasks: asyncio.TaskGroup,
+    watch: "Watch | None",
 ) -> Sender:
-    """Up to the first version. `tasks` end when the program has no more to publish."""
-    watch = None
-    if terms.watch:
-        from .watching import Watch
-
-        watch = Watch(session, publication)
-        await watch.turn_to(paths)
-        watching = tasks.create_task(watch.run())
-        work.add_done_callback(lambda _: watching.cancel())
+    """Up to the first version."""
+    if watch:
         await publication.started.wait()
     else:
         await publication.publish(paths)

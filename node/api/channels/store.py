@@ -62,12 +62,14 @@ def patterns_for(path: Path, sent: Iterable[str | os.PathLike[str]]) -> list[str
 def save_hashes(path: Path, hashed: Hashed) -> None:
     manifest, stamps = hashed.manifest.encode(), hashed.stamps.tobytes()
     check = blake3(manifest).update(stamps).digest()
-    write_fields(beside(path, HASHES), {"manifest": manifest, "stamps": stamps, "check": check})
+    fields = {"manifest": manifest, "stamps": stamps, "check": check, "mounted": hashed.mounted}
+    write_fields(beside(path, HASHES), fields)
 
 
 def load_hashes(path: Path) -> Hashed | None:
     fields = read_fields(beside(path, HASHES))
     with contextlib.suppress(KeyError, TypeError, ValueError, ShiftcastError):
         if blake3(fields["manifest"]).update(fields["stamps"]).digest() == fields["check"]:
-            return Hashed(Manifest.parse(fields["manifest"]), array("q", fields["stamps"]))
+            mounted = [each for each in fields.get("mounted", ()) if isinstance(each, bytes)]
+            return Hashed(Manifest.parse(fields["manifest"]), array("q", fields["stamps"]), mounted)
     return None

@@ -26,7 +26,7 @@ OVERDUE_SECONDS = 15.0
 POLL_SECONDS = 0.2  # between looks at the busy files
 RESCAN_SECONDS, BLIND_RESCAN_SECONDS = 10.0, 1.0  # the least between looks that no notice has asked for
 RESCAN_SHARE, SAMPLE_SHARE = 1 / 20, 1 / 3  # of the time, at most
-PATIENCE_SECONDS = 3.0  # before the wait for the first version is explained
+PATIENCE_SECONDS = 3.0  # before the wait for the first version is explained, and for the last one
 
 
 class Watch:
@@ -41,6 +41,7 @@ class Watch:
         self._changed_at = 0.0
         self._least_pause = RESCAN_SECONDS
         self._complaint = ""
+        self._is_behind = False  # a change has been noticed, and not dealt with
         self._lacking_version = (
             0  # the last one that was published again for a file that had changed under it
         )
@@ -94,6 +95,7 @@ class Watch:
                 async with asyncio.timeout(pause):
                     await self._changed.wait()
             was_asked, noticed_at, number = self._changed.is_set(), self._changed_at, publication.number
+            self._is_behind = was_asked
             try:
                 await self._publish_once_at_rest()
                 self._complaint = ""
@@ -106,7 +108,17 @@ class Watch:
             else:
                 if not was_asked and self._changed_at == noticed_at and publication.number != number:
                     self._go_blind("it did not report the last change")
+            self._is_behind = False
             pause = max(self._least_pause, publication.listing_seconds / RESCAN_SHARE)
+
+    async def settle(self) -> None:
+        """Before an orderly stop: what was written just now gets a moment to be published."""
+        until = time.monotonic() + PATIENCE_SECONDS
+        await asyncio.sleep(LULL_SECONDS)  # for its notice
+        while self._is_behind or self._changed.is_set():
+            if time.monotonic() > until:
+                return self._warn("stopping before the latest changes are published")
+            await asyncio.sleep(LULL_SECONDS)
 
     async def _poll_busy_files(self) -> NoReturn:
         """No notice tells that a file was closed. Nor that a receiver wants the old bytes of one that is busy."""

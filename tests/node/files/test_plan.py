@@ -74,10 +74,62 @@ def test_a_protected_file_that_is_written_during_the_switch_survives(bench, monk
     assert paths(bench.out) == ["d/1", "d/2", "d/late.log"]
 
 
-def test_a_folder_with_something_protected_does_not_become_a_file(bench):
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+@pytest.mark.parametrize("later", [b"2", b"a later version"])
+def test_also_if_a_kill_comes_straight_after_it(bench, monkeypatch, later):
+    bench.make({"d/1": b"1", "d/2": b"2"})
+    bench.make({"d/1": b"?"}, bench.out)
+    real, source = switch.exchange, bench.scan(exclude=["*.log"])
+
+    def exchange(*both):
+        bench.make({"d/late.log": b"x"}, bench.out)
+        real(*both)
+        os.kill(os.getpid(), 9)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(switch, "exchange", exchange)
+        assert killed_at(-1, lambda: bench.get(source, delete=True))
+    bench.make({"d/2": later})
+    bench.get(bench.scan(exclude=["*.log"]), delete=True)
+    assert paths(bench.out) == ["d/1", "d/2", "d/late.log"]
+
+
+@pytest.mark.parametrize("pattern", ["*.log", "x/"])
+def test_a_folder_with_something_protected_does_not_become_a_file(bench, pattern):
     bench.make({"d/x": b"a file"})
     bench.make({"d/x/deep/a.log": b"mine"}, bench.out)
-    refused(bench, bench.scan(exclude=["*.log"]), r"a\.log is protected")
+    refused(bench, bench.scan(exclude=[pattern]), "is protected")
+
+
+@pytest.mark.parametrize(("exclude", "limit"), [(["*.log"], None), ([], 5)])
+def test_a_folder_that_cannot_be_read_gets_past_no_guard(bench, monkeypatch, exclude, limit):
+    def listing(folder, real=disk.listing):
+        if folder.endswith(b"/closed"):
+            raise PermissionError(errno.EACCES, "Permission denied")
+        return real(folder)
+
+    bench.make({"d/f": b"f"})
+    bench.make({"d/old/closed/a.log": b"mine"}, bench.out)
+    monkeypatch.setattr(disk, "listing", listing)
+    refused(bench, bench.scan(exclude=exclude), "cannot read .*closed", max_delete=limit)
+
+
+@pytest.mark.parametrize("target", ["d", "d/inner", "."])
+def test_top_level_links_that_overlap_are_refused(bench, target):
+    bench.make({"d/1": b"1", "e/2": b"2"})
+    bench.make({"d/inner/2": b"2", "e": target}, bench.out)
+    refused(bench, bench.scan(), "remove the link")
+
+
+@pytest.mark.parametrize("in_place", [False, True])
+def test_a_new_mode_does_not_reach_another_name_outside_the_mirror(bench, in_place):
+    bench.make({"d/f": b"f"})
+    bench.get(delete=True)
+    os.link(bench.out / "d/f", bench.out / "snapshot")
+    before = modes(bench.out)["snapshot"]
+    (bench.home / "d/f").chmod(0o777)
+    bench.get(delete=True, in_place=in_place)
+    assert (modes(bench.out)["snapshot"], modes(bench.out)["d/f"]) == (before, 0o777)
 
 
 @pytest.mark.parametrize("sent", [{"d": None}, {"d/only/folders": None}, {"d": None, "e/f": b"f"}])

@@ -1,0 +1,52 @@
+"""Brings back the excluded files that were written during a switch, and so went into the stage with the old version."""
+
+import os
+from collections.abc import Iterator
+
+from ..metadata.entries import FOLDER
+from . import disk
+from .exclude import Exclusions
+from .stage import Stage
+
+SWITCH_NOTE = b"switching"
+
+
+def expect(stage: Stage, folder: bytes) -> None:
+    """Before the switches, so that the run after a kill does the `rescue`."""
+    stage.write_note(SWITCH_NOTE, folder)
+
+
+def rescue(stage: Stage, folder: bytes) -> None:
+    """Does nothing unless it is expected. The stage must be locked. No sent path matches a pattern."""
+    if stage.read_note(SWITCH_NOTE) != folder:
+        return
+    if (manifest := stage.load()) and stage.has_tree():
+        for path in _matches(stage.tree, Exclusions(manifest.entries.excludes)):
+            _bring_back(stage.tree + path, folder + path)
+    disk.remove(stage.path + b"/" + SWITCH_NOTE)
+
+
+def _matches(tree: bytes, exclusions: Exclusions) -> Iterator[bytes]:
+    prefixes = [b""]
+    for prefix in prefixes:
+        try:
+            with os.scandir(tree + prefix) as listed:
+                found = [(prefix + each.name, each.is_dir(follow_symlinks=False)) for each in listed]
+        except PermissionError:  # another user's, which the plan has looked into or refused
+            continue
+        for path, is_folder in found:
+            if exclusions.match(path, is_folder=is_folder):
+                yield path
+            elif is_folder:
+                prefixes.append(path + b"/")
+
+
+def _bring_back(old: bytes, final: bytes) -> None:
+    """Of two files with one name the later stays, and two folders are merged."""
+    status, there = os.lstat(old), disk.look(final)
+    if there and disk.kind_of(status) == disk.kind_of(there) == FOLDER:
+        for name in disk.listing(old):
+            _bring_back(old + b"/" + name, final + b"/" + name)
+    elif not there or status.st_mtime_ns > there.st_mtime_ns:
+        os.makedirs(os.path.dirname(final), exist_ok=True)
+        os.replace(old, final)
