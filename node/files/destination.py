@@ -8,11 +8,11 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext, supp
 from itertools import islice
 from pathlib import Path
 
-from ..errors import DiskFullError, ShiftcastError, SourceChangedError
+from ..errors import ShiftcastError, SourceChangedError
 from ..metadata.entries import FOLDER, NO_PARENT, OMISSION_CAUSES
 from ..metadata.manifest import Extent, Manifest
-from ..text import printable, size_text
-from . import disk, durability, names, permissions
+from ..text import printable
+from . import disk, durability, names, permissions, space
 from .commit import Placer
 from .compare import KEPT, Comparison, ProgressCounter
 from .drift import Drift
@@ -29,7 +29,6 @@ from .volumes import Volumes
 
 _WRITE_BACK_BYTES = 256 << 10  # smaller pieces are cheaper to leave to one flush at the end
 _OMISSIONS_SHOWN = 10
-_START_BYTES, _START_ENTRY_BYTES = 256 << 10, 256  # for a new stage's state and folders
 _FOLDERS_TRIED = 1000
 _DRAFT_POLL_SECONDS = 0.05
 
@@ -110,7 +109,8 @@ class Destination:
         stage = self._stage
         if self._is_in_place(counter):
             return
-        self._drop_remains()
+        channel = self._ledger.channel if self._ledger else b""
+        space.clear_leftovers(stage.neighbours(self._volumes.tops), self.manifest, self._folder, channel)
         self._claim_folder(counter)
         rescue(stage, self._folder)
         while self.manifest.is_draft and not self.is_vacant():  # the lock's last holder has filled it
@@ -128,14 +128,14 @@ class Destination:
         reuse.take_stock()
         self._holds_progress = 1 in reuse.staged
         stage.save(self.manifest)
-        if self._ledger:
-            stage.write_note(CHANNEL_NOTE, self._ledger.channel)
+        if channel:
+            stage.write_note(CHANNEL_NOTE, channel)
         self._make_staged_folders(counter)
         try:
             unrelated = reuse.draw_on_other_stages(stage.neighbours(self._volumes.tops))
         finally:
             self._holds_progress = 1 in reuse.staged
-        self._make_room(reuse.staged_bytes, unrelated)
+        space.make_room(comparison, self._volumes, reuse.staged_bytes, unrelated, self._warn)
         self._make_shared_files()
         if is_draft:
             self.began_early, self.resumes = True, self._holds_progress
@@ -160,26 +160,6 @@ class Destination:
             manifest, Reuse(manifest, self._comparison, self._stage, counter), self._whole, self.write
         )
         return True
-
-    def _drop_remains(self) -> None:
-        """Stages with no state; and on a disk too full for us to begin, the older versions' too."""
-        manifest, channel = self.manifest, self._ledger.channel if self._ledger else b""
-        needed = _START_BYTES + _START_ENTRY_BYTES * len(manifest.entries)
-        is_full = disk.free_bytes(self._volumes.stage_home()) < needed
-        for other in self._stage.neighbours(self._volumes.tops):
-            try:
-                goes = (
-                    other.is_superseded(other.load(), manifest, channel) if is_full else not other.has_state
-                )
-                if (goes or other.read_note(SWITCH_NOTE)) and other.try_lock():
-                    rescue(other, self._folder)
-                    if goes:
-                        other.remove()
-            except OSError:
-                if other.read_note(SWITCH_NOTE):  # it may hold the only copy of something
-                    raise
-            finally:
-                other.release()
 
     def _copy_for_modes(self, plan: UpdatePlan) -> None:
         """One change is atomic by itself. Among several, a new mode needs a new file, if there is room for it."""
@@ -254,29 +234,6 @@ class Destination:
                 with disk.opened(self._stage.tree + path, disk.WRITE | os.O_CREAT, mode) as descriptor:
                     if index in entries.holes:
                         os.ftruncate(descriptor, entries.sizes[index])
-
-    def _make_room(self, staged_bytes: int, unrelated: list[Stage]) -> None:
-        """All passes through the stage's volume, and each other one needs its own share.
-
-        Other downloads that were given up are removed if that makes the room.
-        """
-        entries, home = self.manifest.entries, self._volumes.stage_home()
-        sizes = [0] * len(entries)
-        for index, _ in self._comparison.arrivals():
-            sizes[index] = 0 if index in entries.hard_links else entries.stored(entries.original(index))
-        for volume, needed in {**self._volumes.share(sizes), home: sum(sizes) - staged_bytes}.items():
-            nearby = [each for each in unrelated if each.path.startswith(volume)]
-            short = needed - disk.free_bytes(volume)
-            if 0 < short <= sum(each.allocated_bytes() for each in nearby if short > 0):
-                for other in nearby:
-                    if needed > disk.free_bytes(volume) and other.try_lock():
-                        self._warn(f"removing the unfinished download {printable(other.path)} to make room")
-                        other.remove()
-            if needed > (free := disk.free_bytes(volume)):
-                raise DiskFullError(
-                    f"no space left in {printable(volume)}: {size_text(needed)} more is needed and "
-                    f"{size_text(free)} is free; free some space, or choose another folder"
-                )
 
     def write(self, generation: int, *parts: bytes | bytearray | memoryview) -> None:
         """Stage a verified generation, whole or in parts of one size. Files that are right already are left alone."""
