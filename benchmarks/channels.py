@@ -7,7 +7,7 @@ import asyncio
 import os
 import shutil
 import time
-from itertools import product
+from itertools import pairwise, product
 from pathlib import Path
 from statistics import median
 
@@ -102,10 +102,12 @@ async def _soak(hosts: Hosts, versions: int, megabytes: int) -> None:
     async with send(tree, channel=hosts.folder / "channel", options=Options(listen="127.0.0.1:0")) as sender:
         peers = [Peer(hosts, "get", sender.ticket, out, "--follow", "--delete") for out in outs]
         pids, usage = [*(peer.process.pid for peer in peers), os.getpid()], {}
+        times = [time.monotonic()]
         for version in range(1, versions + 1):
             for peer in peers:
                 while (await asyncio.to_thread(peer.until, "complete"))["version"] < version:
                     pass
+            times.append(time.monotonic())
             if version in (50, versions):
                 usage[version] = [
                     _usage(pid, folder) for pid, folder in zip(pids, [*outs, tree], strict=True)
@@ -119,6 +121,8 @@ async def _soak(hosts: Hosts, versions: int, megabytes: int) -> None:
                 (tree / f"step-{version - 1}").unlink(missing_ok=True)
                 (tree / f"step-{version}").write_text(str(version))
                 await sender.publish()
+    steps = [later - earlier for earlier, later in pairwise(times[1:])]
+    print(f"a version takes {median(steps):.2f} s, and the slowest {max(steps):.2f} s")
     names = ["follower 1", "follower 2", "follower 3", "sender"]
     for name, early, late in zip(names, usage[50], usage[versions], strict=True):
         print(
