@@ -77,9 +77,7 @@ class Hello(NamedTuple):
     capabilities: int = 0
     statuses: bytes = b""  # of a visitor: an encoded Statuses message
     site: str = ""
-    kept: Sequence[
-        tuple[int, int, bytes]
-    ] = ()  # versions whose swarms it stays in, even once they are superseded
+    kept: Sequence[tuple[int, int, bytes]] = ()  # versions that it stays with, even once superseded
 
 
 class Metadata(NamedTuple):

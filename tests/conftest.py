@@ -32,3 +32,9 @@ def swarm(shiftcast_swarm):
 def no_snapshots(monkeypatch):
     """Small files are read from the disk each time, and so stand for large ones."""
     monkeypatch.setattr("shiftcast.node.files.snapshots.MAX_FILES", 0)
+
+
+@pytest.fixture
+def no_fsync(monkeypatch):
+    """A test's speed should not be its disk's."""
+    monkeypatch.setattr(os, "fsync", lambda descriptor: None)

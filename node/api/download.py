@@ -2,7 +2,6 @@
 
 import asyncio
 import os
-from collections import Counter
 from collections.abc import Container
 from dataclasses import dataclass
 from pathlib import Path
@@ -82,14 +81,14 @@ class Download:
         plan = await blocking(destination.preview, session.emit_hashing)
         self.stop()
         give_up(session, "it was a dry run")
-        counts = Counter(dict.fromkeys(("add", "replace", "chmod", "remove"), 0))
+        counts = dict.fromkeys(("add", "replace", "chmod", "remove"), 0)
         for action, path in await asyncio.to_thread(list, plan.changes()):
             counts[action] += 1
             session.emit(events.Planned(action, os.fsdecode(path)))
         await asyncio.to_thread(plan.check)
         if remark := await asyncio.to_thread(plan.remark):
-            session.emit(events.Warned(remark))
-        session.emit(events.Previewed(dict(counts)))
+            session.warn(remark)
+        session.emit(events.Previewed(counts))
         return [self._target.folder / os.fsdecode(name) for name in self.manifest.names]
 
     async def fetch(self) -> Manifest:
@@ -123,11 +122,6 @@ class Download:
         driver, storage, resumed = self.driver, self._storage, self._resumed
         manifest = await (restore(driver, storage, resumed) if resumed else fetch_manifest(driver, storage))
 
-        def warn(message: str) -> None:
-            self.warnings.add(message)
-            if message not in self._muted:
-                loop.call_soon_threadsafe(session.emit, events.Warned(message))
-
         def say_waiting(message: str) -> None:
             loop.call_soon_threadsafe(session.emit, events.Waiting(message))
 
@@ -137,7 +131,7 @@ class Download:
             target.folder,
             target.policy,
             ledger=target.ledger,
-            warn=warn,
+            warn=session.warn_from_thread(self._muted, self.warnings),
             say_waiting=say_waiting,
         )
         return self._destination

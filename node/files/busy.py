@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from . import disk
 from .writers import Writers
 
 RESTLESS_SAMPLES = 4  # in a row that found it changed
@@ -12,13 +13,12 @@ NAMING_SECONDS = 2.0
 
 # Given a changed file's sent path, real path and status: whether to leave it out.
 Withhold = Callable[[bytes, bytes, os.stat_result], bool]
-_Stamp = tuple[int, int, int, int]
 
 
 @dataclass
 class _Withheld:
     real: bytes
-    stamp: _Stamp
+    stamp: disk.Stamp
     since: float
     changed_at: float
     is_restless: bool = False
@@ -26,11 +26,11 @@ class _Withheld:
 
 
 class BusyFiles:
-    """A file is busy while it is open for writing, or once it has kept changing. The rest block, but not `in`."""
+    """A file is busy while it is open for writing, or once it has kept changing."""
 
     def __init__(self) -> None:
         self._withheld: dict[bytes, _Withheld] = {}
-        self._sampled: dict[bytes, tuple[_Stamp, int]] = {}  # with the changes in a row
+        self._sampled: dict[bytes, tuple[disk.Stamp, int]] = {}  # with the changes in a row
 
     def __len__(self) -> int:
         return len(self._withheld)
@@ -44,7 +44,7 @@ class BusyFiles:
         writers = Writers()
 
         def withhold(path: bytes, real: bytes, status: os.stat_result) -> bool:
-            moved = overdue and (path not in self._sampled or self._sampled[path][0] != _stamp(status))
+            moved = overdue and (path not in self._sampled or self._sampled[path][0] != disk.stamp(status))
             if busy := moved or self.is_restless(path) or writers.have(real, status):
                 self._withhold(path, real, status)
             return busy
@@ -57,8 +57,8 @@ class BusyFiles:
 
         def note(path: bytes, real: bytes, status: os.stat_result) -> bool:
             stamp, changes = before.get(path, (None, 0))
-            changes = changes + 1 if stamp != _stamp(status) else 0
-            self._sampled[path] = _stamp(status), changes
+            changes = changes + 1 if stamp != disk.stamp(status) else 0
+            self._sampled[path] = disk.stamp(status), changes
             if changes >= RESTLESS_SAMPLES:
                 self._withhold(path, real, status).is_restless = True
             return True
@@ -70,7 +70,7 @@ class BusyFiles:
 
     def _withhold(self, path: bytes, real: bytes, status: os.stat_result) -> _Withheld:
         now = time.monotonic()
-        return self._withheld.setdefault(path, _Withheld(real, _stamp(status), now, now))
+        return self._withheld.setdefault(path, _Withheld(real, disk.stamp(status), now, now))
 
     def release(self, rest_seconds: float) -> bool:
         """Forget those that have gone, or are closed and at rest. True if there were any."""
@@ -80,8 +80,8 @@ class BusyFiles:
                 status = os.stat(each.real)
             except OSError:
                 status = None
-            if status and each.stamp != _stamp(status):
-                each.stamp, each.changed_at = _stamp(status), now
+            if status and each.stamp != disk.stamp(status):
+                each.stamp, each.changed_at = disk.stamp(status), now
             elif now - each.changed_at >= rest_seconds and not (status and writers.have(each.real, status)):
                 del self._withheld[path]
                 released = True
@@ -95,7 +95,3 @@ class BusyFiles:
                 each.is_named = True
                 found.append(path)
         return found
-
-
-def _stamp(status: os.stat_result) -> _Stamp:
-    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns

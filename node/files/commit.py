@@ -49,7 +49,8 @@ class Placer:
         for index, path in arrivals():  # after the above, which changes the times of folders
             if entries.kinds[index] == FOLDER:
                 self._align(index, tree + path)
-                self._unaligned += [index] * (not entries.modes[index] & stat.S_IWUSR)
+                if not entries.modes[index] & stat.S_IWUSR:  # it is closed only once it is in place
+                    self._unaligned.append(index)
         count = len(entries) - self._comparison.actions.count(KEPT)
         solid = (tree + path for index, path in arrivals() if index not in entries.targets)
         durability.flush(solid, count, self._stage.path)
@@ -74,11 +75,11 @@ class Placer:
         removals = plan.removals
         if policy.delete and not policy.in_place:
             moves, removals = self._switch_folders(moves, plan)
+        for folder in {self._entries.parents[index] for index in moves} | {each.parent for each in removals}:
+            self._open(folder)
         for index in moves:
-            self._open(self._entries.parents[index])
             self._move(index, self._entries.path(index))
         for extra in removals:
-            self._open(extra.parent)
             try:
                 self._discard(extra.path)
             except OSError as error:
@@ -125,7 +126,7 @@ class Placer:
                 final = comparison.final(root)
                 self._open(root)
                 self._open(entries.parents[root])
-                if entries.excludes and not comparison.policy.delete_excluded:
+                if comparison.protecting:
                     rescue.expect(self._stage, self._folder)
                 try:
                     switch(plan, self._stage, root, self._volumes.mounts, self._align)

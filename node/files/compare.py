@@ -68,6 +68,7 @@ class Comparison:
         self.policy = policy
         self.rules = rules
         self.mirrors_modes = policy.delete and permissions.POSIX and rules.holds_modes
+        self.protecting = [] if policy.delete_excluded else entries.excludes  # the patterns in force
         self.mode_changes: set[int] = set()  # the entries of a mirror that differ in nothing else
         self.linked: dict[int, bytes] = {}  # where the top-level names lead that are links to folders
         self.actions = bytearray(len(entries))
@@ -84,6 +85,13 @@ class Comparison:
             self._part_hard_links()
             self._compare_hard_links()
         self._fresh_until = time.monotonic() + max(_FRESH_SECONDS, time.monotonic() - began)
+
+    def has_wrong_mode(self, index: int, status: os.stat_result) -> bool:
+        """Whether this is a mirror, and would give what is at an entry's path another mode."""
+        if not self.mirrors_modes or (kind := self.entries.kinds[index]) == LINK:
+            return False
+        mode = stat.S_IMODE(status.st_mode)
+        return permissions.of_mirror(mode, self.entries.modes[index], is_folder=kind == FOLDER) != mode
 
     def copy_for_modes(self, *, every: bool) -> None:
         """Have files whose mode alone changes made anew: all, or those with other names, which may lie outside."""
@@ -103,11 +111,10 @@ class Comparison:
 
     def _can_write_beside(self, index: int, final: bytes) -> bool:
         """A read-only folder of a mirror is opened for the moment. Only a dry run finds no folder at all."""
-        if not os.path.lexists(home := os.path.dirname(final)):
+        home = os.path.dirname(final)
+        if os.access(home, os.W_OK | os.X_OK) or not os.path.lexists(home):
             return True
-        return os.access(home, os.W_OK | os.X_OK) or (
-            self.mirrors_modes and self.entries.depths[index] > 0 and permissions.is_ours(os.stat(home))
-        )
+        return self.mirrors_modes and self.entries.depths[index] > 0 and permissions.is_ours(os.stat(home))
 
     def final(self, index: int) -> bytes:
         return self.linked.get(index) or self.folder + self.entries.path(index)
@@ -163,10 +170,8 @@ class Comparison:
             if same:
                 self.actions[index] = KEPT
                 counter.total += entries.stored(entries.original(index))
-                if status and self.mirrors_modes and kind != LINK:
-                    mode = stat.S_IMODE(status.st_mode)
-                    if permissions.of_mirror(mode, entries.modes[index], is_folder=kind == FOLDER) != mode:
-                        self.mode_changes.add(index)
+                if status and self.has_wrong_mode(index, status):
+                    self.mode_changes.add(index)
             else:
                 self._make_way(index, final, status)
 
@@ -186,17 +191,19 @@ class Comparison:
                 f"{shown}, which would break links between the sent folders; choose another folder"
             )
         real = self.linked[index] = disk.real_path(link)
-        others = [
-            disk.real_path(self.folder + self.entries.name(top))
-            for top in self.entries.tops()
-            if top != index
-        ]
-        overlaps = any(disk.is_within(real, each) or disk.is_within(each, real) for each in others)
-        if self.policy.delete and (overlaps or disk.is_within(self.folder, real)):
+        if self.policy.delete and self._overlaps(index, real):
             raise ShiftcastError(
                 f"{shown}, so --delete would remove other things that are sent, or the link itself; remove the link"
             )
         return os.stat(link)
+
+    def _overlaps(self, index: int, real: bytes) -> bool:
+        """Whether the folder behind a top-level link holds the destination, or is nested with another sent name."""
+        entries = self.entries
+        others = (disk.real_path(self.folder + entries.name(top)) for top in entries.tops() if top != index)
+        return disk.is_within(self.folder, real) or any(
+            disk.is_within(real, each) or disk.is_within(each, real) for each in others
+        )
 
     def _part_hard_links(self) -> None:
         """One file here may be two at the sender. That can stay, unless this is a mirror, or they differ."""

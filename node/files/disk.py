@@ -38,6 +38,7 @@ _PASSING = (errno.EWOULDBLOCK, errno.EMFILE, errno.ENFILE)
 PATIENCE_SECONDS = 50.0
 
 T = TypeVar("T")
+Stamp = tuple[int, int, int, int]
 
 _ADVICE = {
     errno.ENOSPC: "free some space and run the same command to resume",
@@ -137,6 +138,17 @@ def look(path: bytes) -> os.stat_result | None:
         return os.lstat(path)
     except (FileNotFoundError, NotADirectoryError):
         return None
+
+
+def is_folder(path: bytes) -> bool:
+    """Itself, and not through a link."""
+    status = look(path)
+    return status is not None and kind_of(status) == FOLDER
+
+
+def stamp(status: os.stat_result) -> Stamp:
+    """Any change to a file alters it."""
+    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
 def clamped_mtime(status: os.stat_result) -> int:

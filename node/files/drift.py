@@ -1,7 +1,6 @@
 """Finds what has happened to a follower's copy since it was put in place."""
 
 import os
-import stat
 from collections.abc import Callable
 
 from ..metadata.entries import FILE, FOLDER, LINK
@@ -18,11 +17,9 @@ class Drift:
     def __init__(self, placed: Comparison, ledger: Ledger) -> None:
         self._entries = placed.entries
         self._folder = placed.folder
-        self._mirrors_modes = placed.mirrors_modes
+        self._placed = placed
         self._ledger = ledger
-        self._verdicts: dict[
-            int, tuple[tuple[int, ...], bool]
-        ] = {}  # whether a file with that stamp is right
+        self._verdicts: dict[int, tuple[disk.Stamp, bool]] = {}  # whether each file was right
 
     def scan(self, progress: Callable[[int, int], None]) -> dict[bytes, str]:
         """What befell each full path. Nothing is said of what a damaged folder held."""
@@ -52,19 +49,13 @@ class Drift:
             return REMOVED
         except OSError as error:
             return f"cannot be read ({error.strerror})"
-        mode = stat.S_IMODE(status.st_mode)
-        mended = self._mirrors_modes and permissions.is_ours(status)
-        return MODE_CHANGED * (
-            mended and permissions.of_mirror(mode, entries.modes[index], is_folder=False) != mode
-        )
+        can_mend = self._placed.has_wrong_mode(index, status) and permissions.is_ours(status)
+        return MODE_CHANGED if can_mend else ""
 
     def _has_right_bytes(
         self, index: int, path: bytes, status: os.stat_result, counter: ProgressCounter
     ) -> bool:
-        entries, stamp = (
-            self._entries,
-            (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns),
-        )
+        entries, stamp = self._entries, disk.stamp(status)
         if index not in self._verdicts or self._verdicts[index][0] != stamp:
             size, holes = entries.sizes[index], entries.holes_of(index)
             right = status.st_size == size and disk.file_digest(

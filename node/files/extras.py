@@ -32,7 +32,7 @@ class Extras:
         folds = rules.folds_case or rules.folds_unicode
         self._fold = fold = (lambda name: names.folded(name, rules)) if folds else bytes
         self._omitted = {fold(base + omission.path) for omission in entries.omissions}
-        self._exclusions = Exclusions(() if policy.delete_excluded else entries.excludes)
+        self._exclusions = Exclusions(comparison.protecting)
         self._reused = disk.look(policy.reuse) if policy.reuse else None
         unclaimed: list[tuple[int, bytes, dict[object, bytes]]] = []  # in each open folder
 
@@ -54,7 +54,7 @@ class Extras:
                 unclaimed.append(
                     (index, prefix, {fold(each): each for each in self._list(index, prefix, self.unlisted)})
                 )
-            elif comparison.actions[index] == REPLACED and _is_folder(path := base + entries.path(index)):
+            elif comparison.actions[index] == REPLACED and disk.is_folder(path := base + entries.path(index)):
                 if self._is_protected(path, os.lstat(path)):
                     self.protected.append(Extra(index, path))
                 for name in self._list(index, path, self.opaque):
@@ -103,18 +103,13 @@ class Extras:
         )
 
 
-def _is_folder(path: bytes) -> bool:
-    status = disk.look(path)
-    return status is not None and disk.kind_of(status) == FOLDER
-
-
 def leaves(extras: Iterable[Extra]) -> Iterator[bytes]:
     """The files, links and empty folders at and below them."""
     ahead = [extra.path for extra in extras][::-1]
     while ahead:
         path, inside = ahead.pop(), []
         with suppress(OSError):
-            inside = os.listdir(path) if _is_folder(path) else []
+            inside = os.listdir(path) if disk.is_folder(path) else []
         ahead += (path + b"/" + name for name in sorted(inside, reverse=True))
         if not inside:
             yield path

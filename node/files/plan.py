@@ -57,11 +57,12 @@ class UpdatePlan:
                     f"{printable(extra.path)} is protected from --delete, but the sender has no folder at "
                     f"{printable(entries.path(extra.parent))}; move it away"
                 )
-        is_guarded = policy.max_delete is not None or (entries.excludes and not policy.delete_excluded)
-        for extra in [*self.extras.unlisted, *self.extras.opaque * bool(is_guarded)] * policy.delete:
+        is_guarded = policy.max_delete is not None or comparison.protecting
+        unreadable = self.extras.unlisted + (self.extras.opaque if is_guarded else [])
+        if policy.delete and unreadable:
             raise RemovalRefusedError(
-                f"cannot read {printable(extra.path)}, so --delete cannot tell what it would remove there; "
-                "check its permissions, or move it away"
+                f"cannot read {printable(unreadable[0].path)}, so --delete cannot tell what it would remove "
+                "there; check its permissions, or move it away"
             )
         if not self._losses:
             return

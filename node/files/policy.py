@@ -3,6 +3,11 @@
 from dataclasses import dataclass
 
 
+def check_max_delete(limit: int | None) -> None:
+    if limit is not None and limit < 0:
+        raise ValueError("max-delete must be 0 or more")
+
+
 @dataclass(frozen=True)
 class Policy:
     overwrite: bool = False
@@ -13,8 +18,7 @@ class Policy:
     reuse: bytes | None = None  # the real path of another file or folder to look in
 
     def __post_init__(self) -> None:
-        if self.max_delete is not None and self.max_delete < 0:
-            raise ValueError("max-delete must be 0 or more")
+        check_max_delete(self.max_delete)
 
     @property
     def replaces(self) -> bool:

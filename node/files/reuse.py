@@ -45,7 +45,6 @@ class Reuse:
         self._earlier: dict[int, list[bytes]] = {}
 
     def take_stock(self) -> None:
-        self.staged, self.staged_bytes = bytearray(len(self._entries)), 0
         try:
             for index, size in self._stage.tidy(self._entries):
                 self._counter.pulse(index)

@@ -152,8 +152,7 @@ class Stage:
             return None
 
     def has_tree(self) -> bool:
-        status = disk.look(self.tree[:-1])
-        return status is not None and disk.kind_of(status) == FOLDER
+        return disk.is_folder(self.tree[:-1])
 
     @property
     def has_state(self) -> bool:

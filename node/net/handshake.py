@@ -45,8 +45,8 @@ class Handshaker:
         self.closing = False
         self.versions: Versions | None = None
         # Told of each peer that keeps a version, and whether that is an earlier one which we have left.
-        self.on_keeper: Callable[[bytes, bool], None] = lambda peer, has_missed: None
-        self.is_forsaken = False  # the source has left the version that we keep
+        self.on_straggler: Callable[[bytes, bool], None] = lambda peer, has_missed: None
+        self.source_has_left = False  # the version that we keep
         self._stays_behind = False  # no later version will be attached for now
         self._entering: tuple[m.HaveVersion, bool] | None = None
         self._kept: dict[m.HaveVersion, Callable[[Established], None]] = {}
@@ -63,7 +63,7 @@ class Handshaker:
     def enter(self, mark: m.HaveVersion, *, keep: bool) -> None:
         """The version that is attached next. With `keep` it gets links even once superseded, until `leave`."""
         self._entering, self._attached, self._stays_behind = (mark, keep), None, False
-        self.is_forsaken = False
+        self.source_has_left = False
 
     def leave(self, mark: m.HaveVersion) -> None:
         self._kept.pop(mark, None)
@@ -176,9 +176,11 @@ class Handshaker:
     ) -> m.HaveVersion | None:
         common, attached = max((each for each in kept if each in hello.kept), default=None), self._attached
         if hello.kept and attached and self.metainfo:
-            self.on_keeper(peer, not common and max(hello.kept) < attached)
+            self.on_straggler(peer, not common and max(hello.kept) < attached)
             is_source = peer == self.metainfo.plan.source
-            self.is_forsaken |= is_source and not common and attached in kept and max(hello.kept) > attached
+            self.source_has_left |= (
+                is_source and not common and attached in kept and max(hello.kept) > attached
+            )
         return common
 
     def _take_metainfo(self, message: m.Message) -> None:

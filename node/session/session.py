@@ -5,7 +5,7 @@ import contextlib
 import socket
 import ssl
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from functools import partial
 from random import Random
 
@@ -62,11 +62,20 @@ class Session:
         for listener in self.listeners:
             listener(event)
 
-    def warn_from_thread(self) -> Callable[[str], None]:
+    def warn(self, message: str) -> None:
+        self.emit(events.Warned(message))
+
+    def warn_from_thread(
+        self, muted: Container[str] = (), noted: set[str] | None = None
+    ) -> Callable[[str], None]:
+        """Each message is added to `noted`, so that the next version of a channel can have it `muted`."""
         loop = asyncio.get_running_loop()
 
         def warn(message: str) -> None:
-            loop.call_soon_threadsafe(self.emit, events.Warned(message))
+            if message not in muted:
+                loop.call_soon_threadsafe(self.warn, message)
+            if noted is not None:
+                noted.add(message)
 
         return warn
 

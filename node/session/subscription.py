@@ -36,7 +36,7 @@ COLLECTING_SHARE = 1 / 50  # of the time, at most
 
 
 @dataclass(eq=False)
-class Swarm:
+class PastSwarm:
     """This peer's part in one version, after the tasks of that have ended."""
 
     session: Session
@@ -63,7 +63,7 @@ async def await_stall(session: Session, driver: Driver, stays: Callable[[], bool
             if starved > (SERVED_STALL_SECONDS if served else STALL_SECONDS):
                 return
             if starved > PAUSE_SECONDS and not served:
-                if session.handshaker.is_forsaken:
+                if session.handshaker.source_has_left:
                     return
                 if loop.time() >= call_at:  # which brings a link to the source, or word that it has left
                     call_at = loop.time() + RETRY_SECONDS
@@ -127,7 +127,7 @@ class Subscription:
 
     @contextlib.asynccontextmanager
     async def swarm(
-        self, *, finishing: bool = False, leave: Callable[[Swarm], Awaitable[None]] = Swarm.close
+        self, *, finishing: bool = False, leave: Callable[[PastSwarm], Awaitable[None]] = PastSwarm.close
     ) -> AsyncIterator[Metainfo]:
         """Leave the last swarm, for the block to start the newest version's.
 
@@ -154,12 +154,12 @@ class Subscription:
         finally:
             session.tasks, session.cleanup = lasting
 
-    async def _leave(self, leave: Callable[[Swarm], Awaitable[None]]) -> None:
+    async def _leave(self, leave: Callable[[PastSwarm], Awaitable[None]]) -> None:
         session = self._session
         if (driver := session.driver) in session.drivers:
             source = driver.peer.layout.plan.source
             session.contacts = [each for each in session.known_contacts() if each.peer != source]
-            await leave(Swarm(session, self.mark, driver, self._cleanup.pop_all()))
+            await leave(PastSwarm(session, self.mark, driver, self._cleanup.pop_all()))
             session.began = time.monotonic()
 
     def _collect_garbage(self) -> None:

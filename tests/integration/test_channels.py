@@ -19,14 +19,13 @@ from shiftcast.node.metadata.ticket import Ticket
 from shiftcast.node.session import hashing
 from shiftcast.node.text import parse_address
 from shiftcast.overlay import messages as m
-from support.inprocess import eventually, local
+from support.inprocess import eventually, has, local
 from support.release import side_to_upgrade
 from support.trees import make, noise, snapshot
 
 
 @pytest.fixture(autouse=True)
-def _quick(monkeypatch):
-    monkeypatch.setattr(os, "fsync", lambda descriptor: None)
+def _quick(monkeypatch, no_fsync):
     monkeypatch.setattr(watching, "REST_SECONDS", 0.3)
 
 
@@ -38,10 +37,6 @@ def tree(tmp_path):
 @pytest.fixture
 def channel(tmp_path):
     return tmp_path / "model.channel"
-
-
-async def has(peer, version):
-    return await peer.wait_for("complete", lambda event: event.version == version)
 
 
 async def test_a_follower_applies_each_version_and_fetches_only_what_changed(swarm, tree, channel, tmp_path):

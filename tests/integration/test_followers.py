@@ -16,13 +16,12 @@ from shiftcast.node.api.channels import following, stragglers
 from shiftcast.node.files import stored
 from shiftcast.node.session import subscription
 from shiftcast.node.session.driver import Driver
-from support.inprocess import address_of, eventually, local
+from support.inprocess import address_of, eventually, has, local, said
 from support.trees import make, noise, snapshot
 
 
 @pytest.fixture(autouse=True)
-def _quick(monkeypatch):
-    monkeypatch.setattr(os, "fsync", lambda descriptor: None)
+def _quick(monkeypatch, no_fsync):
     monkeypatch.setattr(following, "SCAN_SECONDS", 0.1)
     monkeypatch.setattr(following, "SPACE_POLL_SECONDS", 0.05)
     monkeypatch.setattr(stragglers, "JOINING_SECONDS", 0.8)
@@ -37,14 +36,6 @@ def tree(tmp_path):
 @pytest.fixture
 def channel(tmp_path):
     return tmp_path / "model.channel"
-
-
-async def has(peer, version):
-    return await peer.wait_for("complete", lambda event: event.version == version)
-
-
-async def said(peer, words):
-    return await peer.wait_for("warning", lambda event: words in event.message)
 
 
 async def publish_until(sender, tree, condition, size=1_500_000, pause=0.1):

@@ -13,7 +13,7 @@ import watchfiles
 from shiftcast.node import ShiftcastError, send
 from shiftcast.node.api.channels import emptying, watching
 from shiftcast.node.files import busy
-from support.inprocess import eventually, local
+from support.inprocess import eventually, local, said
 from support.trees import make, noise, snapshot
 
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells who has a file open")
@@ -21,8 +21,7 @@ OLD = noise(300_000)
 
 
 @pytest.fixture(autouse=True)
-def _quick(monkeypatch):
-    monkeypatch.setattr(os, "fsync", lambda descriptor: None)
+def _quick(monkeypatch, no_fsync):
     monkeypatch.setattr(watching, "REST_SECONDS", 0.3)
     monkeypatch.setattr(watching, "SAMPLE_SECONDS", 0.3)
     monkeypatch.setattr(busy, "NAMING_SECONDS", 0.5)
@@ -38,10 +37,6 @@ async def following(swarm, sent, out, **flags):
     follower = swarm.get(sender, out, follow=True, delete=True)
     await follower.wait_for("complete")
     return sender, follower
-
-
-async def said(peer, words):
-    return await peer.wait_for("warning", lambda event: words in event.message)
 
 
 @on_linux

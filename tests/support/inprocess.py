@@ -40,3 +40,11 @@ async def eventually(condition):
     async with asyncio.timeout(30):
         while not condition():
             await asyncio.sleep(0.005)
+
+
+async def has(peer, version):
+    return await peer.wait_for("complete", lambda event: event.version == version)
+
+
+async def said(peer, words):
+    return await peer.wait_for("warning", lambda event: words in event.message)

@@ -48,9 +48,7 @@ class Follower:
         self._in_place: tuple[int, bytes] | None = None
         self._hook: asyncio.Task[None] | None = None
         self._download: Download | None = None
-        self._is_outrun = (
-            False  # the last download was superseded, so the next is not given up for a newer one
-        )
+        self._is_outrun = False  # the last download was superseded, so the next is finished
         self._failed: tuple[int, type] | None = None  # the version that was last complained of, and how
 
     async def preview(self) -> list[Path]:
@@ -74,7 +72,7 @@ class Follower:
         if seed:
             self._session.tasks.create_task(self._warn_when_behind())
         elif (newest := subscription.versions.mark.number) > self._session.version:
-            self._warn(
+            self._session.warn(
                 f"this is version {self._session.version}; {newest} was published while it was fetched"
             )
         return download, paths
@@ -171,7 +169,9 @@ class Follower:
             if news := [f"{printable(path)} {how}" for path, how in damage.items() if said.get(path) != how]:
                 outcome = "fetching it again" if mends else "undo the edits, or follow with --overwrite"
                 more = f", and {len(news) - 1:,} more differ" if len(news) > 1 else ""
-                self._warn(f"{news[0]} here{more}, so this is not version {self._session.version}; {outcome}")
+                self._session.warn(
+                    f"{news[0]} here{more}, so this is not version {self._session.version}; {outcome}"
+                )
             if damage and mends:
                 return
             said = damage
@@ -192,7 +192,7 @@ class Follower:
         give_up(self._session, str(error))
         if self._failed != (failed := (self._session.version, type(error))):
             self._failed = failed
-            self._warn(f"version {self._session.version} is not in place: {error}; {outlook}")
+            self._session.warn(f"version {self._session.version} is not in place: {error}; {outlook}")
 
     async def _run_hook(self, command: str, paths: list[Path], version: int) -> None:
         try:
@@ -201,20 +201,19 @@ class Follower:
             self._session.hook_failed = False
         except ShiftcastError as error:
             self._session.hook_failed = True
-            self._warn(str(error))
+            self._session.warn(str(error))
 
     async def _warn_when_behind(self) -> None:
         await self._subscription.superseded()
-        self._warn("the channel has moved on, and this seed serves nobody now; --follow keeps up with it")
+        self._session.warn(
+            "the channel has moved on, and this seed serves nobody now; --follow keeps up with it"
+        )
 
     async def _warn_of_rival(self) -> None:
         versions = self._subscription.versions
         while await versions.rivalled.wait():
-            self._warn(
+            self._session.warn(
                 f"refused a second version {versions.mark.number}, from an old copy of the channel file"
             )
             await versions.newer_than(versions.mark)
             versions.rivalled.clear()
-
-    def _warn(self, message: str) -> None:
-        self._session.emit(events.Warned(message))

@@ -66,7 +66,7 @@ class _Version:
     content: Content
     listing: Listing
     signed: SignedVersion
-    mounted: list[bytes]
+    hashed: Hashed  # a draft's, until its hashing ends
 
 
 class Publication:
@@ -127,14 +127,8 @@ class Publication:
         session, origin, began_ns = self._session, self.open_origin(paths), time.time_ns()
         inheritance = Inheritance(None if afresh else self._hashed, withhold)
         warnings: set[str] = set()
-        say, said = session.warn_from_thread(), self._said
-
-        def warn(message: str) -> None:
-            """What the last look said is not repeated. An origin goes on calling this while it downloads."""
-            if message not in said:
-                say(message)
-            warnings.add(message)
-
+        said = self._said
+        warn = session.warn_from_thread(said, warnings)  # an origin goes on calling it while it downloads
         with contextlib.ExitStack() as cleanup:
             cleanup.callback(origin.close)
             if isinstance(origin, LocalFiles):
@@ -202,12 +196,13 @@ class Publication:
         signed = content.publisher.sign(
             SignedVersion(channel.number, channel.serial, self._addresses, encoded, b"")
         )
-        before, self._newest = self._newest, _Version(content, listing, signed, mounted)
+        hashed = Hashed(source.manifest, inheritance.stamps, mounted)
+        before, self._newest = self._newest, _Version(content, listing, signed, hashed)
         self._open.append(self._newest)
         self._spooling.note(source)
         if before and before is not self._served:
             self._close_version(before)
-        self._hashed = self._hashed if is_draft else Hashed(source.manifest, inheritance.stamps, mounted)
+        self._hashed = self._hashed if is_draft else hashed
         self._published.set()
         self.started.set()
         self._tasks.create_task(self._keep_hashes(content, listing))
@@ -216,11 +211,10 @@ class Publication:
     def _check_not_emptied(self, source: Source) -> list[bytes]:
         """Returns the mount points for the next version's check."""
         mounted = emptying.mounted_folders(source)
-        if (last := self._newest or self._hashed) and not source.origin.allows_empty:
-            manifest = last.manifest if isinstance(last, Hashed) else last.content.source.manifest
-            emptying.check_not_emptied(
-                source.manifest.entries, manifest.entries, {*last.mounted} - {*mounted}
-            )
+        last = self._newest.hashed if self._newest else self._hashed
+        if last and not source.origin.allows_empty:
+            unmounted = {*last.mounted} - {*mounted}
+            emptying.check_not_emptied(source.manifest.entries, last.manifest.entries, unmounted)
         return mounted
 
     async def _spool_when_lost(self) -> None:
@@ -242,11 +236,7 @@ class Publication:
                 if not channel.fingerprint:
                     channel.fingerprint = await asyncio.to_thread(fingerprint, manifest.entries)
                     await blocking(lambda _: channel.save())
-                hashed = self._hashed = (
-                    Hashed(manifest, listing.inheritance.stamps, self._newest.mounted)
-                    if listing.signature
-                    else None
-                )
+                hashed = self._hashed = self._newest.hashed if listing.signature else None
                 if not (path and hashed):
                     return
                 try:

@@ -11,7 +11,7 @@ from ....overlay.messages import MAX_KEPT_VERSIONS
 from ... import events
 from ...options import DEFAULT_TIMEOUT
 from ...session.session import Session
-from ...session.subscription import STALL_SECONDS, Swarm
+from ...session.subscription import STALL_SECONDS, PastSwarm
 from ...text import counted
 
 TICK_SECONDS = 0.05
@@ -28,14 +28,14 @@ class Stragglers:
 
     def __init__(self, session: Session) -> None:
         self._session = session
-        self._earlier: dict[Swarm, float] = {}  # with when each last showed life
+        self._earlier: dict[PastSwarm, float] = {}  # with when each last showed life
         self._expected: dict[bytes, float] = {}  # peers, and until when
         self._adopted = asyncio.Event()
         self.lost = asyncio.Event()  # an earlier version was closed because a file no longer held it
         self._outrun_at = self._missed_at = -math.inf
-        session.handshaker.on_keeper = self._on_keeper
+        session.handshaker.on_straggler = self._on_straggler
 
-    def _on_keeper(self, peer: bytes, has_missed: bool) -> None:
+    def _on_straggler(self, peer: bytes, has_missed: bool) -> None:
         self._outrun_at = now = time.monotonic()
         if has_missed:
             self._missed_at = now
@@ -53,14 +53,18 @@ class Stragglers:
     @property
     def are_outrun(self) -> bool:
         """Some receiver needs longer for a version than the version stays the newest."""
-        return bool(self._earlier) or time.monotonic() - self._outrun_at < OUTRUN_SECONDS
+        return bool(self._earlier) or self._expects_outrun
+
+    @property
+    def _expects_outrun(self) -> bool:
+        return time.monotonic() - self._outrun_at < OUTRUN_SECONDS
 
     @property
     def have_lost(self) -> bool:
         """Some receiver has asked for what a file no longer held."""
         return self.lost.is_set() or any(each.lost for each in self._session.drivers)
 
-    async def adopt(self, swarm: Swarm) -> None:
+    async def adopt(self, swarm: PastSwarm) -> None:
         self._earlier[swarm] = time.monotonic()
         self._adopted.set()
         await self._review()
@@ -81,8 +85,7 @@ class Stragglers:
                 await self._close(swarm)
 
     async def _review(self) -> None:
-        now = time.monotonic()
-        expects = now - self._outrun_at < OUTRUN_SECONDS
+        now, expects = time.monotonic(), self._expects_outrun
         for swarm in list(self._earlier):
             driver = swarm.driver
             self._expect((each.peer for each in driver.peer.neighbours.values()), now)
@@ -92,7 +95,7 @@ class Stragglers:
             if driver.lost or not driver.peer.holdings.all_hashed or not awaited:
                 await self._close(swarm)
 
-    async def _close(self, swarm: Swarm) -> None:
+    async def _close(self, swarm: PastSwarm) -> None:
         if self._earlier.pop(swarm, None):
             if swarm.driver.lost:
                 self.lost.set()
@@ -104,9 +107,8 @@ class Stragglers:
         began = moved_at = time.monotonic()
         seen, said = (0, 0), False
         while (driver := session.driver) and not driver.lost and (awaited := self._awaited()):
-            drivers = [driver, *(each.driver for each in self._earlier)]
             reported = sum(each.done_bytes for each in driver.peer.roster.reports.values())
-            if seen != (seen := (sum(each.uploader.uploaded_bytes for each in drivers), reported)):
+            if seen != (seen := (sum(each.uploader.uploaded_bytes for each in session.drivers), reported)):
                 moved_at = time.monotonic()
             who = f"{counted(len(awaited), 'receiver')} to finish version {session.version}"
             if time.monotonic() - moved_at > limit:
@@ -139,5 +141,5 @@ class Stragglers:
         }
 
 
-def _draws(swarm: Swarm) -> bool:
+def _draws(swarm: PastSwarm) -> bool:
     return any(each.draws for each in swarm.driver.peer.neighbours.values())

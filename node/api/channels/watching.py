@@ -42,9 +42,7 @@ class Watch:
         self._least_pause = RESCAN_SECONDS
         self._complaint = ""
         self._is_behind = False  # a change has been noticed, and not dealt with
-        self._lacking_version = (
-            0  # the last one that was published again for a file that had changed under it
-        )
+        self._lacking_version = 0  # the last that was replaced for lack of a busy file's old bytes
 
     def withholding(self) -> Withhold:
         """For a version that the program asks for."""
@@ -83,7 +81,7 @@ class Watch:
     def _go_blind(self, cause: str) -> None:
         if self._least_pause != BLIND_RESCAN_SECONDS:
             self._least_pause = BLIND_RESCAN_SECONDS
-            self._warn(f"looking for changes every second, as the system cannot watch: {cause}")
+            self._session.warn(f"looking for changes every second, as the system cannot watch: {cause}")
 
     async def run(self) -> NoReturn:
         """A failure ends it only before the first version. Later ones leave the last version in force."""
@@ -103,7 +101,7 @@ class Watch:
                 if not publication.started.is_set():
                     raise
                 if self._complaint != (complaint := str(error)):
-                    self._warn(f"nothing new is published: {complaint}")
+                    self._session.warn(f"nothing new is published: {complaint}")
                 self._complaint = complaint
             else:
                 if not was_asked and self._changed_at == noticed_at and publication.number != number:
@@ -117,7 +115,7 @@ class Watch:
         await asyncio.sleep(LULL_SECONDS)  # for its notice
         while self._is_behind or self._changed.is_set():
             if time.monotonic() > until:
-                return self._warn("stopping before the latest changes are published")
+                return self._session.warn("stopping before the latest changes are published")
             await asyncio.sleep(LULL_SECONDS)
 
     async def _poll_busy_files(self) -> NoReturn:
@@ -134,7 +132,7 @@ class Watch:
                 self._changed.set()
             if paths := self._busy.take_unnamed():
                 more = f", as are {len(paths) - 1:,} more" if len(paths) > 1 else ""
-                self._warn(
+                self._session.warn(
                     f"{printable(paths[0])} is still being written{more}; followers keep its last whole content"
                 )
 
@@ -206,6 +204,3 @@ class Watch:
         async with self._publication.look(self._paths, self._busy.withholding()) as again:
             if again.signature != listing.signature:
                 raise SourceChangedError("the files are still changing")
-
-    def _warn(self, message: str) -> None:
-        self._session.emit(events.Warned(message))

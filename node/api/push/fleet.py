@@ -11,7 +11,7 @@ from pathlib import Path
 
 from ... import events
 from ...errors import PushError
-from ...files.policy import Policy
+from ...files.policy import check_max_delete
 from ...options import Multicast, Options
 from ...session.sender import StrPath
 from ...session.session import Session
@@ -68,12 +68,13 @@ async def push(
     _check(named, slurm, rsh, install, program, logins, get_args)
     shell, named = slurm_shell(named) if slurm else (remote_shell(rsh), named)
     options, pusher = options or Options(), _Pusher(on_event or (lambda _: None))
+    check_max_delete(max_delete)
     arguments = _flags(
         output=folder,
         overwrite=overwrite,
         delete=delete,
         delete_excluded=delete_excluded,
-        max_delete=None if max_delete is None else str(Policy(max_delete=max_delete).max_delete),
+        max_delete=None if max_delete is None else str(max_delete),
         in_place=in_place,
         dry_run=dry_run,
         reuse=reuse,

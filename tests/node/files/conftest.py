@@ -81,8 +81,7 @@ class Bench:
 
 
 @pytest.fixture
-def bench(tmp_path, monkeypatch):
-    monkeypatch.setattr(os, "fsync", lambda descriptor: None)  # a test's speed should not be its disk's
+def bench(tmp_path, no_fsync):
     bench = Bench(tmp_path.resolve())
     yield bench
     for destination in bench.opened:
