@@ -20,7 +20,8 @@ _TICKET_LIKE = re.compile(r"shiftcast[0-9][a-z2-7]{8}", re.IGNORECASE)
 def ticket_and_folder(words: Words, output: str) -> tuple[Words, str]:
     """The ticket's words, and where to save. No error repeats a word, which may hold the secret."""
     context = click.get_current_context()
-    if context.params["delete"] and context.get_parameter_source("output") == ParameterSource.DEFAULT:
+    mirrors = context.params["delete"] or context.params["delete_excluded"]
+    if mirrors and context.get_parameter_source("output") == ParameterSource.DEFAULT:
         output = os.environ.get("SHIFTCAST_OUTPUT", output)  # click takes an empty one for none
     if context.get_parameter_source("words") != ParameterSource.COMMANDLINE:
         return words, output

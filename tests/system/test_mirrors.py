@@ -14,7 +14,8 @@ def test_a_dry_run_lists_the_plan_and_the_real_one_counts_what_it_removed(peers,
     out = make(tmp_path / "out", {"d/old\x1b": b"o"})
     assert run("get", sender.ticket, "-o", "", "--delete", *LOOPBACK, cwd=out).returncode == 2
     unset = os.environ | {"SHIFTCAST_OUTPUT": ""}
-    assert run("get", sender.ticket, "--delete", *LOOPBACK, cwd=out, env=unset).returncode == 2
+    for flag in ("--delete", "--delete-excluded"):
+        assert run("get", sender.ticket, flag, *LOOPBACK, cwd=out, env=unset).returncode == 2
     looked = run("get", sender.ticket, out, "--delete", "--dry-run", *LOOPBACK)
     assert (looked.returncode, looked.stdout) == (0, "add d/new\nremove d/old\\x1b\n")
     assert "removed 1 file" in run("get", sender.ticket, out, "--delete", *LOOPBACK).stderr
