@@ -11,6 +11,8 @@ from ..files.destination import Destination
 from ..files.drift import Drift
 from ..files.ledger import Ledger
 from ..files.policy import Policy
+from ..files.target import TypedTarget
+from ..metadata.entries import FOLDER
 from ..metadata.manifest import Manifest
 from ..metadata.metainfo import Metainfo
 from ..session import early
@@ -32,6 +34,7 @@ class Target:
 
     folder: Path
     policy: Policy
+    typed: TypedTarget
     ledger: Ledger | None = None
 
 
@@ -122,6 +125,10 @@ class Download:
         driver, storage, resumed = self.driver, self._storage, self._resumed
         manifest = await (restore(driver, storage, resumed) if resumed else fetch_manifest(driver, storage))
 
+        warn = session.warn_from_thread(self._muted, self.warnings)
+        if len(manifest.names) == 1:
+            target.typed.check(manifest.names[0], manifest.entries.kinds[0] == FOLDER, warn)
+
         def say_waiting(message: str) -> None:
             loop.call_soon_threadsafe(session.emit, events.Waiting(message))
 
@@ -131,7 +138,7 @@ class Download:
             target.folder,
             target.policy,
             ledger=target.ledger,
-            warn=session.warn_from_thread(self._muted, self.warnings),
+            warn=warn,
             say_waiting=say_waiting,
         )
         return self._destination

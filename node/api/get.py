@@ -7,9 +7,9 @@ from pathlib import Path
 from ...overlay.layout import Kind
 from .. import events
 from ..errors import ShiftcastError
-from ..files.destination import check_writable
 from ..files.old_files import checked_root
 from ..files.policy import Policy
+from ..files.target import TypedTarget, check_writable
 from ..metadata.ticket import Ticket
 from ..options import Options
 from ..session.driver import Driver
@@ -57,7 +57,7 @@ async def get(
     check_writable(Path(folder))
     old = None if reuse is None else checked_root("--reuse", reuse)
     policy = Policy(overwrite, delete or delete_excluded, delete_excluded, max_delete, in_place, old)
-    target = Target(Path(folder), policy)
+    target = Target(Path(folder), policy, TypedTarget.of(folder))
     async with open_session(parsed.secret, options, on_event) as session:
         if dry_run:
             return await _preview(session, parsed, target, follow)

@@ -6,6 +6,7 @@ from collections.abc import AsyncIterator, Sequence
 from pathlib import Path
 
 from .. import events
+from ..files.names import checked_name
 from ..files.old_files import checked_root
 from ..files.origin import Origin
 from ..options import Multicast, Options, check_multicast
@@ -22,6 +23,7 @@ async def send(
     *,
     receivers: int | None = None,
     leave_early: bool = False,
+    name: str | None = None,
     exclude: Sequence[str] = (),
     follow_links: bool = False,
     allow_empty: bool = False,
@@ -37,6 +39,7 @@ async def send(
 ) -> AsyncIterator[Sender]:
     """Serve the files, folders and URLs until the block ends. They are hashed, and downloaded into `cache`, meanwhile.
 
+    A single one arrives as `name`, if that is given.
     `base` is an older version. Receivers that have it get patches in place of the files.
     A failure, such as a file that changes, ends the block with ShiftcastError. With a `channel` file the ticket
     lasts, and the files may change: `Sender.publish` makes a new version of them, and `watch` does so by itself.
@@ -51,6 +54,8 @@ async def send(
 
     def origin_of(given: Sequence[StrPath], hidden: Sequence[str] = ()) -> Origin:
         origin = open_origin(given, [*patterns, *hidden], follow_links, cache, settings.timeout)
+        if new_name := checked_name(name, given):
+            origin.rename(new_name)
         origin.base, origin.allows_empty = old, bool(allow_empty)
         return origin
 

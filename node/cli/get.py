@@ -94,11 +94,13 @@ def get(words: tuple[str, ...], output: str, options: "Options", as_json: bool, 
         raise click.UsageError("--seed needs a folder to serve from, not -o -")
     from ..api import get as getting
     from ..api.streams import get_stream
+    from ..files.variables import expand_path
     from .console import PeerConsole
     from .running import run
     from .stdio import read_ticket, write_output
 
     checked(lambda: getting.check_folder(output))
+    output, values["reuse"] = expand_path(output), values["reuse"] and expand_path(values["reuse"])
     console = PeerConsole(as_json, out=sys.stderr if output == "-" else sys.stdout, saving=output != "-")
 
     async def fetch() -> None:

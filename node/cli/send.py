@@ -54,6 +54,7 @@ if TYPE_CHECKING:
     group=STREAMS,
     help="With -: never slow the producer, and let receivers join late.",
 )
+@option("--as", "name", metavar="NAME", group=CONTENT, help="Let it arrive under this name, not its own.")
 @option(
     "--exclude",
     metavar="PATTERN",
@@ -91,6 +92,7 @@ def send(
     watch: bool,
     command: str | None,
     live: bool,
+    name: str | None,
     exclude: tuple[str, ...],
     follow_links: bool,
     allow_empty: bool,
@@ -133,6 +135,7 @@ def send(
     from ..api import send as sending
     from ..api.commands import check_command
     from ..api.streams import send_stream
+    from ..files.names import checked_name
     from ..origins import is_url
     from ..session.sender import check_receivers, relay_contacts
     from .console import PeerConsole
@@ -140,6 +143,7 @@ def send(
     from .stdio import read_input
 
     checked(lambda: (check_receivers(receivers), relay_contacts(via), check_command(command)))
+    checked(lambda: checked_name(name, paths))
     if watch and not streaming:
         from ..api.channels.sending import check_watchable
 
@@ -170,6 +174,7 @@ def send(
                 leave_early=leave_early,
                 channel=channel,
                 watch=watch,
+                name=name,
                 exclude=exclude,
                 follow_links=follow_links,
                 allow_empty=allow_empty,

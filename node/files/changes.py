@@ -9,8 +9,8 @@ import watchfiles
 
 from ..errors import ShiftcastError
 from . import disk
-from .exclude import Exclusions
 from .names import is_private
+from .origin import LocalFiles
 from .walk import Roots
 
 _STEP_MILLISECONDS = 50
@@ -23,15 +23,13 @@ class Changes:
     def __init__(
         self,
         paths: Sequence[str | os.PathLike[str]],
-        exclusions: Exclusions,
-        follow_links: bool,
+        origin: LocalFiles,
         is_ignored: Callable[[bytes], bool],
         on_change: Callable[[], object],
         on_ready: Callable[[Exception | None], object],
     ) -> None:
         self._paths = paths
-        self._exclusions = exclusions
-        self._follow_links = follow_links
+        self._exclusions, self._follow_links, self._name = origin.exclusions, origin.follow_links, origin.name
         self._is_ignored = is_ignored  # of a sent path
         self._on_change = on_change
         self._on_ready = on_ready
@@ -59,7 +57,9 @@ class Changes:
         folders: dict[bytes, bytes] = {}  # each one's real path, and the name that it is sent under
         for path in filter(os.path.isdir, self._paths):
             with suppress(ShiftcastError):  # it has just gone
-                folders |= {disk.as_prefix(real): name for name, real in Roots([path]).paths.items()}
+                folders |= {
+                    disk.as_prefix(real): self._name or name for name, real in Roots([path]).paths.items()
+                }
         if not folders:
             self._on_ready(None)
             return self._poll(tops, progress)
@@ -110,7 +110,7 @@ class Changes:
                 tops.append(None)
                 continue
             state = () if os.path.isdir(path) else (status.st_size, status.st_mtime_ns, status.st_ctime_ns)
-            ignored = state and self._is_ignored(os.path.basename(os.fsencode(path)))
+            ignored = state and self._is_ignored(self._name or os.path.basename(os.fsencode(path)))
             tops.append(() if ignored else (status.st_dev, status.st_ino, *state))
         return tops
 

@@ -12,8 +12,8 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from ..errors import ShiftcastError
-from ..metadata.entries import FILE, FOLDER, LINK, NO_PARENT
-from ..text import printable
+from ..metadata.entries import FILE, FOLDER, LEADS_SOMEWHERE, LINK, NO_PARENT
+from ..text import counted, printable
 from . import disk, durability, permissions, rescue
 from .compare import KEPT, REPLACED, Comparison
 from .extras import Extra
@@ -93,6 +93,19 @@ class Placer:
             with suppress(FileNotFoundError):
                 self._align(index, self._comparison.final(index))
 
+    def report_dangling(self) -> None:
+        """The links that lead somewhere at the sender, and nowhere here."""
+        entries, final = self._entries, self._comparison.final
+        marked = (index for index in entries.targets if entries.modes[index] == LEADS_SOMEWHERE)
+        if dangling := [index for index in marked if not os.path.exists(final(index))]:
+            # An absolute target is the likelier cause, and the others may only lead through it.
+            first = min(dangling, key=lambda index: not entries.targets[index].startswith(b"/"))
+            more = f" ({counted(len(dangling), 'link')} dangle here)" * (len(dangling) > 1)
+            self._warn(
+                f"{printable(final(first))} is a link to {printable(entries.targets[first])}, which only the "
+                f"sender has{more}; put that in place, or have the sender pass -L to send what links lead to"
+            )
+
     def _open(self, index: int) -> None:
         """Let us write in a read-only folder of a mirror, until `align_kept`."""
         if index != NO_PARENT and self._comparison.mirrors_modes:
@@ -144,7 +157,8 @@ class Placer:
     def _complete(self, index: int, path: bytes) -> None:
         entries, staged = self._entries, self._stage.tree + path
         if entries.kinds[index] == LINK:
-            disk.remove(staged)
+            with suppress(FileNotFoundError):
+                os.unlink(staged)  # never a folder, under whatever spelling, so no later path meets a link
             target = entries.targets[index].replace(b"/", os.sep.encode())
             os.symlink(target, staged, os.name == "nt" and self._leads_to_folder(path, target))
         elif index in entries.hard_links and self._link(index, staged):
@@ -156,7 +170,12 @@ class Placer:
             mode = permissions.for_staged_file(entries.modes[index])
             os.close(disk.open_file(staged, disk.WRITE | os.O_CREAT | os.O_TRUNC, mode))
         status = disk.look(staged)
-        if status is None or (entries.kinds[index] == FILE and status.st_size != entries.sizes[index]):
+        kind = entries.kinds[index]
+        if (
+            not status
+            or disk.kind_of(status) != kind
+            or (kind == FILE and status.st_size != entries.sizes[index])
+        ):
             raise ShiftcastError(
                 f"{printable(staged)} changed during the transfer; run the same command to fetch it again"
             )

@@ -1,6 +1,7 @@
 """Comparing a manifest with what is at the destination already. Nothing here writes."""
 
 import os
+import posixpath
 import stat
 import time
 from array import array
@@ -10,7 +11,7 @@ from blake3 import blake3
 
 from ...codec import pool
 from ..errors import RemovalRefusedError, ShiftcastError
-from ..metadata.entries import FILE, FOLDER, LINK, NO_PARENT
+from ..metadata.entries import FILE, FOLDER, LEADS_SOMEWHERE, LINK, NO_PARENT
 from ..metadata.manifest import Manifest
 from ..metadata.symlinks import escaping_links
 from ..text import printable
@@ -186,7 +187,7 @@ class Comparison:
             raise ShiftcastError(
                 f"{shown}, which is not a folder now; make or mount that, or remove the link"
             )
-        if escaping_links(self.entries, across_top_level=False):
+        if escaping_links(self.entries, across_top_level=False) - escaping_links(self.entries):
             raise ShiftcastError(
                 f"{shown}, which would break links between the sent folders; choose another folder"
             )
@@ -269,6 +270,11 @@ class Comparison:
 
     def _check_replaceable(self, index: int, final: bytes, status: os.stat_result) -> None:
         found, wanted = disk.kind_of(status), self.entries.kinds[index]
+        if wanted == LINK and found in (FILE, FOLDER) and self._would_dangle(index, final):
+            raise RemovalRefusedError(
+                f"{printable(final)} would give way to a link to {printable(self.entries.targets[index])}, which only "
+                "the sender has; have the sender pass -L to send what links lead to, or remove it here"
+            )
         if found == FOLDER and self.policy.delete:
             self.check_removable(final)
         elif found == FOLDER and disk.listing(final):
@@ -283,6 +289,16 @@ class Comparison:
                 f"{printable(final)} already exists {how}; "
                 "pass --overwrite to replace it, or choose another folder"
             )
+
+    def _would_dangle(self, index: int, final: bytes) -> bool:
+        """Whether a link leads straight out of what is sent, to something that the sender has and we lack."""
+        entries, target = self.entries, self.entries.targets[index]
+        end = posixpath.normpath(posixpath.join(entries.path(entries.parents[index]), target))
+        return (
+            entries.modes[index] == LEADS_SOMEWHERE
+            and end.partition(b"/")[0] not in self._manifest.names
+            and not os.path.exists(os.path.join(os.path.dirname(final), target))
+        )
 
     def check_removable(self, *paths: bytes) -> None:
         """Removal must never reach into another file system."""

@@ -3,8 +3,8 @@
 import os
 import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext, suppress
 from itertools import islice
 from pathlib import Path
 
@@ -29,7 +29,6 @@ from .volumes import Volumes
 
 _WRITE_BACK_BYTES = 256 << 10  # smaller pieces are cheaper to leave to one flush at the end
 _OMISSIONS_SHOWN = 10
-_FOLDERS_TRIED = 1000
 _DRAFT_POLL_SECONDS = 0.05
 
 
@@ -64,7 +63,7 @@ class Destination:
         self._finished = False
         # Windows cannot rename a folder while a file in it is open.
         self._moving: AbstractContextManager[object] = threading.Lock() if os.name == "nt" else nullcontext()
-        with _explained("save in", os.fsencode(folder)):
+        with disk.explained("save in", os.fsencode(folder)):
             self._folder = disk.as_prefix(disk.real_path(os.fsencode(folder)))
             self._volumes = Volumes(manifest.entries, self._folder)
             self._stage = Stage.of(manifest.entries, self._volumes.stage_home())
@@ -75,7 +74,7 @@ class Destination:
 
     def is_vacant(self) -> bool:
         """Whether nothing here could be reused, other than our own stage. Only then may a draft be prepared."""
-        with _explained("use", self._folder):
+        with disk.explained("use", self._folder):
             for path in filter(disk.look, (self._folder + name for name in self.manifest.names)):
                 if not os.path.isdir(path) or not all(map(names.is_stage_name, disk.listing(path))):
                     return False
@@ -83,7 +82,7 @@ class Destination:
 
     def preview(self, progress: Callable[[int, int], None]) -> UpdatePlan:
         """In place of `prepare`, for a dry run. It writes nothing, so it cannot try which names the disk holds."""
-        with _explained("use", self._folder):
+        with disk.explained("use", self._folder):
             return UpdatePlan(self._compare(names.Rules(), ProgressCounter(progress)))
 
     def _compare(self, rules: names.Rules, counter: ProgressCounter) -> Comparison:
@@ -98,7 +97,7 @@ class Destination:
         `progress(done, total)` counts the bytes checked on disk, and may raise to cancel.
         """
         try:
-            with _explained("use", self._folder):
+            with disk.explained("use", self._folder):
                 self._prepare(ProgressCounter(progress))
         except BaseException:
             self.close()
@@ -179,7 +178,7 @@ class Destination:
 
     def save_digests(self) -> None:
         """Once a draft is filled in, so that a download under other names can draw on this stage."""
-        with _explained("use", self._folder):
+        with disk.explained("use", self._folder):
             self._stage.save(self.manifest)
 
     def _report_omissions(self) -> None:
@@ -291,7 +290,7 @@ class Destination:
         if not self._finished:
             if 0 in self._whole or not self._stage.locked:
                 raise ShiftcastError("the download is not whole yet; run the same command to resume")
-            with _explained("save", self._folder):
+            with disk.explained("save", self._folder):
                 self._place()
         return [self._given_folder / os.fsdecode(name) for name in self.manifest.names]
 
@@ -314,6 +313,7 @@ class Destination:
         except OSError as error:
             self._warn(str(disk.failure("remove", self._stage.path, error, "it can be deleted")))
         placer.align_kept()
+        placer.report_dangling()
         if self._ledger:
             self._ledger.settle((path for _, path in self._comparison.arrivals()), self._comparison.rules)
         if remark := plan.remark():
@@ -332,37 +332,6 @@ class Destination:
                 for folder in self._made_folders:
                     folder.rmdir()
         self._stage.release()
-
-
-def check_writable(folder: Path) -> None:
-    """Refuse a folder that could not be made or written, without touching it."""
-    with _explained("save in", os.fsencode(folder)):
-        nearest = next(path for path in (folder, *folder.absolute().parents) if disk.look(os.fsencode(path)))
-        if not nearest.is_dir():
-            raise ShiftcastError(f"{printable(nearest)} is not a folder; choose another destination")
-    if not os.access(nearest, os.W_OK | os.X_OK) and not _holds_writable_folder(folder):
-        raise ShiftcastError(
-            f"cannot write in {printable(nearest.absolute())}; check its permissions, or choose another folder"
-        )
-
-
-def _holds_writable_folder(folder: Path) -> bool:
-    """Such as a volume in a read-only container, which may be all that the transfer touches."""
-    with suppress(OSError), os.scandir(folder) as found:
-        return any(each.is_dir() and os.access(each, os.W_OK) for each in islice(found, _FOLDERS_TRIED))
-    return False
-
-
-@contextmanager
-def _explained(action: str, default_path: bytes) -> Iterator[None]:
-    try:
-        yield
-    except BrokenPipeError:  # from a caller's progress or warning, not from the disk
-        raise
-    except OSError as error:
-        path = error.filename2 or error.filename
-        path = os.fsencode(path) if isinstance(path, str | bytes) else default_path
-        raise disk.failure(action, path, error) from error
 
 
 def _between(views: list[memoryview], start: int, stop: int) -> list[memoryview]:

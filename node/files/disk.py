@@ -61,6 +61,19 @@ def failure(action: str, path: bytes, error: OSError, advice: str = "") -> Shift
     return kind(f"cannot {action} {printable(path)}: {error.strerror or error}; {advice}")
 
 
+@contextmanager
+def explained(action: str, default_path: bytes) -> Iterator[None]:
+    """Turns an OSError into a `failure`."""
+    try:
+        yield
+    except BrokenPipeError:  # from a caller's progress or warning, not from the disk
+        raise
+    except OSError as error:
+        path = error.filename2 or error.filename
+        path = os.fsencode(path) if isinstance(path, str | bytes) else default_path
+        raise failure(action, path, error) from error
+
+
 class ExtendedPath(bytes):
     """A Windows path that may pass 260 characters. The system takes it literally, so it holds no slashes."""
 

@@ -9,6 +9,7 @@ from ..errors import ShiftcastError
 from ..text import printable
 
 _TOKEN = re.compile(r"(?<![^/])\*\*/|\*+|\?|\[[!^]?+\]?+[^\]]*\]|\\.|.", re.DOTALL)
+_FIRST_NAME = re.compile(rb"(?P<sign>!?)(?:\.?/)?(?P<first>[^/]+)/(?P<rest>.+)", re.DOTALL)
 
 
 class _Rule(NamedTuple):
@@ -32,6 +33,17 @@ class Exclusions:
         ]
         self._rules = [_compile(each.decode("utf-8", "surrogateescape")) for each in reversed(self.patterns)]
 
+    def renamed(self, old: bytes, new: bytes) -> "Exclusions":
+        """For a top-level name that --as changes. A pattern may start with either name."""
+        patterns = []
+        for pattern in self.patterns:
+            patterns.append(pattern)
+            if parts := _FIRST_NAME.fullmatch(pattern):
+                first = Exclusions([parts["first"]])
+                if first.match(old, is_folder=True) and not first.match(new, is_folder=True):
+                    patterns.append(b"%s/%s/%s" % (parts["sign"], literal(new), parts["rest"]))
+        return Exclusions(patterns)
+
     def match(self, path: bytes, *, is_folder: bool) -> bool:
         """`path` starts with a top-level name."""
         if not self._rules:
@@ -42,6 +54,11 @@ class Exclusions:
             if (is_folder or not folders_only) and expression.fullmatch(name if name_only else text):
                 return excludes
         return False
+
+
+def literal(path: bytes) -> bytes:
+    """A pattern with no wildcards."""
+    return re.sub(rb"[*?\[\\]", rb"[\g<0>]", path)
 
 
 def _compile(pattern: str) -> _Rule:

@@ -4,10 +4,12 @@ import errno
 import os
 import re
 import unicodedata
+from collections.abc import Sized
 from dataclasses import dataclass
 
 from ..errors import ShiftcastError
 from ..metadata.entries import FOLDER, LINK, Entries
+from ..metadata.manifest import MAX_NAME_BYTES
 from ..text import printable
 from . import disk
 
@@ -26,6 +28,18 @@ def is_stage_name(name: bytes) -> bool:
 def is_private(name: bytes) -> bool:
     """Whether a download keeps its own state under this name. That is neither sent nor mirrored."""
     return is_stage_name(name) or RESUME_NAME.fullmatch(name) is not None
+
+
+def checked_name(name: str | None, sent: Sized = ()) -> bytes:
+    """What --as gives, or nothing."""
+    encoded = os.fsencode(name or "")
+    if name is not None and (encoded in (b"", b".", b"..") or re.search(rb"[/\0]", encoded)):
+        raise ValueError(f"--as takes one plain name, with no slash, and '{printable(name)}' is none")
+    if encoded and len(sent) > 1:
+        raise ValueError("--as names one file, folder or URL; to name several, put them in a folder")
+    if is_private(encoded) or len(encoded) > MAX_NAME_BYTES:
+        raise ValueError(f"--as takes at most {MAX_NAME_BYTES:,} bytes, and no name of shiftcast's own files")
+    return encoded
 
 
 @dataclass(frozen=True)

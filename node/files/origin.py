@@ -18,6 +18,7 @@ class Origin(ABC):
     base: bytes | None = None  # an older version on this machine, against which to offer patches
     exclusions = Exclusions(())
     allows_empty = False
+    name = b""  # what --as calls its one file or folder
     snapshots: Snapshots  # of small files, which are read from here alone
 
     @abstractmethod
@@ -32,6 +33,10 @@ class Origin(ABC):
     def wait(self, index: int, stop: int, pulse: Callable[[], None]) -> None:
         """Block until an entry's first `stop` bytes are there, calling `pulse`, which may raise, a few times a
         second. Calls follow the content's order. Nothing is placed anywhere before the last one has returned."""
+
+    def rename(self, name: bytes) -> None:
+        """Before `list`."""
+        self.name = name
 
     def may_change(self, path: bytes) -> bool:
         """Whether an entry is a file of this machine's, whose size and mtime must stay the listed ones."""
@@ -52,6 +57,11 @@ class LocalFiles(Origin):
         self.follow_links = follow_links
         self.snapshots = {}
         self.inheritance: Inheritance | None = None  # a channel's
+
+    def rename(self, name: bytes) -> None:
+        for own, real in self.roots.paths.items():
+            self.name, self.roots.paths = name, {name: real}
+            self.exclusions = self.exclusions.renamed(own, name)
 
     def list(self, progress: Callable[[int, int], None], warn: Callable[[str], None]) -> Entries:
         return walk(

@@ -11,6 +11,7 @@ from contextlib import suppress
 
 import numpy as np
 from blake3 import blake3
+from numpy.typing import NDArray
 
 from ...codec import pool
 from ..metadata.manifest import Extent, Manifest
@@ -32,7 +33,7 @@ _ROW = struct.Struct(f"<IIQ{_DIGEST_BYTES}s")  # start, stop, offset in the base
 Bases = Callable[[Extent], Sequence[bytes]]
 
 
-def _array(view: bytes | memoryview) -> np.typing.NDArray[np.uint8]:
+def _array(view: bytes | memoryview) -> NDArray[np.uint8]:
     return np.frombuffer(view, np.uint8)
 
 

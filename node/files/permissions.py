@@ -95,8 +95,9 @@ def can_stand_in(real: os.stat_result) -> bool:
 
 def take_over_folder(new: bytes, old: bytes) -> None:
     """Give a folder all that the one it will replace has. Raises OSError if that is not ours to give."""
-    status = os.stat(old)
-    if sys.platform != "win32":
+    status, own = os.stat(old), os.stat(new)
+    # A service may be denied the call itself, even where it would change nothing.
+    if sys.platform != "win32" and (status.st_uid, status.st_gid) != (own.st_uid, own.st_gid):
         os.chown(new, status.st_uid, status.st_gid)
     if sys.platform == "linux":
         with suppress(OSError):

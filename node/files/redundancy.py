@@ -41,10 +41,6 @@ class Traits:
         if status.st_size - 512 * getattr(status, "st_blocks", status.st_size) >= MIN_HOLE_BYTES:
             self.sparse.append(index)
 
-    def renumber(self, new_index: Callable[[int], int]) -> None:
-        self.sparse = list(map(new_index, self.sparse))
-        self.identities = {new_index(index): each for index, each in self.identities.items()}
-
 
 class Redundancy:
     """`mark` fills in the entries' holes, copies and hard links. `pulse` may raise to cancel."""

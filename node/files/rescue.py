@@ -1,9 +1,11 @@
 """Brings back the excluded files that were written during a switch, and so went into the stage with the old version."""
 
+import errno
 import os
 from collections.abc import Iterator
 
 from ..metadata.entries import FOLDER
+from ..text import printable
 from . import disk
 from .exclude import Exclusions
 from .stage import Stage
@@ -22,6 +24,7 @@ def rescue(stage: Stage, folder: bytes) -> None:
         return
     if (manifest := stage.load()) and stage.has_tree():
         for path in _matches(stage.tree, Exclusions(manifest.entries.excludes)):
+            _refuse_links(folder, path, stage)
             _bring_back(stage.tree + path, folder + path)
     disk.remove(stage.path + b"/" + SWITCH_NOTE)
 
@@ -39,6 +42,14 @@ def _matches(tree: bytes, exclusions: Exclusions) -> Iterator[bytes]:
                 yield path
             elif is_folder:
                 prefixes.append(path + b"/")
+
+
+def _refuse_links(folder: bytes, path: bytes, stage: Stage) -> None:
+    """Below the top level a link may be the sender's, and may lead anywhere."""
+    while b"/" in (path := os.path.dirname(path)):
+        if os.path.islink(folder + path):
+            cause = f"it is a link now, and excluded files that were in it lie in {printable(stage.tree)}"
+            raise OSError(errno.ENOTDIR, cause, folder + path)
 
 
 def _bring_back(old: bytes, final: bytes) -> None:

@@ -26,9 +26,6 @@ class SmallFiles:
             push = heapq.heappush if len(self._newest) < MAX_FILES else heapq.heappushpop
             push(self._newest, (status.st_ctime_ns, index))
 
-    def renumber(self, new_index: Callable[[int], int]) -> None:
-        self._newest = [(changed, new_index(index)) for changed, index in self._newest]
-
     def read(
         self, entries: Entries, locate: Callable[[bytes], bytes], *, relist: bool
     ) -> Iterator[tuple[int, bytes]]:

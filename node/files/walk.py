@@ -3,7 +3,6 @@
 import errno
 import os
 import stat
-from bisect import bisect
 from collections.abc import Callable, Iterator, Sequence
 
 from ...overlay.ranges import pairs
@@ -15,10 +14,10 @@ from ..metadata.entries import (
     CHANNEL_FILE,
     FILE,
     FOLDER,
+    LEADS_SOMEWHERE,
     LINK,
     NO_PARENT,
     OMISSION_CAUSES,
-    OUTSIDE_LINK,
     SPECIAL_FILE,
     Entries,
     Entry,
@@ -37,10 +36,7 @@ from .snapshots import SmallFiles, Snapshots
 
 _ENTRIES_PER_REPORT = 256
 SKIP_ADVICE = "fix that, or leave it out with --exclude"
-_ADVICE = {
-    OUTSIDE_LINK: "pass -L (--follow-links)",
-    CHANNEL_FILE: "put --channel before it, or to move it, pipe it into 'shiftcast send -'",
-}
+_CHANNEL_ADVICE = "put --channel before it, or to move it, pipe it into 'shiftcast send -'"
 
 
 class Roots:
@@ -59,11 +55,6 @@ class Roots:
     def locate(self, path: bytes) -> bytes:
         name, slash, rest = path.partition(b"/")
         return self.paths[name] + slash + rest
-
-    def are_siblings(self) -> bool:
-        """Whether they lie side by side here as they will at a receiver."""
-        homes = {os.path.dirname(real) for real in self.paths.values()}
-        return len(homes) == 1 and all(os.path.basename(real) == name for name, real in self.paths.items())
 
 
 def _name_and_real_path(given: bytes) -> tuple[bytes, bytes]:
@@ -134,12 +125,8 @@ def walk(
                 inheritance.note(path, examiner.status)
     if not entries and not examiner.omissions:
         raise ShiftcastError("there is nothing to send; name a file or folder that --exclude does not match")
-    if escaping := escaping_links(entries, across_top_level=roots.are_siblings()):
-        examiner.omissions += (Omission(OUTSIDE_LINK, entries.path(index)) for index in sorted(escaping))
-        entries, gone = entries.without(escaping), sorted(escaping)
-        for noted in (traits, small):
-            noted.renumber(lambda index: index - bisect(gone, index))
     entries.omissions, entries.omitted = examiner.omissions, len(examiner.omissions)
+    _mark_links(entries, roots, is_partial=bool(entries.omissions or exclusions.patterns))
     _report_omissions(entries, warn)
     # A watch has found each file whole as it was listed, and knows nothing of a later state.
     held = dict(small.read(entries, roots.locate, relist=not (inheritance and inheritance.is_watched)))
@@ -161,6 +148,19 @@ def _holds_channel_keys(real: bytes) -> bool:
         raise disk.failure("read", real, error, SKIP_ADVICE) from error
 
 
+def _mark_links(entries: Entries, roots: Roots, *, is_partial: bool) -> None:
+    """Those that lead to something here which may not be sent, so that a receiver can say if it lacks that."""
+    outside = escaping_links(entries)
+    if outside and FILE not in entries.kinds and BUSY_FILE not in dict(entries.omissions):
+        raise ShiftcastError(
+            f"there are no files to send, only links that lead elsewhere, such as "
+            f"{printable(entries.path(min(outside)))}; pass -L (--follow-links) to send what they lead to"
+        )
+    for index in entries.targets if is_partial else outside:
+        if os.path.exists(roots.locate(entries.path(index))):
+            entries.modes[index] = LEADS_SOMEWHERE
+
+
 def _report_omissions(entries: Entries, warn: Callable[[str], None]) -> None:
     if entries.omissions and FILE not in entries.kinds:
         if busy := [path for reason, path in entries.omissions if reason == BUSY_FILE]:
@@ -168,7 +168,7 @@ def _report_omissions(entries: Entries, warn: Callable[[str], None]) -> None:
                 f"{printable(busy[0])} is still being written; publish again once it is closed"
             )
         reason, path = min(entries.omissions)
-        advice = _ADVICE.get(reason, "name something that holds files")
+        advice = _CHANNEL_ADVICE if reason == CHANNEL_FILE else "name something that holds files"
         raise ShiftcastError(
             f"every file would be skipped, such as {printable(path)}: {OMISSION_CAUSES[reason]}; {advice}"
         )

@@ -10,6 +10,7 @@ from blake3 import blake3
 
 DIGEST_BYTES = 16
 NO_PARENT = -1
+LEADS_SOMEWHERE = 0o777  # as a link's mode: it may dangle at a receiver, though it does not at the sender
 
 
 class EntryType(IntEnum):
@@ -43,7 +44,7 @@ class Omission(NamedTuple):
 
 OUTSIDE_LINK, BROKEN_LINK, SPECIAL_FILE, CHANNEL_FILE, BUSY_FILE = 1, 2, 3, 4, 5
 OMISSION_CAUSES = {
-    OUTSIDE_LINK: "it is a link that leads outside what is sent, and send -L would follow it",
+    OUTSIDE_LINK: "it is a link that leads outside what is sent, and send -L would follow it",  # earlier releases only
     BROKEN_LINK: "it is a link that leads nowhere, or in a circle",
     SPECIAL_FILE: "it is a FIFO, socket or device",
     CHANNEL_FILE: "it is a channel file, with which any receiver could publish",
@@ -200,14 +201,3 @@ class Entries:
             if index != root and self.depths[index] <= self.depths[root]:
                 return
             yield index, path
-
-    def without(self, leaves: set[int]) -> "Entries":
-        """A copy of the columns that lacks the given files or links."""
-        kept = Entries()
-        moved = {NO_PARENT: NO_PARENT}
-        for index, entry in enumerate(self):
-            if index not in leaves:
-                position = kept.append(entry._replace(parent=moved[entry.parent]))
-                if entry.kind == FOLDER:
-                    moved[index] = position
-        return kept

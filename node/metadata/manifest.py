@@ -17,7 +17,7 @@ from .symlinks import escaping_links
 
 __all__ = ["Entry", "EntryType", "Extent", "Manifest"]
 
-VERSION = 2
+VERSION = 3  # as version 2, but links may lead out of the tree
 HASH_BYTES = 32
 
 MAX_ENTRIES = 4_000_000
@@ -79,7 +79,7 @@ class Manifest:
             raise IndexError(f"no generation {generation} among {self.generations}")
 
     def encode(self, *, blank: bool = False) -> bytes:
-        """As version 1 where that says it all, so that the first release can read it."""
+        """As the lowest version that says it all, so that earlier releases can read it."""
         entries = self.entries
         digests, hashes = (bytes(len(each)) if blank else each for each in (entries.digests, self.hashes))
         offsets = entries.name_offsets
@@ -94,11 +94,12 @@ class Manifest:
         parts: list[bytes | bytearray]
         left_out = entries.omitted or entries.excludes or entries.allows_empty
         plain = not (entries.holes or entries.copies or entries.places or left_out)
-        if plain and entries.modes == _usual_modes(entries.kinds, executable):
+        version = VERSION if escaping_links(entries) else 2
+        if version == 2 and plain and entries.modes == _usual_modes(entries.kinds, executable):
             parts, rows = [_HEADER.pack(1, *counts), entries.kinds, executable], b""
         else:
             table_counts, rows = tables.encode(entries)
-            parts = [_HEADER.pack(VERSION, *counts), table_counts, entries.kinds]
+            parts = [_HEADER.pack(version, *counts), table_counts, entries.kinds]
             wide.insert(0, entries.modes)
         for column in wide:
             raw = _little_endian(column).tobytes()
@@ -207,7 +208,7 @@ def _read_manifest() -> Generator[int, bytearray, Manifest]:
     version, *counts = _HEADER.unpack((yield _HEADER.size))
     if VERSION < version < 1 << 16:
         raise ShiftcastError(f"the sender runs a newer shiftcast (manifest {version}); upgrade this one")
-    if version not in (1, VERSION):
+    if not 1 <= version <= VERSION:
         raise invalid("its header cannot be read")
     header = Header(*counts)
     header.check()
@@ -217,8 +218,6 @@ def _read_manifest() -> Generator[int, bytearray, Manifest]:
         header._replace(table_bytes=rows.table_bytes).check()
     entries = yield from _read_entries(header, version)
     _link_parents(entries)
-    if escaping := escaping_links(entries):
-        raise invalid(f"the link {printable(entries.path(min(escaping)))} leads out of the tree")
     if rows:
         yield from tables.read(entries, rows, header.size)
     manifest = Manifest(entries, header.generation_bytes, bytes((yield header.generations * HASH_BYTES)))

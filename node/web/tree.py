@@ -15,7 +15,7 @@ PAGE_ENTRIES = 500
 
 
 def find(entries: Entries, path: bytes) -> int | None:
-    """The file or folder at `path`, through any links. The disk is never asked."""
+    """The file or folder at `path`, through any links that stay in the tree. The disk is never asked."""
     index, links, ahead = ROOT, 0, path.split(b"/")[::-1]
     while ahead:
         name = ahead.pop()
@@ -28,6 +28,8 @@ def find(entries: Entries, path: bytes) -> int | None:
             if child is None or entries.name(child) != name:
                 return None
             if entries.kinds[child] == LINK:
+                if entries.targets[child].startswith(b"/"):
+                    return None
                 links += 1
                 ahead += entries.targets[child].split(b"/")[::-1]
             else:

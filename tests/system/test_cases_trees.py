@@ -57,7 +57,7 @@ def test_two_paths_with_one_name_are_refused_before_a_ticket(tmp_path):
     assert "two/data would both arrive as data" in line
 
 
-def test_links_are_kept_inside_the_tree_and_skipped_outside(tmp_path, peers):
+def test_links_are_kept_wherever_they_lead(tmp_path, peers):
     inside = {
         "folder": "sub",
         "dangling": "nowhere",
@@ -74,8 +74,8 @@ def test_links_are_kept_inside_the_tree_and_skipped_outside(tmp_path, peers):
     sender = peers.start("send", tree)
     fetch(peers, sender, tmp_path / "to")
     got = {path: content for path, (content, _) in snapshot(tmp_path / "to/tree").items()}
-    assert got == {"sub": None, "sub/file": (b"x", False), **inside, "absolute": "sub"}
-    assert all(f"skipped tree/{name}:" in warnings(sender) for name in outside)
+    assert got == {"sub": None, "sub/file": (b"x", False), **inside, **outside, "absolute": "sub"}
+    assert not warnings(sender)
 
 
 def test_a_link_at_the_destination_is_never_written_through(tmp_path, peers):

@@ -137,6 +137,13 @@ def test_the_first_release_asks_to_be_upgraded_for_a_later_format(peers, sparse,
 
 
 @pytest.mark.parametrize("gets", [FIRST, SECOND])
+def test_a_release_asks_to_be_upgraded_for_a_link_out_of_the_tree(peers, sparse, tmp_path, gets):
+    (sparse / "python").symlink_to("/usr/bin/python3")
+    sender = peers.start("send", sparse)
+    assert side_named_by(peers.start("get", sender.ticket, "-o", tmp_path / "out", **under(gets))) == "this"
+
+
+@pytest.mark.parametrize("gets", [FIRST, SECOND])
 def test_a_release_that_would_recode_asks_to_be_upgraded_for_no_coding(peers, folder, tmp_path, gets):
     sender = peers.start("send", folder / "small/1", "--no-coding")
     assert side_named_by(peers.start("get", sender.ticket, "-o", tmp_path, **under(gets))) == "this"

@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import re
 from array import array
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -11,6 +10,7 @@ from blake3 import blake3
 
 from ...errors import ShiftcastError
 from ...files import disk, durability
+from ...files.exclude import literal
 from ...files.inheritance import Hashed
 from ...files.stage import lock
 from ...metadata.channel import Channel
@@ -54,8 +54,8 @@ def patterns_for(path: Path, sent: Iterable[str | os.PathLike[str]]) -> list[str
     patterns = []
     for root in (Path(each).resolve() for each in sent if os.path.isdir(each)):
         for place in (each for each in places if each.is_relative_to(root)):
-            literal = "/" + re.sub(r"[*?\[\\]", r"[\g<0>]", place.relative_to(root).as_posix())
-            patterns += [literal, f"{literal}{HASHES}*", f"{literal}{PEERS}*"]
+            pattern = "/" + os.fsdecode(literal(os.fsencode(place.relative_to(root).as_posix())))
+            patterns += [pattern, f"{pattern}{HASHES}*", f"{pattern}{PEERS}*"]
     return patterns
 
 

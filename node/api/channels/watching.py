@@ -57,8 +57,7 @@ class Watch:
         self._paths, self._busy, ready = paths, BusyFiles(), asyncio.Event()
         changes = Changes(
             paths,
-            origin.exclusions,
-            origin.follow_links,
+            origin,
             self._busy.is_restless,
             lambda: call(self._on_change),
             lambda error: call(self._on_ready, ready, error),

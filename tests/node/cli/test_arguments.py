@@ -61,3 +61,22 @@ def test_anything_ambiguous_is_misuse(get, words):
 
 def test_a_typed_folder_goes_with_a_ticket_from_the_environment_and_beats_a_folder_from_there(get):
     assert get("there", SHIFTCAST_TICKET=TICKET, SHIFTCAST_OUTPUT="elsewhere") == (0, ["there"])
+
+
+@pytest.mark.parametrize(
+    ("typed", "folder"),
+    [
+        ("$SCRATCH/x", "/fast/x"),
+        ("${SCRATCH}x", "/fastx"),
+        ("~/$SCRATCH", "/home/me//fast"),
+        ("cost$$SCRATCH", "cost$SCRATCH"),
+        ("c$/5$", "c$/5$"),
+    ],
+)
+def test_variables_in_the_folder_take_this_hosts_values(get, typed, folder):
+    assert get(TICKET, "-o", typed, SCRATCH="/fast", HOME="/home/me") == (0, [folder])
+
+
+@pytest.mark.parametrize("typed", ["$UNSET/x", "$EMPTY/x", "${HOME:-/tmp}/x", "${HOME"])
+def test_a_variable_with_no_value_is_refused(get, typed):
+    assert get(TICKET, typed, UNSET=None, EMPTY="") == (1, [])

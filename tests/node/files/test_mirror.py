@@ -122,7 +122,8 @@ def test_neighbours_are_served_the_new_version_all_through_the_switch(bench):
 
 
 def test_what_the_sender_had_to_leave_out_is_spared_and_named(bench):
-    bench.make({"blob": b"w", "d/weights": "../blob", "d/1": b"1", "d/2": b"2"})
+    bench.make({"d/1": b"1", "d/2": b"2"})
+    os.mkfifo(bench.home / "d/weights")
     bench.make({"d/weights": b"w", "d/gone": b""}, bench.out)
     bench.get(bench.scan(bench.home / "d"), delete=True)
     assert sorted(os.listdir(bench.out / "d")) == ["1", "2", "weights"]
@@ -154,3 +155,15 @@ def test_the_current_folder_is_not_switched_from_under_its_user(bench, monkeypat
     monkeypatch.chdir(bench.out / "d")
     bench.get(delete=True)
     assert sorted(os.listdir()) == sorted(os.listdir(bench.home / "d"))
+
+
+def test_a_switch_needs_no_chown_where_the_owner_stays(bench, monkeypatch):
+    def denied(*_):
+        raise PermissionError(errno.EPERM, "Operation not permitted")
+
+    bench.make({"d/a": b"new", "d/b": b"new"})
+    bench.make({"d/a": b"old", "d/b": b"old"}, bench.out)
+    monkeypatch.setattr(os, "chown", denied)
+    bench.get(delete=True)
+    assert not bench.warnings
+    bench.assert_identical()

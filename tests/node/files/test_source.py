@@ -51,25 +51,16 @@ def test_bad_path_arguments_are_refused(bench, monkeypatch, arguments, cause):
         bench.scan(*arguments)
 
 
-def test_links_out_of_the_tree_special_files_and_stages_are_skipped_by_name(bench):
-    bench.make({"secret": b"s", "back": "d/f", "d/f": b"x", "d/.shiftcast-0123456789abcdef.partial/x": b"y"})
-    bench.make({"d/up": "../secret", "d/chain": "up", "d/detour": str(bench.home / "back"), "d/z/ok": "../f"})
+def test_special_files_and_stages_are_skipped_by_name(bench):
+    bench.make({"d/f": b"x", "d/.shiftcast-0123456789abcdef.partial/x": b"y"})
     os.mkfifo(bench.home / "d/pipe\x1b[2J")
-    assert listed(bench.scan(bench.home / "d")) == ["d", "d/f", "d/z", "d/z/ok"]
-    assert len(bench.warnings) == 5
-    for name in ("d/up", "d/chain", "d/detour", "d/pipe\\x1b[2J", ".partial"):
-        assert any(name in warning for warning in bench.warnings)
+    assert listed(bench.scan(bench.home / "d")) == ["d", "d/f"]
+    assert ".partial" in bench.warnings[0] and "d/pipe\\x1b[2J" in bench.warnings[1]
 
 
 def test_an_absolute_link_inside_the_tree_becomes_relative(bench):
     bench.make({"d/f": b"x", "d/sub/l": str(bench.home / "d/f")})
     assert bench.scan().manifest.entries[-1].target == b"../f"
-
-
-def test_a_link_between_arguments_is_kept_only_if_they_are_siblings(bench):
-    bench.make({"a/l": "../b/f", "b/f": b"1", "other/b/f": b"2"})
-    assert "a/l" in listed(bench.scan(bench.home / "a", bench.home / "b"))
-    assert "a/l" not in listed(bench.scan(bench.home / "a", bench.home / "other/b"))
 
 
 @pytest.mark.parametrize(
@@ -181,7 +172,7 @@ def test_a_folder_of_links_into_a_store_is_refused_unless_they_are_followed(benc
     bench.make(
         {"blobs/1": b"weights", "blobs/more/2": b"2", "rev/w": "../blobs/1", "rev/sub": "../blobs/more"}
     )
-    with pytest.raises(ShiftcastError, match=r"every file would be skipped.*--follow-links"):
+    with pytest.raises(ShiftcastError, match=r"only links that lead elsewhere.*-L"):
         bench.scan(bench.home / "rev")
     bench.get(bench.scan(bench.home / "rev", follow_links=True))
     found = {path: content for path, (content, _) in bench.snapshot(bench.out / "rev").items()}

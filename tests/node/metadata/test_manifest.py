@@ -14,6 +14,7 @@ from shiftcast.node.metadata.entries import Entries
 from shiftcast.node.metadata.lengths import longest_path
 from shiftcast.node.metadata.manifest import Entry, EntryType, Manifest
 from shiftcast.node.metadata.packing import Unpacker
+from shiftcast.node.metadata.symlinks import escaping_links
 
 SEEDED = settings(derandomize=True, database=None, deadline=None, max_examples=200)
 FROZEN = bytes.fromhex(
@@ -88,21 +89,21 @@ def test_a_malformed_tree_is_refused(items, cause):
 @pytest.mark.parametrize(
     "target", [b"/etc", b"..", b"../other", b"../../d", b"here/..", b"here/here/../x", b"HERE/../x"]
 )
-def test_a_link_out_of_the_tree_is_refused_even_through_other_links(target):
-    with pytest.raises(ShiftcastError, match="d/l leads out"):
-        Manifest.parse(encoded(folder(b"d"), link(b"here", b"."), link(b"l", target)))
+def test_a_link_out_of_the_tree_takes_version_3_even_through_other_links(target):
+    data = encoded(folder(b"d"), link(b"here", b"."), link(b"l", target))
+    assert (data[0], Manifest.parse(data).entries[2].target) == (3, target)
 
 
 @pytest.mark.parametrize("target", [b"l", b"missing", b"here/missing/x", b"../d/here", b"sub/..", b".//sub/"])
 def test_a_link_that_stays_inside_is_kept(target):
     data = encoded(folder(b"d"), link(b"here", b"."), link(b"l", target), folder(b"sub", 0))
-    assert Manifest.parse(data).entries[2].target == target
+    assert (data[0], Manifest.parse(data).entries[2].target) == (1, target)
 
 
 def test_a_long_chain_of_links_is_followed_to_its_end():
     chain = [link(b"%05d" % number, b"%05d" % (number + 1)) for number in range(3000)]
-    with pytest.raises(ShiftcastError, match="d/00000 leads out"):
-        Manifest.parse(encoded(folder(b"d"), *chain, link(b"03000", b"/")))
+    entries = Manifest.parse(encoded(folder(b"d"), *chain, link(b"03000", b"/"))).entries
+    assert escaping_links(entries) == set(range(1, 3002))
 
 
 @pytest.mark.parametrize(
@@ -115,7 +116,7 @@ def test_a_long_chain_of_links_is_followed_to_its_end():
         ([1, 1, 1, 0, 1, 0], "generation size"),
         ([1, 1, 1, limits.MAX_GENERATION_BYTES + 1, 1, 0], "generation size"),
         ([1, limits.MAX_ENTRIES, 0, 1024, 0, 0], "length does not match"),
-        ([3, 0, 0, 0, 0, 0], "newer shiftcast"),
+        ([4, 0, 0, 0, 0, 0], "newer shiftcast"),
     ],
 )
 def test_declared_counts_are_refused_before_anything_is_built(header, cause):

@@ -1,0 +1,67 @@
+"""The folder that a user names for a download: whether it can be used, and whether it is what they meant."""
+
+import os
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from itertools import islice
+from pathlib import Path
+from typing import NamedTuple
+
+from ..errors import ShiftcastError
+from ..text import printable
+from . import disk
+
+_FOLDERS_TRIED = 1000
+_EXTENSION = re.compile(r"\.[0-9]?[A-Za-z]\w*")  # and not the end of a number, as in model-1.5
+
+
+class TypedTarget(NamedTuple):
+    """It is always the folder to save into. With rsync and scp it may be the copy's own path."""
+
+    text: str = ""  # empty for a Path, which cannot show a final slash
+    is_new: bool = False
+
+    @classmethod
+    def of(cls, folder: str | os.PathLike[str]) -> "TypedTarget":
+        return cls(folder, not os.path.lexists(folder)) if isinstance(folder, str) else cls()
+
+    def check(self, sent_name: bytes, is_folder: bool, warn: Callable[[str], None]) -> None:
+        """For a transfer of one file or folder."""
+        name, last = os.fsdecode(sent_name), os.path.basename(self.text)
+        shown, parent = printable(self.text), printable(Path(self.text).parent)
+        if is_folder and os.path.basename(self.text.rstrip("/" + os.sep)) == name:
+            inside = Path(self.text)
+            warn(
+                f"{printable(name)} arrives under its own name, as {printable(inside / name)}; for "
+                f"{printable(inside)} itself, save into {parent} (to say that you mean this, {printable(inside)}/.)"
+            )
+        extension = os.path.splitext(name)[1]
+        looks_alike = last == name or (_EXTENSION.fullmatch(extension) and last.endswith(extension))
+        if not is_folder and self.is_new and looks_alike:
+            renaming = "" if last == name else f", and send with --as {printable(last)}"
+            raise ShiftcastError(
+                f"{shown} would become a folder with {printable(name)} in it; for a file of that name, save into "
+                f"{parent}{renaming}; for a folder, write {shown}/"
+            )
+
+
+def check_writable(folder: Path) -> None:
+    """Refuse a folder that could not be made or written, without touching it."""
+    with disk.explained("save in", os.fsencode(folder)):
+        nearest = next(path for path in (folder, *folder.absolute().parents) if disk.look(os.fsencode(path)))
+        if not nearest.is_dir():
+            advice = f"to replace a file, name its folder, {printable(nearest.parent)}, and pass --overwrite"
+            advice = advice if nearest == folder and nearest.is_file() else "choose another destination"
+            raise ShiftcastError(f"{printable(nearest)} is not a folder; {advice}")
+    if not os.access(nearest, os.W_OK | os.X_OK) and not _holds_writable_folder(folder):
+        raise ShiftcastError(
+            f"cannot write in {printable(nearest.absolute())}; check its permissions, or choose another folder"
+        )
+
+
+def _holds_writable_folder(folder: Path) -> bool:
+    """Such as a volume in a read-only container, which may be all that the transfer touches."""
+    with suppress(OSError), os.scandir(folder) as found:
+        return any(each.is_dir() and os.access(each, os.W_OK) for each in islice(found, _FOLDERS_TRIED))
+    return False
