@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 KERNEL := $(shell find codec node -name '*.[ch]')
 
-.PHONY: install demo test test-system lint bench clean
+.PHONY: install demo test test-system test-oldest lint bench clean
 
 install: $(VENV)/.run
 
@@ -16,6 +16,12 @@ test: $(VENV)/.test
 # Many processes, large transfers, network namespaces, a browser, and the last release from git history.
 test-system: $(VENV)/.test
 	$(BIN)/pytest -q -n 2 tests/system
+
+# With the lowest version of each library that pyproject.toml admits. Some have wheels only for Python 3.11.
+test-oldest:
+	mkdir -p build
+	sed -n '/^dependencies/,/^test /p' pyproject.toml | grep -o '"[a-z0-9._-]*>=[0-9.]*' | sed 's/"//; s/>=/==/' >build/oldest.txt
+	PIP_CONSTRAINT=$(abspath build/oldest.txt) $(MAKE) test VENV=build/oldest
 
 # mypy and import-linter find packages by folder name, so they read the three through links under build/typed/shiftcast.
 lint: $(VENV)/.lint
