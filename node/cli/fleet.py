@@ -1,8 +1,8 @@
 """The display of a push: a row for each host on a terminal, and elsewhere a line now and then."""
 
+import asyncio
 import heapq
 import shutil
-import time
 
 from .. import events
 from ..text import counted, printable, size_text
@@ -17,7 +17,7 @@ class FleetConsole(Console):
         super().__init__(as_json)
         self._working: dict[str, events.HostProgress] = {}
         self._rows: set[str] = set()
-        self._line_due = time.monotonic() + LINE_SECONDS
+        self._next_line: asyncio.TimerHandle | None = None
 
     def show(self, event: events.Event) -> None:
         match event:
@@ -31,7 +31,7 @@ class FleetConsole(Console):
             case events.HostFailed():
                 self._forget(event.host)
                 if self._working:  # otherwise the list of failures follows at once
-                    self.say(f"{event.host} failed: {event.reason}")
+                    self.say(f"{event.host} failed: " + event.reason.partition("\n")[0])
             case events.Pushed():
                 self.close_bars()
                 if event.verified:
@@ -54,17 +54,24 @@ class FleetConsole(Console):
                 self._rows.add(event.host)
                 note = "" if event.state == "receiving" else event.state[:40]
                 self.bars.update(event.host, event.host, event.done_bytes, event.total_bytes, note)
-        elif time.monotonic() >= self._line_due:
-            self._line_due = time.monotonic() + LINE_SECONDS
-            last = heapq.nsmallest(NAMED, self._working.values(), key=lambda each: each.done_bytes)
+        elif not self._next_line:
+            self._next_line = asyncio.get_running_loop().call_later(LINE_SECONDS, self._name_slowest)
+
+    def _name_slowest(self) -> None:
+        """By the clock, since a host that hangs causes no event."""
+        self._next_line = None
+        if last := heapq.nsmallest(NAMED, self._working.values(), key=lambda each: each.done_bytes):
             which = "; the slowest" if len(self._working) > NAMED else ""
             self.say(f"{counted(len(self._working), 'host')} at work{which}: {', '.join(map(_state, last))}")
+            self._progress(last[0])
 
     def _forget(self, host: str) -> None:
         self._working.pop(host, None)
         self._rows.discard(host)
         if self.bars:
             self.bars.remove(host)
+            if unseen := next((each for each in self._working.values() if each.host not in self._rows), None):
+                self._progress(unseen)
 
 
 def _state(event: events.HostProgress) -> str:

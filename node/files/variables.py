@@ -25,3 +25,8 @@ def expand_variables(text: str) -> str:
     ):
         raise ShiftcastError(f"in {printable(text)}, only $NAME and ${{NAME}} can stand for a variable")
     return template.safe_substitute(os.environ)
+
+
+def expand_path(text: str) -> str:
+    """Also a leading `~`."""
+    return expand_variables(os.path.expanduser(text))

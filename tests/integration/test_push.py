@@ -2,21 +2,25 @@
 
 import asyncio
 import inspect
+import io
 import os
 import shutil
 import socket
 import sys
+import zipfile
 
 import pytest
 from click.testing import CliRunner
 
-from shiftcast.node import PushError, ShiftcastError, push
-from shiftcast.node.api.push import remote
+from shiftcast.node import PushError, ShiftcastError, events, push
+from shiftcast.node.api.push import install, job, login, remote, watchdog
 from shiftcast.node.api.push.agent import Agent
 from shiftcast.node.api.push.sharing import fingerprint
 from shiftcast.node.cli import cli
+from shiftcast.node.cli.fleet import FleetConsole
+from shiftcast.node.cli.push import _get_arguments
 from shiftcast.node.options import Options
-from support.fleet import Fleet, same, script
+from support.fleet import DONE, READY, Fleet, same, says, script
 from support.inprocess import eventually, local, random_file
 from support.trees import make, snapshot
 
@@ -25,7 +29,8 @@ SIZE = 2_000_000
 
 
 @pytest.fixture
-def fleet(tmp_path):
+def fleet(tmp_path, monkeypatch):
+    monkeypatch.setattr(login, "REAP_SECONDS", 0.05)  # a container's init may take seconds
     return Fleet(tmp_path / "hosts")
 
 
@@ -37,7 +42,7 @@ def source(tmp_path):
 
 
 async def test_good_hosts_finish_and_each_bad_one_is_named_with_its_cause(swarm, fleet, source):
-    folder = 'it\'s $HOME; `a` "b"\n\udcff'
+    folder = 'it\'s $(b); `a` "b"\n\udcff'
     fleet.add("me@good", login="printf 'Welcome {'")
     fleet.add("bare", shiftcast=False)
     old = "#!/bin/sh\necho \"Error: No such command 'agent'.\" >&2; exit 2"
@@ -108,6 +113,7 @@ async def test_a_host_that_cannot_dial_the_pusher_is_dialled_or_else_tunnelled(f
 
 async def test_logins_are_bounded_in_number_and_time(swarm, fleet, source, monkeypatch):
     monkeypatch.setattr(remote, "LOGIN_SECONDS", 0.5)
+    monkeypatch.setattr(job, "SLOW_LOGIN_SECONDS", 0.01)
     fleet.add("a", "b", "c", login="sleep 100")
     pusher = swarm.add(push, source, "a,b,c:", rsh=fleet.rsh, logins=2)
     with pytest.raises(PushError) as raised:
@@ -135,6 +141,8 @@ async def test_a_missing_source_fails_the_push_and_touches_no_host(fleet, tmp_pa
         ("f a: --slurm --rsh x", "does not go with --rsh"),
         ("f a: --install --program x", "does not go with a program"),
         ("f a: --logins 0", "1 or more"),
+        ("f a: --get-args=--no-such-flag", "get has no option --no-such-flag; see shiftcast get --help"),
+        ("f a: --get-args=--exclude=x", "get has no option --exclude; give it to push itself"),
     ],
 )
 def test_misuse_is_refused_before_any_login(words, cause):
@@ -159,11 +167,15 @@ def test_each_option_of_send_and_get_is_shared_with_push_or_known_to_make_no_sen
 
 async def test_an_older_version_on_the_host_is_reused_and_a_failed_hook_fails_its_host(fleet, source):
     shutil.copytree(source, fleet.add("a") / "old")
-    log, settings = [], dict(reuse="~/old", on_complete="echo no room >&2; exit 3")
-    with pytest.raises(PushError, match=r"a: .*status 3.*it said: no room") as raised:
+    log, settings = (
+        [],
+        dict(reuse="~/old", on_complete=f"printf ' %s\\n' {' '.join(map(str, range(1, 31)))}; exit 3"),
+    )
+    with pytest.raises(PushError, match=r"a: .*status 3") as raised:
         await push(source, "a:", rsh=fleet.rsh, options=local(), on_event=log.append, **settings)
     assert not raised.value.verified and same(source, fleet.folder / "a/model")
     assert log[-1].traffic.uploaded_bytes == 0
+    assert raised.value.failed["a"].splitlines()[1:] == [f"    |  {number}" for number in range(11, 31)]
 
 
 async def test_cancelling_ends_a_hook_and_all_that_it_started(fleet, source):
@@ -209,3 +221,140 @@ async def test_a_mirror_is_previewed_limited_and_counted_and_keeps_what_is_exclu
     await (pusher := pushing()).wait()
     assert pusher.seen("host_done")[0].removed_files == pusher.seen("pushed")[0].removed_files == 1
     assert sorted(os.listdir(copy)) == ["sub", "uploads"]
+
+
+async def test_each_host_expands_the_variables_of_the_target_and_refuses_an_unset_or_empty_one(fleet, source):
+    home = fleet.add("set", login="export PLACE='my $place'")
+    fleet.add("empty", login="export PLACE=")
+    with pytest.raises(PushError) as raised:
+        await push(source, "set,empty:a/${PLACE}/$$x", rsh=fleet.rsh, options=local())
+    assert same(source, home / "a/my $place/$x/model")
+    assert "$PLACE, which is empty" in raised.value.failed["empty"]
+    assert not (fleet.folder / "empty/a").exists()
+    with pytest.raises(ShiftcastError, match="NOWHERE, which is not set"):
+        _get_arguments(["--output=$NOWHERE/x"], [])
+
+
+def test_only_an_option_that_the_pushers_get_has_calls_for_an_upgrade():
+    with pytest.raises(ShiftcastError, match=r"no option --later; check get-args$"):
+        _get_arguments(["--later"], ["--output"])
+    with pytest.raises(ShiftcastError, match="no option --later; upgrade the host"):
+        _get_arguments(["--later"], ["--later"])
+
+
+async def test_a_skipped_path_is_named_once(swarm, fleet, source):
+    os.mkfifo(source / "pipe")
+    fleet.add("a")
+    await (pusher := swarm.add(push, source, "a:", rsh=fleet.rsh)).wait()
+    (warning,) = pusher.seen("warning")
+    assert "model/pipe" in warning.message
+
+
+async def test_events_are_found_among_what_a_login_script_prints(swarm, fleet, source):
+    noise, warning = r"printf '\033]0;{node}\377\007'", says(event="warning", message="mind \x1b the gap")
+    fleet.add("a", login=f"{READY}; {noise}; {warning}; {noise}; {DONE}")
+    await (pusher := swarm.add(push, source, "a:", rsh=fleet.rsh)).wait()
+    assert [each.message for each in pusher.seen("warning")] == [r"a: mind \x1b the gap"]
+
+
+def repeating(command, times):
+    return f"for n in {' '.join('1' * times)}; do {command}; sleep 0.05; done"
+
+
+def at_step(step):
+    return says(event="progress", state=f"at {step}", step=step, done_bytes=1, total_bytes=1)
+
+
+async def test_a_host_that_only_beats_is_given_up_and_one_that_works_is_not(fleet, source, monkeypatch):
+    monkeypatch.setattr(watchdog, "TICK_SECONDS", 0.05)
+    monkeypatch.setattr(watchdog, "MARGIN_SECONDS", 0)
+    monkeypatch.setattr(watchdog, "STALL_SECONDS", 0.4)
+    monkeypatch.setattr(watchdog, "HOOK_SECONDS", 0.45)
+    monkeypatch.setattr(login, "EXIT_SECONDS", 0)
+    beat, chatter = says(event="beat"), "echo here >&2"
+    hung = {
+        "starting": f"{says(event='login')}; {repeating(beat, 99)}",
+        "disk": f"{READY}; {repeating(f'{beat}; {chatter}', 99)}",
+        "hook": f"{READY}; {at_step('hook')}; {chatter}; {repeating(beat, 99)}",
+    }
+    working = {
+        "busy": f"{READY}; {repeating(says(event='beat', busy=True), 12)}",
+        "printing": f"{READY}; {at_step('hook')}; {repeating(chatter, 12)}",
+        "flushing": f"{READY}; {at_step('placing')}; {repeating(beat, 12)}",
+    }
+    for name, lines in (hung | working).items():
+        fleet.add(name, login=f"{lines}; {DONE}")
+    with pytest.raises(PushError) as raised:
+        await push(source, ":", hosts=[*hung, *working], rsh=fleet.rsh, options=local())
+    failed = raised.value.failed
+    assert (list(failed), list(raised.value.verified)) == (list(hung), list(working))
+    assert failed["starting"].startswith("no progress for 0.4 s (starting)")
+    assert failed["hook"].startswith("no progress for 0.45 s (at hook)") and failed["hook"].endswith("| here")
+
+
+async def test_a_host_may_wait_for_as_long_as_the_sender_hashes(fleet, source, monkeypatch):
+    monkeypatch.setattr(watchdog, "TICK_SECONDS", 0.05)
+    monkeypatch.setattr(watchdog, "MARGIN_SECONDS", 0)
+    monkeypatch.setattr(watchdog, "STALL_SECONDS", 0.2)
+    monkeypatch.setattr(job.Source, "is_hashing", True)
+    fleet.add("a", login=f"{READY}; sleep 0.4; {DONE}")
+    assert list(await push(source, "a:", rsh=fleet.rsh, options=local())) == ["a"]
+
+
+async def test_a_log_names_a_host_from_which_no_event_comes(monkeypatch):
+    monkeypatch.setattr("shiftcast.node.cli.fleet.LINE_SECONDS", 0.01)
+    console, lines = FleetConsole(as_json=False), []
+    console.say = lines.append
+    console(events.HostProgress("gpu07", "flushing to disk", 5, 5))
+    await eventually(lambda: len(lines) > 1)
+    assert set(lines) == {"1 host at work: gpu07 100% (flushing to disk)"}
+
+
+@pytest.mark.parametrize("settings", [{}, {"logins": 10}])
+async def test_hung_logins_hold_up_the_others_only_under_a_cap(swarm, fleet, source, monkeypatch, settings):
+    monkeypatch.setattr(job, "SLOW_LOGIN_SECONDS", 0.01)
+    monkeypatch.setattr(remote, "LOGIN_SECONDS", 0.4)
+    fleet.add(*(f"down{number}" for number in range(10)), login="exec sleep 100")
+    fleet.add("up", login=f"{READY}; {DONE}")
+    pusher = swarm.add(push, source, "down[0-9],up:", rsh=fleet.rsh, **settings)
+    with pytest.raises(PushError, match="10 of 11"):
+        await pusher.wait()
+    first = next(each for each in pusher.events if each.event == "host_failed" or "'up'" in repr(each))
+    assert (first.host == "up") == (not settings)
+
+
+async def test_a_dropped_login_is_tried_again_and_a_refused_one_is_not(fleet, source, monkeypatch):
+    monkeypatch.setattr(remote, "RETRY_SECONDS", (0, 0, 0))
+    drop = "echo kex_exchange_identification: Connection closed by remote host >&2; exit 255"
+    fleet.add("once", login=f"[ -e tries ] || {{ echo >>tries; {drop}; }}; {READY}; {DONE}")
+    fleet.add("always", login=f"echo >>tries; {drop}")
+    fleet.add("locked", login=f"echo >>tries; echo 'me@jump: Permission denied (publickey).' >&2; {drop}")
+    with pytest.raises(PushError) as raised:
+        await push(source, "once,always,locked:", rsh=fleet.rsh, options=local())
+    assert {name: len((fleet.folder / name / "tries").read_text()) for name in raised.value.failed} == {
+        "always": 4,
+        "locked": 1,
+    }
+
+
+@pytest.mark.parametrize("turns", range(1, 6))
+async def test_a_login_that_is_cancelled_at_every_turn_leaves_no_process(fleet, turns):
+    home = fleet.add("a", login="sleep 100 & touch began; wait")
+
+    async def log_in():
+        async with login.open_login([fleet.rsh, "a", ""], dict(os.environ)):
+            await asyncio.Future()
+
+    task = asyncio.create_task(log_in())
+    for _ in range(turns):
+        await asyncio.sleep(0)
+    while fleet.processes() and not (home / "began").exists():
+        pass  # the loop stands still, while the login gets a child
+    await eventually(lambda: not task.cancel())
+    await eventually(lambda: not fleet.processes())
+
+
+def test_a_pusher_without_pip_supplies_the_one_that_came_with_its_python(monkeypatch):
+    pytest.importorskip("ensurepip")
+    monkeypatch.setattr(install, "_installed_files", lambda _: ())
+    assert "pip/__main__.py" in zipfile.ZipFile(io.BytesIO(install._PARTS["pip"]())).namelist()

@@ -1,5 +1,6 @@
 """Hosts that are folders of this machine, behind a remote shell that logs in to nothing."""
 
+import json
 import os
 import shlex
 import shutil
@@ -18,6 +19,30 @@ export HOME PATH="$HOME/bin:$HOME/../tools" SHIFTCAST_LISTEN=127.0.0.1:0 FLEET="
 [ ! -e login ] || . ./login
 sh -c "$2"
 """
+
+
+def says(**event):
+    return f"printf '%s\\n' {shlex.quote(json.dumps(event))}"
+
+
+# A login that runs these stands in for an agent. READY reads up to the pusher's order to fetch.
+_AWAIT = shlex.join(
+    [
+        sys.executable,
+        "-ISc",
+        "import os, sys\nwhile sys.argv[1].encode() not in (os.read(0, 1 << 16) or sys.exit()): pass",
+    ]
+)
+READY = "; ".join(
+    [
+        says(event="login"),
+        says(event="ready", version=1, steps=True),
+        f"{_AWAIT} ticket",
+        '''echo "{\\"event\\": \\"claimed\\", \\"first\\": \\"$1\\"}"''',
+        f"{_AWAIT} fetch",
+    ]
+)
+DONE = says(event="done", paths=[], fetched_bytes=0) + "; while read -r line; do :; done; exit"
 
 
 def script(path, text):

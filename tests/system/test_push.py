@@ -1,16 +1,21 @@
 """`push` against the real sshd, in network namespaces."""
 
 import asyncio
+import os
+import shlex
 import signal
+import subprocess
 
 import pytest
 
-from support.fleet import Fleet, bare_python, same
+from support.commands import COMMAND, LOOPBACK, PATIENCE
+from support.fleet import Fleet, bare_python, same, script
 from support.inprocess import eventually, random_file
 from support.namespaces import isolated
 from support.sshd import SshFleet
 
 SIZE = 8_000_000
+DEAD_DISK = "import os, time\nos.fsync = lambda _: time.sleep(100)"
 
 
 @pytest.fixture
@@ -119,3 +124,58 @@ def test_a_frozen_host_is_given_up_and_another_takes_over_its_shared_folder(sour
     assert result.returncode == 1 and "  frozen: nothing has been heard from it for 6 s" in result.stderr
     assert f"next: {shared}/model (nothing to fetch" in result.stderr
     assert not fleet.processes()
+
+
+@pytest.mark.parametrize(
+    "route", ["ProxyJump gate", "ProxyJump root@outer:22,gate", "ProxyCommand {ssh} -W %h:%p gate"]
+)
+def test_a_host_that_fails_cuts_no_other_off_at_a_jump_host(fleet, push, route, tmp_path_factory):
+    pusher, route = fleet.network.host("10.0.0.1"), route.format(ssh=fleet.folder / "client/ssh")
+    sharing = "ControlMaster auto", f"ControlPath {tmp_path_factory.mktemp('s')}/%h"
+    fleet.add("gate", "10.0.0.2", *sharing)
+    fleet.add("outer", "10.0.0.5", *sharing)
+    fleet.add("bad", "10.0.0.3", route)
+    fleet.add("good", "10.0.0.4", route)
+    script(fleet.folder / "bad/bin/shiftcast", "#!/bin/sh\nuntil [ -e ../good/began ]; do sleep 0.05; done")
+    hook = "touch began; until [ -e go ]; do sleep 0.05; done"
+    running = push(pusher, "bad,good:", "--logins", "1", "--on-complete", hook)
+    assert running.wait_for("host_failed")["host"] == "bad"
+    (fleet.folder / "good/go").touch()
+    assert running.wait_for("pushed")["verified"] == ["good"]
+
+
+def test_a_hung_disk_and_a_hung_hook_are_given_up(tmp_path):
+    fleet = Fleet(tmp_path / "hosts")
+    script(tmp_path / "dead/sitecustomize.py", DEAD_DISK)
+    fleet.add("disk", login=f"export PYTHONPATH={tmp_path}/dead")
+    fleet.add("hook", login="export SHIFTCAST_ON_COMPLETE='echo reloading; sleep 1000'")
+    fleet.add("well")
+    result = fleet.push(random_file(tmp_path / "small", 1000), "disk,hook,well:", "--timeout", "5")
+    assert result.returncode == 1 and "2 of 3 hosts failed" in result.stderr
+    assert "  disk: no progress for 5 s (waiting for the disk" in result.stderr
+    assert "  hook: no progress for 5 s (running its hook)" in result.stderr
+    assert result.stderr.endswith("    | reloading\n")
+    asyncio.run(eventually(lambda: not fleet.processes()))
+
+
+def test_ctrl_c_ends_the_wait_for_a_list_of_hosts(source, tmp_path):
+    os.mkfifo(hosts := tmp_path / "hosts")
+    command = [*COMMAND, "push", source, ":", "--hosts", hosts, "--rsh", "false", *LOOPBACK]
+    with subprocess.Popen(command) as pusher, hosts.open("w"):
+        pusher.send_signal(signal.SIGINT)
+        assert pusher.wait(PATIENCE) == 130
+
+
+def test_an_agent_whose_disk_hangs_ends_with_its_login(fleet, push):
+    """No signal from the pusher passes sshd."""
+    fleet.add("a", "10.0.0.2")
+    script(fleet.folder / "dead/sitecustomize.py", DEAD_DISK)
+    script(
+        fleet.folder / "a/bin/shiftcast",
+        f'#!/bin/sh\nPYTHONPATH={fleet.folder}/dead exec {shlex.join(COMMAND)} "$@"',
+    )
+    running = push(fleet.network.host("10.0.0.1"), "a:")
+    running.wait_for("host_progress", lambda event: "disk" in event["state"])
+    running.process.send_signal(signal.SIGINT)
+    assert running.finish() == 130
+    asyncio.run(eventually(lambda: not fleet.processes()))

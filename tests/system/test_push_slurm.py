@@ -25,8 +25,9 @@ SlurmdPidFile={folder}/%n.pid
 ProctrackType=proctrack/linuxproc
 TaskPlugin=task/none
 SelectType=select/cons_tres
+GresTypes=gpu
 ReturnToService=2
-NodeName=n[1-3] NodeAddr=10.0.0.[11-13] CPUs=1
+NodeName=n[1-3] NodeAddr=10.0.0.[11-13] CPUs=1 Gres=gpu:1
 PartitionName=all Nodes=ALL Default=YES State=UP
 """
 
@@ -40,6 +41,7 @@ class Cluster:
         script(
             folder / "cgroup.conf", "CgroupPlugin=cgroup/v1\n"
         )  # never used, but slurmd would look for one
+        script(folder / "gres.conf", f"Name=gpu File={script(folder / 'gpu0', '')}\n")
         self._environment = {**os.environ, "SLURM_CONF": str(config)}
         self._head = network.host("10.0.0.1")
         random_file(folder / "munge.key", 128).chmod(0o600)
@@ -86,8 +88,8 @@ def cluster(tmp_path_factory):
 def test_every_node_gets_a_copy_and_nodes_that_share_a_folder_fetch_one(cluster):
     cluster, folder = cluster
     source = random_file(folder / "weights", 3_000_000)
-    for target, fetching in (("scratch", 3), ("shared", 1)):
-        job = cluster.allocate(*COMMAND, "push", source, "--slurm", f":{folder}/{target}", "--json")
+    for target, fetching, gpus in (("scratch", 3, "--gpus-per-node=1"), ("shared", 1, "--gpus-per-task=1")):
+        job = cluster.allocate(gpus, *COMMAND, "push", source, "--slurm", f":{folder}/{target}", "--json")
         events = list(map(json.loads, job.communicate(timeout=PATIENCE)[0].splitlines()))
         assert (job.returncode, events[-1].get("verified")) == (0, list(NODES)), events[-1]
         assert sum(each.get("fetched_bytes", 0) for each in events) == fetching * 3_000_000

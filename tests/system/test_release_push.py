@@ -77,3 +77,10 @@ def test_a_released_host_that_would_remove_what_is_excluded_is_told_to_upgrade(s
     assert done.returncode == 1 and "upgrade the host" in done.stderr
     assert fleet.push(source, "host:", "--exclude", "uploads/").returncode == 0
     assert (home / "model/uploads/photo").exists() and (home / "model/weights").exists()
+
+
+def test_a_released_host_is_told_to_upgrade_for_a_variable_in_the_target(source, tmp_path):
+    fleet = fleet_of(tmp_path, host=SECOND)
+    (failed,) = printed(fleet.push(source, "host:in/$HOME", "--json"), "host_failed")
+    assert side_to_upgrade(failed["reason"]) == "the other" and not (fleet.folder / "host/in").exists()
+    assert fleet.push(source, "host:", "--on-complete", 'test -d "$SHIFTCAST_PATH"').returncode == 0

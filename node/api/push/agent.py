@@ -5,7 +5,8 @@ import base64
 import contextlib
 import itertools
 import os
-from collections.abc import AsyncIterator, Callable
+import time
+from collections.abc import AsyncIterator, Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -26,20 +27,29 @@ from .sharing import Claim, fingerprint
 from .tunnel import CHUNK_BYTES, MAX_CONNECTIONS, Tunnel
 
 BEAT_SECONDS = 0.5
+BUSY_SHARE = 0.02  # of a core; worker threads that use more are at work, whatever they report
 HOLD_SECONDS = 0.5  # for which the ticket's own addresses may still win
 
-Parse = Callable[[list[str]], dict[str, Any]]
+Parse = Callable[[list[str], list[str]], dict[str, Any]]
 
 
 class Agent(Supervisor):
-    """`parse` turns a command line into the arguments of `get`, and `write` takes an event for the pusher."""
+    """`write` takes an event for the pusher.
+
+    `parse(words, known)` turns a command line into the arguments of `get`. The pusher's own `get` has the options
+    that are `known`.
+    """
 
     def __init__(self, parse: Parse, write: Callable[[dict[str, Any]], None]) -> None:
         self._parse, self._write = parse, write
         self._arguments: dict[str, Any] = {}
         self._ticket = ""
         self._patience = protocol.SILENCE_SECONDS
+        self._hook: str | None = None
         self._progress: dict[str, Any] = {}
+        self._reported: dict[str, Any] = {}
+        self._arrived_bytes = 0
+        self._is_busy = self._is_waiting = False
         self._complete: events.Complete | None = None
         self._tunnel = Tunnel(self._send_data)
         self._numbers = itertools.count()
@@ -51,7 +61,7 @@ class Agent(Supervisor):
         orders = msgpack.Unpacker(unicode_errors=protocol.UNICODE_ERRORS)
         with contextlib.ExitStack() as self._cleanup:
             async with background() as self._tasks:
-                self._say("ready", version=protocol.VERSION, protects=True)
+                self._say("ready", version=protocol.VERSION, protects=True, expands=True, steps=True)
                 self._tasks.create_task(self._beat())
                 while chunk := await self._next(chunks):
                     orders.feed(chunk)
@@ -73,8 +83,14 @@ class Agent(Supervisor):
                 "arguments": list(words),
                 "push": str(push),
                 "host": str(host),
+                **rest,
             }:
-                self._ticket, self._arguments = ticket, self._parse(words)
+                known = rest.get("known")
+                self._ticket, self._arguments = (
+                    ticket,
+                    self._parse(words, known if isinstance(known, list) else []),
+                )
+                self._hook = self._arguments.pop("on_complete")
                 self._patience = max(self._patience, self._arguments["options"].timeout or 0)
                 self._tasks.create_task(self._claim(push, host))
             case {"order": "fetch"}:
@@ -82,7 +98,7 @@ class Agent(Supervisor):
             case {"order": "fingerprint", "names": list(names)}:
                 self._tasks.create_task(self._fingerprint(names))
             case {"order": "adopt", "names": list(names)}:
-                self._tasks.create_task(self._adopt(names))
+                self._tasks.create_task(self._conclude([self._folder / name for name in names]))
             case {"order": "data", "number": int(number), "data": bytes(data)}:
                 await self._tunnel.deliver(number, data)
 
@@ -100,12 +116,14 @@ class Agent(Supervisor):
     async def _fingerprint(self, names: list[str]) -> None:
         self._say("fingerprint", value=await asyncio.to_thread(fingerprint, self._folder, names))
 
-    async def _adopt(self, names: list[str]) -> None:
-        """Another host has fetched and verified these very files."""
-        paths = [self._folder / name for name in names]
-        if command := self._arguments.get("on_complete"):
-            await run_hook(command, paths)
-        self._finish(list(map(str, paths)))
+    async def _conclude(self, paths: list[Path]) -> None:
+        """These are verified and in place, by this host's work or by that of another which sees them."""
+        if self._hook:
+            total = self._complete.total_bytes if self._complete else 0
+            self._note("running its hook", total, total, protocol.HOOK)
+            self._report()
+            await run_hook(self._hook, paths)
+        self._finish(paths)
 
     async def _fetch(self) -> None:
         """The tunnel's mouth joins the ticket as its last address, so it is dialled when the others fail."""
@@ -124,43 +142,59 @@ class Agent(Supervisor):
         self._addresses = session.handshaker.addresses
         yield
         assert session.driver
-        self._finish(self._complete.paths if self._complete else ())
+        if not self._complete:  # a dry run
+            self._finish(())
         await session.driver.until(lambda: False)  # or a late host would draw another copy from the pusher
 
     def __call__(self, event: events.Event) -> None:
         match event:
-            case events.Progress() | events.Hashing():
-                checking = isinstance(event, events.Hashing)
-                if checking or event.done_bytes or not self._progress:
-                    state = "checking" if checking else "receiving"
-                    self._progress = dict(
-                        state=state, done_bytes=event.done_bytes, total_bytes=event.total_bytes
-                    )
+            case events.Hashing():
+                self._is_busy |= not self._is_waiting  # a wait for a lock also reports, to be cancellable
+                if event.done_bytes or not self._progress:
+                    self._note("checking", event.done_bytes, event.total_bytes)
+            case events.Progress() if not self._complete:
+                arrived = event.traffic.source_bytes + event.traffic.peer_bytes
+                self._is_busy |= arrived > self._arrived_bytes
+                self._arrived_bytes = arrived
+                if event.done_bytes == event.total_bytes:
+                    self._note("flushing to disk", event.done_bytes, event.total_bytes, protocol.PLACING)
+                elif event.done_bytes or not self._progress:
+                    self._note("receiving", event.done_bytes, event.total_bytes)
             case events.Complete():
                 self._complete = event
-                if not self._arguments.get("on_complete"):
-                    self._finish(event.paths)
-            case events.Warned() | events.Waiting() | events.Planned() | events.Previewed():
+                spawn(self._tasks, self._conclude(list(map(Path, event.paths))))
+            case events.Waiting():
+                self._report()  # or the next beat would replace the message with older news
+                self._is_waiting = True
+                self._write(event.as_dict())
+            case events.Warned() | events.Planned() | events.Previewed():
                 self._write(event.as_dict())
 
-    def _finish(self, paths: list[str] | tuple[str, ...]) -> None:
-        if not self.is_done:
-            self.is_done, complete = True, self._complete
-            self._say(
-                "done",
-                paths=list(map(os.path.abspath, paths)),
-                fetched_bytes=complete.fetched_bytes if complete else 0,
-                removed_files=complete.removed_files if complete else 0,
-            )
+    def _note(self, state: str, done_bytes: int, total_bytes: int | None, step: str = "") -> None:
+        self._progress = dict(state=state, done_bytes=done_bytes, total_bytes=total_bytes, step=step)
+
+    def _report(self) -> None:
+        if self._progress != self._reported:
+            self._reported, self._is_waiting = self._progress, False
+            self._say("progress", **self._progress)
+
+    def _finish(self, paths: Sequence[Path]) -> None:
+        self.is_done, complete = True, self._complete
+        self._say(
+            "done",
+            paths=list(map(os.path.abspath, paths)),
+            fetched_bytes=complete.fetched_bytes if complete else 0,
+            removed_files=complete.removed_files if complete else 0,
+        )
 
     async def _beat(self) -> None:
-        said: dict[str, Any] = {}
         while True:
+            worked = _worker_seconds()
             await asyncio.sleep(BEAT_SECONDS)
-            if said == (said := self._progress):
-                self._say("beat")
-            else:
-                self._say("progress", **said)
+            self._report()
+            busy = self._is_busy or _worker_seconds() - worked > BUSY_SHARE * BEAT_SECONDS
+            self._say("beat", busy=busy and self._progress.get("step") != protocol.HOOK)
+            self._is_busy = False
 
     async def _answer(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         self._callers += 1
@@ -185,6 +219,11 @@ class Agent(Supervisor):
 
     def _say(self, event: str, **fields: object) -> None:
         self._write({"event": event, **fields})
+
+
+def _worker_seconds() -> float:
+    """The processor time of all threads but the caller."""
+    return time.process_time() - time.thread_time()
 
 
 def _text(data: bytes) -> str:

@@ -5,9 +5,9 @@ import contextlib
 import os
 import secrets
 import time
+from collections import defaultdict
 from collections.abc import AsyncIterator, Sequence
 from dataclasses import replace
-from pathlib import Path
 
 from ... import events
 from ...errors import PushError
@@ -16,16 +16,22 @@ from ...options import Multicast, Options
 from ...session.sender import StrPath
 from ...session.session import Session
 from ...tasks import background
-from ...text import counted, parse_address, printable, reason_for
+from ...text import counted, parse_address
 from ..commands import check_command
 from ..opening import Supervisor
 from ..send import send
-from .hosts import MAX_FILE_BYTES, Host, distinct, parse_file, parse_hosts, parse_target
+from .hosts import Host, distinct, parse_hosts, parse_target, read_file
 from .install import Package
-from .remote import Job, Remote, Source
+from .job import Job, LoginSlots, Source
+from .remote import Remote, Share
 from .shells import remote_shell, slurm_shell
 
-LOGINS = 10  # at once; beyond that a jump host's sshd begins to drop them
+
+class _Default(int):
+    """A number that the caller did not choose."""
+
+
+LOGINS = _Default(10)  # at once; beyond that a jump host's sshd begins to drop them
 
 
 async def push(
@@ -61,7 +67,7 @@ async def push(
     """Put the files in `target`, which is `[USER@]HOSTS:DIR`, and return each host's top-level paths.
 
     `hosts` are further hosts, or the `Path` of a file of them. If some fail the others finish, and then
-    PushError is raised.
+    PushError is raised. `logins`, if it is given, is a hard cap; the default does not count slow logins.
     """
     named, folder = parse_target(target)
     named = distinct([*named, *await asyncio.to_thread(_more_hosts, hosts)])
@@ -92,10 +98,11 @@ async def push(
         program or "",
         [*arguments, *get_args],
         options.timeout,
-        asyncio.Semaphore(logins),
+        LoginSlots(logins, strict=logins is not LOGINS),
         pusher.emit,
     )
-    remotes = [Remote(job, host) for host in named]
+    shares: defaultdict[str, Share] = defaultdict(Share)
+    remotes = [Remote(job, host, shares) for host in named]
     async with background() as tasks:
         running = [tasks.create_task(remote.run()) for remote in remotes]
         async with send(
@@ -108,13 +115,18 @@ async def push(
             via=via,
             multicast=multicast,
             coding=coding,
-            options=replace(options, timeout=None),  # each host has its own
+            options=options,
             on_event=pusher,
         ) as sender:
-            job.source.set_result(Source(pusher.session, pusher.address, sender.ticket))
-            await asyncio.wait([remote.outcome for remote in remotes])
-            for task in running:
-                task.cancel()
+            assert pusher.session.driver
+            job.source.set_result(
+                Source(pusher.session, pusher.session.driver, pusher.address, sender.ticket)
+            )
+            try:
+                await asyncio.wait([remote.outcome for remote in remotes])
+            finally:
+                for task in running:
+                    task.cancel()
         await asyncio.wait(running)
     return pusher.conclude([remote.outcome.result() for remote in remotes], time.monotonic() - job.began)
 
@@ -128,6 +140,7 @@ class _Pusher(Supervisor):
 
     @contextlib.asynccontextmanager
     async def around(self, session: Session, port: int) -> AsyncIterator[None]:
+        session.options = replace(session.options, timeout=None)  # an origin and each host have their own
         host = parse_address(session.options.listen)[0]
         self.session, self.address = session, ("127.0.0.1" if host in ("", "::", "0.0.0.0") else host, port)
         yield
@@ -158,15 +171,11 @@ class _Pusher(Supervisor):
         return verified
 
 
-def _more_hosts(hosts: Sequence[str] | os.PathLike[str]) -> list[Host]:
-    if not isinstance(hosts, os.PathLike):
-        return [host for each in ([hosts] if isinstance(hosts, str) else hosts) for host in parse_hosts(each)]
-    try:
-        with Path(hosts).open("rb") as file:
-            return parse_file(file.read(MAX_FILE_BYTES + 1))
-    except (OSError, ValueError) as error:
-        reason = reason_for(error) if isinstance(error, OSError) else error
-        raise ValueError(f"cannot read the hosts in {printable(hosts)}: {reason}") from None
+def _more_hosts(hosts: Sequence[str | Host] | os.PathLike[str]) -> list[Host]:
+    if isinstance(hosts, os.PathLike):
+        return read_file(hosts)
+    listed = [hosts] if isinstance(hosts, str) else hosts
+    return [host for each in listed for host in (parse_hosts(each) if isinstance(each, str) else [each])]
 
 
 def _check(

@@ -3,16 +3,18 @@
 import codecs
 import ipaddress
 import itertools
+import os
 import re
 import shlex
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
-from ...text import printable
+from ...text import printable, reason_for
 
 MAX_HOSTS = 2048  # each costs the pusher a process and three descriptors
+MAX_MENTIONS = 16 * MAX_HOSTS  # of hosts, on lines that differ
 MAX_FILE_BYTES = 4 << 20
-MAX_PATTERN_LENGTH = 1 << 16
+MAX_PATTERN_LENGTH = 1 << 16  # also of a line
 _LOWEST_PORT = 1024  # a number after a colon is MPICH's count of processes, unless it looks like a port
 
 _NAME = re.compile(r"\w[\w.+-]{0,252}")
@@ -58,38 +60,52 @@ def parse_hosts(text: str) -> list[Host]:
     """A list with commas and ranges. A `USER@` holds until the next one."""
     if len(text) > MAX_PATTERN_LENGTH:
         raise ValueError(f"a list of hosts is at most {MAX_PATTERN_LENGTH} characters; put them in a file")
+    return distinct(_mentioned(text))
 
-    def each() -> Iterator[Host]:
-        user = ""
-        for item in _ITEM.findall(text):
-            given, at, pattern = item.rpartition("@")
-            if at and not _USER.fullmatch(user := given):
-                raise ValueError(f"'{printable(user, 80)}' is not a user name")
-            yield from (Host(name, user) for name in _expand(pattern))
 
-    return distinct(each())
+def _mentioned(text: str) -> Iterator[Host]:
+    user = ""
+    for item in _ITEM.findall(text):
+        given, at, pattern = item.rpartition("@")
+        if at and not _USER.fullmatch(user := given):
+            raise ValueError(f"'{printable(user, 80)}' is not a user name")
+        yield from (Host(name, user) for name in _expand(pattern))
 
 
 def distinct(hosts: Iterable[Host]) -> list[Host]:
     """A host that is named twice, as it is once a core in some schedulers' files, is one host."""
     found: dict[str, Host] = {}
-    for host in hosts:
+    for mentions, host in enumerate(hosts, 1):
         known = found.setdefault(str(host), host)
         if host.program or host.get_args:
             if (known.program or known.get_args) and known != host:
                 raise ValueError(f"{host} is given twice, with different settings")
             found[str(host)] = host
-        if len(found) > MAX_HOSTS:
+        if len(found) > MAX_HOSTS or mentions > MAX_MENTIONS:
             raise _too_many()
     return list(found.values())
+
+
+def read_file(path: str | os.PathLike[str]) -> list[Host]:
+    try:
+        with open(path, "rb") as file:
+            return parse_file(file.read(MAX_FILE_BYTES + 1))
+    except (OSError, ValueError) as error:
+        reason = reason_for(error) if isinstance(error, OSError) else error
+        raise ValueError(f"cannot read the hosts in {printable(path)}: {reason}") from None
 
 
 def parse_file(data: bytes) -> list[Host]:
     if len(data) > MAX_FILE_BYTES:
         raise ValueError(f"it is over {MAX_FILE_BYTES >> 20} MiB, which is no list of hosts")
+    lines: dict[str, int] = {}
+    for number, line in enumerate(_decode(data).splitlines(), 1):
+        lines.setdefault(line, number)
+        if len(lines) > MAX_MENTIONS:
+            raise ValueError(f"it has over {MAX_MENTIONS} different lines, which is no list of hosts")
 
     def each() -> Iterator[Host]:
-        for number, line in enumerate(_decode(data).splitlines(), 1):
+        for line, number in lines.items():
             try:
                 yield from _parse_line(line)
             except ValueError as error:
@@ -109,7 +125,9 @@ def _decode(data: bytes) -> str:
     return re.sub("[\ufeff\u200b\x1a]", "", data.decode(encoding, "replace"))
 
 
-def _parse_line(line: str) -> list[Host]:
+def _parse_line(line: str) -> Iterator[Host]:
+    if len(line) > MAX_PATTERN_LENGTH:
+        raise ValueError(f"it is over {MAX_PATTERN_LENGTH} characters long; write one host a line")
     words = shlex.shlex(line, posix=True)
     words.whitespace_split, words.escape = True, ""  # DOMAIN\user
     words.whitespace += "\xa0"
@@ -125,7 +143,7 @@ def _parse_line(line: str) -> list[Host]:
         raise ValueError(f"'{key}=' is not known; a host takes slots=, site=, program= and get-args=")
     if fields and not patterns:
         raise ValueError("it has settings but no host")
-    if len(items := re.sub(r"\s*,\s*", ",", " ".join(patterns)).split()) > 1:
+    if len(items := ",".join(map(str.strip, " ".join(patterns).split(","))).split()) > 1:
         raise ValueError(
             f"'{printable(items[1], 80)}' follows the host; write one a line, or commas between them"
         )
@@ -136,7 +154,7 @@ def _parse_line(line: str) -> list[Host]:
         pattern = counted[1]
     program, get_args = fields.get("program", ""), tuple(shlex.split(fields.get("get-args", "")))
     get_args += (f"--site={fields['site']}",) if "site" in fields else ()
-    return [replace(host, program=program, get_args=get_args) for host in parse_hosts(pattern)]
+    return (replace(host, program=program, get_args=get_args) for host in _mentioned(pattern))
 
 
 def _expand(pattern: str) -> Iterator[str]:

@@ -6,7 +6,7 @@ import io
 import json
 import sysconfig
 import tomllib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -43,7 +43,7 @@ class Package:
                 digest.update(name.encode() + blake3(path.read_bytes()).digest())
         return digest.hexdigest(8)
 
-    async def send(self, part: str, login: Login) -> None:
+    async def send(self, part: str, login: Login, on_progress: Callable[[], None]) -> None:
         """In the format that installer.py reads."""
         if part == "installer":
             login.write(json.dumps((_HERE / "installer.py").read_text(encoding="utf-8")).encode() + b"\n")
@@ -62,6 +62,7 @@ class Package:
         for start in range(0, len(data), CHUNK_BYTES):
             login.write(data[start : start + CHUNK_BYTES])
             await login.drain()
+            on_progress()
 
 
 def _own_files() -> Files:
@@ -131,9 +132,20 @@ def _zip(files: Files) -> bytes:
     return packed.getvalue()
 
 
+def _pip() -> bytes:
+    """An environment may have none, as under uv. Its Python then has the wheel that ensurepip would install."""
+    if "pip/__main__.py" in (files := dict(_installed_files(["pip"]))):
+        return _zip(files.items())
+    bundled = Path(sysconfig.get_path("stdlib"), "ensurepip/_bundled")
+    for folder in filter(None, (bundled, sysconfig.get_config_var("WHEEL_PKG_DIR"))):
+        for wheel in Path(folder).glob("pip-*.whl"):
+            return wheel.read_bytes()
+    raise ShiftcastError("it needs pip, and has none; install python3-venv there, or pip on this machine")
+
+
 _PARTS = {
     "description": _description,
     "shiftcast": lambda: _zip(_own_files()),
     "dependencies": lambda: _zip(_installed_files(_requirements())),
-    "pip": lambda: _zip(_installed_files(["pip"])),
+    "pip": _pip,
 }

@@ -3,6 +3,8 @@
 import asyncio
 import base64
 import contextlib
+import itertools
+import random
 import time
 from collections import defaultdict
 from dataclasses import dataclass, field
@@ -11,44 +13,29 @@ from typing import Any
 import msgpack
 
 from ....overlay.membership.view import Need
-from ....overlay.messages import MAX_ADDRESSES, Address, Contact
+from ....overlay.messages import MAX_ADDRESSES, Contact
 from ... import events
 from ...errors import ShiftcastError
 from ...net.connector import Unreachable
-from ...session.session import Session
 from ...tasks import background
 from ...text import printable
 from . import protocol, starting
 from .hosts import Host
-from .install import Package
+from .job import Job
 from .login import Login, open_login
-from .shells import Shell
 from .tunnel import MAX_CONNECTIONS, Tunnel
+from .watchdog import COMPARING, FETCHING, INSTALLING, Watchdog
 
 LOGIN_SECONDS = 30.0
+RETRY_SECONDS = (0.25, 0.5, 1, 2, 4, 4, 4, 4, 4)  # at most, before each further try of a dropped login
 LEAST_SILENCE_SECONDS = 5.0
 BEAT_SECONDS = 5.0
 CALL_BACK_SECONDS = 2.0
 _NONSENSE = "its answer makes no sense; pass --install"
 
 
-@dataclass(frozen=True)
-class Source:
-    """The running sender."""
-
-    session: Session
-    address: Address  # at which this machine can dial it
-    ticket: str
-
-    def check_unprotected_mirror(self) -> None:
-        """A host of an earlier release would remove what is excluded, and let an empty source empty it."""
-        storage = self.session.driver and self.session.driver.cache.storage
-        assert storage and storage.manifest
-        entries = storage.manifest.entries
-        if entries.excludes or (entries.empty_tops() and not entries.allows_empty):
-            raise ShiftcastError(
-                "its --delete would remove what is excluded, or empty the folder; upgrade the host, or pass --install"
-            )
+class _Dropped(ShiftcastError):
+    """Another try of the login may succeed."""
 
 
 @dataclass
@@ -60,29 +47,12 @@ class Share:
     fingerprint: str | None = None
 
 
-@dataclass
-class Job:
-    """What all hosts of one push have in common."""
-
-    name: str
-    shell: Shell
-    package: Package
-    install: bool
-    program: str
-    arguments: list[str]  # of `get`
-    timeout: float | None
-    logins: asyncio.Semaphore
-    emit: events.Listener
-    source: asyncio.Future[Source] = field(default_factory=asyncio.Future)
-    shares: defaultdict[str, Share] = field(default_factory=lambda: defaultdict(Share))
-    began: float = field(default_factory=time.monotonic)
-
-
 class Remote:
-    def __init__(self, job: Job, host: Host) -> None:
+    def __init__(self, job: Job, host: Host, shares: defaultdict[str, Share]) -> None:
         self.name = str(host)
         self.outcome: asyncio.Future[events.HostDone | events.HostFailed] = asyncio.Future()
-        self._job, self._host = job, host
+        self._job, self._host, self._shares = job, host, shares
+        self._watchdog = Watchdog(job, lambda: self._login.printed_bytes)
         self._names: list[str] = []  # top-level, of its finished copy
         self._awaited: dict[str, asyncio.Future[dict[str, Any]]] = {}
         self._silence = max(protocol.SILENCE_SECONDS, job.timeout or 0)
@@ -98,6 +68,7 @@ class Remote:
                 await self._log_in(stack)
                 async with background() as self._tasks:
                     self._tasks.create_task(self._deliver())
+                    self._tasks.create_task(self._watch())
                     await asyncio.sleep(0)  # so that it awaits `ready`, which may be there already
                     while True:
                         await self._take(await self._receive(self._silence))
@@ -112,35 +83,56 @@ class Remote:
                         future.set_result({})
 
     async def _log_in(self, stack: contextlib.AsyncExitStack) -> None:
-        job = self._job
-        async with job.logins:
+        for seconds in RETRY_SECONDS:
+            with contextlib.suppress(_Dropped):
+                return await self._try_login(stack)
+            await asyncio.sleep(random.uniform(0, seconds))
+        await self._try_login(stack)
+
+    async def _try_login(self, stack: contextlib.AsyncExitStack) -> None:
+        """A login that fails has ended before the next one takes its slot."""
+        job, patience = self._job, self._job.timeout or LOGIN_SECONDS
+        async with job.logins.take(), contextlib.AsyncExitStack() as attempt:
             self._show("logging in")
-            script = starting.script(job.package.name, job.install)
-            self._login: Login = await stack.enter_async_context(
-                open_login(job.shell.command(self._host, script), job.shell.environment)
-            )
-            self._login.write(starting.first_line(self._program))
-            await self._receive(job.timeout or LOGIN_SECONDS)
+            try:
+                async with asyncio.timeout(patience):
+                    script = starting.script(job.package.name, job.install)
+                    command = await job.shell.command(self._host, script)
+                    self._login: Login = await attempt.enter_async_context(
+                        open_login(command, job.shell.environment)
+                    )
+                    self._login.write(starting.first_line(self._program))
+                    await self._receive(None)
+            except TimeoutError:
+                raise ShiftcastError(
+                    f"no login within {patience:g} s; it is down, or waits at a prompt that push cannot answer"
+                ) from None
+            stack.push_async_exit(attempt.pop_all())
         self._show("starting")
+
+    async def _watch(self) -> None:
+        """While it waits for its turn or for the sender, nothing is asked of it, so it cannot be late."""
+        limit = await self._watchdog.until_stalled(
+            lambda: any(not each.done() for each in self._awaited.values())
+        )
+        hung = f"no progress for {limit:g} s ({self._progress.state}); if it is only slow, raise --timeout"
+        raise ShiftcastError(hung + self._login.printed())
 
     @property
     def _program(self) -> str:
         return self._host.program or self._job.program
 
-    async def _receive(self, patience: float) -> dict[str, Any]:
+    async def _receive(self, patience: float | None) -> dict[str, Any]:
         login = self._login
         try:
             async with asyncio.timeout(patience):
                 event = await login.receive()
         except TimeoutError:
-            if login.has_answered:
-                raise ShiftcastError(f"nothing has been heard from it for {patience:g} s") from None
-            raise ShiftcastError(
-                f"no login within {patience:g} s; it is down, or waits at a prompt that push cannot answer"
-            ) from None
+            raise ShiftcastError(f"nothing has been heard from it for {patience:g} s") from None
         if event is None:
             status, lines = await login.last_words()
-            raise ShiftcastError(starting.explain_end(status, lines, login.has_answered, self._is_ready))
+            failure = _Dropped if not login.has_answered and starting.was_dropped(lines) else ShiftcastError
+            raise failure(starting.explain_end(status, lines, login.has_answered, self._is_ready))
         return event
 
     async def _take(self, event: dict[str, Any]) -> None:
@@ -154,7 +146,10 @@ class Remote:
                 raise ShiftcastError(starting.explain_missing(what, self._program))
             case {"event": "want", "part": str(part)} if self._job.install:
                 self._show("installing")
-                self._tasks.create_task(self._job.package.send(part, self._login))
+                self._watchdog.begin(INSTALLING)
+                self._tasks.create_task(self._job.package.send(part, self._login, self._watchdog.feed))
+            case {"event": "beat", "busy": True}:
+                self._watchdog.feed()
             case {
                 "event": "progress",
                 "state": str(state),
@@ -162,10 +157,13 @@ class Remote:
                 "total_bytes": int(total),
             }:
                 self._show(printable(state, 20), done, total)
+                if self._job.source.done():
+                    self._watchdog.begin(str(event.get("step") or FETCHING))
             case {"event": "waiting", "message": str(message)}:
                 self._show(printable(message, 200), self._progress.done_bytes, self._progress.total_bytes)
             case {"event": "warning", "message": str(message)}:
-                self._job.emit(events.Warned(f"{self.name}: {printable(message)}"))
+                if not (self._job.source.done() and message in self._job.source.result().echoes):
+                    self._job.emit(events.Warned(f"{self.name}: {printable(message)}"))
             case {"event": "planned", "action": str(action), "path": str(path)}:
                 self._job.emit(events.Planned(printable(action, 20), path, self.name))
             case {"event": "previewed", "counts": dict(counts)}:
@@ -173,9 +171,10 @@ class Remote:
                 known = {printable(each, 20): count for each, count in counts.items() if type(count) is int}
                 self._job.emit(events.Previewed(known, self.name))
             case {"event": "error", "message": str(message)}:
-                said = (await self._login.last_words())[1] if "--on-complete" in message else []
-                said = [line for line in said if not line.startswith("shiftcast: ")]
-                raise ShiftcastError(printable(message) + "".join(f"; it said: {line}" for line in said[-1:]))
+                await self._login.last_words()
+                raise ShiftcastError(
+                    printable(message) + self._login.printed(before="shiftcast: " + message[:20])
+                )
             case {"event": "call", "number": int(number), "addresses": list(addresses), "data": str(data)}:
                 if len(self._calls) < MAX_CONNECTIONS and number not in self._calls:
                     call = self._calls[number] = self._tasks.create_task(
@@ -195,23 +194,34 @@ class Remote:
         self._is_ready = True
         self._silence = max(job.timeout or protocol.SILENCE_SECONDS, LEAST_SILENCE_SECONDS)
         self._tasks.create_task(self._beat())
-        await asyncio.wait([job.source])
+        self._watchdog.sees_progress = bool(ready.get("steps"))
+        if not job.source.done():
+            self._show("waiting for this machine to read the source")
+            await asyncio.wait([job.source])
         arguments = [*job.arguments, *self._host.get_args]
         if not ready.get("protects") and "--delete" in arguments:
             job.source.result().check_unprotected_mirror()
+        if not ready.get("expands") and _has_variables(arguments):
+            raise ShiftcastError(
+                "its shiftcast is too old for a $ in a path; upgrade the host, or pass --install"
+            )
+        self._show("opening the folder")
+        self._login.forget_printed()
         claim = await self._ask(
             "claimed",
             order="job",
             ticket=job.source.result().ticket,
             arguments=arguments,
+            known=[word.partition("=")[0] for word in job.arguments],
             push=job.name,
             host=self.name,
         )
-        share = job.shares[first := str(claim.get("first"))]
+        share = self._shares[first := str(claim.get("first"))]
         if first != self.name:
             self._show(f"shares its folder with {printable(first, 80)}")
         async with share.turn:
             if not (holder := share.holder):
+                self._show("joining")
                 await self._finish(order="fetch")
                 share.holder = self
                 return
@@ -223,10 +233,13 @@ class Remote:
             await self._finish(order="fetch")
 
     async def fingerprint(self, names: list[str]) -> str:
-        return str((await self._ask("fingerprint", order="fingerprint", names=names)).get("value", ""))
+        self._show("comparing the shared folder")
+        return str(
+            (await self._ask("fingerprint", COMPARING, order="fingerprint", names=names)).get("value", "")
+        )
 
     async def _finish(self, shared_with: str = "", **order: object) -> None:
-        match await self._ask("done", **order):
+        match await self._ask("done", FETCHING, **order):
             case {"paths": list(paths), "fetched_bytes": int(fetched), **rest}:
                 removed = rest["removed_files"] if type(rest.get("removed_files")) is int else 0
                 self._names = [str(path).rpartition("/")[2] for path in paths]
@@ -245,11 +258,12 @@ class Remote:
             case _:
                 raise ShiftcastError(_NONSENSE)
 
-    async def _ask(self, answer: str, **order: object) -> dict[str, Any]:
+    async def _ask(self, answer: str, step: str = "", **order: object) -> dict[str, Any]:
         """The next event of that kind, which is empty if the host has gone."""
         if self._is_gone:
             return {}
         future = self._awaited[answer] = asyncio.Future()
+        self._watchdog.begin(step)
         if order:
             self._order(**order)
         return await future
@@ -295,6 +309,14 @@ class Remote:
         if not self.outcome.done():
             self.outcome.set_result(outcome)
             self._job.emit(outcome)
+
+
+def _has_variables(arguments: list[str]) -> bool:
+    """Those in a hook are for its shell."""
+    return any(
+        "$" in word and "--on-complete" not in (before, word.partition("=")[0])
+        for before, word in itertools.pairwise(["", *arguments])
+    )
 
 
 def _bytes(text: str) -> bytes:

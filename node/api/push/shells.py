@@ -1,19 +1,24 @@
 """The ways to run a command on a host: ssh, the user's own remote shell, and srun."""
 
 import os
+import re
 import shlex
 import shutil
 import sys
 import sysconfig
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 
 from ...errors import ShiftcastError
 from ...text import printable
 from .hosts import Host, parse_hosts
+from .login import open_login
 
 # As scp does, this sets aside what a user's configuration says about interactive sessions.
 _SSH = "ssh -T -x -oBatchMode=yes -oClearAllForwardings=yes -oPermitLocalCommand=no -oRemoteCommand=none"
+# A connection to a jump host ends with the login that opened it. So a login may use a shared one, but opens none.
+_JUMP_OPTIONS = ("-oControlMaster=no", "-oBatchMode=yes")
+_MAX_JUMPS = 4
 # The step shares the allocation with whatever runs in it, and takes no GPU.
 _SRUN = (
     "srun --quiet --job-name=shiftcast --overlap --nodes=1 --ntasks=1 --ntasks-per-node=1 "
@@ -22,15 +27,17 @@ _SRUN = (
 # These would redirect or label the step's streams, or contradict its one task.
 _SLURM_UNSET = (
     *("SLURM_LABELIO", "SLURM_UNBUFFEREDIO", "SLURM_STDINMODE", "SLURM_STDOUTMODE", "SLURM_STDERRMODE"),
-    *("SRUN_INPUT", "SRUN_OUTPUT", "SRUN_ERROR", "SLURM_DISTRIBUTION", "SLURM_GPUS", "SLURM_NTASKS_PER_GPU"),
+    *("SRUN_INPUT", "SRUN_OUTPUT", "SRUN_ERROR", "SLURM_DISTRIBUTION"),
 )
+# By these srun asks for GPUs, or for something per GPU, which it refuses beside --gres=none.
+_SLURM_GPU_REQUEST = re.compile(r"SLURM_(GPUS|GPUS_PER_\w+|\w+_PER_GPU|GPU_\w+|GRES\w*|TRES_\w+)")
 
 
 @dataclass(frozen=True)
 class Shell:
     """`command(host, script)` is what to run here, so that `sh` runs the script there."""
 
-    command: Callable[[Host, str], list[str]]
+    command: Callable[[Host, str], Awaitable[list[str]]]
     environment: dict[str, str]
 
 
@@ -44,9 +51,32 @@ def remote_shell(rsh: str | None) -> Shell:
     words[0] = _find(
         os.path.expanduser(words[0]), "install OpenSSH's client, or name a remote shell with --rsh"
     )
-    # BatchMode does not reach the ssh of a jump host. With no terminal it can only ask through a window.
+    # BatchMode does not reach the ssh of every jump host. With no terminal it can only ask through a window.
     environment = {**os.environ, **({"SSH_ASKPASS_REQUIRE": "never"} if rsh is None else {})}
-    return Shell(lambda host, script: [*words, str(host), f"exec sh -c {shlex.quote(script)}"], environment)
+
+    async def command(host: Host, script: str) -> list[str]:
+        may_share = rsh is None and sys.platform != "win32"
+        route = await _route(words[0], [str(host)], environment) if may_share else []
+        return [*words, *route, str(host), f"exec sh -c {shlex.quote(script)}"]
+
+    return Shell(command, environment)
+
+
+async def _route(ssh: str, destination: list[str], environment: dict[str, str], depth: int = 0) -> list[str]:
+    """Options that lead through the same jump hosts as ssh's configuration does, each with _JUMP_OPTIONS."""
+    async with open_login([ssh, "-G", *destination], environment) as query:
+        settings = await query.read_lines()
+    for setting in settings:
+        match setting.split(maxsplit=2):
+            case ["proxyjump", hops] if depth < _MAX_JUMPS:
+                earlier, _, last = hops.rpartition(",")
+                given, jump = ["-J", earlier] if earlier else [], f"ssh://{last}"
+                route = await _route(ssh, [*given, jump], environment, depth + 1) or given
+                proxy = shlex.join([ssh, *_JUMP_OPTIONS, *route]).replace("%", "%%")
+                return [f"-oProxyCommand={proxy} {shlex.join(['-W', '[%h]:%p', jump])}"]
+            case ["proxycommand", program, rest] if os.path.basename(program) == "ssh":
+                return [f"-oProxyCommand={program} {shlex.join(_JUMP_OPTIONS)} {rest}"]
+    return []
 
 
 def slurm_shell(hosts: list[Host]) -> tuple[Shell, list[Host]]:
@@ -62,12 +92,14 @@ def slurm_shell(hosts: list[Host]) -> tuple[Shell, list[Host]]:
     environment = {
         name: value
         for name, value in os.environ.items()
-        if name not in _SLURM_UNSET and not name.startswith("SHIFTCAST_")
+        if not (name in _SLURM_UNSET or _SLURM_GPU_REQUEST.fullmatch(name) or name.startswith("SHIFTCAST_"))
     }
     environment["PATH"] = os.pathsep.join([sysconfig.get_path("scripts"), *os.get_exec_path()])
-    return Shell(
-        lambda host, script: [srun, *flags, f"--nodelist={host.name}", "/bin/sh", "-c", script], environment
-    ), hosts or nodes
+
+    async def command(host: Host, script: str) -> list[str]:
+        return [srun, *flags, f"--nodelist={host.name}", "/bin/sh", "-c", script]
+
+    return Shell(command, environment), hosts or nodes
 
 
 def _find(program: str, remedy: str) -> str:

@@ -23,6 +23,10 @@ _REMEDIES = {
     "Permission denied (": "push cannot ask for a password, so add your key to the host or to ssh-agent",
     "Host key verification failed": "log in once with ssh, to check its key",
 }
+# ssh ends every failure with status 255, so only its words tell a drop from a refusal, which must not be repeated.
+# When a jump host cannot get through, it gives the cause and then the words of a drop.
+_DROPS = ("exchange_identification", "Connection closed by", "Connection reset by")
+_REFUSALS = (*_REMEDIES, "authentication failures", "ssh: ", "forwarding failed", "forwarding request failed")
 
 
 def script(package: str, install: bool) -> str:
@@ -64,6 +68,12 @@ def explain_missing(what: str, program: str) -> str:
     if program:
         return f"it has no program {printable(program)}; correct --program, or instead {_INSTALL}"
     return f"it has no shiftcast on its PATH; {_INSTALL}, or say where one is with --program"
+
+
+def was_dropped(lines: list[str]) -> bool:
+    """Whether a login that printed these was cut off unheard, as by an sshd that is past its MaxStartups."""
+    said = "\n".join(lines)
+    return any(sign in said for sign in _DROPS) and not any(sign in said for sign in _REFUSALS)
 
 
 def explain_end(status: int | None, lines: list[str], logged_in: bool, ready: bool) -> str:

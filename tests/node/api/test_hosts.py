@@ -85,3 +85,21 @@ def test_a_line_may_hold_settings_for_its_hosts():
 def test_a_line_that_could_be_misread_is_refused(data, cause):
     with pytest.raises(ValueError, match=cause):
         parse_file(data)
+
+
+@pytest.mark.parametrize(
+    ("data", "cause"),
+    [
+        (b"a" * 3_000_000, "line 1: it is over 65536 characters"),
+        (b"".join(b"# %d\n" % number for number in range(40_000)), "over 32768 different lines"),
+        (b"n[1-2000]," * 6000, "at most 2048 hosts"),
+    ],
+    ids=["one line", "many lines", "many ranges"],
+)
+def test_a_file_that_would_take_long_to_read_is_refused(data, cause):
+    with pytest.raises(ValueError, match=cause):
+        parse_file(data)
+
+
+def test_a_host_may_be_named_once_for_each_of_many_cores():
+    assert len(parse_file(b"".join(b"n%d\n" % number * 256 for number in range(200)))) == 200
