@@ -26,7 +26,7 @@ AGENT_EXIT_SECONDS = 10  # from the end of its orders, even if a thread is stuck
 
 # The options that push shares with send and get, beside those of every peer.
 SHARED = {
-    *("exclude", "follow_links", "allow_empty", "cache", "base", "via"),
+    *("name", "exclude", "follow_links", "allow_empty", "cache", "base", "via"),
     *("overwrite", "delete", "delete_excluded", "max_delete", "in_place", "dry_run", "reuse", "on_complete"),
 }
 

@@ -9,7 +9,7 @@ from itertools import islice
 from pathlib import Path
 
 from ..errors import ShiftcastError, SourceChangedError
-from ..metadata.entries import FOLDER, NO_PARENT, OMISSION_CAUSES
+from ..metadata.entries import FOLDER, NO_PARENT
 from ..metadata.manifest import Extent, Manifest
 from ..text import printable
 from . import disk, durability, names, permissions, space
@@ -18,6 +18,7 @@ from .compare import KEPT, Comparison, ProgressCounter
 from .drift import Drift
 from .extras import Extras
 from .ledger import Ledger
+from .omissions import omission_warnings
 from .plan import UpdatePlan
 from .policy import Policy
 from .reading import read_generation
@@ -28,7 +29,6 @@ from .update import Update
 from .volumes import Volumes
 
 _WRITE_BACK_BYTES = 256 << 10  # smaller pieces are cheaper to leave to one flush at the end
-_OMISSIONS_SHOWN = 10
 _DRAFT_POLL_SECONDS = 0.05
 
 
@@ -88,7 +88,8 @@ class Destination:
     def _compare(self, rules: names.Rules, counter: ProgressCounter) -> Comparison:
         names.check_names(self.manifest.entries, rules, len(self._stage.tree))
         comparison = Comparison(self.manifest, self._folder, self._policy, rules, counter, self._ledger)
-        self._report_omissions()
+        for warning in omission_warnings(self.manifest.entries):
+            self._warn(warning)
         return comparison
 
     def prepare(self, progress: Callable[[int, int], None]) -> list[int]:
@@ -180,15 +181,6 @@ class Destination:
         """Once a draft is filled in, so that a download under other names can draw on this stage."""
         with disk.explained("use", self._folder):
             self._stage.save(self.manifest)
-
-    def _report_omissions(self) -> None:
-        entries = self.manifest.entries
-        for reason, path in (shown := entries.omissions[:_OMISSIONS_SHOWN]):
-            self._warn(
-                f"the sender left out {printable(path)}: {OMISSION_CAUSES.get(reason, 'it cannot be sent')}"
-            )
-        if rest := entries.omitted - len(shown):
-            self._warn(f"the sender left out {rest:,} more")
 
     def _claim_folder(self, counter: ProgressCounter) -> None:
         def on_wait() -> None:

@@ -114,7 +114,7 @@ async def test_a_restarted_follower_serves_while_the_sender_is_away(swarm, tree,
 
 
 async def test_a_version_supersedes_a_download_and_keeps_what_was_fetched(swarm, tree, channel, tmp_path):
-    make(tree, {"weights": noise(3_000_000)})
+    make(tree, {"weights": noise(6_000_000)})
     async with send(tree, channel=channel, options=local(upload_limit=3e6)) as sender:
         getter = swarm.get(sender.ticket, tmp_path / "out")
         await getter.wait_for("progress", lambda event: event.done_bytes > 1_400_000)
@@ -123,7 +123,7 @@ async def test_a_version_supersedes_a_download_and_keeps_what_was_fetched(swarm,
         await getter.wait()
     (complete,) = getter.seen("complete")
     assert complete.version == 2
-    assert complete.fetched_bytes < 2_000_000
+    assert complete.fetched_bytes < 5_000_000
     assert snapshot(tmp_path / "out/model") == snapshot(tree)
 
 

@@ -358,3 +358,17 @@ def test_a_pusher_without_pip_supplies_the_one_that_came_with_its_python(monkeyp
     pytest.importorskip("ensurepip")
     monkeypatch.setattr(install, "_installed_files", lambda _: ())
     assert "pip/__main__.py" in zipfile.ZipFile(io.BytesIO(install._PARTS["pip"]())).namelist()
+
+
+async def test_a_target_that_repeats_the_files_name_is_refused_and_no_folder_is_made(fleet, source):
+    home = fleet.add("a")
+    with pytest.raises(PushError, match="would become a folder"):
+        await push(source / "sub/weights", "a:etc/weights", rsh=fleet.rsh, options=local())
+    assert not (home / "etc").exists()
+
+
+async def test_a_folder_arrives_under_the_name_that_it_is_given(fleet, source):
+    home = fleet.add("a")
+    pushed = await push(source, "a:srv", name="live", rsh=fleet.rsh, options=local())
+    assert pushed == {"a": (str(home / "srv/live"),)}
+    assert (home / "srv/live/sub/weights").read_bytes() == (source / "sub/weights").read_bytes()

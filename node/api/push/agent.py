@@ -16,6 +16,7 @@ import msgpack
 from ....overlay.messages import MAX_ADDRESSES
 from ... import events
 from ...errors import ShiftcastError
+from ...files.target import TypedTarget
 from ...metadata.ticket import Ticket
 from ...session.session import Session
 from ...tasks import background, spawn
@@ -92,7 +93,7 @@ class Agent(Supervisor):
                 )
                 self._hook = self._arguments.pop("on_complete")
                 self._patience = max(self._patience, self._arguments["options"].timeout or 0)
-                self._tasks.create_task(self._claim(push, host))
+                self._tasks.create_task(self._claim(push, host, rest.get("file")))
             case {"order": "fetch"}:
                 self._tasks.create_task(self._fetch())
             case {"order": "fingerprint", "names": list(names)}:
@@ -106,7 +107,10 @@ class Agent(Supervisor):
     def _folder(self) -> Path:
         return Path(self._arguments["folder"])
 
-    async def _claim(self, push: str, host: str) -> None:
+    async def _claim(self, push: str, host: str, file: object) -> None:
+        if file and isinstance(file, bytes):  # `get` would come too late, as a claim makes the folder
+            typed = await asyncio.to_thread(TypedTarget.of, self._arguments["folder"])
+            typed.check(file, False, lambda _: None)
         if self._arguments.get("dry_run"):  # a claim would write, so each host makes its own plan
             return self._say("claimed", first=host)
         claim = Claim(self._folder, push, host)

@@ -11,9 +11,10 @@ from dataclasses import replace
 
 from ... import events
 from ...errors import PushError
+from ...files.names import checked_name
 from ...files.policy import check_max_delete
 from ...options import Multicast, Options
-from ...session.sender import StrPath
+from ...session.sender import StrPath, listed
 from ...session.session import Session
 from ...tasks import background
 from ...text import counted, parse_address
@@ -44,6 +45,7 @@ async def push(
     install: bool = False,
     program: str | None = None,
     logins: int = LOGINS,
+    name: str | None = None,
     exclude: Sequence[str] = (),
     follow_links: bool = False,
     allow_empty: bool = False,
@@ -75,6 +77,7 @@ async def push(
     shell, named = slurm_shell(named) if slurm else (remote_shell(rsh), named)
     options, pusher = options or Options(), _Pusher(on_event or (lambda _: None))
     check_max_delete(max_delete)
+    checked_name(name, listed(paths))
     arguments = _flags(
         output=folder,
         overwrite=overwrite,
@@ -107,6 +110,7 @@ async def push(
         running = [tasks.create_task(remote.run()) for remote in remotes]
         async with send(
             paths,
+            name=name,
             exclude=exclude,
             follow_links=follow_links,
             allow_empty=allow_empty,

@@ -11,6 +11,7 @@ from ....overlay.messages import Address
 from ... import events
 from ...errors import ShiftcastError
 from ...files.omissions import omission_warnings
+from ...metadata.entries import FOLDER
 from ...metadata.manifest import Manifest
 from ...session.driver import Driver
 from ...session.session import Session
@@ -42,6 +43,12 @@ class Source:
     @property
     def sent_bytes(self) -> int:
         return self.driver.traffic.uploaded_bytes
+
+    @property
+    def lone_file(self) -> bytes:
+        """Its name, if one file is all that is sent."""
+        names = self.manifest.names
+        return names[0] if len(names) == 1 and self.manifest.entries.kinds[0] != FOLDER else b""
 
     @cached_property
     def echoes(self) -> set[str]:

@@ -213,6 +213,7 @@ class Remote:
             ticket=job.source.result().ticket,
             arguments=arguments,
             known=[word.partition("=")[0] for word in job.arguments],
+            file=job.source.result().lone_file,
             push=job.name,
             host=self.name,
         )
