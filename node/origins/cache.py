@@ -100,6 +100,14 @@ class CacheFolder:
     def discard(self, key: bytes) -> None:
         self.record(key, 0, 0, b"")
 
+    def fork(self, key: bytes, size: int) -> bytes:
+        """A key that no other run has, whose file starts as this one's does. Another version's bytes may follow."""
+        new = secrets.token_bytes(KEY_BYTES)
+        if size:
+            with writing(self._path):
+                disk.copy_file(self.locate(key), self.locate(new), 0o600, size, [(0, size)])
+        return new
+
     def holds(self, key: bytes, start: int, recorded: Range) -> bool:
         hasher, buffer = blake3(), memoryview(bytearray(min(recorded.stop - start, 1 << 20)))
         with contextlib.suppress(OSError), disk.opened(self.locate(key)) as descriptor:

@@ -6,6 +6,8 @@ import re
 import zlib
 from collections.abc import Mapping
 
+from multidict import CIMultiDict
+
 _LENGTHS = {"sha512": 64, "sha256": 32, "sha1": 20, "md5": 16, "crc32": 4}  # the strongest first
 _MEMBER = re.compile(r"([A-Za-z0-9-]+)=:?([A-Za-z0-9+/=]+)")
 
@@ -66,6 +68,10 @@ def from_hex(algorithm: str, text: str, prefix: bytes = b"") -> Checksum | None:
 
 def from_headers(headers: Mapping[str, str], *, whole: bool) -> Checksum | None:
     """The strongest that covers the whole file. Some headers do so only if the response has it `whole`."""
+    served = headers.get("Content-Encoding", "identity")
+    if served != headers.get("X-Goog-Stored-Content-Encoding", "identity"):
+        # The bytes were packed or unpacked on their way, perhaps, and a store's own headers are of those it keeps.
+        headers = CIMultiDict(each for each in headers.items() if not each[0].lower().startswith("x-"))
     lists = ["Repr-Digest", "Digest", "X-Goog-Hash", *["Content-Digest"] * whole]
     found = {
         name.lower().replace("-", ""): value

@@ -30,6 +30,7 @@ MAX_FIRST_ATTEMPTS = 3  # while nothing has ever answered, which is more likely 
 PATIENCE_SECONDS = 600.0
 FIRST_PAUSE_SECONDS, LONGEST_PAUSE_SECONDS = 0.2, 15.0
 SILENCE_SECONDS = 20.0
+TRICKLE_RATE = 64  # bytes a second on one connection; less is no progress
 NARROW_SECONDS = 30.0  # for which a refusal for load costs a connection
 WARNING_SECONDS = 10.0
 _REDIRECTS = (301, 302, 303, 307, 308)
@@ -51,6 +52,10 @@ class Transient(Exception):
         self.after = after
 
 
+class Stalled(Transient):
+    """A wait that has reached its limit."""
+
+
 class Refused(Exception):
     """An answer that asking again would not change."""
 
@@ -59,12 +64,45 @@ class Refused(Exception):
         self.status = status
 
 
+class PageInstead(Refused):
+    def __init__(self) -> None:
+        super().__init__(HTTPStatus.OK)
+
+    def __str__(self) -> str:
+        return "the answer is a web page, not the file; it may ask you to sign in, or link to the file"
+
+
+class Body:
+    """A response's bytes, which must keep coming: `rate` a second, over any `seconds`."""
+
+    def __init__(self, response: Response, seconds: float, rate: float) -> None:
+        self._content, self._seconds = response.content, seconds
+        self._owed = self._quota = seconds * rate
+        self._deadline = asyncio.get_running_loop().time() + seconds
+
+    async def read(self) -> bytes:
+        """Empty at the end."""
+        try:
+            async with asyncio.timeout_at(self._deadline):
+                chunk = await self._content.readany()
+        except TimeoutError:
+            raise Stalled("the answer has stalled") from None
+        self._owed -= len(chunk)
+        if self._owed <= 0:
+            self._owed, self._deadline = self._quota, asyncio.get_running_loop().time() + self._seconds
+        return chunk
+
+
 def status_text(status: int) -> str:
     """Not the server's own words, which may repeat the request."""
     try:
         return f"{status} {HTTPStatus(status).phrase}"
     except ValueError:
         return f"status {status}"
+
+
+def may_pass(status: int) -> bool:
+    return status in (408, 429) or (status >= 500 and status not in (501, 505))
 
 
 def date_of(text: str) -> float | None:
@@ -80,18 +118,18 @@ class Client:
 
     def __init__(self, connections: int, timeout: float | None, warn: Callable[[str], None]) -> None:
         self.tls: ssl.SSLContext | bool = True
-        self._patience = timeout or PATIENCE_SECONDS
-        self._warn = warn
+        self.patience = timeout or PATIENCE_SECONDS
+        self.warn = warn
         self._width = connections
         self._slots = asyncio.Semaphore(connections)
         self._resume_at = self._warn_at = 0.0
         self._was_answered = False
         self._proxies: dict[URL, str | None] = {}
-        silence = min(SILENCE_SECONDS, self._patience)
+        self._silence = min(SILENCE_SECONDS, self.patience)
         self._session = aiohttp.ClientSession(
             connector=aiohttp.TCPConnector(limit=0),
             headers={"Accept-Encoding": "identity", "User-Agent": f"shiftcast/{version('shiftcast')}"},
-            timeout=aiohttp.ClientTimeout(sock_connect=silence / 2, sock_read=silence),
+            timeout=aiohttp.ClientTimeout(sock_connect=self._silence / 2),
             auto_decompress=False,
             read_bufsize=1 << 20,
         )
@@ -106,7 +144,7 @@ class Client:
         attempt: Callable[[], Awaitable[T]],
         position: Callable[[], int] = lambda: 0,
     ) -> T:
-        """Repeat `attempt` while it may yet succeed. One that moves `position` is forgiven its failure."""
+        """Repeat `attempt` while it may yet succeed. One that moves `position` by more than a trickle is forgiven."""
         failures, reached, moved_at = 0, position(), time.monotonic()
         while True:
             try:
@@ -117,19 +155,20 @@ class Client:
             except Transient as error:
                 failure = error
             now = time.monotonic()
-            if reached < position():
+            if position() - reached > TRICKLE_RATE * (now - moved_at):
                 failures, reached, moved_at = 0, position(), now
             failures += failure.after is None
             backoff = min(FIRST_PAUSE_SECONDS * 2 ** max(failures - 1, 0), LONGEST_PAUSE_SECONDS)
             pause = max(failure.after or 0, backoff * uniform(0.75, 1.25))
             if not self._was_answered and failures >= MAX_FIRST_ATTEMPTS:
                 raise ShiftcastError(f"cannot read {label}: {failure}; check the address and the network")
-            if failures >= MAX_ATTEMPTS or now + pause - moved_at > self._patience:
+            if failures >= MAX_ATTEMPTS or now + pause - moved_at > self.patience:
                 asked = f", and it asks for a wait of {failure.after:.0f} s" if failure.after else ""
                 raise ShiftcastError(f"cannot read {label}: {failure}{asked}; run send again later to resume")
-            if pause >= 1 and now >= self._warn_at:
+            if (pause >= 1 or isinstance(failure, Stalled)) and now >= self._warn_at:
                 self._warn_at = now + WARNING_SECONDS
-                self._warn(f"cannot read {label} for now: {failure}; trying again in {pause:.0f} s")
+                when = f" in {pause:.0f} s" if pause >= 1 else ""
+                self.warn(f"cannot read {label} for now: {failure}; trying again{when}")
             await asyncio.sleep(pause)
 
     @contextlib.asynccontextmanager
@@ -143,7 +182,7 @@ class Client:
             with _explained():
                 yield
         except Transient as failure:
-            self._resume_at = max(self._resume_at, time.monotonic() + min(failure.after or 0, self._patience))
+            self._resume_at = max(self._resume_at, time.monotonic() + min(failure.after or 0, self.patience))
             narrowed = failure.status in _OVERLOADED and self._width > 1
             raise
         finally:
@@ -158,49 +197,75 @@ class Client:
         self._slots.release()
 
     async def open(
-        self, label: str, request: Request, extra: Mapping[str, str] | None = None, method: str = "GET"
+        self, label: str, request: Request, extra: Mapping[str, str] | None = None
     ) -> tuple[Response, Request]:
         """Within `persist`: a successful response, and the request that leads straight to it."""
         for _ in range(MAX_REDIRECTS + 1):
-            try:
-                response = await self._session.request(
-                    method,
-                    request.url,
-                    headers={**request.headers, **(extra or {})},
-                    allow_redirects=False,
-                    proxy=self._proxy(request.url),
-                    ssl=self.tls,
-                )
-            except aiohttp.ClientHttpProxyError as error:
-                if error.status >= 500:
-                    raise Transient(f"the proxy answered {status_text(error.status)}") from None
-                cause = f"the proxy answered {status_text(error.status)}; check https_proxy"
-                raise ShiftcastError(f"cannot read {label}: {cause}") from None
-            except aiohttp.ClientConnectorCertificateError as error:
-                cause = printable(getattr(error.certificate_error, "verify_message", "it is not valid"))
-                raise ShiftcastError(
-                    f"cannot read {label}: its certificate is not trusted ({cause}); "
-                    "name a private authority's in SSL_CERT_FILE"
-                ) from None
-            except ValueError:
-                raise ShiftcastError(
-                    f"cannot read {label}: the URL, the credentials or the proxy's address is malformed; check them"
-                ) from None
-            self._was_answered = True
-            if (status := response.status) in (200, 206):
+            response, following = await self._ask(label, "GET", request, extra or {})
+            if not following:
                 return response, request
-            response.release()
-            if status in _REDIRECTS and "Location" in response.headers:
-                request = _redirected(label, request, response.headers["Location"])
-            else:
-                raise self.failure(status, response.headers)
+            request = following
         raise ShiftcastError(
             f"cannot read {label}: it redirects more than {MAX_REDIRECTS} times; check the URL"
         )
 
+    async def resolve(self, label: str, request: Request) -> Request:
+        """Within `persist`: where its server sends a request. As the hub's own client does, it asks by HEAD and
+        for no range, since the address that it is given may be signed for that range alone."""
+        server = request.url.origin()
+        for _ in range(MAX_REDIRECTS):
+            response, following = await self._ask(label, "HEAD", request, {})
+            response.release()
+            request = following or request
+            if not following or request.url.origin() != server:
+                break
+        return request
+
+    def body(self, response: Response, least_rate: float | None = None) -> Body:
+        """A range costs little to ask for again. It has a `least_rate`, and stalls in time for a second try."""
+        seconds = self._silence if least_rate is None else self._silence / 2
+        return Body(response, seconds, max(least_rate or 0, TRICKLE_RATE))
+
+    async def _ask(
+        self, label: str, method: str, request: Request, extra: Mapping[str, str]
+    ) -> tuple[Response, Request | None]:
+        """A successful response, or a redirect and the request that follows it."""
+        try:
+            async with asyncio.timeout(self._silence):
+                response = await self._session.request(
+                    method,
+                    request.url,
+                    headers={**request.headers, **extra},
+                    allow_redirects=False,
+                    proxy=self._proxy(request.url),
+                    ssl=self.tls,
+                )
+        except aiohttp.ClientHttpProxyError as error:
+            if error.status >= 500:
+                raise Transient(f"the proxy answered {status_text(error.status)}") from None
+            cause = f"the proxy answered {status_text(error.status)}; check https_proxy"
+            raise ShiftcastError(f"cannot read {label}: {cause}") from None
+        except aiohttp.ClientConnectorCertificateError as error:
+            cause = printable(getattr(error.certificate_error, "verify_message", "it is not valid"))
+            raise ShiftcastError(
+                f"cannot read {label}: its certificate is not trusted ({cause}); "
+                "name a private authority's in SSL_CERT_FILE"
+            ) from None
+        except ValueError:
+            raise ShiftcastError(
+                f"cannot read {label}: the URL, the credentials or the proxy's address is malformed; check them"
+            ) from None
+        self._was_answered = True
+        if (status := response.status) in (200, 206):
+            return response, None
+        response.release()
+        if status in _REDIRECTS and "Location" in response.headers:
+            return response, _redirected(label, request, response.headers["Location"])
+        raise self.failure(status, response.headers)
+
     def failure(self, status: int, headers: Mapping[str, str]) -> Transient | Refused:
         self._was_answered = True
-        if status in (408, 429) or (status >= 500 and status not in (501, 505)):
+        if may_pass(status):
             return Transient(status_text(status), status, _retry_after(headers))
         return Refused(status)
 
@@ -244,7 +309,7 @@ def _explained() -> Iterator[None]:
     try:
         yield
     except TimeoutError:
-        raise Transient("no answer") from None
+        raise Stalled("no answer") from None
     except aiohttp.ClientSSLError:
         raise Transient("the TLS handshake failed") from None
     except aiohttp.ClientConnectorError as error:

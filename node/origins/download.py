@@ -2,72 +2,22 @@
 
 import asyncio
 import contextlib
-import os
 import time
 from bisect import bisect_right
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
 
-from blake3 import blake3
-
-from ..errors import SourceChangedError
-from ..files import disk
 from ..metadata.manifest import MAX_CONTENT_BYTES, check_limit
-from .cache import KEY_BYTES, CacheFolder, writing
-from .checksums import Checksum
-from .client import Client, Refused, Request, Response, Transient
-from .store import RemoteFile, Store
-from .web import content_range
+from .client import Body, Response, Stalled, Transient
+from .headers import Span
+from .job import Doubt, Job, Piece
 
 # Only what has no gap before it can be sent on, so a range lasts just long enough to hide its request's delay.
 SMALLEST_RANGE, LARGEST_RANGE = 256 << 10, 64 << 20
 SHORTEST_SECONDS, LONGEST_SECONDS = 0.25, 4.0
 DELAYS_PER_RANGE = 10
+LAGGING_SHARE = 1 / 20  # of the last range's speed; a slower one is asked for again, on a new connection
 _INLINE_BYTES = 256 << 10  # less work than waking a thread
-
-
-@dataclass(frozen=True)
-class Remote:
-    """A listed URL."""
-
-    store: Store
-    client: Client
-    cache: CacheFolder
-
-
-@dataclass(slots=True)
-class Piece:
-    """A range that one connection fetches. It has got as far as `position`."""
-
-    start: int
-    stop: int
-    position: int
-    hasher: blake3 = field(default_factory=blake3)
-
-
-@dataclass(slots=True, eq=False)
-class Job:
-    """One file. Other threads may read `ready`, the bytes from its start that are in the cache."""
-
-    remote: Remote
-    file: RemoteFile
-    key: bytes
-    ready: int = 0
-    checksum: asyncio.Task[Checksum | None] | None = None  # asked for with the first response
-    pieces: deque[Piece] | None = None
-    shortcut: Request | None = None  # where its redirects end
-
-    @property
-    def path(self) -> bytes:
-        return self.remote.cache.locate(self.key)
-
-    @property
-    def label(self) -> str:
-        return self.remote.store.label(self.file)
-
-    def changed(self, how: str = "changed") -> SourceChangedError:
-        return SourceChangedError(f"{self.label} {how} during the transfer; start again once it is at rest")
 
 
 class Downloader:
@@ -77,6 +27,7 @@ class Downloader:
         self._on_ready = on_ready
         self._range_bytes = SMALLEST_RANGE
         self._delay = LONGEST_SECONDS  # the shortest from a request to its answer, of late
+        self._rate = 0.0  # of the last range, in bytes a second
         self._answered = asyncio.Event()
 
     async def measure(self, job: Job) -> None:
@@ -109,21 +60,25 @@ class Downloader:
         kept = {start: each for start, each in cache.ranges(job.key).items() if each.stop <= size}
         edges = [*sorted(kept), size]
         job.pieces = deque()
-        while cursor < size:
+        while cursor < size and not job.is_doubted:
             if recorded := kept.get(cursor):
                 if recorded.stop - cursor <= _INLINE_BYTES:
                     is_there = cache.holds(job.key, cursor, recorded)
                     await asyncio.sleep(0)
                 else:
                     is_there = await asyncio.to_thread(cache.holds, job.key, cursor, recorded)
-                if is_there:
+                if is_there and not job.is_doubted:
                     job.pieces.append(Piece(cursor, cursor := recorded.stop, cursor))
                     self._advance(job)
                     continue
             await slots.acquire()
+            if job.is_doubted:
+                slots.release()
+                break
             stop = min(edges[bisect_right(edges, cursor)], cursor + self._range_bytes)
             job.pieces.append(piece := Piece(cursor, stop if job.file.ranges else size, cursor))
-            self._tasks.create_task(self._fetch(job, piece)).add_done_callback(lambda _: slots.release())
+            piece.task = self._tasks.create_task(self._fetch(job, piece))
+            piece.task.add_done_callback(lambda _: slots.release())
             while piece.stop < size and not job.checksum:  # the first answer shows whether ranges work
                 self._answered.clear()
                 await self._answered.wait()
@@ -146,99 +101,68 @@ class Downloader:
             await job.remote.client.persist(
                 job.label, job.remote.store.advice, lambda: self._attempt(job, piece), lambda: piece.position
             )
+        except Doubt:
+            await self._read_whole(job, piece)
         except BaseException:
             with contextlib.suppress(Exception):  # a rerun resumes from here
-                if piece.position > piece.start and job.file.ranges:
-                    job.remote.cache.record(
-                        job.key, piece.start, piece.position, piece.hasher.digest(KEY_BYTES)
-                    )
+                if job.file.ranges:
+                    job.record(piece)
             raise
+
+    async def _read_whole(self, job: Job, doubted: Piece) -> None:
+        """Replace the file's pieces by one, so that all its bytes are those of a single answer."""
+        job.is_doubted, job.file.ranges = True, False
+        others = [piece.task for piece in job.pieces or () if piece.task and piece is not doubted]
+        for task in others:
+            task.cancel()
+        await asyncio.gather(*others, return_exceptions=True)
+        job.key = await asyncio.to_thread(job.remote.cache.fork, job.key, job.ready)
+        job.pieces = deque([piece := Piece(0, job.file.size or doubted.stop, job.ready)])
+        await self._fetch(job, piece)
 
     async def _attempt(self, job: Job, piece: Piece) -> None:
         file, began, before = job.file, time.monotonic(), piece.position
         response, file.opened = file.opened, None
-        async with response or await self._open(job, piece) as response:
-            delay = time.monotonic() - began
-            offset, size = content_range(response)
-            is_resized = None not in (size, file.size) and size != file.size
-            if is_resized or not job.remote.store.is_pinned(file, response.headers):
-                raise job.changed()
-            if offset > piece.position:
-                raise Transient("it sent the wrong range")
+        async with response or await job.open(piece) as response:
+            delay, span = time.monotonic() - began, job.accept(piece, response)
             if not job.checksum:
-                if response.status == 200 and file.size:
+                if span.is_whole and file.size:
                     piece.stop = file.size
                 self.ask_checksum(job, response)
                 self._answered.set()
-            await self._save(job, piece, response, offset)
+            least_rate = None if span.is_whole else LAGGING_SHARE * self._rate
+            try:
+                await self._save(job, piece, job.remote.client.body(response, least_rate), span)
+            except Stalled:
+                self._rate /= 4  # the whole link may have slowed down
+                raise
         if piece.position - before >= SMALLEST_RANGE:
             self._adapt(piece.position - before, delay, time.monotonic() - began)
 
-    async def _open(self, job: Job, piece: Piece) -> Response:
-        store, client = job.remote.store, job.remote.client
-        extra = {"Range": f"bytes={piece.position}-{piece.stop - 1}"} if job.file.ranges else {}
-        if shortcut := job.shortcut:
-            try:
-                return (await client.open(job.label, shortcut, extra))[0]
-            except Refused:  # its signature has expired
-                job.shortcut = None
-        request = store.request(job.file)
-        try:
-            response, final = await client.open(job.label, request, extra)
-        except Refused as refusal:
-            if refusal.status == 416 or (refusal.status in (404, 410) and job.checksum):
-                raise job.changed("changed" if refusal.status == 416 else "was removed") from None
-            raise
-        job.shortcut = None if final is request else final
-        return response
-
-    async def _save(self, job: Job, piece: Piece, response: Response, offset: int) -> None:
-        """The body starts at `offset`. What it repeats must be what came before, which may be sent on already."""
-        with _opened(job.path) as descriptor:
-            while piece.position < piece.stop and (chunk := await response.content.readany()):
-                view, repeated = memoryview(chunk)[: piece.stop - offset], max(0, piece.position - offset)
-                with writing(job.path):
-                    if not _repeats(descriptor, view[:repeated], offset, piece.start):
-                        raise job.changed()
-                    os.lseek(descriptor, piece.position, os.SEEK_SET)
-                    disk.write_at(descriptor, fresh := view[repeated:], 0)
-                piece.hasher.update(fresh)
-                piece.position, offset = piece.position + len(fresh), offset + len(view)
-                self.unsized_bytes += len(fresh) * (job.file.size is None)
+    async def _save(self, job: Job, piece: Piece, body: Body, span: Span) -> None:
+        offset, stop, size = span.start, min(piece.stop, span.stop or piece.stop), job.file.size
+        with job.opened() as descriptor:
+            while offset < stop and (chunk := await body.read()):
+                before = piece.position
+                job.write(descriptor, piece, memoryview(chunk)[: stop - offset], offset)
+                offset += len(chunk)
+                self.unsized_bytes += (piece.position - before) * (size is None)
                 if piece.position < piece.stop:
                     self._advance(job)
-        if job.file.size is None:
+        if size is None:
             if offset < piece.position:
                 raise job.changed()
             piece.stop = piece.position
-        if piece.position < piece.stop:
+        elif offset < piece.stop or piece.position < piece.stop:
             raise Transient("the answer ended early")
-        if piece.stop > piece.start:
-            job.remote.cache.record(job.key, piece.start, piece.stop, piece.hasher.digest(KEY_BYTES))
+        elif span.stop is None and stop == size and (offset > size or await body.read()):
+            raise job.changed()
+        job.record(piece)
         self._advance(job)
 
     def _adapt(self, size: int, delay: float, seconds: float) -> None:
+        self._rate = size / max(seconds, 1e-6)
         self._delay = min(delay, 1.1 * self._delay + 0.002)
         wanted = min(max(DELAYS_PER_RANGE * self._delay, SHORTEST_SECONDS), LONGEST_SECONDS)
-        fitting = min(
-            size * wanted / max(seconds, 1e-6), 2 * max(size, self._range_bytes // 2), LARGEST_RANGE
-        )
+        fitting = min(self._rate * wanted, 2 * max(size, self._range_bytes // 2), LARGEST_RANGE)
         self._range_bytes = max(int(fitting), SMALLEST_RANGE)
-
-
-@contextlib.contextmanager
-def _opened(path: bytes) -> Iterator[int]:
-    with writing(path):
-        descriptor = disk.open_file(path, disk.WRITE & ~os.O_WRONLY | os.O_RDWR | os.O_CREAT, 0o600)
-    try:
-        yield descriptor
-    finally:
-        os.close(descriptor)
-
-
-def _repeats(descriptor: int, view: memoryview, offset: int, start: int) -> bool:
-    """Whether the file has these bytes at `offset`, leaving aside those before `start`."""
-    if not (view := view[max(0, start - offset) :]):
-        return True
-    there = bytearray(len(view))
-    return disk.read_at(descriptor, memoryview(there), max(offset, start)) and there == view

@@ -76,11 +76,9 @@ class HubRepository(Store):
         name, found = (self._path or self._repo).rpartition("/")[2], False
         async for item in self._items(client):
             inside = f"/{item.path}".removeprefix(self._path and f"/{self._path}")
-            version = item.lfs.oid if item.lfs else item.oid
+            version = f"lfs {item.lfs.oid}" if item.lfs else f"git {item.oid}"
             found = True
-            yield RemoteFile(
-                name + inside, item.size, f"{'lfs' if item.lfs else 'git'} {version}", mtime, item.path
-            )
+            yield RemoteFile(name + inside, item.size, version, mtime, item.path, redirects=True)
         if not found:
             raise ShiftcastError(f"cannot read {self.shown}: there is no such file or folder; check the path")
 
@@ -123,12 +121,12 @@ class HubRepository(Store):
                     return None, None
                 raise
             async with response:
-                body = bytearray()
-                while len(body) <= MAX_PAGE_BYTES and (chunk := await response.content.readany()):
-                    body += chunk
+                body, text = client.body(response), bytearray()
+                while len(text) <= MAX_PAGE_BYTES and (chunk := await body.read()):
+                    text += chunk
             try:
                 link = response.links.get("next")
-                return msgspec.json.decode(body, type=kind), URL(link["url"]) if link else None
+                return msgspec.json.decode(text, type=kind), URL(link["url"]) if link else None
             except (ValueError, msgspec.DecodeError):
                 raise ShiftcastError(
                     f"cannot read {self.shown}: the answer is not a hub's; check HF_ENDPOINT"
@@ -136,7 +134,7 @@ class HubRepository(Store):
 
         return await client.persist(self.shown, self.advice, attempt)
 
-    def request(self, file: RemoteFile) -> Request:
+    async def request(self, client: Client, file: RemoteFile) -> Request:
         url = f"{self._files}/{quote(self._revision, safe='')}/{quote(file.key)}"
         return Request(URL(url, encoded=True), self._headers)
 

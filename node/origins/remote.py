@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import os
 import threading
+from collections import Counter
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 
@@ -18,8 +19,9 @@ from . import tree
 from .cache import CacheFolder, cache_root, check_room, key_of, prune
 from .checksums import Checksum
 from .client import Client
-from .download import Downloader, Job, Remote
+from .download import Downloader
 from .hub import HubRepository
+from .job import Job, Remote
 from .s3 import Bucket
 from .store import RemoteFile, Store
 from .web import WebFile
@@ -170,21 +172,17 @@ class RemoteFiles(Origin):
     ) -> Sequence[Job]:
         """The jobs in the content's order."""
         clients: dict[str, Client] = {}
-        owners = {name: printable(path) for name, path in self._local.roots.paths.items()}
+        listings: dict[Store, dict[bytes, RemoteFile]] = {}
         items = [*tree.local_items(local)]
         prune(self._root)
         for store in stores:
             if not (client := clients.get(store.server)):
                 client = clients[store.server] = Client(store.connections, self._timeout, warn)
                 stack.push_async_callback(client.close)
-            files = await self._files(store, client, len(items))
-            name = next(iter(files.values())).path.encode("utf-8", "surrogateescape").partition(b"/")[0]
-            if name in owners:
-                raise ShiftcastError(
-                    f"{owners[name]} and {store.shown} would both arrive as {printable(name)}; send them separately"
-                )
-            owners[name] = store.shown
-            remote = Remote(store, client, CacheFolder(self._root, store.identity, files))
+            listings[store] = await self._files(store, client, len(items) + sum(map(len, listings.values())))
+        self._part_names(listings)
+        for store, files in listings.items():
+            remote = Remote(store, clients[store.server], CacheFolder(self._root, store.identity, files))
             stack.callback(remote.cache.close)
             for key, file in files.items():
                 if names := tree.names_of(file, self._local.exclusions):
@@ -208,7 +206,25 @@ class RemoteFiles(Origin):
             check_limit("or more files, folders and links", count := count + 1, MAX_ENTRIES)
             files[key_of(file)] = file
             self._listed_bytes += file.size or 0
-        return files
+        return tree.without_markers(files)
+
+    def _part_names(self, listings: dict[Store, dict[bytes, RemoteFile]]) -> None:
+        """Only files whose names clash take those that their servers offer."""
+        owners = {name: printable(path) for name, path in self._local.roots.paths.items()}
+        firsts = {store: next(iter(files.values())) for store, files in listings.items()}
+        uses = Counter([*owners, *map(_top_name, firsts.values())])
+        for store, file in firsts.items():
+            if uses[_top_name(file)] > 1 and store.other_name:
+                file.path = store.other_name
+            if (name := _top_name(file)) in owners:
+                raise ShiftcastError(
+                    f"{owners[name]} and {store.shown} would both arrive as {printable(name)}; send them separately"
+                )
+            owners[name] = store.shown
+
+
+def _top_name(file: RemoteFile) -> bytes:
+    return file.path.encode("utf-8", "surrogateescape").partition(b"/")[0]
 
 
 def _has_answer(job: Job) -> bool:

@@ -1,6 +1,6 @@
 """An object, or all under a prefix, in S3 or a store like it: s3://bucket[/key].
 
-botocore finds the credentials, region and endpoint, lists, and signs the requests that the client makes.
+botocore finds the credentials, region and endpoint, lists, and addresses and signs the client's requests.
 """
 
 import asyncio
@@ -12,18 +12,26 @@ from concurrent.futures import Future
 from functools import partial
 from typing import Any, TypeVar
 
+from multidict import CIMultiDict
 from yarl import URL
 
 from ..errors import ShiftcastError
 from ..text import printable
 from .checksums import Checksum, PartsChecksum, from_headers, from_hex
-from .client import Client, Refused, Request, Response, Transient, date_of, status_text
+from .client import Client, Request, Response, Stalled, Transient, may_pass, status_text
 from .store import RemoteFile, Store, missing_extra
 
 T = TypeVar("T")
 _URL = re.compile(r"(?P<bucket>[\w.-]{1,255})(?:/(?P<key>.*))?", re.ASCII | re.DOTALL)
 _OF_PARTS = re.compile(r"([0-9a-f]{32})-([0-9]{1,5})")
-_CHECKSUM_MODE = {"x-amz-checksum-mode": "ENABLED"}
+CALL_SECONDS = 120.0  # enough to type a profile's one-time code
+
+
+class _Signed(Exception):
+    """Takes a request away from botocore at the moment when it would send it."""
+
+    def __init__(self, request: Request) -> None:
+        self.request = request
 
 
 class Bucket(Store):
@@ -44,117 +52,97 @@ class Bucket(Store):
         self.shown = self.identity = printable(text.rstrip("/"))
 
     async def list(self, client: Client) -> AsyncIterator[RemoteFile]:
-        """A key without a final slash is an object if there is one, and otherwise a folder."""
+        """A key without a final slash is an object if there is one, unless that is only a folder's marker."""
         await self._call(client, partial(self._connect, client))
         folder = self._key.removesuffix("/")
         name = (folder or self._bucket).rpartition("/")[2]
         self.identity = f"{self._s3.meta.endpoint_url} {self._bucket}/{folder}"
-        if folder == self._key != "" and (head := await self._call(client, self._head)):
-            mtime = date_of(head["ResponseMetadata"]["HTTPHeaders"].get("last-modified", ""))
-            yield RemoteFile(name, head["ContentLength"], head.get("ETag", "").strip('"'), mtime, folder)
-            return
-        prefix, found = folder and folder + "/", False
-        arguments = {"Bucket": self._bucket, "Prefix": prefix}
-        while True:
-            page = await self._call(client, lambda: self._ask("list_objects_v2", **arguments))
-            for item in page.get("Contents", ()):
-                found, key, mtime = True, item["Key"], item["LastModified"].timestamp()
-                yield RemoteFile(
-                    f"{name}/{key[len(prefix) :]}", item["Size"], item.get("ETag", "").strip('"'), mtime, key
-                )
-            if not page.get("IsTruncated"):
-                break
-            if (token := page.get("NextContinuationToken")) in (None, arguments.get("ContinuationToken")):
-                raise ShiftcastError(f"cannot read {self.shown}: its listing breaks off; check the endpoint")
-            arguments["ContinuationToken"] = token
-        if not found:
+        head = await self._call(client, partial(self._head, folder)) if folder == self._key != "" else {}
+        found = False
+        if not head.get("ContentLength"):
+            async for item in self._objects(client, prefix := folder and folder + "/", optional=bool(head)):
+                found = True
+                yield _file(f"{name}/{item['Key'][len(prefix) :]}", item["Key"], item["Size"], item)
+        if head and not found:
+            yield _file(name, folder, head.get("ContentLength"), head)
+        elif not found:
             raise ShiftcastError(
                 f"cannot read {self.shown}: there is no such object or prefix; check the URL"
             )
 
-    def _connect(self, client: Client) -> None:
-        self._is_signed = self._session.get_credentials() is not None  # a public bucket needs none
-        self._use_region(None)
-        if bundle := self._session.get_config_variable("ca_bundle"):
-            client.tls = ssl.create_default_context(cafile=bundle)
+    async def _objects(self, client: Client, prefix: str, *, optional: bool) -> AsyncIterator[Any]:
+        """An `optional` listing may be refused, since reading an object takes no right to list."""
+        arguments = {"Bucket": self._bucket, "Prefix": prefix}
+        while True:
+            ask = partial(self._s3.list_objects_v2, **arguments)
+            page = await self._call(client, partial(_unless_refused, ask) if optional else ask)
+            for item in page.get("Contents", ()):
+                yield item
+            if not page.get("IsTruncated"):
+                return
+            if (token := page.get("NextContinuationToken")) in (None, arguments.get("ContinuationToken")):
+                raise ShiftcastError(f"cannot read {self.shown}: its listing breaks off; check the endpoint")
+            arguments["ContinuationToken"], optional = token, False
 
-    def _use_region(self, region: str | None) -> None:
+    def _connect(self, client: Client) -> None:
         from botocore import UNSIGNED
         from botocore.config import Config
 
+        self._is_signed = self._session.get_credentials() is not None  # a public bucket needs none
         config = Config(
-            signature_version="s3v4" if self._is_signed else UNSIGNED,
+            signature_version=None if self._is_signed else UNSIGNED,
+            response_checksum_validation="when_required",
             retries={"total_max_attempts": 1},
             connect_timeout=10,
             read_timeout=20,
+            max_pool_connections=self.connections,
         )
-        self._s3 = self._session.create_client("s3", region, config=config)
+        self._s3 = self._session.create_client("s3", config=config)
+        self._s3.meta.events.register("before-send.s3.GetObject", _take_request)
+        if bundle := self._session.get_config_variable("ca_bundle"):
+            client.tls = ssl.create_default_context(cafile=bundle)
 
-    def _ask(self, operation: str, **arguments: str) -> Any:
-        """botocore follows a bucket to its region when it asks, but not when it only signs."""
-        regions: list[str | None] = []
-
-        def note(request: Any, **_: object) -> None:
-            regions.append(request.context.get("signing", {}).get("region"))
-
-        self._s3.meta.events.register("request-created.s3", note)
-        try:
-            answer = getattr(self._s3, operation)(**arguments)
-        finally:
-            self._s3.meta.events.unregister("request-created.s3", note)
-        if len(regions) > 1 and regions[-1] not in (None, self._s3.meta.region_name):
-            self._use_region(regions[-1])
-        return answer
-
-    def _head(self) -> Any:
-        from botocore.exceptions import ClientError
-
-        try:
-            return self._ask("head_object", Bucket=self._bucket, Key=self._key)
-        except ClientError as error:
-            if error.response["ResponseMetadata"]["HTTPStatusCode"] not in (400, 403, 404):
-                raise
-            return None  # the listing will give the cause, which a HEAD cannot
+    def _head(self, key: str, **parameters: object) -> Any:
+        """Empty if it is refused. A listing will give the cause, which a HEAD cannot."""
+        return _unless_refused(partial(self._s3.head_object, Bucket=self._bucket, Key=key, **parameters))
 
     async def _call(self, client: Client, work: Callable[[], T]) -> T:
+        return await client.persist(self.shown, self.advice, partial(self._attempt, client, work))
+
+    async def _attempt(self, client: Client, work: Callable[[], T]) -> T:
         """botocore's failures as the client's. Its own messages can hold keys."""
         from botocore import exceptions
 
-        async def attempt() -> T:
-            try:
-                return await _abandonable(work)
-            except exceptions.ClientError as error:
-                head, code = (
-                    error.response["ResponseMetadata"],
-                    error.response.get("Error", {}).get("Code", ""),
-                )
-                status = head["HTTPStatusCode"]
-                if isinstance(failure := client.failure(status, head["HTTPHeaders"]), Transient):
-                    raise failure from None
-                cause = status_text(status) + (
-                    f" ({code})" if re.fullmatch("[A-Za-z]{1,64}", code or "") else ""
-                )
-                raise ShiftcastError(f"cannot read {self.shown}: {cause}; {self.advice(status)}") from None
-            except exceptions.SSLError:
-                cause = "TLS failed; name a private authority's certificate in AWS_CA_BUNDLE"
-            except (exceptions.ConnectionError, exceptions.HTTPClientError):
-                raise Transient("no answer from its endpoint") from None
-            except Exception as error:  # its parsers and credential providers raise all kinds
-                cause = f"{type(error).__name__}; check the AWS profile, credentials and endpoint"
-            raise ShiftcastError(f"cannot read {self.shown}: {cause}")
-
-        return await client.persist(self.shown, self.advice, attempt)
-
-    def request(self, file: RemoteFile, method: str = "GET", **parameters: object) -> Request:
         try:
-            url = self._s3.generate_presigned_url(
-                f"{method.lower()}_object", {"Bucket": self._bucket, "Key": file.key, **parameters}
-            )
-        except Exception as error:
-            raise ShiftcastError(
-                f"cannot read {self.label(file)}: {type(error).__name__}; renew the credentials, and run send again"
-            ) from None
-        return Request(URL(url, encoded=True))
+            return await asyncio.wait_for(_abandonable(work), min(CALL_SECONDS, client.patience))
+        except exceptions.ClientError as error:
+            head, code = error.response["ResponseMetadata"], error.response.get("Error", {}).get("Code", "")
+            status = head["HTTPStatusCode"]
+            if isinstance(failure := client.failure(status, head["HTTPHeaders"]), Transient):
+                raise failure from None
+            cause = status_text(status) + (f" ({code})" if re.fullmatch("[A-Za-z]{1,64}", code or "") else "")
+            raise ShiftcastError(f"cannot read {self.shown}: {cause}; {self.advice(status)}") from None
+        except exceptions.SSLError:
+            cause = "TLS failed; name a private authority's certificate in AWS_CA_BUNDLE"
+        except (TimeoutError, exceptions.ReadTimeoutError, exceptions.ConnectTimeoutError):
+            raise Stalled("no answer from its endpoint") from None
+        except (exceptions.ConnectionError, exceptions.HTTPClientError):
+            raise Transient("no answer from its endpoint") from None
+        except Exception as error:  # its parsers and credential providers raise all kinds
+            cause = f"{type(error).__name__}; check the AWS profile, credentials and endpoint"
+        raise ShiftcastError(f"cannot read {self.shown}: {cause}")
+
+    async def request(self, client: Client, file: RemoteFile) -> Request:
+        """A presigned URL would not do: botocore makes those by other rules, which some buckets refuse."""
+
+        def sign() -> Request:
+            try:
+                self._s3.get_object(Bucket=self._bucket, Key=file.key)
+            except _Signed as signed:
+                return signed.request
+            raise AssertionError("botocore has sent the request itself")
+
+        return await self._attempt(client, sign)
 
     def advice(self, status: int) -> str:
         if status == 404:
@@ -167,40 +155,52 @@ class Bucket(Store):
         return f"s3://{self._bucket}/{printable(file.key, 200)}"
 
     def is_pinned(self, file: RemoteFile, headers: Mapping[str, str]) -> bool:
-        return not file.version or headers.get("ETag", "").removeprefix("W/").strip('"') == file.version
+        return headers.get("ETag", "").removeprefix("W/").strip('"') == file.version
 
     async def checksum(self, client: Client, file: RemoteFile, first: Response | None) -> Checksum | None:
-        """An ETag is made of MD5s, unless the object is encrypted with KMS or the customer's key."""
+        """An ETag is made of MD5s, unless the object is encrypted with KMS or the customer's key. MinIO and its
+        forks end other ETags in "-1", and some stores count chunks of their own, which are not parts."""
         if first and _has_plain_etag(first.headers) and (checksum := from_hex("md5", file.version)):
             return checksum
-        if not (headers := await self._describe(client, file, _CHECKSUM_MODE, ChecksumMode="ENABLED")):
+        if not (headers := await self._describe(client, file, ChecksumMode="ENABLED")):
             return None
         if (checksum := from_headers(headers, whole=True)) or not _has_plain_etag(headers):
             return checksum
-        if not (match := _OF_PARTS.fullmatch(file.version)):
+        if not (match := _OF_PARTS.fullmatch(file.version)) or (count := int(match[2])) < 2:
             return from_hex("md5", file.version)
-        count = int(match[2])
-        ends = [await self._describe(client, file, {}, PartNumber=number) for number in (1, count)]
+        ends = [await self._describe(client, file, PartNumber=number) for number in (1, count)]
         part, last = (int(each.get("Content-Length", 0)) for each in ends)
         is_even = 0 < last <= part and part * (count - 1) + last == file.size
         return PartsChecksum(bytes.fromhex(match[1]), part) if is_even else None
 
-    async def _describe(
-        self, client: Client, file: RemoteFile, extra: Mapping[str, str], **parameters: object
-    ) -> Mapping[str, str]:
+    async def _describe(self, client: Client, file: RemoteFile, **parameters: object) -> Mapping[str, str]:
         """Empty if the store does not take such a request."""
+        head = await self._call(client, partial(self._head, file.key, **parameters))
+        headers = CIMultiDict[str](head["ResponseMetadata"]["HTTPHeaders"] if head else {})
+        return headers if self.is_pinned(file, headers) else {}
 
-        async def attempt() -> Mapping[str, str]:
-            try:
-                response, _ = await client.open(
-                    self.label(file), self.request(file, "HEAD", **parameters), extra, "HEAD"
-                )
-            except Refused:
-                return {}
-            response.release()
-            return response.headers if self.is_pinned(file, response.headers) else {}
 
-        return await client.persist(self.label(file), self.advice, attempt)
+def _file(path: str, key: str, size: int | None, described: Any) -> RemoteFile:
+    etag, date = described.get("ETag", "").strip('"'), described.get("LastModified")
+    return RemoteFile(path, size, etag, date and date.timestamp(), key, ranges=bool(etag and size))
+
+
+def _unless_refused(ask: Callable[[], Any]) -> Any:
+    from botocore.exceptions import ClientError
+
+    try:
+        return ask()
+    except ClientError as error:
+        if may_pass(error.response["ResponseMetadata"]["HTTPStatusCode"]):
+            raise
+        return {}
+
+
+def _take_request(request: Any, **_: object) -> None:
+    headers = {
+        name: each if isinstance(each, str) else each.decode() for name, each in request.headers.items()
+    }
+    raise _Signed(Request(URL(request.url, encoded=True), headers))
 
 
 def _has_plain_etag(headers: Mapping[str, str]) -> bool:

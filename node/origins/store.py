@@ -20,12 +20,17 @@ class RemoteFile:
     key: str = ""  # its name at the origin
     opened: Response | None = None  # a response with the whole file, which the listing has left unread
     ranges: bool = True
+    redirects: bool = False  # so it is worth finding out where to, once for all its ranges
+    shortcut: Request | None = None  # where its redirects end
+    is_mislabelled: bool = False  # it comes as text/html, and is no page
 
 
 class Store(ABC):
     """One URL. Making it only parses; the rest runs on the loop of the client that it is given."""
 
     connections = 8
+    has_mirrors = False  # so the same bytes may come under another version
+    other_name = ""  # that its server offers, once it is listed
     server: str  # those with the same one share their connections
     identity: str  # names its folder in the cache, by a hash
     shown: str  # for messages, which reach every peer
@@ -34,7 +39,8 @@ class Store(ABC):
     def list(self, client: Client) -> AsyncIterator[RemoteFile]: ...
 
     @abstractmethod
-    def request(self, file: RemoteFile) -> Request: ...
+    async def request(self, client: Client, file: RemoteFile) -> Request:
+        """Within `persist`."""
 
     @abstractmethod
     def advice(self, status: int) -> str:

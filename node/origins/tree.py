@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterable, Iterator
+from itertools import accumulate
 
 from ..errors import ShiftcastError
 from ..files.exclude import Exclusions
@@ -12,6 +13,18 @@ from .store import RemoteFile
 
 Names = tuple[bytes, ...]  # from the top level down; tuples sort in the manifest's order
 _ADVICE = "leave it out with --exclude"
+
+
+def without_markers(files: dict[bytes, RemoteFile]) -> dict[bytes, RemoteFile]:
+    """Some tools leave an empty object under the name of each folder."""
+    markers = {file.path for file in files.values() if file.size == 0}
+    folders = {
+        folder
+        for file in (files.values() if markers else ())
+        for folder in accumulate(file.path.split("/")[:-1], "{}/{}".format)
+        if folder in markers
+    }
+    return {key: file for key, file in files.items() if file.size != 0 or file.path not in folders}
 
 
 def names_of(file: RemoteFile, exclusions: Exclusions) -> Names | None:

@@ -13,10 +13,14 @@ from yarl import URL
 from ..errors import ShiftcastError
 from ..text import printable
 from .checksums import Checksum, from_headers
-from .client import Client, Refused, Request, Response, Transient, date_of
+from .client import Client, PageInstead, Refused, Request, Response, Transient, date_of
+from .headers import Span, is_page, offered_name, span_of, version_of
 from .store import RemoteFile, Store
 
-_RANGE = re.compile(r"bytes ([0-9]{1,20})-[0-9]{1,20}/([0-9]{1,20})")
+_VALIDATORS = ("ETag", "Last-Modified", "Content-Encoding")
+_SNIFFED_BYTES = 1024
+_BINARY = re.compile(rb"[\x00-\x08\x0b\x0e-\x1a\x1c-\x1f]")  # as the MIME Sniffing Standard has it
+_MARKUP = re.compile(rb"<[A-Za-z!]")
 # The parameters of S3's, CloudFront's, Google's and Azure's signed URLs, which differ between runs for one file.
 _SIGNATURE = re.compile(r"(x-amz-|x-goog-)?signature|sig", re.IGNORECASE)
 _SIGNING = re.compile(
@@ -25,21 +29,9 @@ _SIGNING = re.compile(
 )
 
 
-def content_range(response: Response) -> tuple[int, int | None]:
-    """Where the body starts, and the size of the whole file if that is given."""
-    if response.status != 206:
-        return 0, response.content_length
-    if not (match := _RANGE.fullmatch(response.headers.get("Content-Range", ""))):
-        raise Transient("it sent a range without saying which")
-    return int(match[1]), int(match[2])
-
-
-def _version(headers: Mapping[str, str]) -> str:
-    etag = headers.get("ETag", "").removeprefix("W/")
-    return etag or headers.get("Last-Modified", "")
-
-
 class WebFile(Store):
+    has_mirrors = True
+
     def __init__(self, text: str) -> None:
         try:
             url = URL(text, encoded=text.isascii() and " " not in text)
@@ -60,41 +52,68 @@ class WebFile(Store):
         token = login and base64.b64encode(":".join(login).encode()).decode()
         self._headers = {"Authorization": f"Basic {token}"} if token else {}
         self._checksum: Checksum | None = None
+        self._listed: Mapping[str, str] = {}
 
     async def list(self, client: Client) -> AsyncIterator[RemoteFile]:
-        response = await client.persist(self.shown, self.advice, lambda: self._probe(client))
-        headers, whole = response.headers, response.status == 200
-        disposition = response.content_disposition
-        name = self._name or ((disposition and disposition.filename) or "").rpartition("/")[2]
-        if not name:
+        yield await client.persist(self.shown, self.advice, lambda: self._describe(client))
+
+    async def _describe(self, client: Client) -> RemoteFile:
+        request = Request(self._url, self._headers)
+        response, final, span = await self._probe(client, request)
+        self._listed, offered = response.headers, offered_name(response)
+        if not (name := self._name or offered):
             raise ShiftcastError(
                 f"{self.shown} names no file, and a web server's folders cannot be listed; name each file"
             )
-        self._checksum = from_headers(headers, whole=whole)
-        size, mtime = content_range(response)[1], date_of(headers.get("Last-Modified", ""))
-        yield RemoteFile(
-            name, size, _version(headers), mtime, opened=response if whole else None, ranges=not whole
-        )
+        if offered.isprintable() and not offered.startswith((".", "-")) and "\\" not in offered:
+            self.other_name = offered
+        self._checksum = from_headers(response.headers, whole=span.is_whole)
+        mtime = date_of(response.headers.get("Last-Modified", ""))
+        file = RemoteFile(name, span.size, version_of(response.headers), mtime, ranges=not span.is_whole)
+        if final is not request:
+            file.redirects, file.shortcut = True, final
+        if is_page(response, name):
+            response.close()
+            await self._refuse_page(client, request)
+            file.is_mislabelled = True
+        elif span.is_whole:
+            file.opened = response
+        return file
 
-    async def _probe(self, client: Client) -> Response:
+    async def _probe(self, client: Client, request: Request) -> tuple[Response, Request, Span]:
         """Not a HEAD, which a signed URL does not allow. With no version, ranges could be of different files."""
-        request = Request(self._url, self._headers)
         try:
-            response, _ = await client.open(self.shown, request, {"Range": "bytes=0-0"})
+            response, final = await client.open(self.shown, request, {"Range": "bytes=0-0"})
         except Refused as refusal:
             if refusal.status != 416:  # as an empty file gives
                 raise
         else:
-            if response.status == 200:
-                return response
+            span = span_of(response)
+            if span and span.is_whole and span.size != 1:  # one byte may be just the range
+                return response, final, span
             response.release()
-            if _version(response.headers) and _RANGE.fullmatch(response.headers.get("Content-Range", "")):
-                return response
-        response, _ = await client.open(self.shown, request)
-        content_range(response)
-        return response
+            if span and not span.is_whole and span.size and version_of(response.headers):
+                return response, final, span
+        response, final = await client.open(self.shown, request)
+        if not (span := span_of(response)) or not span.is_whole:
+            response.close()
+            raise Transient("it sends a part when asked for the whole")
+        return response, final, span
 
-    def request(self, file: RemoteFile) -> Request:
+    async def _refuse_page(self, client: Client, request: Request) -> None:
+        """Some servers call everything text/html, so the first bytes decide."""
+        async with (await client.open(self.shown, request))[0] as response:
+            body, start = client.body(response), b""
+            while len(start) < _SNIFFED_BYTES and (chunk := await body.read()):
+                start = (start + chunk)[:_SNIFFED_BYTES]
+        is_markup = start.isspace() or (_MARKUP.search(start) and not _BINARY.search(start))
+        if is_markup or "Content-Encoding" in response.headers:
+            raise PageInstead
+        client.warn(
+            f"{self.shown} comes as text/html but does not look like a page; check that it is the file"
+        )
+
+    async def request(self, client: Client, file: RemoteFile) -> Request:
         return Request(self._url, self._headers)
 
     def advice(self, status: int) -> str:
@@ -105,7 +124,7 @@ class WebFile(Store):
         return "check your access, and that the URL has not expired" if status == 403 else "check the URL"
 
     def is_pinned(self, file: RemoteFile, headers: Mapping[str, str]) -> bool:
-        return _version(headers) == file.version
+        return all(headers.get(name) == self._listed.get(name) for name in _VALIDATORS)
 
     async def checksum(self, client: Client, file: RemoteFile, first: Response | None) -> Checksum | None:
         return self._checksum

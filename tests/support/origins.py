@@ -24,6 +24,47 @@ def keep_to_loopback(monkeypatch):
         monkeypatch.delenv(name)
 
 
+def keep_to_endpoint(monkeypatch, url, region="us-east-1"):
+    """botocore gets a local endpoint, dummy keys, none of the user's settings and no look-up of metadata."""
+    keep_to_loopback(monkeypatch)
+    monkeypatch.setenv("BOTO_CONFIG", os.devnull)
+    for name in [name for name in os.environ if name.startswith("AWS_")]:
+        monkeypatch.delenv(name)
+    for name, value in {
+        "ENDPOINT_URL": url,
+        "ACCESS_KEY_ID": "SECRETID",
+        "SECRET_ACCESS_KEY": "SECRETKEY",
+        "DEFAULT_REGION": region,
+        "EC2_METADATA_DISABLED": "true",
+        "CONFIG_FILE": os.devnull,
+        "SHARED_CREDENTIALS_FILE": os.devnull,
+        "REQUEST_CHECKSUM_CALCULATION": "when_required",
+    }.items():
+        monkeypatch.setenv("AWS_" + name, value)
+
+
+def upload_in_parts(s3, key, parts):
+    where = {"Bucket": "bucket", "Key": key}
+    upload = {**where, "UploadId": s3.create_multipart_upload(**where)["UploadId"]}
+    listed = [
+        {"PartNumber": n, "ETag": s3.upload_part(**upload, PartNumber=n, Body=part)["ETag"]}
+        for n, part in enumerate(parts, 1)
+    ]
+    s3.complete_multipart_upload(**upload, MultipartUpload={"Parts": listed})
+
+
+def contents(folder):
+    return {
+        path.relative_to(folder).as_posix(): path.read_bytes() for path in folder.rglob("*") if path.is_file()
+    }
+
+
+def answers(*responses):
+    """An `intercept` that gives these in turn. None leaves one request to the server."""
+    left = list(responses)
+    return lambda request: left.pop(0) if left else None
+
+
 class WebServer:
     """Serves `files` by path. `intercept(request)` may answer in its place, and the other attributes are its habits."""
 
@@ -33,6 +74,8 @@ class WebServer:
         self.ranges = self.length = self.etag = True
         self.intercept = lambda request: None
         self.rate = None  # bytes a second, over all connections
+        self.range_status = 206
+        self.trickles = lambda request: False  # whether its answer comes a byte at a time
         self.cuts = []  # after how many bytes each of the next long answers breaks off
         self.hold_at = None  # bytes from this offset on wait for `release`
         self.sent = self.busy = 0
@@ -70,7 +113,7 @@ class WebServer:
         if self.ranges and "Range" in request.headers:
             if not (wanted := wanted[request.http_range]):
                 return web.Response(status=416)
-            response.set_status(206)
+            response.set_status(self.range_status)
             response.headers["Content-Range"] = f"bytes {wanted[0]}-{wanted[-1]}/{len(data)}"
         if self.length:
             response.content_length = len(wanted)
@@ -78,6 +121,11 @@ class WebServer:
         self.busy += 1
         try:
             await response.prepare(request)
+            if self.trickles(request):
+                for offset in wanted:
+                    await response.write(data[offset : offset + 1])
+                    await asyncio.sleep(0.05)
+                return response
             await self._write(response, memoryview(data), wanted[: 0 if request.method == "HEAD" else cut])
             if cut is not None:
                 request.transport.close()

@@ -1,7 +1,7 @@
 """`send s3://...` against moto's server, with dummy keys and no look-up of metadata."""
 
+import contextlib
 import logging
-import os
 
 import boto3
 import pytest
@@ -11,7 +11,10 @@ from moto.server import ThreadedMotoServer
 
 from shiftcast.node import ShiftcastError
 from shiftcast.node.origins import remote
-from support.origins import WebServer, keep_to_loopback
+from shiftcast.node.origins.client import Client
+from shiftcast.node.origins.s3 import Bucket
+from shiftcast.node.origins.store import RemoteFile
+from support.origins import WebServer, contents, keep_to_endpoint, upload_in_parts
 from support.trees import noise
 
 PART = 5 << 20
@@ -20,23 +23,9 @@ PART = 5 << 20
 @pytest.fixture(scope="module")
 def s3():
     with pytest.MonkeyPatch.context() as patch:
-        keep_to_loopback(patch)
-        patch.setenv("BOTO_CONFIG", os.devnull)
-        for name in [name for name in os.environ if name.startswith("AWS_")]:
-            patch.delenv(name)
         patch.setattr(logging.getLogger("werkzeug"), "disabled", True)
         (server := ThreadedMotoServer("127.0.0.1", 0, verbose=False)).start()
-        for name, value in {
-            "ENDPOINT_URL": "http://{}:{}".format(*server.get_host_and_port()),
-            "ACCESS_KEY_ID": "SECRETID",
-            "SECRET_ACCESS_KEY": "SECRETKEY",
-            "DEFAULT_REGION": "us-east-1",
-            "EC2_METADATA_DISABLED": "true",
-            "CONFIG_FILE": os.devnull,
-            "SHARED_CREDENTIALS_FILE": os.devnull,
-            "REQUEST_CHECKSUM_CALCULATION": "when_required",
-        }.items():
-            patch.setenv("AWS_" + name, value)
+        keep_to_endpoint(patch, "http://{}:{}".format(*server.get_host_and_port()))
         (client := boto3.client("s3")).create_bucket(Bucket="bucket")
         yield client
         server.stop()
@@ -66,12 +55,6 @@ def fails(swarm, s3, tmp_path):
     return run
 
 
-def contents(folder):
-    return {
-        path.relative_to(folder).as_posix(): path.read_bytes() for path in folder.rglob("*") if path.is_file()
-    }
-
-
 def test_a_prefix_of_2500_objects_arrives_whole(backend, peers, tmp_path):
     objects = {f"{n % 50}/shard {n}+é%41.bin": noise(n, n) for n in range(2500)}
     for key, data in {**objects, "hollow/": b""}.items():
@@ -99,12 +82,7 @@ async def test_an_etag_is_checked_where_it_can_be(s3, backend, deliver, fails, t
     if len(parts) == 1:
         s3.put_object(**where, Body=parts[0])
     else:
-        upload = {**where, "UploadId": s3.create_multipart_upload(**where)["UploadId"]}
-        listed = [
-            {"PartNumber": n, "ETag": s3.upload_part(**upload, PartNumber=n, Body=part)["ETag"]}
-            for n, part in enumerate(parts, 1)
-        ]
-        s3.complete_multipart_upload(**upload, MultipartUpload={"Parts": listed})
+        upload_in_parts(s3, where["Key"], parts)
     stored, url, data = (
         backend.get_object("bucket", where["Key"]),
         f"s3://bucket/{where['Key']}",
@@ -143,12 +121,77 @@ async def test_what_is_missing_or_private_is_named_and_a_public_object_needs_no_
     await fails("s3://bucket/public", "ProfileNotFound; check the AWS profile")
 
 
-async def test_a_bucket_in_another_region_is_signed_for_there(deliver, monkeypatch):
-    def redirect(request):
-        if "/eu-west-1/" not in request.headers.get("Authorization", request.query.get("X-Amz-Credential")):
-            return web.Response(status=301, headers={"x-amz-bucket-region": "eu-west-1"})
+async def test_an_empty_object_with_a_folders_name_is_only_its_marker(s3, deliver):
+    for key, data in {"set": b"", "set/empty": b"", "set/train": b"", "set/train/a": b"a"}.items():
+        s3.put_object(Bucket="bucket", Key=key, Body=data)
+    assert contents(await deliver("s3://bucket/set")) == {"empty": b"", "train/a": b"a"}
+    assert (await deliver("s3://bucket/set/empty")).read_bytes() == b""
 
+
+async def test_html_is_an_object_like_any_other(s3, deliver):
+    s3.put_object(Bucket="bucket", Key="about", Body=b"<html>", ContentType="text/html")
+    assert (await deliver("s3://bucket/about")).read_bytes() == b"<html>"
+
+
+@pytest.fixture
+async def store(s3, monkeypatch):
+    """In moto's place, for what it does not imitate."""
     async with WebServer() as server:
-        server.files["/far/key"], server.intercept = b"abroad", redirect
         monkeypatch.setenv("AWS_ENDPOINT_URL", server.url)
-        assert (await deliver("s3://far/key")).read_bytes() == b"abroad"
+        yield server
+
+
+@pytest.mark.parametrize("key", ["d/a", "d", "d/"])
+async def test_a_bucket_in_another_region_is_signed_for_there(store, deliver, key):
+    def answer(request):
+        if "/eu-west-1/" not in request.headers.get("Authorization", ""):
+            return web.Response(status=301, headers={"x-amz-bucket-region": "eu-west-1"})
+        if "list-type" in request.query:
+            item = "<Key>d/a</Key><Size>6</Size><LastModified>2020-01-01T00:00:00Z</LastModified>"
+            return web.Response(text=f"<ListBucketResult><Contents>{item}</Contents></ListBucketResult>")
+
+    store.files["/far/d/a"], store.intercept = b"abroad", answer
+    copy = await deliver(f"s3://far/{key}")
+    assert (copy if key == "d/a" else copy / "a").read_bytes() == b"abroad"
+
+
+async def test_a_directory_bucket_is_read_with_a_sessions_keys(store, deliver):
+    def answer(request):
+        if "session" in request.query:
+            keys = "<AccessKeyId>a</AccessKeyId><SecretAccessKey>b</SecretAccessKey><SessionToken>c</SessionToken>"
+            keys += "<Expiration>2099-01-01T00:00:00Z</Expiration>"
+            return web.Response(text=f"<Result><Credentials>{keys}</Credentials></Result>")
+        if request.headers.get("x-amz-s3session-token") != "c":
+            return web.Response(status=403)
+
+    store.files["/b--use1-az4--x-s3/key"], store.intercept = b"fast", answer
+    assert (await deliver("s3://b--use1-az4--x-s3/key")).read_bytes() == b"fast"
+
+
+async def test_an_object_is_asked_for_at_its_regions_own_endpoint(s3, monkeypatch):
+    """Nothing is sent: the bucket is not listed, and its request is only made ready."""
+    monkeypatch.delenv("AWS_ENDPOINT_URL")
+    monkeypatch.setenv("AWS_DEFAULT_REGION", "eu-south-1")
+    async with contextlib.AsyncExitStack() as stack:
+        bucket, client = Bucket("s3://bucket/key"), Client(1, None, print)
+        stack.push_async_callback(client.close)
+        bucket._connect(client)
+        request = await bucket.request(client, RemoteFile("key", 1, "", key="key"))
+    assert request.url.host == "bucket.s3.eu-south-1.amazonaws.com"
+
+
+async def test_an_etag_that_ends_in_minus_one_is_no_checksum(store, deliver):
+    store.files["/b/key"], store.etag, store.headers = b"whole", False, {"ETag": f'"{"f" * 32}-1"'}
+    assert (await deliver("s3://b/key")).read_bytes() == b"whole"
+
+
+async def test_an_empty_object_takes_no_right_to_list(store, deliver):
+    store.files["/b/key"] = b""
+    store.intercept = lambda request: web.Response(status=403) if "list-type" in request.query else None
+    assert (await deliver("s3://b/key")).read_bytes() == b""
+
+
+async def test_a_listing_that_trickles_is_given_up_in_time(store, swarm, tmp_path):
+    store.files["/b"], store.trickles = b" " * 10_000, lambda request: True
+    with pytest.raises(ShiftcastError, match="cannot read s3://b: no answer from its endpoint"):
+        await swarm.send("s3://b", cache=tmp_path, timeout=1.5)

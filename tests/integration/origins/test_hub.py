@@ -5,7 +5,7 @@ from aiohttp import web
 from huggingface_hub import constants
 
 from shiftcast.node import ShiftcastError
-from support.origins import Hub
+from support.origins import Hub, contents
 from support.trees import noise
 
 FILES = {
@@ -25,12 +25,6 @@ def hub(server, elsewhere, monkeypatch):
     return Hub(server, elsewhere, FILES)
 
 
-def contents(folder):
-    return {
-        path.relative_to(folder).as_posix(): path.read_bytes() for path in folder.rglob("*") if path.is_file()
-    }
-
-
 async def test_a_paged_repository_arrives_at_its_commit_and_only_the_hub_sees_the_token(
     deliver, server, elsewhere
 ):
@@ -40,6 +34,33 @@ async def test_a_paged_repository_arrives_at_its_commit_and_only_the_hub_sees_th
     assert {each.headers["Authorization"] for each in server.requests} == {"Bearer hf_SECRET"}
     assert not any("Authorization" in each.headers for each in elsewhere.requests)
     assert len([each for each in server.requests if each.path.endswith("model.bin")]) == 1
+
+
+async def test_a_file_is_resolved_once_though_an_address_holds_only_for_the_range_that_got_it(
+    deliver, server, elsewhere
+):
+    answer = server.intercept
+
+    def sign(request):
+        if (response := answer(request)) is not None and "Location" in response.headers:
+            response.headers["Location"] += "?" + request.headers.get("Range", "")
+        return response
+
+    def check(request):
+        if request.query_string not in ("", request.headers.get("Range")):
+            return web.Response(status=403)
+
+    server.intercept, elsewhere.intercept = sign, check
+    assert (await deliver("hf://org/model/model.bin"))[0].read_bytes() == FILES["model.bin"]
+    assert len([each for each in server.requests if "/resolve/" in each.path]) == 1 < len(elsewhere.requests)
+
+
+async def test_a_hub_that_takes_no_head_request_is_read(deliver, server):
+    answer = server.intercept
+    server.intercept = lambda request: (
+        web.Response(status=405) if request.method == "HEAD" else answer(request)
+    )
+    assert contents((await deliver("hf://org/model"))[0]) == FILES
 
 
 async def test_a_revision_a_folder_and_a_file_can_be_named(deliver):

@@ -16,6 +16,7 @@ from shiftcast import node
 from shiftcast.node import ShiftcastError, SourceChangedError
 from shiftcast.node.session import hashing
 from support.inprocess import eventually
+from support.origins import answers
 from support.trees import make, noise
 
 DATA = noise(1_500_000)
@@ -26,12 +27,6 @@ HALF = len(DATA) // 2
 def url(server):
     server.files["/v1/model.bin"] = DATA
     return server.url + "/v1/model.bin"
-
-
-def answers(*responses):
-    """An `intercept` that gives these in turn. None leaves one request to the server."""
-    left = list(responses)
-    return lambda request: left.pop(0) if left else None
 
 
 async def test_receivers_verify_bytes_during_one_download_in_parallel_ranges(swarm, send, server, url):
@@ -136,7 +131,8 @@ async def test_a_redirect_is_followed_without_the_password_and_again_once_it_exp
     elsewhere.intercept = answers(None, None, web.Response(status=403))
     (copy,) = await deliver(server.url.replace("//", "//me:p%40ss@") + "/named")
     assert (copy.name, copy.read_bytes()) == ("named", DATA)
-    assert [each.headers["Authorization"] for each in server.requests] == ["Basic bWU6cEBzcw=="] * 3
+    assert {each.headers["Authorization"] for each in server.requests} == {"Basic bWU6cEBzcw=="}
+    assert [each.method for each in server.requests][:2] == ["GET", "HEAD"]
     assert {(each.raw_path, "Authorization" in each.headers) for each in elsewhere.requests} == {
         ("/blob?s=a%2Fb%7E", False)
     }

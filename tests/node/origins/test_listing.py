@@ -59,6 +59,25 @@ def test_a_published_checksum_tells_the_file_from_another(name, value, in_a_rang
     assert bool(from_headers(headers, whole=False)) == in_a_range
 
 
+@pytest.mark.parametrize(
+    ("stored", "served", "is_used"),
+    [("gzip", "gzip", True), ("identity", None, True), ("gzip", None, False), (None, "gzip", False)],
+)
+def test_a_stores_checksum_is_used_only_for_the_bytes_as_it_keeps_them(stored, served, is_used):
+    headers = {
+        "x-goog-hash": f"md5={MD5}",
+        "x-goog-stored-content-encoding": stored,
+        "Content-Encoding": served,
+    }
+    assert bool(from_headers(CIMultiDict(each for each in headers.items() if each[1]), whole=True)) == is_used
+
+
+def test_only_an_empty_object_with_a_folders_name_is_a_marker():
+    sizes = {"p/a": 0, "p/a-b": 0, "p/a/b/c": 1, "p/d": 0, "p/d/": 0, "p/e": 1, "p/e/f": 0}
+    kept = tree.without_markers({path: RemoteFile(path, size, "v") for path, size in sizes.items()})
+    assert set(sizes) - set(kept) == {"p/a", "p/d"}
+
+
 def test_a_checksum_of_parts_or_a_garbled_one_is_not_taken_for_the_files():
     for headers in ({"x-amz-checksum-sha256": SHA256 + "-2"}, {"Digest": "md5=AAAA"}, {"Content-MD5": "é"}):
         assert from_headers(CIMultiDict(headers), whole=True) is None

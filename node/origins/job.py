@@ -1,0 +1,151 @@
+"""One file's download: which answers belong to it, and how their bytes reach the cache."""
+
+import asyncio
+import contextlib
+import os
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from blake3 import blake3
+
+from ..errors import SourceChangedError
+from ..files import disk
+from .cache import KEY_BYTES, CacheFolder, writing
+from .checksums import Checksum
+from .client import Client, PageInstead, Refused, Response, Transient
+from .headers import Span, is_page, span_of
+from .store import RemoteFile, Store
+
+
+class Doubt(Exception):
+    """An answer that cannot be joined to the others. Only a read of the whole file can tell whether it changed."""
+
+
+@dataclass(frozen=True)
+class Remote:
+    """A listed URL."""
+
+    store: Store
+    client: Client
+    cache: CacheFolder
+
+
+@dataclass(slots=True)
+class Piece:
+    """A range that one connection fetches. It has got as far as `position`."""
+
+    start: int
+    stop: int
+    position: int
+    hasher: blake3 = field(default_factory=blake3)
+    task: asyncio.Task[None] | None = None
+
+
+@dataclass(slots=True, eq=False)
+class Job:
+    """Other threads may read `path`, and `ready`, the bytes from the file's start that are there."""
+
+    remote: Remote
+    file: RemoteFile
+    key: bytes
+    ready: int = 0
+    checksum: asyncio.Task[Checksum | None] | None = None  # asked for with the first response
+    pieces: deque[Piece] | None = None
+    is_doubted: bool = False
+
+    @property
+    def path(self) -> bytes:
+        return self.remote.cache.locate(self.key)
+
+    @property
+    def label(self) -> str:
+        return self.remote.store.label(self.file)
+
+    def changed(self, how: str = "changed") -> SourceChangedError:
+        return SourceChangedError(f"{self.label} {how} during the transfer; start again once it is at rest")
+
+    async def open(self, piece: Piece) -> Response:
+        file, store, client = self.file, self.remote.store, self.remote.client
+        extra = {"Range": f"bytes={piece.position}-{piece.stop - 1}"} if file.ranges else {}
+        if file.shortcut:
+            try:
+                return self._unless_page((await client.open(self.label, file.shortcut, extra))[0])
+            except Refused:  # its signature has expired, or is for another range
+                file.shortcut = None
+            except Transient:  # another mirror may be up
+                file.shortcut = None
+                raise
+        request = await store.request(client, file)
+        if file.redirects and extra and piece.stop - piece.position != file.size:
+            with contextlib.suppress(Refused):
+                shortcut = await client.resolve(self.label, request)
+                response, file.shortcut = await client.open(self.label, shortcut, extra)
+                return self._unless_page(response)
+            file.redirects = False
+        try:
+            response, final = await client.open(self.label, request, extra)
+        except Refused as refusal:
+            if refusal.status == 416 and extra:
+                raise Doubt from None
+            if refusal.status in (404, 410) and self.checksum:
+                raise self.changed("was removed") from None
+            raise
+        file.shortcut = None if final is request else final
+        return self._unless_page(response)
+
+    def _unless_page(self, response: Response) -> Response:
+        """A store may keep HTML under any name, and then gives it with the listed size and version."""
+        file = self.file
+        if not file.is_mislabelled and is_page(response, file.path.rpartition("/")[2]):
+            size = span.size if (span := span_of(response)) else None
+            if not (
+                file.version and size == file.size and self.remote.store.is_pinned(file, response.headers)
+            ):
+                response.close()
+                raise PageInstead
+        return response
+
+    def accept(self, piece: Piece, response: Response) -> Span:
+        """The response's span, if its bytes may go on from the piece's."""
+        file, store, span = self.file, self.remote.store, span_of(response)
+        if file.version and not store.is_pinned(file, response.headers):
+            if not store.has_mirrors:
+                raise self.changed()
+            if not self.is_doubted:
+                raise Doubt
+        is_resized = span is not None and None not in (span.size, file.size) and span.size != file.size
+        if file.ranges:
+            if span is None or is_resized or not span.start <= piece.position < (span.stop or 1):
+                raise Doubt
+        elif span is None or not span.is_whole:
+            raise Transient("it sends a part when asked for the whole")
+        elif is_resized:
+            raise self.changed()
+        return span
+
+    def write(self, descriptor: int, piece: Piece, view: memoryview, offset: int) -> None:
+        """What `view` repeats of the piece must be what came before, which may be sent on already."""
+        old = view[max(0, piece.start - offset) : max(0, piece.position - offset)]
+        fresh, there = view[max(0, piece.position - offset) :], bytearray(len(old))
+        with writing(self.path):
+            is_there = not old or disk.read_at(descriptor, memoryview(there), max(offset, piece.start))
+            if not is_there or there != old:
+                raise self.changed()
+            os.lseek(descriptor, piece.position, os.SEEK_SET)
+            disk.write_at(descriptor, fresh, 0)
+        piece.hasher.update(fresh)
+        piece.position += len(fresh)
+
+    def record(self, piece: Piece) -> None:
+        if piece.position > piece.start and not self.is_doubted:
+            self.remote.cache.record(self.key, piece.start, piece.position, piece.hasher.digest(KEY_BYTES))
+
+    @contextlib.contextmanager
+    def opened(self) -> Iterator[int]:
+        with writing(self.path):
+            descriptor = disk.open_file(self.path, disk.WRITE & ~os.O_WRONLY | os.O_RDWR | os.O_CREAT, 0o600)
+        try:
+            yield descriptor
+        finally:
+            os.close(descriptor)
