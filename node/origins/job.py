@@ -78,11 +78,15 @@ class Job:
                 raise
         request = await store.request(client, file)
         if file.redirects and extra and piece.stop - piece.position != file.size:
-            with contextlib.suppress(Refused):
+            try:
                 shortcut = await client.resolve(self.label, request)
                 response, file.shortcut = await client.open(self.label, shortcut, extra)
                 return self._unless_page(response)
-            file.redirects = False
+            except Refused:  # it may take no HEAD
+                file.redirects = False
+            except Transient as failure:  # or fail at one, unless it is only busy
+                file.redirects = failure.status == 429
+                raise
         try:
             response, final = await client.open(self.label, request, extra)
         except Refused as refusal:

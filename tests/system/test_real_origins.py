@@ -8,6 +8,7 @@ import os
 import signal
 import socket
 import subprocess
+import threading
 import time
 from urllib.parse import quote
 
@@ -21,6 +22,7 @@ from shiftcast.node.origins.job import Job
 from support.namespaces import isolated
 from support.origins import contents, keep_to_endpoint, keep_to_loopback, upload_in_parts
 from support.trees import noise
+from support.web import tool
 
 PORT = 8333
 URL = f"http://127.0.0.1:{PORT}"
@@ -59,7 +61,7 @@ NGINX = """
 class Server(contextlib.ExitStack):
     def __init__(self, command, folder):
         super().__init__()
-        self._command, self.folder = command, folder
+        self._command, self.folder, self._restarts = command, folder, []
 
     def start(self):
         with open(self.folder / "log", "ab") as log:
@@ -69,8 +71,15 @@ class Server(contextlib.ExitStack):
         self.until(lambda: socket.create_connection(("127.0.0.1", PORT)).close())
 
     def restart(self):
+        """Returns while it is down."""
         self.close()
-        self.start()
+        (later := threading.Timer(0.3, self.start)).start()
+        self._restarts.append(later)
+
+    def __exit__(self, *details):
+        for later in self._restarts:
+            later.join()
+        return super().__exit__(*details)
 
     def until(self, work):
         deadline = time.monotonic() + 60
@@ -184,7 +193,7 @@ class TestNginx:
             await deliver(f"{URL}/{path}")
 
     @pytest.mark.parametrize("place", ["", "/no-etag"])
-    async def test_a_file_that_is_replaced_fails_the_send(self, nginx, deliver, midway, tmp_path, place):
+    async def test_a_file_that_is_replaced_is_never_mixed(self, nginx, deliver, midway, tmp_path, place):
         midway(lambda: put(tmp_path / "www/f", DATA[::-1], 1_700_000_000))
         try:
             copy = await deliver(f"{URL}{place}/f")
@@ -207,32 +216,38 @@ def rclone(folder):
 
 
 def seaweedfs(folder):
+    """It makes sockets with fixed names in /tmp, so its folder is mounted there for it alone."""
     keys = [{"accessKey": "SECRETID", "secretKey": "SECRETKEY"}]
     user = {"name": "test", "credentials": keys, "actions": ["Admin", "Read", "List", "Write"]}
     (folder / "s3.json").write_text(json.dumps({"identities": [user]}))
-    return (
-        f"weed server -dir=. -ip=127.0.0.1 -ip.bind=127.0.0.1 -s3 -s3.port={PORT} -s3.config=s3.json "
-        "-master.telemetry=false -master.volumeSizeLimitMB=100 -master.electionTimeout=1s -volume.max=30 "
-        "-volume.minFreeSpace=0 -filer.localSocket=filer.sock -s3.localSocket=s3.sock"
-    ).split()
+    script = (
+        'exec 3<"$0"; mount --bind . /tmp && cd /tmp && exec /proc/self/fd/3 server -dir=. -ip=127.0.0.1 '
+        f"-ip.bind=127.0.0.1 -s3 -s3.port={PORT} -s3.config=s3.json -master.telemetry=false "
+        "-master.volumeSizeLimitMB=100 -volume.max=30 -volume.minFreeSpace=0"
+    )
+    return ["unshare", "--mount", "sh", "-c", script, tool("weed")]
+
+
+@pytest.fixture(scope="class", params=[rclone, seaweedfs])
+def server(request, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("s3")
+    with pytest.MonkeyPatch.context() as patch:
+        keep_to_endpoint(patch, URL)
+        with running(request.param(folder), folder) as started:
+            yield started
+
+
+@pytest.fixture(scope="class")
+def s3(server):
+    client = boto3.client("s3", config=Config(retries={"total_max_attempts": 1}))
+    # After "Expect: 100-continue" and an empty body, botocore waits in vain for these servers.
+    client.meta.events.register("before-sign.s3", lambda request, **_: request.headers.__delitem__("Expect"))
+    server.until(lambda: client.create_bucket(Bucket="bucket"))
+    server.until(lambda: client.put_object(Bucket="bucket", Key="first", Body=DATA))
+    return client
 
 
 class TestS3:
-    @pytest.fixture(scope="class", params=[rclone, seaweedfs])
-    def server(self, request, tmp_path_factory):
-        folder = tmp_path_factory.mktemp("s3")
-        with pytest.MonkeyPatch.context() as patch:
-            keep_to_endpoint(patch, URL)
-            with running(request.param(folder), folder) as server:
-                yield server
-
-    @pytest.fixture(scope="class")
-    def s3(self, server):
-        client = boto3.client("s3", config=Config(retries={"total_max_attempts": 1}))
-        server.until(lambda: client.create_bucket(Bucket="bucket"))
-        server.until(lambda: client.put_object(Bucket="bucket", Key="first", Body=DATA))
-        return client
-
     @pytest.mark.parametrize("size", [0, 1, 300_000, 2 * len(DATA)])
     async def test_an_object_arrives(self, s3, deliver, size):
         s3.put_object(Bucket="bucket", Key=f"single/{size}", Body=(data := (DATA * 2)[:size]))

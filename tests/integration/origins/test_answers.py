@@ -101,8 +101,8 @@ async def test_mirrors_behind_one_address_are_read_over_one_connection(deliver, 
         server.headers = {
             header: f'"{mirror}"' if header == "ETag" else OLD.replace(":00 ", f":{mirror:02} ")
         }
-        if "Range" not in request.headers and len(whole := [*filter(is_whole, server.requests)]) == 1:
-            server.cuts = [600_000] * len(whole)
+        if [*filter(is_whole, server.requests)] == [request]:
+            server.cuts = [600_000]
 
     def is_whole(request):
         return "Range" not in request.headers

@@ -55,10 +55,11 @@ async def test_a_file_is_resolved_once_though_an_address_holds_only_for_the_rang
     assert len([each for each in server.requests if "/resolve/" in each.path]) == 1 < len(elsewhere.requests)
 
 
-async def test_a_hub_that_takes_no_head_request_is_read(deliver, server):
+@pytest.mark.parametrize("status", [405, 500])
+async def test_a_hub_that_takes_no_head_request_is_read(deliver, server, status):
     answer = server.intercept
     server.intercept = lambda request: (
-        web.Response(status=405) if request.method == "HEAD" else answer(request)
+        web.Response(status=status) if request.method == "HEAD" else answer(request)
     )
     assert contents((await deliver("hf://org/model"))[0]) == FILES
 
