@@ -240,7 +240,7 @@ def server(request, tmp_path_factory):
 @pytest.fixture(scope="class")
 def s3(server):
     client = boto3.client("s3", config=Config(retries={"total_max_attempts": 1}))
-    # After "Expect: 100-continue" and an empty body, botocore waits in vain for these servers.
+    # After "Expect: 100-continue" and an empty body, botocore 1.36 waits in vain for rclone.
     client.meta.events.register("before-sign.s3", lambda request, **_: request.headers.__delitem__("Expect"))
     server.until(lambda: client.create_bucket(Bucket="bucket"))
     server.until(lambda: client.put_object(Bucket="bucket", Key="first", Body=DATA))
