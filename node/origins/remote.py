@@ -182,10 +182,12 @@ class RemoteFiles(Origin):
             listings[store] = await self._files(store, client, len(items) + sum(map(len, listings.values())))
         self._part_names(listings)
         for store, files in listings.items():
+            if self.name:
+                self.exclusions = self.exclusions.renamed(_top_name(next(iter(files.values()))), self.name)
             remote = Remote(store, clients[store.server], CacheFolder(self._root, store.identity, files))
             stack.callback(remote.cache.close)
             for key, file in files.items():
-                if names := tree.names_of(file, self._local.exclusions):
+                if names := tree.names_of(file, self.exclusions, self.name):
                     job = self._jobs[b"/".join(names)] = Job(remote, file, key)
                     if file.size is None:
                         warn(

@@ -27,10 +27,11 @@ def without_markers(files: dict[bytes, RemoteFile]) -> dict[bytes, RemoteFile]:
     return {key: file for key, file in files.items() if file.size != 0 or file.path not in folders}
 
 
-def names_of(file: RemoteFile, exclusions: Exclusions) -> Names | None:
-    """None if it is excluded, or inside a folder that is."""
+def names_of(file: RemoteFile, exclusions: Exclusions, top: bytes = b"") -> Names | None:
+    """None if it is excluded, or inside a folder that is. `top` replaces the first name."""
     path, is_folder = file.path.encode("utf-8", "surrogateescape"), file.path.endswith("/")
-    names = tuple(path.removesuffix(b"/").split(b"/"))
+    first, *rest = path.removesuffix(b"/").split(b"/")
+    names = (top or first, *rest)
     for depth in range(1, len(names) + 1):
         if exclusions.match(b"/".join(names[:depth]), is_folder=is_folder or depth < len(names)):
             return None

@@ -104,3 +104,8 @@ async def test_a_refusal_names_the_remedy(send, server, tail, answer, cause):
         server.intercept = lambda request: web.Response(**answer)
     with pytest.raises(ShiftcastError, match=f"^cannot read hf://org/model{tail}: .*{cause}"):
         await send("hf://org/model" + tail)
+
+
+async def test_a_repository_arrives_under_another_name_less_what_is_excluded_by_its_own(deliver):
+    (copy,) = await deliver("hf://org/model", name="live", exclude=["model/onnx"])
+    assert (copy.name, sorted(contents(copy))) == ("live", ["config.json", "empty", "model.bin"])
