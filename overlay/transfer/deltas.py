@@ -1,8 +1,8 @@
 """Spreads deltas: a generation's chunk list or patch, which the source makes and signs only when it is asked.
 
 A peer asks a neighbour that has announced the delta, and otherwise its uplink, which fetches it in turn. A peer
-announces a delta as soon as it has asked the source for it, so the source sends each about once. Waits cannot
-form a circle: they lead to the source in one hop, or along the uplinks.
+announces a delta as soon as it has asked the source for it, so the source sends each about once. Waits lead to the
+source in one hop, or along the uplinks. Those can form a circle while routes settle, so a new uplink is asked again.
 """
 
 from collections import OrderedDict, deque
@@ -38,7 +38,7 @@ class Key(NamedTuple):
     generation: int
 
 
-@dataclass
+@dataclass(eq=False)
 class _Partner:
     """A neighbour that understands deltas."""
 
@@ -184,9 +184,11 @@ class Deltas:
         return len(self._rebuilding) < before
 
     def _ask(self, uplink: Neighbour | None, now: float) -> None:
-        partners = self._partners.values()
+        partners, upstream = self._partners.values(), uplink and self._partners.get(uplink.link)
+        for key, fetch in self._fetches.items() if upstream else ():
+            if fetch.onward and fetch.supplier not in (None, upstream) and not fetch.parts:
+                self._release(key)
         room = WINDOW - sum(len(each.asked) for each in partners)
-        upstream = uplink and self._partners.get(uplink.link)
         for key, fetch in [each for each in self._fetches.items() if not each[1].supplier][: max(0, room)]:
             holders = (each for each in partners if not each.stalled and key[1] in each.announced[key[0]])
             if supplier := min(holders, key=lambda each: len(each.asked), default=upstream):
