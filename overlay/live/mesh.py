@@ -157,6 +157,8 @@ class Mesh:
                 raise m.Violation("it sent a signed hash that is forged or too large")
             self._learn(signed_hash, now)
         generation = self.window.generations.get(push.generation)
+        if generation and not generation.signed_hash:  # its number was signed as the stream's end
+            raise m.Violation("it pushed packets past the end of the stream")
         packets = (
             1 if generation and generation.small else len(push.kernels) // KERNEL_BYTES or STRIPE_PACKETS
         )
