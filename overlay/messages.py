@@ -16,9 +16,12 @@ MAX_ADDRESSES = 8
 MAX_CONTACTS = 16
 MAX_BATCH = 64
 MAX_OPEN = 160
+MAX_URGENT = 16
+ENDLESS = 1 << 62  # as a generation's number
 MAX_EDGES = 8192
 MAX_REPORTS = 4096
 MAX_STATUSES = 128
+MAX_SUPPLIERS = 12
 MAX_NAME_LENGTH = 64
 MAX_FAILURE_LENGTH = 300
 MAX_GATEWAYS, MAX_ALIKE, MAX_PACE = 8, 4, 5
@@ -44,6 +47,7 @@ class Capability(IntFlag):
     DATA_CONNECTIONS = 1 << 1
     STATUSES = 1 << 3  # it takes Statuses and Hops, and so routes reports
     SITES = 1 << 4
+    INTEREST = 1 << 5
     DELTAS = 1 << 10
 
 
@@ -66,6 +70,7 @@ class Report(NamedTuple):
     copy: bytes = b""  # the same for receivers that save in the same place
     done_bytes: int = 0
     failure: str = ""
+    suppliers: tuple[bytes, ...] = ()  # where the source leaves early: the neighbours that it can count on
 
 
 class Hello(NamedTuple):
@@ -111,6 +116,15 @@ class Retract(NamedTuple):
     polluted: bool
 
 
+class Interest(NamedTuple):
+    """What a peer wants, of the generations that it lacks. The defaults hold until it says otherwise."""
+
+    start: int = 0
+    stop: int = ENDLESS
+    urgent: Sequence[int] = ()
+    keeps: bool = False  # it drops nothing that it gets; said only where the source leaves early
+
+
 class Seeded(NamedTuple):
     edges: Sequence[int]
     proven: bool = False
@@ -153,7 +167,7 @@ class Reports(NamedTuple):
 
 
 class Statuses(NamedTuple):
-    reports: Sequence[tuple[bytes, int, int, bool, str, str, bytes, int, str]]
+    reports: Sequence[tuple[bytes, int, int, bool, str, str, bytes, int, str, tuple[bytes, ...]]]
 
 
 class Hops(NamedTuple):
@@ -352,7 +366,7 @@ class Group(NamedTuple):
 Notice = SignedHash | Abort | Hashes | SignedVersion | Delta | Group | Data  # what a publisher signs
 
 Message = (
-    Hello | Metadata | Bye | Ping | Pong | Contacts | Have | Retract | Seeded
+    Hello | Metadata | Bye | Ping | Pong | Contacts | Have | Retract | Interest | Seeded
     | Request | SeedRequest | Data | Refuse | Finished | Reports | Statuses | Hops | SignedHash | Abort
     | Push | Receipt | Offer | Subscribe | Unsubscribe | Route | Repair | Decline | Seek | Referral | Complaint
     | HaveHashes | WantHashes | Hashes | HaveVersion | SignedVersion | Site
@@ -381,6 +395,7 @@ _gateways = Records(MAX_GATEWAYS, dict(
 _statuses = Records(MAX_STATUSES, dict(
     _reports.fields, name=sized(str, 0, MAX_NAME_LENGTH), address=sized(str, 0, MAX_NAME_LENGTH),
     copy=sized(bytes, 0, ID_BYTES), done_bytes=_count, failure=sized(str, 0, MAX_FAILURE_LENGTH),
+    suppliers=Added(listed(_peer, MAX_SUPPLIERS), ()),
 ))  # fmt: skip
 
 # The wire format. A tag is never reused, and a message gains only `Added` fields, at its end.
@@ -414,6 +429,7 @@ SCHEMA = Schema[Message]({
                      signature=_signature)),
     26: (Statuses, dict(reports=_statuses)),
     27: (Hops, dict(hops=_count)),
+    28: (Interest, dict(start=_count, stop=_count, urgent=listed(_count, MAX_URGENT), keeps=bool)),
     30: (Site, dict(far=bool, wide=bool, gateways=_gateways, alike=Records(MAX_ALIKE, _contacts.fields))),
     34: (Complaint, dict(peers=listed(_peer, MAX_COMPLAINTS))),
     35: (Push, dict(serial=_count, generation=_count, size=number(1), digest=sized(bytes, 32, 128), keep_from=_count,

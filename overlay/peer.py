@@ -10,7 +10,7 @@ from .layout import Kind, Layout, Plan
 from .live.generation import Forgery
 from .live.mesh import Mesh
 from .membership.complaints import Complaints
-from .membership.roster import Roster
+from .membership.roster import GONE, Roster
 from .membership.site import Site
 from .membership.view import Membership, Need
 from .multicast.intake import Intake
@@ -94,6 +94,7 @@ class Peer:
         self.multicast = Intake(self._exchange, self.mesh, self.neighbours, self._actions, rng, authentic)
         self._complaints = Complaints(self.neighbours, self._actions)
         self._coverage = Coverage(self.layout)
+        self._is_relay = capacity is not None
         self._rng = rng
         self._authentic = authentic
         self._late_hashes = LateHashes(self.neighbours, self._actions, authentic)
@@ -116,6 +117,7 @@ class Peer:
         membership = self._membership
         neighbour = Neighbour(link, m.Contact(peer, hello.addresses), self.layout, relay=hello.relay, now=now)
         neighbour.dialled = dialled
+        neighbour.knows_interest = bool(hello.capabilities & m.Capability.INTEREST)
         if dialled:
             membership.answered(dialled, peer, now)
         if peer == membership.own or peer in self._exchange.blame.banned:
@@ -206,15 +208,9 @@ class Peer:
         """Tell the source which generation we need next, or what else has changed in our `Report`."""
         self.roster.report(position=self.roster.own.position if position is None else position, **changes)
 
-    @property
-    def can_leave(self) -> bool:
-        """The neighbours between them hold everything; those beyond our site's exit, if there are any."""
-        far = (
-            [] if self._exchange.rounds.is_shared else [each for each in self.neighbours.values() if each.far]
-        )
-        return self._coverage.is_complete(
-            [each for each in far if not each.is_relay] or self.neighbours.values()
-        )
+    def dependants(self, now: float) -> list[m.Report]:
+        """At a source that leaves early: the receivers that could not finish without it."""
+        return self._coverage.dependants(self.roster.unfinished(now), self.neighbours.values())
 
     @property
     def must_visit(self) -> bool:
@@ -247,8 +243,7 @@ class Peer:
         self._exchange.drop(generation)
 
     def prioritise(self, generation: int, now: float) -> None:
-        self.holdings.prioritise(generation, now)
-        self._exchange.scheduler.reconsider(self.holdings.urgent)
+        self._exchange.prioritise(generation, now)
 
     def publish(
         self,
@@ -340,6 +335,8 @@ class Peer:
                 exchange.on_refuse(neighbour, message, now)
             case m.Retract():
                 exchange.on_retract(neighbour, message, now)
+            case m.Interest():
+                exchange.on_interest(neighbour, message)
             case m.SignedHash():
                 self._take_hash(neighbour, message, now)
             case m.HaveHashes() | m.WantHashes() | m.Hashes():
@@ -449,6 +446,8 @@ class Peer:
             self._ping_at = now + PING_SECONDS
             self._broadcast(m.Ping(int(now * 1e6)))
         self._take_pulse(now)
+        if self.layout.plan.leave_early and not (self.finished or self._is_relay):
+            self._report_suppliers()
         self.roster.upkeep(now)
         turns = STARVING_SECONDS / TURN_SECONDS + self.site.extra_turns
         patience = turns * self._exchange.imports.turn_seconds
@@ -470,6 +469,15 @@ class Peer:
             self._asked_around_at = now + 1.0
             self._send(self._rng.choice(list(self.neighbours.values())), m.Contacts((), True))
 
+    def _report_suppliers(self) -> None:
+        """A peer that pauses has none: a finished neighbour does not wait long for it. Nor has one on parole."""
+        steady = (each for each in self.neighbours.values() if not (each.stalled or each.retiring))
+        suppliers = tuple(sorted(each.peer for each in steady if each.keeps))[: m.MAX_SUPPLIERS]
+        if self.holdings.is_paced or self._exchange.blame.on_parole:
+            suppliers = ()
+        if suppliers != self.roster.own.suppliers and self.roster.own.position != GONE:
+            self.report(suppliers=suppliers)
+
     def _take_pulse(self, now: float) -> None:
         """A peer with nothing to fetch is not starving, unless a publisher with more to say has gone quiet too."""
         listening = not (
@@ -480,9 +488,17 @@ class Peer:
             self._pulse_at = now + (IDLE_UPKEEP_SECONDS if self.mesh else IDLE_UPKEEP_SECONDS / 2)
             self.roster.beat(self.layout.end)
         fetching = not all(partial.full for partial in self.holdings.open.values())
-        if not fetching and (not listening or pulse != self._pulse):
+        if not fetching and (pulse != self._pulse if listening else not self._is_stranded):
             self.fed_at = now
         self._pulse = pulse
+
+    @property
+    def _is_stranded(self) -> bool:
+        """A relay that lacks something, and has no way to the source or to a seed."""
+        if not self._is_relay or self.layout.plan.kind != Kind.FILES or self.roster.uplink:
+            return False
+        lacks = self.holdings.whole.next_missing(0) < self.layout.end
+        return lacks and not any(each.finished for each in self.neighbours.values())
 
     def _ban(self, peers: Iterable[bytes], generation: int, now: float) -> None:
         for peer in sorted(peers):

@@ -1,17 +1,16 @@
 """`relay`: recode for a swarm without saving anything."""
 
-import contextlib
-
 from ...overlay.layout import Kind
 from .. import events
 from ..metadata.metainfo import Metainfo
 from ..metadata.ticket import Ticket
 from ..options import Options
 from ..session.driver import Aborted
-from ..session.receiver import fetch_manifest, offer_ticket
+from ..session.receiver import fetch_manifest, offer_ticket, watch
 from ..session.session import Session
 from ..session.storage import Storage
 from ..session.subscription import Subscription
+from ..tasks import background
 from .opening import open_session
 
 DEFAULT_STORAGE = 96 << 20
@@ -30,7 +29,10 @@ async def relay(
     options: Options | None = None,
     on_event: events.Listener | None = None,
 ) -> None:
-    """Help the ticket's swarms until cancelled, holding at most `storage` bytes of content in memory."""
+    """Help the ticket's swarms until cancelled, holding at most `storage` bytes of content in memory.
+
+    With a timeout in `options`, it raises ShiftcastError once it lacks data and nothing has moved for that long.
+    """
     check_storage(storage)
     parsed = Ticket.parse(ticket)
     async with open_session(parsed.secret, options, on_event, relay=True) as session:
@@ -45,10 +47,12 @@ async def relay(
 
         while True:
             async with subscription.swarm(finishing=True) as metainfo:
-                with contextlib.suppress(Aborted):
+                try:
                     await subscription.unless_superseded(
                         _relay(session, parsed, metainfo, storage), is_drawn_on
                     )
+                except Aborted as error:
+                    session.emit(events.Waiting(f"waiting for the next version: {error}"))
                 await subscription.superseded()
 
 
@@ -60,7 +64,9 @@ async def _relay(session: Session, ticket: Ticket, metainfo: Metainfo, storage: 
     if is_first:
         offer_ticket(session, ticket)
     session.show_progress(lambda: (driver.peer.mesh or driver).verified_bytes, None)
-    if kept:
-        await fetch_manifest(driver, kept)
-        driver.peer.handle_stored()
-    await driver.until(lambda: False)
+    async with background() as tasks:
+        tasks.create_task(watch(session, driver, patient=True))
+        if kept:
+            await fetch_manifest(driver, kept)
+            driver.peer.handle_stored()
+        await driver.until(lambda: False)

@@ -4,7 +4,7 @@ import contextlib
 import time
 
 from ...overlay.layout import Kind
-from ...overlay.membership.roster import GONE
+from ...overlay.membership.roster import GONE, SILENT_SECONDS
 from ...overlay.messages import Report
 from .. import events
 from ..text import address_text, printable, receiver_text
@@ -12,13 +12,13 @@ from .driver import Driver
 from .session import Session
 
 MAX_REMEMBERED = 1 << 16
-SILENT_SECONDS = 15.0  # three heartbeats
 
 
 class Census:
     """Turns the roster's reports into events, for as long as the driver runs."""
 
     def __init__(self, session: Session, driver: Driver) -> None:
+        self.advances = 0  # reports that showed progress, unlike heartbeats
         self._emit = session.emit
         self._peer = driver.peer
         self._copies: set[bytes] = set()
@@ -39,12 +39,10 @@ class Census:
                 self._fail(report, f"nothing has been heard from it for {SILENT_SECONDS:g} s")
         return len(self._copies)
 
-    @property
-    def present(self) -> int:
+    def present(self, now: float) -> int:
         """The distinct copies that are whole or under way. One whose place is not known yet does not count."""
-        reports = self._peer.roster.reports.values()
-        working = {each.copy for each, _ in self._working.values() if each.copy}
-        return len(self._copies | working | {each.peer for each in reports if not each.name})
+        working = self._peer.roster.unfinished(now).values()
+        return len(self._copies | {each.copy if each.name else each.peer for each in working} - {b""})
 
     def name(self, report: Report) -> str:
         return receiver_text(*self._identify(report))
@@ -57,7 +55,8 @@ class Census:
         return report.peer.hex(), printable(report.name), printable(address)
 
     def _take(self, report: Report, now: float) -> None:
-        self._working.pop(report.peer, None)
+        last = self._working.pop(report.peer, None)
+        self.advances += report.done_bytes > (last[0].done_bytes if last else 0)
         peer, name, address = self._identify(report)
         if report.finished:
             copy = report.copy or report.peer

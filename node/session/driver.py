@@ -70,6 +70,7 @@ class Driver:
         self.lost: BaseException | None = None  # why the first generation could no longer be read
         self.local_host = ""  # our address on the latest link to the source, or else on the first link
         self.on_group: Callable[[], None] | None = None  # called for the first multicast group
+        self.on_dialled: Callable[[m.Contact, Unreachable | None], None] = lambda contact, failure: None
         self._handshaker = handshaker
         self._tasks = tasks
         self._emit = emit
@@ -274,8 +275,11 @@ class Driver:
     async def _dial(self, dial: a.Dial) -> None:
         try:
             await self._handshaker.call(dial.contact, dial.need)
-        except Unreachable:
+        except Unreachable as failure:
             self.peer.handle_dial_failed(dial.contact, self._loop.time())
+            self.on_dialled(dial.contact, failure)
+        else:
+            self.on_dialled(dial.contact, None)
 
     @_guarded
     def _on_verdict(

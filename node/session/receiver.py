@@ -28,19 +28,18 @@ MANIFEST_LEAD_BYTES = 16 << 20
 async def watch(session: Session, driver: Driver, *, patient: bool = False) -> None:
     """Say when nothing is arriving, and give up after the timeout. A `patient` peer has none by default."""
     peer, timeout = driver.peer, session.options.timeout or (math.inf if patient else DEFAULT_TIMEOUT)
-    fed_at, starved, said = peer.fed_at, 0.0, False
-    files = peer.layout.plan.kind == Kind.FILES
+    files, is_relay = peer.layout.plan.kind == Kind.FILES, session.handshaker.is_relay
+    progress, starved, said = (peer.fed_at, 0), 0.0, False
     while not peer.finished:
         # Counted in ticks, so that time spent suspended is not held against the swarm.
         await asyncio.sleep(WATCH_SECONDS)
         starved += WATCH_SECONDS
-        if fed_at != (fed_at := peer.fed_at):
+        if progress != (progress := (peer.fed_at, driver.uploader.uploaded_bytes if is_relay else 0)):
             starved, said = 0.0, False
         cause = "no neighbour has what is missing" if peer.neighbours else "the sender and all peers are gone"
         if starved >= max(timeout, 0 if files else 2):
-            advice = (
-                "progress is kept, so run get again once a sender is up, with its new ticket if it has one"
-            )
+            again = "run relay again" if is_relay else "progress is kept, so run get again"
+            advice = f"{again} once a sender is up, with its new ticket if it has one"
             outcome = advice if files else "the stream was cut off before its end"
             driver.fail(ShiftcastError(f"nothing arrived for {timeout:g} s: {cause}; {outcome}"))
             return

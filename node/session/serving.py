@@ -1,8 +1,11 @@
 """A source's work on some files: sign their hashes, watch them, and wait for the receivers."""
 
 import asyncio
+import math
 import time
 
+from ...overlay.messages import Report
+from .. import events
 from ..errors import ShiftcastError
 from ..tasks import blocking
 from .census import Census
@@ -10,7 +13,10 @@ from .content import Content
 from .driver import Driver
 from .session import Session
 
-WATCH_SECONDS = 0.25
+WATCH_SECONDS, CHECK_SECONDS = 0.25, 0.02
+PATIENCE_SECONDS = (
+    3.0  # after one copy has gone out, before a source that is to leave early says why it stays
+)
 
 
 async def _watch(driver: Driver, content: Content, *, may_change: bool) -> None:
@@ -32,31 +38,64 @@ async def _watch(driver: Driver, content: Content, *, may_change: bool) -> None:
         driver.fail(error)
 
 
-async def serve(session: Session, driver: Driver, content: Content) -> None:
-    peer, plan = driver.peer, driver.peer.layout.plan
-    census, timeout = Census(session, driver), session.options.timeout
-    session.show_progress(lambda: min(driver.uploader.uploaded_bytes, plan.content_size), plan.content_size)
-    seen, moved_at, check_at = (0, 0), time.monotonic(), 0.0
+class _Job:
+    """Decides when the source is done, and says what keeps one that is to leave early."""
 
-    def done() -> bool:
-        nonlocal seen, moved_at, check_at
-        now, confirmed = time.monotonic(), census.count()
-        if seen != (seen := (confirmed, driver.uploader.uploaded_bytes + peer.holdings.hashed)):
-            moved_at = now
-        if plan.leave_early and now >= check_at:
-            check_at = now + 0.02
-            if census.present >= plan.receivers and (confirmed or peer.can_leave):
-                return True
-        if timeout and now - moved_at > timeout:
-            if confirmed < max(1, plan.receivers):
-                who = f"only {confirmed} of {plan.receivers} receivers" if confirmed else "no receiver"
-                raise ShiftcastError(f"nothing moved for {timeout:g} s, and {who} had finished")
+    def __init__(self, session: Session, driver: Driver) -> None:
+        self._session = session
+        self._driver = driver
+        self._census = Census(session, driver)
+        self._plan = driver.peer.layout.plan
+        self._progress = 0, 0, 0
+        self._moved_at, self._check_at = time.monotonic(), 0.0
+        self._dependants: list[Report] = []
+        self._explain_at = math.inf
+
+    def is_done(self) -> bool:
+        plan, driver, timeout = self._plan, self._driver, self._session.options.timeout
+        now, confirmed = time.monotonic(), self._census.count()
+        progress = (
+            confirmed,
+            self._census.advances,
+            driver.uploader.uploaded_bytes + driver.peer.holdings.hashed,
+        )
+        if progress != self._progress:
+            self._progress, self._moved_at = progress, now
+        if self._may_leave(now) if plan.leave_early else 0 < plan.receivers <= confirmed:
             return True
-        return 0 < plan.receivers <= confirmed
+        if not timeout or now - self._moved_at <= timeout:
+            return False
+        if self._dependants:
+            raise ShiftcastError(f"nothing moved for {timeout:g} s, and {self._name_dependants()}")
+        if confirmed < max(1, plan.receivers):
+            who = f"only {confirmed} of {plan.receivers} receivers" if confirmed else "no receiver"
+            raise ShiftcastError(f"nothing moved for {timeout:g} s, and {who} had finished")
+        return True
 
+    def _may_leave(self, now: float) -> bool:
+        if now < self._check_at:
+            return False
+        self._dependants = self._driver.peer.dependants(now)
+        self._check_at = now + max(CHECK_SECONDS, 10 * (time.monotonic() - now))  # the transfer comes first
+        if not self._dependants or self._driver.uploader.uploaded_bytes < self._plan.content_size:
+            self._explain_at = now + PATIENCE_SECONDS
+        elif now >= self._explain_at:
+            self._explain_at = math.inf
+            self._session.emit(events.Waiting(f"not leaving yet: {self._name_dependants()}"))
+        return not self._dependants and self._census.present(now) >= max(1, self._plan.receivers)
+
+    def _name_dependants(self) -> str:
+        first, *others = self._dependants
+        more = f" and {len(others):,} more" if others else ""
+        return f"receiver {self._census.name(first)}{more} cannot finish without the sender"
+
+
+async def serve(session: Session, driver: Driver, content: Content) -> None:
+    job, size = _Job(session, driver), driver.peer.layout.plan.content_size
+    session.show_progress(lambda: min(driver.uploader.uploaded_bytes, size), size)
     watch = session.tasks.create_task(_watch(driver, content, may_change=bool(session.handshaker.versions)))
     try:
-        await driver.until(done)
+        await driver.until(job.is_done)
     finally:
         watch.cancel()
-    session.emit_complete(plan.content_size)
+    session.emit_complete(size)

@@ -50,6 +50,7 @@ class Session:
         self.earlier_traffic = events.Traffic()  # of the drivers before this one
         self.contacts: list[Contact] = []  # for the next driver to begin with
         self._membership: Membership | None = None
+        self._relays_down: set[Contact] = set()
         names = (
             printable(socket.gethostname()) or "unnamed",
             "".join(map(address_text, handshaker.addresses[:1])),
@@ -196,8 +197,17 @@ class Session:
         self.driver = Driver(peer, Cache(peer.layout, storage), self.handshaker, self.tasks, self.emit)
         self.drivers.append(self.driver)
         self.driver.on_group = partial(self._join_group, self.driver)
+        self.driver.on_dialled = partial(self._watch_relays, pinned)
         self.started.set()
         return self.driver
+
+    def _watch_relays(self, relays: Sequence[Contact], contact: Contact, failure: Unreachable | None) -> None:
+        """Warn once for each time that one is down."""
+        if not failure:
+            self._relays_down.discard(contact)
+        elif contact in relays and contact not in self._relays_down:
+            self._relays_down.add(contact)
+            self.warn(f"cannot reach the relay at {failure}; calling it until it is up")
 
     def _join_group(self, driver: Driver) -> None:
         from .listening import Listening  # few swarms need it, and start-up time counts

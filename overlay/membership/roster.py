@@ -7,6 +7,7 @@ A peer with no route, as among those of the first release, floods instead.
 
 import contextlib
 from collections.abc import Iterable, Mapping, Sequence
+from math import inf
 from typing import Any
 
 from .. import messages as m
@@ -17,6 +18,7 @@ from ..transfer.neighbour import Neighbour
 GONE = 1 << 62  # the position of a receiver that has given up
 LAST_SERIAL = 1 << 62
 ACK_SECONDS = 2.5  # an uplink that is quiet for this long after a report, beyond its latency, is passed over
+SILENT_SECONDS = 15.0  # three heartbeats
 STALE_SECONDS = 60.0
 
 
@@ -62,6 +64,24 @@ class Roster:
     def beat(self, position: int) -> None:
         self._take_pulse(m.Report(self.own.peer, self.pulse.serial + 1 if self.pulse else 0, position, False))
 
+    def unfinished(self, now: float) -> dict[bytes, m.Report]:
+        """At the source: the receivers that are still at work. A neighbour counts even before its first report."""
+        around = self._neighbours.values()
+        beside = {each.peer: m.Report(each.peer, 0, 0, False) for each in around if not each.is_relay}
+        # The first release has no name and no heartbeat. Behind a relay, the relay's requests show it alive.
+        relayed_at = max((each.asked_at for each in around if each.is_relay), default=-inf)
+
+        def is_silent(report: m.Report) -> bool:
+            return (
+                now - max(self._heard_at[report.peer], -inf if report.name else relayed_at) > SILENT_SECONDS
+            )
+
+        return {
+            peer: report
+            for peer, report in (beside | self.reports).items()
+            if not report.finished and report.position != GONE and (peer in beside or not is_silent(report))
+        }
+
     def take_news(self) -> list[m.Report]:
         news, self._news = self._news, {}
         return list(news.values())
@@ -81,7 +101,7 @@ class Roster:
             elif _supersedes(report, last) if last else self._make_room(report, now):
                 if last and not report.name:  # it came through a peer that drops the later fields
                     report = last._replace(
-                        serial=report.serial, position=report.position, finished=report.finished
+                        serial=report.serial, position=report.position, finished=report.finished, suppliers=()
                     )
                 self._heard_at[report.peer] = now
                 self._store(report)

@@ -15,7 +15,7 @@ from .network import Bottleneck, Clock, Flow
 CLEAN, POLLUTED = b"\0", b"\1"
 PROOF = bytes(64)
 # As a real receiver does.
-REPORT_SECONDS = 1.0
+REPORT_SECONDS, HEARTBEAT_SECONDS = 1.0, 5.0
 LINGER_SECONDS, LINGER_IDLE_SECONDS = 30.0, 3.0
 
 
@@ -51,6 +51,7 @@ class Host:
         self.membership = membership
         self.peer = Peer(plan, membership, rng, world.clock.now, authentic=_authentic, site=label)
         self.peer.site.introduce(contact(self.index).addresses)
+        self.peer.roster.introduce(str(self.index), "")
         self.site = 0
         self.uplink: list[Bottleneck] = []
         self.downlink: list[Bottleneck] = []  # empty for one that is never the limit
@@ -112,8 +113,15 @@ class Host:
         self.poll()
 
     def poll(self) -> None:
-        peer = self.peer
-        if actions := peer.poll(self._clock.now):
+        peer, now = self.peer, self._clock.now
+        if (
+            peer.layout.plan.leave_early
+            and not peer.is_source
+            and now - self._reported_at >= HEARTBEAT_SECONDS
+        ):
+            self._reported_at = now
+            peer.report()
+        if actions := peer.poll(now):
             self._perform(actions)
         if peer.deadline < self._wake_at:
             self._wake_at = peer.deadline

@@ -175,7 +175,8 @@ class World:
             host.stop()
         elif self.scenario.leave_early and now >= self._left_check_at:
             self._left_check_at = now + 0.05
-            if peer.can_leave:
+            started = {each.peer.identity for each in self.hosts[1:] if each.running}
+            if started and started <= peer.roster.reports.keys() and not peer.dependants(now):
                 host.stop()
 
     def _sample(self) -> None:

@@ -1,10 +1,11 @@
 """Tells each neighbour what changed in our holdings, in batches."""
 
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 from ...codec.span import Span
 from ..actions import Action, Send
-from ..messages import MAX_EDGES, Have, Retract, Seeded
+from ..messages import MAX_EDGES, Have, Interest, Retract, Seeded
 from ..ranges import Ranges
 from .holdings import Holdings
 from .neighbour import Neighbour
@@ -31,14 +32,30 @@ class Announcer:
         self._actions = actions
         self._latency = latency  # of our own requests, as a guess at that of our neighbours'
         self._delay = LEAST_DELAY
+        self._interest = Interest()
         self.due = NEVER
 
     def introduce(self, neighbour: Neighbour) -> None:
         """Everything we hold."""
+        self._tell_interest(neighbour)
         for edges in _chunks(self._holdings.whole.edges):
             self._actions.append(Send(neighbour.link, Have((), edges)))
         neighbour.news.update(self._holdings.open)
         self.tell(neighbour)
+
+    def declare(self, **changes: Any) -> None:
+        """Change fields of our `Interest`."""
+        self._interest = self._interest._replace(**changes)
+        for neighbour in self._neighbours.values():
+            self._tell_interest(neighbour)
+
+    def _tell_interest(self, neighbour: Neighbour) -> None:
+        told, interest = neighbour.told_interest, self._interest
+        neighbour.told_interest = interest
+        if neighbour.knows_interest and interest != told:
+            self._actions.append(Send(neighbour.link, interest))
+        elif _is_released_relay(neighbour) and interest.start > told.start:
+            self._actions.append(Send(neighbour.link, Have((), (0, interest.start))))
 
     def tell_seeded(self, neighbour: Neighbour, seeded: Sequence[Ranges]) -> None:
         for proven in (False, True):
@@ -94,7 +111,8 @@ class Announcer:
         whole = generation in self._holdings.whole
         for neighbour in self._neighbours.values():
             neighbour.news.discard(generation)
-            if neighbour.told.pop(generation, 0) or whole:
+            passed = generation < self._interest.start and _is_released_relay(neighbour)
+            if (neighbour.told.pop(generation, 0) or whole) and not passed:
                 self._actions.append(Send(neighbour.link, Retract(generation, polluted)))
 
     def tell(self, neighbour: Neighbour) -> None:
@@ -119,6 +137,11 @@ class Announcer:
         neighbour.news_due = NEVER
         if rows or whole:
             self._actions.append(Send(neighbour.link, Have(rows, whole)))
+
+
+def _is_released_relay(neighbour: Neighbour) -> bool:
+    """It takes whatever we lack for wanted, so we claim to hold what our reader has passed."""
+    return neighbour.is_relay and not neighbour.knows_interest
 
 
 def _chunks(edges: Sequence[int]) -> Iterator[Sequence[int]]:

@@ -1,17 +1,18 @@
 """Looks across the neighbours' holdings: what they lack, and whether together they lack anything."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from itertools import islice, zip_longest
 
 from ...codec.span import Span
 from ..layout import Layout
+from ..messages import Report
 from .neighbour import Neighbour
 
 
-def next_needed(layout: Layout, neighbours: Iterable[Neighbour], count: int) -> list[int]:
+def next_needed(neighbours: Iterable[Neighbour], count: int) -> list[int]:
     """Up to `count` generations for a relay to hold: each neighbour's next, then each one's next but one."""
     queues = [
-        islice(each.whole.missing(layout.first, layout.end), count)
+        islice(each.needs(), count + len(each.interest.urgent))
         for each in neighbours
         if each.draws and not (each.is_relay or each.stalled or each.is_rebuilding)
     ]
@@ -29,8 +30,25 @@ class Coverage:
         self._layout = layout
         self._gap = 0
 
-    def is_complete(self, neighbours: Iterable[Neighbour]) -> bool:
-        if not (keepers := [each for each in neighbours if not each.is_relay]):
+    def dependants(self, reports: Mapping[bytes, Report], neighbours: Collection[Neighbour]) -> list[Report]:
+        """At the source: which of these unfinished receivers could not finish without it.
+
+        Receivers that pass packets to each other all finish, if they and their suppliers together hold everything.
+        """
+        keepers = [
+            each
+            for each in neighbours
+            if each.keeps and (each.finished or each.is_relay or each.peer in reports)
+        ]
+        dependants = []
+        for group in _components(reports):
+            reached = {peer for report in group for peer in (report.peer, *report.suppliers)}
+            if not self.is_complete([each for each in keepers if each.peer in reached]):
+                dependants += group
+        return dependants
+
+    def is_complete(self, keepers: list[Neighbour]) -> bool:
+        if not keepers:
             return False
         first, end = self._layout.first, self._layout.end
         resume = max(first, self._gap)
@@ -50,3 +68,15 @@ class Coverage:
         for keeper in keepers:
             keeper.add_rows_to(span, generation)
         return span.rank == code.generation_size
+
+
+def _components(reports: Mapping[bytes, Report]) -> Iterator[list[Report]]:
+    """The connected components, where an edge joins two receivers that name each other as suppliers."""
+    left = dict(reports)
+    while left:
+        group = [left.popitem()[1]]
+        for report in group:
+            for peer in report.suppliers:
+                if peer in left and report.peer in left[peer].suppliers:
+                    group.append(left.pop(peer))
+        yield group

@@ -8,12 +8,12 @@ from ...codec import Packet
 from ...codec.span import unit_kernel
 from ..actions import Action, Discard, Keep, Verify
 from ..layout import Kind, Layout
-from ..messages import Data, Have, Refuse, Request, Retract, Seeded, SeedRequest, Violation
+from ..messages import Data, Have, Interest, Refuse, Request, Retract, Seeded, SeedRequest, Violation
 from ..ranges import Ranges, pairs
 from .announcer import Announcer
 from .blame import Blame
 from .demand import next_needed
-from .holdings import Holdings, PartialGeneration
+from .holdings import URGENT_GENERATIONS, Holdings, PartialGeneration
 from .neighbour import Neighbour
 from .pipeline import Ask
 from .rounds import Rounds
@@ -63,6 +63,8 @@ class Exchange:
         self.announcer = Announcer(self.holdings, neighbours, actions, lambda: self.scheduler.latency)
         if source:
             self.holdings.whole.add(0, min(layout.end, self.holdings.hashed))
+        elif layout.plan.leave_early:
+            self.announcer.declare(keeps=capacity is None or capacity >= layout.end)
 
     def join(self, neighbour: Neighbour) -> None:
         if not self._source:
@@ -113,6 +115,14 @@ class Exchange:
 
     def set_window(self, start: int, stop: int) -> None:
         self.holdings.start, self.holdings.stop, self._moved = start, stop, True
+        self.announcer.declare(start=start, stop=stop, keeps=False)
+
+    def prioritise(self, generation: int, now: float) -> None:
+        """Put `generation` and the next few first, here and at the relays."""
+        holdings = self.holdings
+        holdings.prioritise(range(generation, min(holdings.layout.end, generation + URGENT_GENERATIONS)), now)
+        self.scheduler.reconsider(holdings.urgent)
+        self.announcer.declare(urgent=sorted(holdings.urgent))
 
     def hold_back(self, generation: int) -> None:
         self.holdings.barrier, self._moved = generation, True
@@ -148,7 +158,7 @@ class Exchange:
         self._actions.append(Verify(generation, self.blame.suspects(generation)))
 
     def seed(self) -> None:
-        self.set_window(0, 0)
+        self.holdings.stop = 0
         self._seeding = True
         for neighbour in self._neighbours.values():
             self.announcer.tell_seeded(neighbour, self.rounds[neighbour].seeded)
@@ -191,6 +201,10 @@ class Exchange:
         if have.whole:
             self.scheduler.reconsider([each for each in partials if each in neighbour.whole], [neighbour])
             self._moved |= self._capacity is not None
+
+    def on_interest(self, neighbour: Neighbour, interest: Interest) -> None:
+        neighbour.interest = interest
+        self._moved |= self._capacity is not None
 
     def on_seeded(self, neighbour: Neighbour, seeded: Seeded, now: float) -> None:
         neighbour.extend(neighbour.seeded[seeded.proven], seeded.edges)
@@ -285,9 +299,8 @@ class Exchange:
     def advance(self, now: float) -> None:
         """Move the window, and tell the neighbours what has been seeded."""
         if self._moved and not self._source:
-            wanted = (
-                self.holdings.missing() if self._capacity is None else self._follow_demand(self._capacity)
-            )
+            capacity = self._capacity
+            wanted = self.holdings.missing() if capacity is None else self._follow_demand(capacity, now)
             self.scheduler.reconsider(self.holdings.advance(wanted, now))
         self._moved = False
         if self._has_served and self._seeding:
@@ -297,18 +310,20 @@ class Exchange:
                 if seeded := news[self.rounds[neighbour]]:
                     self.announcer.tell_seeded(neighbour, seeded)
 
-    def _follow_demand(self, capacity: int) -> list[int]:
+    def _follow_demand(self, capacity: int, now: float) -> list[int]:
         holdings, layout = self.holdings, self.holdings.layout
         first = layout.manifest_generations  # a relay keeps the manifest, to verify the rest
         if not holdings.ready:
             return list(holdings.missing())
-        needed = next_needed(layout, self._neighbours.values(), capacity)
+        needed = next_needed(self._neighbours.values(), capacity)
         held = [
             each for start, stop in pairs(holdings.whole.edges) for each in range(max(start, first), stop)
         ]
         spare = [each for each in [*holdings.open, *held] if each not in needed]
         for generation in spare[: max(0, len(spare) + len(needed) - capacity)]:
             self.drop(generation)
+        urgent = {each for neighbour in self._neighbours.values() for each in neighbour.interest.urgent}
+        self.scheduler.reconsider(holdings.prioritise(urgent.intersection(needed), now))
         return [each for each in needed if each not in holdings.whole]
 
     def _ask(self, neighbour: Neighbour, number: int, packets: int) -> Ask:

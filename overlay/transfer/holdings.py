@@ -6,6 +6,7 @@ from itertools import islice
 from ...codec import Code
 from ...codec.span import Span
 from ..layout import Feature, Kind, Layout
+from ..messages import ENDLESS as ENDLESS
 from ..messages import Data, Violation
 from ..ranges import Ranges, pairs
 from .pipeline import Ask
@@ -13,7 +14,6 @@ from .pipeline import Ask
 WINDOW_BYTES, MAX_WINDOW_BYTES = 48 << 20, 256 << 20
 WINDOW_GENERATIONS = 64
 URGENT_GENERATIONS = 4
-ENDLESS = 1 << 62
 
 
 class PartialGeneration:
@@ -117,6 +117,11 @@ class Holdings:
         return self.hashed >= self.layout.end
 
     @property
+    def is_paced(self) -> bool:
+        """A reader, or work on the disk, decides when more is fetched."""
+        return not self.ready or min(self.stop, self.barrier) < ENDLESS
+
+    @property
     def has_room(self) -> bool:
         """Everything that could be fetched is open, and the window could take more."""
         return len(self.open) < self.width and all(each in self.open for each in self.missing())
@@ -127,10 +132,9 @@ class Holdings:
         fresh = (generation for generation in wanted if generation not in self.open)
         return [generation for generation in list(islice(fresh, max(0, room))) if self.begin(generation, now)]
 
-    def prioritise(self, generation: int, now: float) -> list[int]:
-        """Put `generation` and the next few first, beside the window; returns those opened."""
-        wanted = self.whole.missing(generation, min(self.layout.end, generation + URGENT_GENERATIONS))
-        self.urgent = set(wanted if self.ready else ())
+    def prioritise(self, generations: Iterable[int], now: float) -> list[int]:
+        """Put these first, beside the window; returns those opened."""
+        self.urgent = {each for each in generations if self.ready and each not in self.whole}
         room = max(0, self.width + 2 * URGENT_GENERATIONS - len(self.open))
         return [each for each in sorted(self.urgent - self.open.keys())[:room] if self.begin(each, now)]
 

@@ -1,10 +1,10 @@
 """What one neighbour is known to hold, and how well it has kept its word."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from ...codec.span import Span
 from ..layout import STREAM_GENERATIONS, Kind, Layout
-from ..messages import MAX_OPEN, Contact, Have, Violation
+from ..messages import MAX_OPEN, Contact, Have, Interest, Violation
 from ..ranges import Ranges, pairs
 from .pipeline import Pipeline
 
@@ -24,6 +24,8 @@ class Neighbour:
         self.dialled: Contact | None = None  # how we reached it, if we did
         self.since = self.heard_at = now
         self.finished = False
+        self.knows_interest = False  # releases 0375a23 and b0683fb neither send that message nor read it
+        self.interest = self.told_interest = Interest()  # its own, and ours as it knows it
         self.is_rebuilding = False  # from deltas, so what it lacks it may never ask for
         self.near = self.far = False  # in our site, or in another; neither where there are no sites
         self.retiring = False  # a far link that is to be closed, and is asked for no more
@@ -70,6 +72,11 @@ class Neighbour:
         return not self.finished and not self.is_source
 
     @property
+    def keeps(self) -> bool:
+        """What it has announced, it will hold for as long as we draw on it."""
+        return self.finished or self.interest.keeps
+
+    @property
     def awaits_first_packet(self) -> bool:
         """It has filled its pipeline and asked for no more, as it would once a packet came."""
         return self._first_asked_at is not None and self.asked_at - self._first_asked_at < FILLING_SECONDS
@@ -78,6 +85,12 @@ class Neighbour:
         self.asked_at = now
         if self._first_asked_at is None:
             self._first_asked_at = now
+
+    def needs(self) -> Iterator[int]:
+        """The generations that it will ask for, in that order. An urgent one comes up twice."""
+        layout, interest = self._layout, self.interest
+        yield from (each for each in interest.urgent if each < layout.end and each not in self.whole)
+        yield from self.whole.missing(max(layout.first, interest.start), min(layout.end, interest.stop))
 
     def has_whole(self, generation: int) -> bool:
         return self.is_source or generation in self.whole
@@ -113,6 +126,8 @@ class Neighbour:
         self.rows.pop(generation, None)
         self.proven.pop(generation, None)
         self.offers.discard(generation)
+        if generation in self.whole and not self.knows_interest:  # a pipe's reader has passed it
+            self.interest = Interest(start=generation + 1)
         if generation in self._possible():
             self.whole.remove(generation, generation + 1)
 

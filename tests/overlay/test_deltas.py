@@ -5,6 +5,8 @@ import pytest
 
 from shiftcast.overlay import messages as m
 from shiftcast.overlay.layout import Kind, Layout, Plan
+from shiftcast.overlay.membership.view import Membership
+from shiftcast.overlay.peer import Peer
 from shiftcast.overlay.transfer import deltas
 from shiftcast.overlay.transfer.deltas import Deltas, Key, cut
 from shiftcast.overlay.transfer.demand import next_needed
@@ -104,15 +106,41 @@ def test_without_a_way_to_the_source_the_wait_ends(uplinks):
     assert swarm.results(1, KEYS[:3]) == [None] * 3
 
 
+def test_requests_that_wait_in_a_circle_are_made_again_when_an_uplink_changes():
+    swarm = Swarm([(0, 1), (1, 2)], {1: 2, 2: 1})
+    for n in (1, 2):
+        swarm.want(n, KEYS[:3])
+    swarm.step()
+    swarm.uplinks[1] = 0
+    assert swarm.results(1, KEYS[:3]) == swarm.results(2, KEYS[:3]) == list(map(body, KEYS[:3]))
+    assert swarm.now < deltas.ROUTE_PATIENCE
+
+
+def test_a_peer_that_went_by_a_stale_route_asks_the_source_once_it_is_back():
+    plan = LAYOUT.plan
+    hello = m.Hello(m.VERSION, (), 0, False, False, m.CAPABILITIES)
+    peer = Peer(plan, Membership(b"a" * 16, Random(0)), Random(0), 0, authentic=bool)
+
+    def asked():
+        return [each.link for each in peer.poll(0) if isinstance(getattr(each, "message", 0), m.WantDelta)]
+
+    peer.handle_link(1, b"b" * 16, hello, None, 0)
+    peer.handle_message(1, m.Hops(1), 0)  # it has not said yet that it has lost the source too
+    peer.deltas.want(KEYS[0], 0)
+    assert asked() == [1]
+    peer.handle_link(2, plan.source, hello, None, 0)
+    assert asked() == [2]
+
+
 def test_a_relay_fetches_no_content_for_a_neighbour_while_it_rebuilds():
     swarm = Swarm([(0, 1), (1, 2)], {1: 0, 2: 1})
     swarm.want(2)
     swarm.results(2)
     relay, neighbours = swarm.peers[1], [swarm.seen[1, 2]]
     assert not relay.end_rebuilding(swarm.now)
-    assert next_needed(LAYOUT, neighbours, 2) == []
+    assert next_needed(neighbours, 2) == []
     assert relay.end_rebuilding(swarm.now + 1)
-    assert next_needed(LAYOUT, neighbours, 2) == [0, 1]
+    assert next_needed(neighbours, 2) == [0, 1]
 
 
 def test_a_forged_part_is_a_violation():

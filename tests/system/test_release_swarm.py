@@ -1,11 +1,14 @@
 """Released peers and today's pass content to each other."""
 
 import asyncio
+import filecmp
 import signal
+import socket
 from pathlib import Path
 
 import pytest
 
+from support.inprocess import random_file
 from support.namespaces import isolated
 from support.origins import WebServer, keep_to_loopback
 from support.release import FIRST, RELEASES, SECOND, TODAY, both_ways, under
@@ -56,6 +59,37 @@ def test_a_relay_carries_all_between_ends_of_another_version(peers, source, tmp_
         traffic = traffic_of(far.shiftcast(peers, "get", relay.ticket, "-o", tmp_path / "out", **under(ends)))
     assert traffic["source_bytes"] == 0
     assert traffic["peer_bytes"] >= len(DATA)
+
+
+@pytest.mark.parametrize(("gets", "relays"), both_ways(FIRST))
+def test_a_relay_of_another_version_carries_a_piped_file_larger_than_its_storage(
+    peers, tmp_path, gets, relays
+):
+    source, copy = random_file(tmp_path / "data", 90 << 20), tmp_path / "copy"
+    with isolated() as network, copy.open("wb") as output:
+        home, middle, far = map(network.host, ("10.0.0.1", "10.0.0.2", "10.0.1.1"))
+        network.plug(middle, "10.0.1.2")
+        sender = home.shiftcast(peers, "send", source)
+        relay = middle.shiftcast(peers, "relay", sender.ticket, "--storage", "16MiB", **under(relays))
+        reader = far.shiftcast(peers, "get", relay.ticket, "-o", "-", stdout=output, **under(gets))
+        assert reader.finish() == 0
+    assert filecmp.cmp(source, copy, shallow=False)
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_sender_that_leaves_early_stays_for_released_receivers_that_are_apart(
+    peers, source, tmp_path, release
+):
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        hidden = "--advertise", f"127.0.0.1:{closed.getsockname()[1]}"
+        sender = peers.start("send", source, "--receivers", 2, "--leave-early", "--upload-limit", "3MB")
+        receivers = [
+            peers.start("get", sender.ticket, "-o", tmp_path / name, *hidden, **under(release))
+            for name in "ab"
+        ]
+        assert [traffic_of(each)["peer_bytes"] for each in receivers] == [0, 0]
+    assert sender.finish() == 0
 
 
 @pytest.mark.parametrize(("sends", "gets"), both_ways(SECOND))

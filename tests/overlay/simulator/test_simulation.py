@@ -5,6 +5,7 @@ import pytest
 
 from shiftcast.overlay.membership.topology import named, receivers_in
 from shiftcast.overlay.simulator import LIES, Scenario, random_faults, simulate
+from shiftcast.overlay.simulator.world import World
 
 SMALL = Scenario(receivers=12, size=4 << 20, uplink=250_000, packet_size=16 << 10)
 
@@ -40,6 +41,22 @@ def test_a_source_that_dies_strands_the_swarm_only_if_it_has_not_sent_everything
 
 def test_a_source_that_leaves_early_sends_about_one_copy():
     assert 1 <= finishes(replace(SMALL, leave_early=True)).source_copies <= 1.1
+
+
+def test_a_fast_source_leaves_long_before_the_receivers_finish():
+    world = World(Scenario(6, 2 << 20, uplink=250_000, source_uplink=5e6, leave_early=True))
+    world.clock.run(world.scenario.bound / 2, lambda: False)
+    assert not world.hosts[0].running and len(world.waiting) == 6
+    world.clock.run(60, lambda: not world.waiting)
+    assert not world.waiting
+
+
+@pytest.mark.parametrize(
+    ("edges", "groups"), [(((0, 1), (0, 2), (0, 3)), 3), (((0, 1), (1, 2), (0, 3), (0, 4), (3, 4)), 2)]
+)
+def test_a_source_that_leaves_early_gives_a_copy_to_each_group_that_is_cut_off(edges, groups):
+    outcome = finishes(Scenario(receivers_in(edges), 1 << 20, edges=edges, leave_early=True))
+    assert round(outcome.source_copies) == groups
 
 
 @pytest.mark.parametrize("lie", LIES)
