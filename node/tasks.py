@@ -19,23 +19,28 @@ class _Closing(Exception):
 
 @contextlib.asynccontextmanager
 async def background() -> AsyncIterator[asyncio.TaskGroup]:
-    """A task group whose tasks are cancelled when the block ends, and whose first error is raised bare."""
-    owner, requests = asyncio.current_task(), 0
+    """A task group whose tasks are cancelled when the block ends, and whose first error is raised bare.
+
+    A cancellation of the owner wins over any error, unless the block itself has dealt with it.
+    """
+    owner = asyncio.current_task()
     assert owner
+    requests = owner.cancelling()
     try:
         async with asyncio.TaskGroup() as tasks:
-            yield tasks
-            requests = owner.cancelling()
-            raise _Closing
+            try:
+                yield tasks
+                raise _Closing
+            except Exception:
+                requests = owner.cancelling()
+                raise
     except BaseExceptionGroup as group:
         errors = [error for error in group.exceptions if not isinstance(error, _Closing)]
-    else:
-        errors = []
-    if errors:
-        raise errors[0]
-    if owner.cancelling() > requests:  # a group that is winding up swallows its owner's cancellation
+    if owner.cancelling() > requests:  # a group that has errors swallows its owner's cancellation
         await asyncio.sleep(0)  # from Python 3.13 it is delivered again, here
         raise asyncio.CancelledError
+    if errors:
+        raise errors[0]
 
 
 def spawn(tasks: asyncio.TaskGroup, work: Coroutine[Any, Any, None]) -> None:

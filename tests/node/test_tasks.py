@@ -2,7 +2,7 @@ import asyncio
 
 import pytest
 
-from shiftcast.node.tasks import unless
+from shiftcast.node.tasks import background, unless
 
 
 async def test_a_cancellation_is_not_lost_while_interrupted_work_winds_up():
@@ -19,5 +19,26 @@ async def test_a_cancellation_is_not_lost_while_interrupted_work_winds_up():
     await winding_up.wait()
     owner.cancel()
     may_end.set()
+    with pytest.raises(asyncio.CancelledError):
+        await owner
+
+
+async def test_a_cancellation_wins_over_the_error_of_a_task_that_it_ends():
+    started = asyncio.Event()
+
+    async def work():
+        started.set()
+        try:
+            await asyncio.Event().wait()
+        finally:
+            raise OSError("cut off")
+
+    async def own():
+        async with background() as tasks:
+            await tasks.create_task(asyncio.wait([tasks.create_task(work())]))
+
+    owner = asyncio.create_task(own())
+    await started.wait()
+    owner.cancel()
     with pytest.raises(asyncio.CancelledError):
         await owner
