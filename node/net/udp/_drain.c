@@ -9,6 +9,7 @@
 #include <stdbool.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/mman.h>
 #include <sys/socket.h>
 
 enum { READS = 64 }; /* in one call */
@@ -28,9 +29,12 @@ typedef struct {
     bool started, dense, closed;
     double nap, read_at;
     int held;
-    char *datagrams; /* a slot for each; pages that are never reached cost nothing */
-    unsigned *lengths;
+    /* One mapping holds all three, so pages that are never reached cost nothing. With calloc they would, once it
+     * serves such sizes from the heap. */
     Arrival *arrivals;
+    unsigned *lengths;
+    char *datagrams; /* a slot for each */
+    size_t mapped_bytes;
 } Drain;
 
 static double seconds(clockid_t clock) {
@@ -102,13 +106,16 @@ static void *keep_empty(void *argument) {
     return NULL;
 }
 
-static void end_thread(Drain *self) {
+/* The memory goes at once: the object may wait long for the collector. */
+static void end(Drain *self) {
     pthread_mutex_lock(&self->lock);
     self->closed = true;
     pthread_cond_signal(&self->bell);
     pthread_mutex_unlock(&self->lock);
     if (self->started) pthread_join(self->thread, NULL);
     self->started = false;
+    if (self->mapped_bytes) munmap(self->arrivals, self->mapped_bytes);
+    self->mapped_bytes = self->held = 0;
 }
 
 static PyObject *drain_take(Drain *self, PyObject *Py_UNUSED(nothing)) {
@@ -156,7 +163,7 @@ static PyObject *drain_stop(Drain *self, PyObject *Py_UNUSED(nothing)) {
 }
 
 static PyObject *drain_close(Drain *self, PyObject *Py_UNUSED(nothing)) {
-    end_thread(self);
+    end(self);
     Py_RETURN_NONE;
 }
 
@@ -172,11 +179,16 @@ static PyObject *drain_new(PyTypeObject *type, PyObject *arguments, PyObject *Py
     if (PyArg_ParseTuple(arguments, "iiidddd", &self->socket, &self->slot_bytes, &self->slots, &self->fill,
                          &self->shortest, &self->longest, &self->doubling)) {
         self->nap = self->longest;
-        self->datagrams = calloc(self->slots, self->slot_bytes);
-        self->lengths = calloc(self->slots, sizeof *self->lengths);
-        self->arrivals = calloc(self->slots, sizeof *self->arrivals);
         setsockopt(self->socket, SOL_SOCKET, SO_TIMESTAMP, &(int){1}, sizeof(int)); /* or else reading tells the time */
-        if (self->datagrams && self->lengths && self->arrivals) return (PyObject *)self;
+        size_t size = self->slots * (sizeof *self->arrivals + sizeof *self->lengths + self->slot_bytes);
+        void *memory = mmap(NULL, size, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+        if (memory != MAP_FAILED) {
+            self->mapped_bytes = size;
+            self->arrivals = memory;
+            self->lengths = (unsigned *)(self->arrivals + self->slots);
+            self->datagrams = (char *)(self->lengths + self->slots);
+            return (PyObject *)self;
+        }
         PyErr_NoMemory();
     }
     Py_DECREF(self);
@@ -185,12 +197,9 @@ static PyObject *drain_new(PyTypeObject *type, PyObject *arguments, PyObject *Py
 
 static void drain_dealloc(Drain *self) {
     PyTypeObject *type = Py_TYPE((PyObject *)self);
-    end_thread(self);
+    end(self);
     pthread_cond_destroy(&self->bell);
     pthread_mutex_destroy(&self->lock);
-    free(self->datagrams);
-    free(self->lengths);
-    free(self->arrivals);
     PyObject_Free(self);
     Py_DECREF(type);
 }
