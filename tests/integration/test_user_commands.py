@@ -1,12 +1,17 @@
 """`send --command`, `get --on-complete`, and streams that are saved into a folder."""
 
+import asyncio
 import os
+import signal
 import stat
+import sys
+from pathlib import Path
 
 import pytest
 
 from shiftcast.node import ShiftcastError
-from support.inprocess import streaming
+from shiftcast.node.api.commands import output_of, run_hook
+from support.inprocess import eventually, streaming
 from support.trees import make
 
 
@@ -26,6 +31,7 @@ async def test_a_commands_output_replaces_a_private_file_privately(swarm, tmp_pa
         ("echo half; exit 3", "status 3"),
         ("(echo half; exit 4) | cat", "status 4"),
         ("kill -9 $$", "signal 9"),
+        ("sh -c 'echo half; kill -PIPE $$' | cat", "broken pipe"),
     ],
 )
 async def test_a_command_that_fails_fails_both_ends_and_replaces_nothing(swarm, tmp_path, command, cause):
@@ -60,3 +66,76 @@ async def test_the_hook_sees_the_mirrored_folder_and_its_failure_is_raised(swarm
     with pytest.raises(ShiftcastError, match=r"--on-complete command exited with status 7.*in place"):
         await swarm.get(sender, out, delete=True, on_complete=hook).wait()
     assert (tmp_path / "seen").read_text() == "1\nnew\n"
+
+
+linux_only = pytest.mark.skipif(sys.platform != "linux", reason="processes are found in /proc")
+STUBBORN = """sh -c 'trap "" TERM PIPE; echo $$ >pid; exec sleep 100'"""
+STARTED = "until [ -s pid ]; do sleep .01; done"
+
+
+@pytest.fixture
+def stubborn(tmp_path, monkeypatch):
+    """Tells whether the process that STUBBORN starts is running."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("shiftcast.node.api.shell.GRACE_SECONDS", 0.05)
+    monkeypatch.setattr("shiftcast.node.api.commands.EXIT_CHECK_SECONDS", 0.02)
+
+    def is_running():
+        try:
+            return b"sleep" in Path("/proc", (tmp_path / "pid").read_text().strip(), "cmdline").read_bytes()
+        except OSError:
+            return False
+
+    yield is_running
+    if is_running():
+        os.kill(int((tmp_path / "pid").read_text()), signal.SIGKILL)
+
+
+@linux_only
+@pytest.mark.parametrize(
+    "command", [f"{STUBBORN} | cat", f"({STUBBORN} &); sleep 100", f"env -i {STUBBORN}; :"]
+)
+async def test_a_stage_that_ignores_sigterm_ends_with_the_sender(swarm, stubborn, command):
+    sender = await streaming(swarm, command=command, live=True)
+    await eventually(stubborn)
+    await sender.stop()
+    await eventually(lambda: not stubborn())
+
+
+@linux_only
+async def test_what_a_producer_leaves_behind_ends_too_but_may_first_finish(stubborn, monkeypatch):
+    monkeypatch.setattr("shiftcast.node.api.shell.GRACE_SECONDS", 0.3)
+    command = f"{STUBBORN} >&- & {STARTED}; echo all | tee >(exec >copy; sleep .02; cat)"
+    assert [chunk async for chunk in output_of(command)] == [b"all\n"]
+    await eventually(lambda: not stubborn())
+    assert Path("copy").read_text() == "all\n"
+
+
+@linux_only
+async def test_a_failure_is_not_hidden_by_a_process_that_keeps_the_output_open(stubborn):
+    with pytest.raises(ShiftcastError, match="status 3"):
+        await asyncio.wait_for(anext(output_of(f"{STUBBORN} & {STARTED}; exit 3")), 30)
+    await eventually(lambda: not stubborn())
+
+
+@pytest.mark.parametrize("turns", range(1, 6))
+async def test_a_command_can_be_cancelled_while_it_starts(turns):
+    reading = asyncio.ensure_future(anext(output_of("sleep 100")))
+    for _ in range(turns):
+        await asyncio.sleep(0)
+    reading.cancel()
+    await eventually(reading.cancelled)
+
+
+@linux_only
+async def test_a_hook_that_is_cut_short_leaves_no_process(stubborn, tmp_path):
+    hook = asyncio.create_task(run_hook(f"{STUBBORN} | cat", [tmp_path]))
+    await eventually(stubborn)
+    hook.cancel()
+    await eventually(lambda: hook.cancelled() and not stubborn())
+
+
+@linux_only
+async def test_a_hook_may_start_a_server(stubborn, tmp_path):
+    await run_hook(f"{STUBBORN} & {STARTED}", [tmp_path])
+    await eventually(stubborn)
