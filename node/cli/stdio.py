@@ -8,13 +8,16 @@ import select
 import sys
 import threading
 from collections.abc import AsyncIterator, Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 from ..errors import ShiftcastError, TicketError
 from ..metadata.ticket import MAX_TEXT_LENGTH, Ticket
+from ..streams.reader import Reader
 from ..text import reason_for
 
 CHUNK_BYTES = 1 << 20
+WRITE_BYTES = 64 << 10  # a slow reader shows progress each time it has taken so much
 WRAPPED_LINE_SECONDS = 0.3
 STDIN, STDOUT = 0, 1
 
@@ -66,11 +69,12 @@ def _read() -> bytes:
             select.select([STDIN], [], [])
 
 
-def _write(data: bytes) -> None:
+def _write(data: bytes, on_progress: Callable[[], None]) -> None:
     view = memoryview(data)
     while view:
         try:
-            view = view[os.write(STDOUT, view) :]
+            view = view[os.write(STDOUT, view[:WRITE_BYTES]) :]
+            on_progress()
         except BlockingIOError:
             select.select([], [STDOUT], [])
 
@@ -83,11 +87,12 @@ async def read_input() -> AsyncIterator[bytes]:
 
 
 async def write_output(chunks: AsyncIterator[bytes]) -> None:
+    assert isinstance(chunks, Reader)
     _widen(STDOUT)
     with _daemon() as submit:
         async for chunk in chunks:
             try:
-                await submit(lambda data=chunk: _write(data))  # type: ignore[misc]
+                await submit(partial(_write, chunk, chunks.note_progress))
             except BrokenPipeError:
                 raise
             except OSError as error:

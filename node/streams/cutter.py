@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import time
 from collections.abc import AsyncIterable
 
 from ..errors import ShiftcastError
@@ -17,9 +18,15 @@ class Cutter:
         self._size = size
         self._buffer = bytearray()
         self._opened_at = 0.0
+        self._waiting_since: float | None = None
         self._ended = False
-        self._error: Exception | None = None
+        self._error: BaseException | None = None
         self._filled, self._drained = asyncio.Event(), asyncio.Event()
+
+    @property
+    def quiet_seconds(self) -> float:
+        """How long `cut` has now waited for the producer."""
+        return time.monotonic() - self._waiting_since if self._waiting_since else 0.0
 
     async def fill(self, chunks: AsyncIterable[bytes]) -> None:
         loop = asyncio.get_running_loop()
@@ -32,10 +39,13 @@ class Cutter:
                 while len(self._buffer) >= self._size:
                     self._drained.clear()
                     await self._drained.wait()
-        except Exception as error:  # the receivers must hear that this was no end of file
+        except BaseException as error:  # the receivers must hear that this was no end of file
             self._error = error
-        self._ended = True
-        self._filled.set()
+            if not isinstance(error, Exception):
+                raise
+        finally:
+            self._ended = True
+            self._filled.set()
 
     async def cut(self) -> bytes:
         """The next generation; empty at the end of the input."""
@@ -46,7 +56,11 @@ class Cutter:
                 while len(self._buffer) < self._size and not self._ended:
                     await self._more()
         if self._error and not self._buffer:
-            raise ShiftcastError(f"reading the input failed: {printable(str(self._error))}") from self._error
+            cancelled = isinstance(self._error, asyncio.CancelledError)
+            cause = (
+                "the producer was cancelled" if cancelled else str(self._error) or type(self._error).__name__
+            )
+            raise ShiftcastError(f"reading the input failed: {printable(cause)}") from self._error
         data = bytes(memoryview(self._buffer)[: self._size])
         del self._buffer[: self._size]
         self._opened_at = asyncio.get_running_loop().time()
@@ -55,4 +69,8 @@ class Cutter:
 
     async def _more(self) -> None:
         self._filled.clear()
-        await self._filled.wait()
+        self._waiting_since = time.monotonic()
+        try:
+            await self._filled.wait()
+        finally:
+            self._waiting_since = None

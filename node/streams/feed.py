@@ -7,6 +7,7 @@ from collections import deque
 from collections.abc import AsyncIterable
 
 from ...overlay.layout import STREAM_BYTES, STREAM_GENERATIONS, Kind
+from .. import events
 from ..errors import ShiftcastError
 from ..metadata.metainfo import Publisher
 from ..options import DEFAULT_TIMEOUT
@@ -19,6 +20,7 @@ from .audience import Audience
 from .cutter import Cutter
 
 LIVE_SECONDS = 10.0  # how far a live receiver may fall behind
+QUIET_INPUT_SECONDS = 10.0
 
 
 class Feed:
@@ -30,7 +32,9 @@ class Feed:
         self._plan = self._layout.plan
         self._timeout = session.options.timeout or DEFAULT_TIMEOUT
         self._census = Census(session, driver)
-        self._audience = Audience(driver.peer.roster, self._timeout, session.emit, self._census.name)
+        self._audience = Audience(
+            driver.peer.roster, session.options.timeout, session.emit, self._census.name
+        )
         self._kept: deque[tuple[int, float]] = deque()  # size and time of each generation from layout.first
         self._total = 0
 
@@ -41,10 +45,19 @@ class Feed:
         cutter = Cutter(self._plan.generation_bytes)
         async with background() as tasks:
             tasks.create_task(cutter.fill(chunks))
+            tasks.create_task(self._name_quiet_input(cutter))
             while not self._layout.ended:
                 await self._publish(await cutter.cut())
         await self._see_off()
         self._session.emit_complete(self._total)
+
+    async def _name_quiet_input(self, cutter: Cutter) -> None:
+        """Once only, since a log may rest for hours."""
+        while (quiet := cutter.quiet_seconds) < QUIET_INPUT_SECONDS:
+            await asyncio.sleep(QUIET_INPUT_SECONDS - quiet)
+        self._session.emit(
+            events.Waiting(f"waiting for the producer, which has been quiet for {quiet:.0f} s")
+        )
 
     async def _gather(self) -> None:
         wanted, timeout = self._plan.receivers, self._session.options.timeout
@@ -88,7 +101,7 @@ class Feed:
         if present := self._audience.present(self._layout.first):
             return self._audience.have_reached(present, keep_from, self._layout.end)
         self._census.count()  # so that their causes are given first
-        raise ShiftcastError("every receiver has gone before the end of the stream")
+        raise ShiftcastError(f"every receiver has gone before the end of the stream{self._audience.losses}")
 
     def _all_done(self) -> bool:
         layout = self._layout
@@ -103,7 +116,7 @@ class Feed:
                 async with asyncio.timeout(self._timeout if wanted else LIVE_SECONDS):
                     await self._driver.until(lambda: count() >= wanted and not peer.drawn_on)
         if count() < wanted:
-            raise ShiftcastError(f"{_only(count(), wanted)} got the whole stream")
+            raise ShiftcastError(f"{_only(count(), wanted)} got the whole stream{self._audience.losses}")
 
 
 def _only(some: int, wanted: int) -> str:

@@ -4,15 +4,19 @@ import asyncio
 from collections.abc import Iterator
 
 from ...overlay.layout import STREAM_BYTES, STREAM_GENERATIONS, Kind
+from .. import events
 from ..errors import ShiftcastError
 from ..metadata.metainfo import Metainfo
 from ..session.receiver import fetch_manifest, watch
+from ..session.reporter import give_up
 from ..session.session import Session
 from ..session.storage import Storage
 from .follower import follow
 from .single_file import SingleFile
 
 HEARTBEAT_SECONDS = 0.5
+STUCK_BEATS = 3  # before the source is told
+NOTICE_BEATS = 20  # before the user is
 
 
 class Reader:
@@ -31,6 +35,7 @@ class Reader:
         self._file: SingleFile | None = None
         self._chunks: Iterator[bytes] = iter(())
         self._reported = 0, 0  # position and total
+        self._idle_beats: int | None = 0  # since the reader took anything; None while it waits for us
         self._tasks = [
             session.tasks.create_task(watch(session, self.driver)),
             session.tasks.create_task(self._beat()),
@@ -41,12 +46,20 @@ class Reader:
         for task in self._tasks:
             task.cancel()
 
+    def note_progress(self) -> None:
+        """A part of the last chunk has been consumed. Any thread may call this."""
+        self._idle_beats = 0
+
     def __aiter__(self) -> "Reader":
         return self
 
     async def __anext__(self) -> bytes:
-        while (chunk := next(self._chunks, None)) is None:
-            await self._advance()
+        self._idle_beats = None
+        try:
+            while (chunk := next(self._chunks, None)) is None:
+                await self._advance()
+        finally:
+            self._idle_beats = None if self.ended else 0
         if self._storage:
             await asyncio.sleep(0)  # a long hole must not starve the links
         return chunk
@@ -86,11 +99,29 @@ class Reader:
 
     def _report(self) -> None:
         self._reported = self._follower.position, self.total
-        self._peer.report(self._follower.position, copy=self._peer.identity)
+        stuck = "its reader takes nothing" if (self._idle_beats or 0) >= STUCK_BEATS else ""
+        self._peer.report(self._follower.position, copy=self._peer.identity, failure=stuck)
         self.driver.wake()
 
     async def _beat(self) -> None:
         self._report()
-        while self._kind == Kind.STREAM:
+        while True:
             await asyncio.sleep(HEARTBEAT_SECONDS)
-            self._report()
+            if self._idle_beats is not None:
+                self._idle_beats += 1
+                await self._check_reader(self._idle_beats)
+            if self._kind == Kind.STREAM:
+                self._report()
+
+    async def _check_reader(self, beats: int) -> None:
+        """What this raises takes the session down, as the reader may never ask again."""
+        seconds, timeout = (beats - 1) * HEARTBEAT_SECONDS, self._session.options.timeout
+        left_behind = self._kind == Kind.STREAM and 0 < self._follower.position < self._peer.layout.first
+        if (timeout and seconds >= timeout) or (left_behind and beats >= STUCK_BEATS):
+            cause = f"the reader of the output has taken nothing for {seconds:g} s"
+            give_up(self._session, cause)
+            raise ShiftcastError(cause + ", and the sender has gone on without it" * left_behind)
+        if beats == NOTICE_BEATS:
+            self._session.emit(events.Waiting("waiting for the reader of the output"))
+        elif beats > NOTICE_BEATS:
+            await self.driver.until(lambda: True)  # raises if the transfer has failed meanwhile

@@ -1,4 +1,5 @@
 import asyncio
+import contextlib
 import json
 import random
 import subprocess
@@ -6,7 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from shiftcast.node import ShiftcastError, get_stream
+from shiftcast.node import ShiftcastError, get_stream, send_stream
+from shiftcast.node.api.opening import Supervisor
 from shiftcast.node.streams import feed as publishing
 from support.commands import LOOPBACK, run
 from support.inprocess import local, random_file, streaming
@@ -164,3 +166,55 @@ def test_a_live_mpeg_ts_stream_decodes_at_a_receiver_that_joined_late(tmp_path, 
     assert (video["width"], video["height"]) == (320, 240)
     assert int(video["nb_read_frames"]) >= 10
     assert float(video["start_time"]) > 1.6  # ffmpeg's clock starts at 1.4
+
+
+async def test_a_producer_whose_own_task_is_cancelled_fails_both_ends(swarm):
+    async def producer():
+        yield b"first"
+        (query := asyncio.Future()).cancel()
+        await query
+
+    sender = await streaming(swarm, producer())
+    for peer in (swarm.add(get_stream, sender.ticket), sender):
+        with pytest.raises(ShiftcastError, match="producer was cancelled"):
+            await peer.wait()
+
+
+@pytest.mark.parametrize("last", [0, 1])
+async def test_an_end_that_is_cancelled_while_it_fails_ends_cancelled(last):
+    """The other end has gone first, and the cancellation comes as this one winds up."""
+    ticket, reading = asyncio.Future(), asyncio.Event()
+
+    async def publish(**settings):
+        async with send_stream(endless(), **settings) as sender:
+            ticket.set_result(sender.ticket)
+            await sender.wait()
+
+    async def endless():
+        while True:
+            yield bytes(MIB)
+
+    async def read(**settings):
+        async with get_stream(await ticket, **settings) as chunks:
+            async for _ in chunks:
+                reading.set()
+
+    class Canceller(Supervisor):
+        def __call__(self, event):
+            pass
+
+        @contextlib.asynccontextmanager
+        async def around(self, session, port):
+            try:
+                yield
+            finally:
+                asyncio.get_running_loop().call_soon(tasks[last].cancel)
+
+    tasks = [
+        asyncio.create_task(end(options=local(), on_event=Canceller() if index == last else None))
+        for index, end in enumerate((publish, read))
+    ]
+    await reading.wait()
+    tasks[1 - last].cancel()
+    await asyncio.wait(tasks)
+    assert all(task.cancelled() for task in tasks)
