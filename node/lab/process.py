@@ -22,11 +22,19 @@ class Process:
         self.traffic = events.Traffic()
         self.done_bytes = 0
         self.finished_at: float | None = None
+        self.heard_at = time.monotonic()
         self.killed = False
+        self.is_awaited = False
         self._on_event = on_event
         self._changed = asyncio.Event()
         self._stopping = False
         self._child: asyncio.subprocess.Process | None = None
+
+    @property
+    def progress(self) -> object:
+        """It changes when the worker gets further, and not when it only repeats itself."""
+        received = self.traffic.source_bytes + self.traffic.peer_bytes
+        return len(self.latest), self.latest.get("hashing"), self.done_bytes, received
 
     async def run(self, module: str) -> None:
         """Start it and follow its events. Raises ShiftcastError if it ends unbidden."""
@@ -65,8 +73,10 @@ class Process:
 
     async def wait_for(self, kind: str) -> dict[str, Any]:
         while kind not in self.latest:
+            self.is_awaited = True
             self._changed.clear()
             await self._changed.wait()
+        self.is_awaited = False
         return self.latest[kind]
 
     async def give(self, job: dict[str, Any]) -> None:
@@ -87,7 +97,7 @@ class Process:
                 self._child.kill()
 
     def _note(self, event: dict[str, Any]) -> None:
-        self.latest[event["event"]] = event
+        self.latest[event["event"]], self.heard_at = event, time.monotonic()
         if "traffic" in event:
             self.traffic = events.Traffic(**event["traffic"])
         if event["event"] == "progress":

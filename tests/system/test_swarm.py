@@ -1,6 +1,9 @@
 import json
 import os
 import re
+import signal
+import sys
+from pathlib import Path
 
 import pytest
 
@@ -61,3 +64,17 @@ def test_receivers_recode_large_content_at_any_speed_and_the_last_line_says_how_
     last = done.stdout.splitlines()[-1]
     assert last.startswith("5 copies verified")
     assert least <= int(re.search(r"receivers recoded (\d+)% of the packets that they sent", last)[1]) <= most
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs /proc")
+def test_a_frozen_peer_is_named_and_the_run_fails_after_the_timeout(tmp_path, peers):
+    original = random_file(tmp_path / "data", 2_000_000)
+    launcher = peers.start("swarm", original, "--peers", 1, "--upload-limit", "500kB", "--timeout", 2)
+    launcher.wait_for("progress", lambda event: event["done_bytes"])
+    pid = launcher.process.pid
+    frozen = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()[-1]
+    os.kill(int(frozen), signal.SIGSTOP)
+    assert launcher.finish() == 1
+    assert "peer-1" in launcher.wait_for("waiting")["message"]
+    assert launcher.wait_for("error")["message"] == "nothing moved for 2 s while waiting for peer-1"
+    assert not Path("/proc", frozen).exists()

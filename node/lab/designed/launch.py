@@ -14,11 +14,12 @@ from typing import Any
 from ....codec.design import DesignError, load_code
 from ... import events
 from ...errors import ShiftcastError
-from ...options import DEFAULT_TIMEOUT, LabOptions
+from ...options import LabOptions
 from ...tasks import REPORT_SECONDS, background, blocking
 from ...text import printable
 from ..copies import choose_original, compare
 from ..process import Process
+from ..watchdog import watch
 from .roles import Role, roles_of
 
 _PLAIN_NAME = re.compile(r"\w([\w .-]{0,60}\w)?")
@@ -78,6 +79,10 @@ class _Run:
         self._running = [
             tasks.create_task(process.run(f"{__package__}.worker")) for process in self._processes.values()
         ]
+        tasks.create_task(watch(list(self._processes.values()), self._unfinished, options.timeout, emit))
+
+    def _unfinished(self) -> list[Process]:
+        return [process for process in self._receivers.values() if not process.finished_at]
 
     async def link(self, original: Path, manifest: Path, folder: Path) -> None:
         """One node at a time: it dials those that feed it, which are listening by then."""
@@ -107,7 +112,7 @@ class _Run:
         self._began = time.monotonic()
         for process in self._processes.values():
             await process.give({"start": True})
-        await self._watch()
+        await self._show_progress()
         for process in self._processes.values():
             process.dismiss()
         await asyncio.wait(self._running)
@@ -127,22 +132,16 @@ class _Run:
             )
         return results
 
-    async def _watch(self) -> None:
-        timeout, idle, before = self._options.timeout or DEFAULT_TIMEOUT, 0.0, 0
+    async def _show_progress(self) -> None:
         while True:
             done = {
                 node: self._size if each.finished_at else each.done_bytes
                 for node, each in self._receivers.items()
             }
             self._emit(events.SwarmProgress(sum(done.values()), self._size * len(done), done))
-            if not (waiting := [each.name for each in self._receivers.values() if not each.finished_at]):
+            if not self._unfinished():
                 return
-            # Counted in ticks, so that time spent suspended is not held against the run.
             await asyncio.sleep(REPORT_SECONDS)
-            moved = sum(process.done_bytes for process in self._processes.values())
-            idle, before = (idle + REPORT_SECONDS if moved == before else 0.0), moved
-            if idle > timeout + REPORT_SECONDS:
-                raise ShiftcastError(f"nothing moved for {timeout:g} s, and {waiting[0]} is still waiting")
 
     def _on_event(self, process: Process, event: dict[str, Any]) -> None:
         if event["event"] == "hashing":

@@ -22,6 +22,7 @@ from ...tasks import background, blocking
 from ...text import parse_address, printable
 from ..copies import choose_original, compare
 from ..process import Process
+from ..watchdog import watch
 from .setting import Setting
 
 if TYPE_CHECKING:
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 
 StrPath = str | os.PathLike[str]
 PROGRESS_SECONDS = 0.2
+SILENT_SECONDS = 1.5  # a worker that runs reports at least once a second
 
 
 @dataclass(frozen=True)
@@ -139,6 +141,16 @@ class _Run:
             each: random.uniform(0.05, 0.8) for each in random.sample(self._receivers, setting.kills)
         }
         self._reserves = self.processes[setting.receivers + 1 :]
+        tasks.create_task(watch(self.processes, self._holding_up, setting.options.timeout, emit))
+
+    def _unfinished(self) -> list[Process]:
+        return [process for process in self._receivers if not process.finished_at]
+
+    def _holding_up(self) -> list[Process]:
+        """The silent ones, if any, since the others may only be waiting for them."""
+        unfinished, now = self._unfinished(), time.monotonic()
+        silent = [each for each in (self._source, *self._receivers) if now - each.heard_at > SILENT_SECONDS]
+        return unfinished and (silent or unfinished)
 
     async def transfer(self, original: Path) -> None:
         options = replace(
@@ -162,7 +174,7 @@ class _Run:
         while True:
             done = {process.name: process.done_bytes for process in self._receivers}
             self._emit(events.SwarmProgress(sum(done.values()), total * len(done), done))
-            if all(process.finished_at for process in self._receivers):
+            if not self._unfinished():
                 break
             await asyncio.sleep(PROGRESS_SECONDS)
         if self._board:
@@ -172,7 +184,7 @@ class _Run:
         await asyncio.wait(self._running)
 
     async def result(self, process: Process, original: Path, *, kept: bool) -> PeerResult:
-        if process is self._source or process.killed or not process.finished_at:
+        if process not in self._receivers or not process.finished_at:
             return PeerResult(process.name, None, process.traffic, False, process.killed, None)
         copy = process.latest["complete"]["paths"][0]
         await blocking(partial(compare, original, Path(copy)))
