@@ -135,6 +135,7 @@ class PeerConsole(Console):
         self._saving = saving
         self._receivers = ReceiverRows(self.say)
         self._complete = False
+        self._is_stream = False
         self._version = ""
         self._checking = False  # the hashing bar is up, and keeps its place until some bytes are done
 
@@ -150,6 +151,8 @@ class PeerConsole(Console):
             self._checking = not self._sending
         elif self._saving and isinstance(event, events.Progress) and event.total_bytes and event.done_bytes:
             self.parting_words = "progress is kept, so the same command resumes"
+        elif isinstance(event, events.Progress):
+            self._is_stream = event.total_bytes is None
         super().__call__(event)
 
     def show(self, event: events.Event) -> None:
@@ -183,6 +186,9 @@ class PeerConsole(Console):
         total, took = event.total_bytes, f"in {event.seconds:.1f} s"
         if self._sending:
             sent = min(total, event.traffic.uploaded_bytes)
+            if self._is_stream and sent < total:
+                share = f"only {size_text(sent)}" if sent else "none"
+                return f"the stream ended after {size_text(total)} {took}; {share} of it went to a receiver"
             rest = f"; the receivers had the other {size_text(total - sent)}" if sent < total else ""
             return f"sent {size_text(sent)} {took}{rest}"
         kept = total - event.fetched_bytes

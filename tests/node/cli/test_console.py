@@ -6,9 +6,10 @@ from shiftcast.node.cli.console import PeerConsole
 INVITATION = events.Waiting("waiting for 2 receivers", "shiftcast get shiftcast1abc")
 
 
-def shown(capfd, event, **settings):
+def shown(capfd, *happened, **settings):
     with PeerConsole(False, **settings) as console:
-        console(event)
+        for event in happened:
+            console(event)
     return capfd.readouterr().err.strip()
 
 
@@ -22,3 +23,12 @@ def test_the_sender_prints_a_command_to_paste(capfd):
 )
 def test_what_was_fetched_is_told_apart_from_what_was_there(capfd, fetched, line):
     assert shown(capfd, events.Complete((), 5000, 1.0, events.Traffic(), fetched)) == line
+
+
+@pytest.mark.parametrize(("sent", "share"), [(0, "none"), (2000, "only 2.0 kB")])
+def test_what_nobody_fetched_of_a_live_stream_is_not_said_to_have_arrived(capfd, sent, share):
+    traffic = events.Traffic(uploaded_bytes=sent)
+    line = shown(
+        capfd, events.Progress(0, None, 0, traffic), events.Complete((), 5000, 1.0, traffic), sending=True
+    )
+    assert line == f"the stream ended after 5.0 kB in 1.0 s; {share} of it went to a receiver"
