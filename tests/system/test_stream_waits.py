@@ -34,7 +34,7 @@ async def take_one_chunk(ticket, *, then=None, **settings):
 async def test_a_stuck_reader_is_named_and_left_behind_after_the_senders_timeout(swarm, brisk):
     sender = await streaming(swarm, zeros(10 * MIB), receivers=2, timeout=1.5)
     stuck, healthy = swarm.add(take_one_chunk, sender.ticket), swarm.add(get_stream, sender.ticket)
-    await said(sender, "its reader takes nothing")
+    await said(sender, "holds up the stream")
     assert await healthy.wait_for("complete", lambda event: event.total_bytes == 10 * MIB)
     with pytest.raises(ShiftcastError, match=r"only 1 of 2 .* taken nothing for 1.5 s"):
         await sender.wait()
