@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+from dataclasses import replace
 from pathlib import Path
 
 from ...overlay.layout import Kind
@@ -70,14 +71,13 @@ async def get(
             download, paths = await follower.fetch_newest(seed=seed)
             driver, total_bytes, removed_files = download.driver, download.total_bytes, download.removed_files
         else:
-            driver, paths, removed_files = await _fetch(session, parsed, target, seed)
-            total_bytes = driver.verified_bytes
-        failure = None
+            driver, paths, total_bytes, removed_files = await _fetch(session, parsed, target, seed)
+        failure, seeds_here = None, seed and driver.peer.layout.plan.kind == Kind.FILES
         with hook_due(on_complete, session.emit):
             await conclude(
                 session, driver, total_bytes, [str(path) for path in paths], removed_files=removed_files
             )
-            if seed:
+            if seeds_here:
                 offer_ticket(session, parsed)
             try:
                 if on_complete:
@@ -86,11 +86,17 @@ async def get(
                 failure, session.hook_failed = error, True
         if failure and seed:
             session.emit(events.Warned(str(failure)))
-        if seed:
+        if seeds_here:
             await driver.until(lambda: False)
         await linger(driver)
-        if failure:
+        if failure and not seed:
             raise failure
+    if seed:  # a stream's swarm keeps only its end, so the recording is served as a file
+        from .send import send
+
+        patient = options and replace(options, timeout=None)
+        async with send(paths, options=patient, on_event=on_event) as sender:
+            await sender.wait()
     return paths
 
 
@@ -113,8 +119,8 @@ async def _preview(session: Session, ticket: Ticket, target: Target, follow: boo
 
 async def _fetch(
     session: Session, ticket: Ticket, target: Target, seed: bool
-) -> tuple[Driver, list[Path], int]:
-    """With the top-level paths, and how many files were removed."""
+) -> tuple[Driver, list[Path], int, int]:
+    """With the top-level paths, their size, and how many files were removed."""
     resumed = await asyncio.to_thread(recall, target.folder, ticket) if seed else None
     metainfo = session.rejoin(ticket, resumed.metainfo) if resumed else await session.join(ticket)
     if metainfo.plan.kind == Kind.FILES:
@@ -122,12 +128,13 @@ async def _fetch(
         session.cleanup.callback(download.close)
         await download.fetch()
         driver, paths, removed_files = download.driver, await download.place(), download.removed_files
+        size = driver.verified_bytes
     else:
-        driver, paths = await save_stream(session, metainfo, target.folder, target.policy.replaces)
+        driver, paths, size = await save_stream(session, metainfo, target.folder, target.policy.replaces)
         removed_files = 0
     if seed and (storage := driver.cache.storage):
         try:
             await asyncio.to_thread(remember, target.folder, ticket.secret, storage)
         except OSError as error:
             session.emit(events.Warned(f"this seed will need its sender to restart: {reason_for(error)}"))
-    return driver, paths, removed_files
+    return driver, paths, size, removed_files

@@ -66,6 +66,7 @@ class Driver:
         self._deltas = DeltaPump(
             peer.deltas, make_delta, self.links, handshaker.connector.limiter, self.wake, self.fail
         )
+        self.echoed = 0  # the latest token of ours that the source has sent back
         self.verified_bytes = 0
         self.lost: BaseException | None = None  # why the first generation could no longer be read
         self.local_host = ""  # our address on the latest link to the source, or else on the first link
@@ -176,6 +177,8 @@ class Driver:
                 versions.learn(message)
             except m.Violation as violation:
                 self._on_closed(link, str(violation))
+        elif type(message) is m.Pong and (each := self.peer.neighbours.get(link)) and each.is_source:
+            self.echoed = message.token
         self.peer.handle_message(link, message, self._loop.time())
         self.wake()
 

@@ -14,6 +14,7 @@ from ..metadata.manifest import Manifest
 from ..metadata.packing import Unpacker
 from ..metadata.ticket import Ticket
 from ..options import DEFAULT_TIMEOUT
+from .confirmation import is_confirmed
 from .driver import Driver
 from .session import Session
 from .storage import Storage
@@ -83,7 +84,7 @@ async def conclude(
     session.emit(events.Progress(total_bytes, total_bytes, len(peer.neighbours), driver.traffic))
     if not quietly:
         session.emit_complete(total_bytes, paths, removed_files)
-    if peer.must_visit:
+    if peer.must_visit or not await is_confirmed(session, driver):
         await session.visit(peer.roster.own, VISIT_SECONDS if peer.layout.plan.receivers else 1.0)
 
 

@@ -70,7 +70,7 @@ class Recording:
 
 async def save_stream(
     session: Session, metainfo: Metainfo, folder: Path, overwrite: bool
-) -> tuple[Driver, list[Path]]:
+) -> tuple[Driver, list[Path], int]:
     """Part of a live stream is a recording, and is kept. Part of any other is of no use."""
     path, live = folder / NAME, metainfo.plan.kind == Kind.LIVE
     try:
@@ -92,4 +92,4 @@ async def save_stream(
                 recording.path.unlink(missing_ok=True)
     except OSError as error:
         raise ShiftcastError(f"cannot write {printable(path)}: {error.strerror}") from error
-    return reader.driver, [path]
+    return reader.driver, [path], recording.size
