@@ -5,12 +5,19 @@ import contextlib
 import functools
 import os
 import time
-from collections.abc import AsyncIterator, Callable, Coroutine
+from collections.abc import AsyncIterator, Callable, Coroutine, Iterator
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 T = TypeVar("T")
 ProgressCallback = Callable[[int, int], None]
 REPORT_SECONDS = 0.2
+TICK_SECONDS = 0.5
+BUSY_SHARE = 0.02  # of a core; worker threads that use more are at work, whatever they report
+
+# Called at each tick for which a thread stands still, as on a dead file server, with the seconds so far and those
+# that its work is allowed. No thread can be stopped, so only the process's owner can do anything about it.
+on_standstill: ContextVar[Callable[[float, float], None] | None] = ContextVar("on_standstill", default=None)
 
 
 class _Closing(Exception):
@@ -69,8 +76,13 @@ async def unless(interruption: Coroutine[Any, Any, object], work: Coroutine[Any,
     return None if working.cancelled() else (working.result(),)
 
 
-async def blocking(work: Callable[[ProgressCallback], T], on_progress: ProgressCallback | None = None) -> T:
-    """Run `work(report)` on a thread. On cancellation `report` raises, and the thread is waited for."""
+async def blocking(
+    work: Callable[[ProgressCallback], T], on_progress: ProgressCallback | None = None, allowance: float = 0.0
+) -> T:
+    """Run `work(report)` on a thread. On cancellation `report` raises, and the thread is waited for.
+
+    It may take `allowance` seconds with no sign of life, as a flush does.
+    """
     loop = asyncio.get_running_loop()
     cancelled, report_at = False, time.monotonic() + REPORT_SECONDS
 
@@ -78,18 +90,54 @@ async def blocking(work: Callable[[ProgressCallback], T], on_progress: ProgressC
         nonlocal report_at
         if cancelled:
             raise _Closing
-        if on_progress and (now := time.monotonic()) >= report_at:
+        if (now := time.monotonic()) >= report_at:
             report_at = now + REPORT_SECONDS
-            loop.call_soon_threadsafe(on_progress, done, total)
+            if on_progress:
+                loop.call_soon_threadsafe(on_progress, done, total)
 
     future = loop.run_in_executor(None, work, report)
+    with watching_threads(lambda: report_at, allowance):
+        try:
+            return await shared(future)
+        except asyncio.CancelledError:
+            cancelled = True
+            with contextlib.suppress(Exception):
+                await future
+            raise
+
+
+@contextlib.contextmanager
+def watching_threads(progress: Callable[[], object] = lambda: None, allowance: float = 0.0) -> Iterator[None]:
+    """Around a wait for threads. They stand still while `progress()` stays the same and none uses the processor."""
+    if not (notify := on_standstill.get()):
+        yield
+        return
+
+    timer: asyncio.TimerHandle
+
+    def tick(still: float, before: object, worked: float) -> None:
+        nonlocal timer
+        still = still + TICK_SECONDS if before == progress() and not is_busy(worked, TICK_SECONDS) else 0.0
+        timer = loop.call_later(TICK_SECONDS, tick, still, progress(), worker_seconds())
+        if still:
+            notify(still, allowance)
+
+    loop = asyncio.get_running_loop()
+    timer = loop.call_later(TICK_SECONDS, tick, 0.0, progress(), worker_seconds())
     try:
-        return await shared(future)
-    except asyncio.CancelledError:
-        cancelled = True
-        with contextlib.suppress(Exception):
-            await future
-        raise
+        yield
+    finally:
+        timer.cancel()
+
+
+def worker_seconds() -> float:
+    """The processor time of all threads but the caller."""
+    return time.process_time() - time.thread_time()
+
+
+def is_busy(worked: float, seconds: float) -> bool:
+    """`worked` is what `worker_seconds` gave that long ago."""
+    return worker_seconds() - worked > BUSY_SHARE * seconds
 
 
 @functools.cache

@@ -9,6 +9,7 @@ from pathlib import Path
 from .. import events
 from ..files.destination import Destination
 from ..files.drift import Drift
+from ..files.durability import flush_seconds
 from ..files.ledger import Ledger
 from ..files.policy import Policy
 from ..files.target import TypedTarget
@@ -17,10 +18,11 @@ from ..metadata.manifest import Manifest
 from ..metadata.metainfo import Metainfo
 from ..session import early
 from ..session.preload import preload
-from ..session.receiver import fetch_manifest, watch
+from ..session.receiver import fetch_manifest
 from ..session.reporter import copy_id, give_up
 from ..session.resume import Resumed, restore
 from ..session.session import Session
+from ..session.stalls import watch
 from ..session.storage import Storage
 from ..session.updating import update_from_old_files
 from ..tasks import blocking
@@ -132,14 +134,15 @@ class Download:
         def say_waiting(message: str) -> None:
             loop.call_soon_threadsafe(session.emit, events.Waiting(message))
 
-        self._destination = await asyncio.to_thread(
-            Destination,
-            manifest,
-            target.folder,
-            target.policy,
-            ledger=target.ledger,
-            warn=warn,
-            say_waiting=say_waiting,
+        self._destination = await blocking(
+            lambda _: Destination(
+                manifest,
+                target.folder,
+                target.policy,
+                ledger=target.ledger,
+                warn=warn,
+                say_waiting=say_waiting,
+            )
         )
         return self._destination
 
@@ -150,7 +153,8 @@ class Download:
         waiting = events.Waiting("waiting for the disk to flush and place the files")
         explanation = asyncio.get_running_loop().call_later(PLACING_PATIENCE, self._session.emit, waiting)
         try:
-            paths = await blocking(lambda _: destination.finish())
+            allowance = flush_seconds(self.manifest.total_bytes, len(self.manifest.entries))
+            paths = await blocking(lambda _: destination.finish(), allowance=allowance)
         finally:
             explanation.cancel()
         self._progress.cancel()

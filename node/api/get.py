@@ -18,6 +18,7 @@ from ..session.receiver import conclude, linger, offer_ticket
 from ..session.resume import recall, remember
 from ..session.session import Session
 from ..streams.recorder import save_stream
+from ..tasks import blocking
 from ..text import reason_for
 from .commands import check_command, hook_due, run_hook
 from .download import Download, Target
@@ -55,7 +56,7 @@ async def get(
     parsed = Ticket.parse(ticket)
     if follow and not parsed.key:
         raise ShiftcastError("this ticket names one version only; to be followed, the sender needs --channel")
-    check_writable(Path(folder))
+    await blocking(lambda _: check_writable(Path(folder)))
     old = None if reuse is None else checked_root("--reuse", reuse)
     policy = Policy(overwrite, delete or delete_excluded, delete_excluded, max_delete, in_place, old)
     target = Target(Path(folder), policy, TypedTarget.of(folder))
@@ -130,6 +131,8 @@ async def _fetch(
         driver, paths, removed_files = download.driver, await download.place(), download.removed_files
         size = driver.verified_bytes
     else:
+        if metainfo.manifest:  # it was given a name
+            target.typed.check(metainfo.stream_name, False, session.warn)
         driver, paths, size = await save_stream(session, metainfo, target.folder, target.policy.replaces)
         removed_files = 0
     if seed and (storage := driver.cache.storage):

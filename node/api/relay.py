@@ -6,8 +6,9 @@ from ..metadata.metainfo import Metainfo
 from ..metadata.ticket import Ticket
 from ..options import Options
 from ..session.driver import Aborted
-from ..session.receiver import fetch_manifest, offer_ticket, watch
+from ..session.receiver import fetch_manifest, offer_ticket
 from ..session.session import Session
+from ..session.stalls import watch
 from ..session.storage import Storage
 from ..session.subscription import Subscription
 from ..tasks import background

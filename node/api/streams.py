@@ -9,6 +9,7 @@ from ...overlay.live.stripes import live_plan
 from ...overlay.messages import HaveVersion
 from .. import events
 from ..errors import ShiftcastError
+from ..files.names import checked_name
 from ..metadata.metainfo import Publisher
 from ..metadata.ticket import Ticket
 from ..net.versions import Versions
@@ -31,6 +32,7 @@ async def send_stream(
     *,
     command: str | None = None,
     receivers: int | None = None,
+    name: str | None = None,
     live: bool = False,
     via: Sequence[str] = (),
     multicast: bool | Multicast = False,
@@ -42,12 +44,13 @@ async def send_stream(
 
     It waits for `receivers` (1 by default) and reads no faster than the slowest, unless it is `live`.
     In place of `chunks` it can run a shell `command`, whose failure then fails every receiver.
+    A receiver that saves it calls the file `name`, or else "stream".
     """
     check_command(command)
     if (chunks is None) == (command is None):
         raise ValueError("a stream takes either chunks or a command")
     wanted, relays, secret = check_receivers(receivers), relay_contacts(via), secrets.token_bytes(16)
-    casting = check_multicast(multicast, options)
+    casting, saved_as = check_multicast(multicast, options), checked_name(name)
     async with contextlib.AsyncExitStack() as stack:
         if chunks is None:
             chunks = await stack.enter_async_context(contextlib.aclosing(output_of(command or "")))
@@ -64,7 +67,7 @@ async def send_stream(
                 receivers=wanted or 1,
                 features=coding_features(coding),
             )
-        publisher = Publisher(plan)
+        publisher = Publisher(plan, saved_as)
         async with publishing(
             session,
             secret,

@@ -49,8 +49,12 @@ class Console:
         self.close_bars()
         if kind is KeyboardInterrupt:
             self.interrupted()
+        self.close(1.0 if kind is KeyboardInterrupt else None)
+
+    def close(self, patience: float | None) -> None:
+        """Wait for the last lines to be written."""
         self._lines.put(None)
-        self._writer.join(1.0 if kind is KeyboardInterrupt else None)
+        self._writer.join(patience)
 
     def __call__(self, event: events.Event) -> None:
         if not self.as_json:

@@ -111,4 +111,4 @@ def get(words: tuple[str, ...], output: str, options: "Options", as_json: bool, 
         else:
             await getting.get(ticket, output, options=options, on_event=console, **values)
 
-    run(fetch, console)
+    run(fetch, console, options.timeout)

@@ -98,7 +98,7 @@ def push(
         except ValueError as error:
             raise click.UsageError(str(error), click.get_current_context()) from None
 
-    run(work, console)
+    run(work, console, options.timeout)
 
 
 push.params += [each for each in (*send.params, *get.params) if each.name in SHARED]

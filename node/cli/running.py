@@ -3,18 +3,24 @@
 import asyncio
 import contextlib
 import gc
+import os
 import signal
 import sys
 from collections.abc import Awaitable, Callable, Coroutine
-from typing import Any
+from typing import Any, NoReturn
 
+from .. import events
 from ..errors import ShiftcastError
+from ..tasks import TICK_SECONDS, on_standstill, watching_threads
 from ..text import printable, reason_for
 from .console import Console
+from .params import INTERRUPTED
 from .terminal import has_terminal
 
 READER_GONE = 141
 TERMINATED = 143
+STANDSTILL_SECONDS = 5.0  # of a thread, before it is named, or a signal goes on without it
+LEAST_DISK_TIMEOUT = 10.0  # a busy disk can take seconds over one call
 RUNNING_THRESHOLD = 2000  # Python's own from 3.13: garbage may hold payloads, so it must not wait long
 WANTED_DESCRIPTORS = 10_240  # the most that macOS grants, and plenty for links and files
 
@@ -42,8 +48,26 @@ async def until_signal(work: Awaitable[None], console: Console) -> asyncio.Cance
     return None
 
 
-def run(work: Callable[[], Coroutine[Any, Any, None]], console: Console) -> None:
-    had_terminal = has_terminal()
+def _exit_at_once(console: Console, code: int) -> NoReturn:
+    console.close(patience=1.0)
+    os._exit(code)
+
+
+def run(
+    work: Callable[[], Coroutine[Any, Any, None]], console: Console, timeout: float | None = None
+) -> None:
+    had_terminal, exit_code = has_terminal(), TERMINATED
+
+    def on_hung_disk(seconds: float, allowance: float) -> None:
+        """The process ends as if it were killed, which loses nothing."""
+        if console.was_signalled and seconds >= STANDSTILL_SECONDS:
+            console.fail("the disk does not answer; ending without it")
+            _exit_at_once(console, exit_code)
+        elif timeout and seconds >= max(timeout, LEAST_DISK_TIMEOUT) + allowance:
+            console.fail(f"the disk has not answered for {seconds:g} s; if it is only slow, raise --timeout")
+            _exit_at_once(console, 1)
+        elif 0 <= seconds - STANDSTILL_SECONDS - allowance < TICK_SECONDS:
+            console(events.Waiting(f"waiting for the disk, which has not answered for {seconds:g} s"))
 
     def stop(task: asyncio.Task[Any]) -> None:
         console.was_signalled = True
@@ -60,7 +84,8 @@ def run(work: Callable[[], Coroutine[Any, Any, None]], console: Console) -> None
         if callable(interrupt := signal.getsignal(signal.SIGINT)):  # asyncio's, which cancels the task
 
             def on_interrupt(*arguments: Any) -> None:
-                console.was_signalled = True
+                nonlocal exit_code
+                console.was_signalled, exit_code = True, INTERRUPTED
                 interrupt(*arguments)
 
             signal.signal(signal.SIGINT, on_interrupt)
@@ -69,7 +94,13 @@ def run(work: Callable[[], Coroutine[Any, Any, None]], console: Console) -> None
             loop.add_signal_handler(signal.SIGTERM, stop, task)
             if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
                 loop.add_signal_handler(signal.SIGHUP, on_hangup, task)
-        await work()
+        on_standstill.set(on_hung_disk)
+        try:
+            await work()
+        finally:
+            if console.was_signalled:
+                with watching_threads():
+                    await asyncio.get_running_loop().shutdown_default_executor()
 
     _raise_descriptor_limit()
     gc.freeze()

@@ -160,6 +160,7 @@ def send(
                 None if command else read_input(),
                 command=command,
                 receivers=receivers,
+                name=name,
                 live=live,
                 via=via,
                 multicast=multicast,
@@ -195,4 +196,4 @@ def send(
         if stop:
             raise stop
 
-    run(serve, console)
+    run(serve, console, options.timeout)

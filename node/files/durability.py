@@ -14,6 +14,11 @@ from . import disk
 # Past this, one flush of the whole file system beats a journal commit for each path.
 FEW_PATHS = 32
 
+# A flush shows no progress, so it gets the time that a very slow disk would need.
+ENTRY_SECONDS = 0.05
+DISK_BYTES_PER_SECOND = 1e6
+MAX_FLUSH_SECONDS = 600.0  # write-back begins long before, so the last flush has only the end to do
+
 _SYNC_FILE_RANGE_WRITE = 2
 _UNSUPPORTED = (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS)
 
@@ -38,6 +43,11 @@ def start_write_back(descriptor: int, offset: int, length: int) -> None:
     """A hint that keeps the final flush short. Any error shows in that flush."""
     if call := _linux_call("sync_file_range"):
         call(descriptor, offset, length, _SYNC_FILE_RANGE_WRITE)
+
+
+def flush_seconds(size: int, count: int) -> int:
+    """How long `count` files of `size` bytes in all may take to flush, before the disk counts as hung."""
+    return int(min(size / DISK_BYTES_PER_SECOND, MAX_FLUSH_SECONDS) + count * ENTRY_SECONDS)
 
 
 def flush(paths: Iterable[bytes], count: int, anchor: bytes) -> None:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from ..errors import ShiftcastError
 from ..metadata.entries import FOLDER, LINK, Entries
-from ..metadata.manifest import MAX_NAME_BYTES
+from ..metadata.manifest import MAX_NAME_BYTES, is_plain_name
 from ..text import printable
 from . import disk
 
@@ -33,7 +33,7 @@ def is_private(name: bytes) -> bool:
 def checked_name(name: str | None, sent: Sized = ()) -> bytes:
     """What --as gives, or nothing."""
     encoded = os.fsencode(name or "")
-    if name is not None and (encoded in (b"", b".", b"..") or re.search(rb"[/\0]", encoded)):
+    if name is not None and not is_plain_name(encoded):
         raise ValueError(f"--as takes one plain name, with no slash, and '{printable(name)}' is none")
     if encoded and len(sent) > 1:
         raise ValueError("--as names one file, folder or URL; to name several, put them in a folder")
@@ -145,6 +145,15 @@ def check_names(entries: Entries, rules: Rules, prefix_bytes: int) -> None:
                 f"cannot save {printable(path)}: {fault}; "
                 "choose another destination, or ask the sender to rename or exclude it"
             )
+
+
+def check_stream_name(name: bytes) -> None:
+    """There is no stage to probe in. What else the file system cannot hold, it refuses by itself."""
+    windows = os.name == "nt"
+    if fault := _name_fault(
+        name, Rules(needs_utf8=windows, windows_characters=windows, windows_devices=windows)
+    ):
+        raise ShiftcastError(f"cannot save {printable(name)}: {fault}; read the stream with -o -")
 
 
 def _name_fault(name: bytes, rules: Rules) -> str:

@@ -179,6 +179,11 @@ def check_limit(what: str, count: int, limit: int) -> None:
         )
 
 
+def is_plain_name(name: bytes) -> bool:
+    """Whether it stays inside whatever folder it is put in."""
+    return name not in (b"", b".", b"..") and 0x2F not in name and 0 not in name
+
+
 def invalid(cause: str) -> ShiftcastError:
     return ShiftcastError(f"the sender's manifest is not valid: {cause}; ask for a new ticket")
 
@@ -306,7 +311,7 @@ def _link_parents(entries: Entries) -> None:
             raise invalid(f"{printable(name)} is not inside a folder")
         del folders[depth + 1 :], previous[depth + 1 :]
         entries.parents.append(folders[depth])
-        if name in (b"", b".", b"..") or 0x2F in name or 0 in name:
+        if not is_plain_name(name):
             raise invalid(f"'{printable(entries.path(index))}' is not a plain name inside the destination")
         if name <= previous[depth]:
             raise invalid(f"{printable(entries.path(index))} is repeated or out of order")

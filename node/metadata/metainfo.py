@@ -28,7 +28,7 @@ from ...overlay.messages import (
 )
 from ..errors import ShiftcastError
 from ..text import size_text
-from .manifest import MAX_CONTENT_BYTES, MAX_GENERATION_BYTES, MAX_MANIFEST_BYTES
+from .manifest import MAX_CONTENT_BYTES, MAX_GENERATION_BYTES, MAX_MANIFEST_BYTES, is_plain_name
 
 VERSION = 2  # adds the features at the end; a plan with none is written as version 1
 INLINE_MANIFEST_BYTES = 16 << 10
@@ -46,7 +46,11 @@ Signable = TypeVar("Signable", SignedHash, Abort, Hashes, SignedVersion, Delta, 
 class Metainfo:
     plan: Plan
     key: bytes
-    manifest: bytes  # the packed manifest itself, or the hashes of the generations that carry it
+    manifest: bytes  # the packed manifest itself, or the hashes of the generations that carry it; or a stream's name
+
+    @property
+    def stream_name(self) -> bytes:
+        return self.manifest or b"stream"
 
     @cached_property
     def encoded(self) -> bytes:
@@ -101,6 +105,7 @@ class Metainfo:
         return (
             min(plan.manifest_size, plan.content_size, plan.receivers) >= 0
             and (plan.kind == Kind.FILES or plan.manifest_size == plan.content_size == 0)
+            and (plan.kind == Kind.FILES or is_plain_name(self.stream_name))
             and (plan.content_size > 0 or Feature.LATE_HASHES not in plan.features)
             and (len(plan.source), len(self.key)) == (ID_BYTES, 32)
             and 1024 <= plan.symbol_size <= MAX_SYMBOL_BYTES

@@ -10,7 +10,7 @@ from ...codec.buffers import recipe_matrix
 from ...codec.span import shifted_kernel
 from ...overlay.actions import Keep, Verify
 from ...overlay.layout import Layout
-from ..tasks import cores
+from ..tasks import cores, watching_threads
 from .packets import Partial, Whole, fingerprint, make_whole, payloads
 from .storage import Buffer, Storage
 
@@ -43,7 +43,8 @@ class Cache:
         self._workers = ThreadPoolExecutor(threads, "shiftcast")
 
     async def close(self) -> None:
-        await asyncio.to_thread(self._workers.shutdown, cancel_futures=True)
+        with watching_threads():
+            await asyncio.to_thread(self._workers.shutdown, cancel_futures=True)
         for held in (self._partials, self._resident, self._recent):
             held.clear()
 

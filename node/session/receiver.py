@@ -1,7 +1,6 @@
 """What every receiver does, whatever becomes of the bytes: watch for a stall, confirm, and linger."""
 
 import asyncio
-import math
 import time
 from collections.abc import Sequence
 from dataclasses import replace
@@ -13,41 +12,15 @@ from ..errors import ShiftcastError
 from ..metadata.manifest import Manifest
 from ..metadata.packing import Unpacker
 from ..metadata.ticket import Ticket
-from ..options import DEFAULT_TIMEOUT
 from .confirmation import is_confirmed
 from .driver import Driver
 from .session import Session
 from .storage import Storage
 
-WATCH_SECONDS = 0.25
 VISIT_SECONDS = 5.0
 LINGER_SECONDS = 30.0
 LINGER_IDLE_SECONDS = 3.0
 MANIFEST_LEAD_BYTES = 16 << 20
-
-
-async def watch(session: Session, driver: Driver, *, patient: bool = False) -> None:
-    """Say when nothing is arriving, and give up after the timeout. A `patient` peer has none by default."""
-    peer, timeout = driver.peer, session.options.timeout or (math.inf if patient else DEFAULT_TIMEOUT)
-    files, is_relay = peer.layout.plan.kind == Kind.FILES, session.handshaker.is_relay
-    progress, starved, said = (peer.fed_at, 0), 0.0, False
-    while not peer.finished:
-        # Counted in ticks, so that time spent suspended is not held against the swarm.
-        await asyncio.sleep(WATCH_SECONDS)
-        starved += WATCH_SECONDS
-        if progress != (progress := (peer.fed_at, driver.uploader.uploaded_bytes if is_relay else 0)):
-            starved, said = 0.0, False
-        cause = "no neighbour has what is missing" if peer.neighbours else "the sender and all peers are gone"
-        if starved >= max(timeout, 0 if files else 2):
-            again = "run relay again" if is_relay else "progress is kept, so run get again"
-            advice = f"{again} once a sender is up, with its new ticket if it has one"
-            outcome = advice if files else "the stream was cut off before its end"
-            driver.fail(ShiftcastError(f"nothing arrived for {timeout:g} s: {cause}; {outcome}"))
-            return
-        if starved >= 3 and not said:
-            said = True
-            limit = f"up to {timeout:g} s " if timeout < math.inf else ""
-            session.emit(events.Waiting(f"waiting {limit}for data: {cause}"))
 
 
 async def fetch_manifest(driver: Driver, storage: Storage) -> Manifest:

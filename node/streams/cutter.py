@@ -23,10 +23,10 @@ class Cutter:
         self._error: BaseException | None = None
         self._filled, self._drained = asyncio.Event(), asyncio.Event()
 
-    @property
-    def quiet_seconds(self) -> float:
-        """How long `cut` has now waited for the producer."""
-        return time.monotonic() - self._waiting_since if self._waiting_since else 0.0
+    async def until_quiet(self, seconds: float) -> None:
+        """Until `cut` has waited that long for the producer."""
+        while (quiet := time.monotonic() - self._waiting_since if self._waiting_since else 0.0) < seconds:
+            await asyncio.sleep(seconds - quiet)
 
     async def fill(self, chunks: AsyncIterable[bytes]) -> None:
         loop = asyncio.get_running_loop()

@@ -45,19 +45,24 @@ class Feed:
         cutter = Cutter(self._plan.generation_bytes)
         async with background() as tasks:
             tasks.create_task(cutter.fill(chunks))
-            tasks.create_task(self._name_quiet_input(cutter))
+            tasks.create_task(self._watch_input(cutter))
             while not self._layout.ended:
                 await self._publish(await cutter.cut())
         await self._see_off()
         self._session.emit_complete(self._total)
 
-    async def _name_quiet_input(self, cutter: Cutter) -> None:
-        """Once only, since a log may rest for hours."""
-        while (quiet := cutter.quiet_seconds) < QUIET_INPUT_SECONDS:
-            await asyncio.sleep(QUIET_INPUT_SECONDS - quiet)
-        self._session.emit(
-            events.Waiting(f"waiting for the producer, which has been quiet for {quiet:.0f} s")
-        )
+    async def _watch_input(self, cutter: Cutter) -> None:
+        """A quiet producer is named once only, since a log may rest for hours. A live one has no limit."""
+        timeout = self._session.options.timeout if self._plan.kind == Kind.STREAM else None
+        if not timeout or timeout > QUIET_INPUT_SECONDS:
+            await cutter.until_quiet(QUIET_INPUT_SECONDS)
+            notice = f"waiting for the producer, which has been quiet for {QUIET_INPUT_SECONDS:g} s"
+            self._session.emit(events.Waiting(notice))
+        if timeout:
+            await cutter.until_quiet(timeout)
+            raise ShiftcastError(
+                f"the producer has been quiet for {timeout:g} s; if it is only slow, raise --timeout"
+            )
 
     async def _gather(self) -> None:
         wanted, timeout = self._plan.receivers, self._session.options.timeout

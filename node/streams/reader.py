@@ -7,9 +7,10 @@ from ...overlay.layout import STREAM_BYTES, STREAM_GENERATIONS, Kind
 from .. import events
 from ..errors import ShiftcastError
 from ..metadata.metainfo import Metainfo
-from ..session.receiver import fetch_manifest, watch
+from ..session.receiver import fetch_manifest
 from ..session.reporter import give_up
 from ..session.session import Session
+from ..session.stalls import watch
 from ..session.storage import Storage
 from .follower import follow
 from .single_file import SingleFile

@@ -13,6 +13,8 @@ from ...overlay.layout import Kind
 from .. import events
 from ..errors import ShiftcastError
 from ..files import disk, permissions
+from ..files.durability import flush_seconds
+from ..files.names import check_stream_name
 from ..metadata.entries import FILE, FOLDER, LINK
 from ..metadata.metainfo import Metainfo
 from ..session.driver import Driver
@@ -20,8 +22,6 @@ from ..session.session import Session
 from ..tasks import blocking
 from ..text import printable, size_text
 from .reader import Reader
-
-NAME = "stream"
 
 
 class Recording:
@@ -31,7 +31,9 @@ class Recording:
         replaces = self._check_final()
         path.parent.mkdir(parents=True, exist_ok=True)
         for number in itertools.count(1):  # an earlier recording may have the name
-            self.path = path.with_name(f"{NAME}.partial" if number == 1 else f"{NAME}-{number}.partial")
+            self.path = path.with_name(
+                f"{path.name}.partial" if number == 1 else f"{path.name}-{number}.partial"
+            )
             with contextlib.suppress(FileExistsError):
                 flags = disk.WRITE | os.O_CREAT | os.O_EXCL
                 self._descriptor = disk.open_file(bytes(self.path), flags, 0o600 if replaces else 0o666)
@@ -72,7 +74,8 @@ async def save_stream(
     session: Session, metainfo: Metainfo, folder: Path, overwrite: bool
 ) -> tuple[Driver, list[Path], int]:
     """Part of a live stream is a recording, and is kept. Part of any other is of no use."""
-    path, live = folder / NAME, metainfo.plan.kind == Kind.LIVE
+    check_stream_name(metainfo.stream_name)
+    path, live = folder / os.fsdecode(metainfo.stream_name), metainfo.plan.kind == Kind.LIVE
     try:
         recording, ended = Recording(path, overwrite), False
         try:
@@ -80,7 +83,7 @@ async def save_stream(
                 async for chunk in reader:
                     await blocking(partial(recording.append, chunk))
                 ended = True
-                await blocking(recording.finish)
+                await blocking(recording.finish, allowance=flush_seconds(recording.size, 1))
         finally:
             recording.close()
             if recording.path != path and recording.size and (live or ended):

@@ -4,7 +4,9 @@ import pytest
 
 from shiftcast.node import ShiftcastError, get, send
 from shiftcast.node.events import Warned
-from support.inprocess import has, local
+from shiftcast.node.metadata.metainfo import Metainfo, Publisher
+from shiftcast.overlay.layout import Kind, Plan
+from support.inprocess import has, local, streaming
 from support.trees import make, snapshot
 
 pytestmark = pytest.mark.usefixtures("no_fsync")
@@ -88,3 +90,16 @@ async def test_a_folder_that_lands_inside_its_namesake_is_pointed_out(tmp_path, 
     warnings = await fetched(f"{tmp_path}/model/", f"{tmp_path}/srv/{target}")
     assert ["srv/model/model" in each for each in warnings] == [True] * warned
     assert (tmp_path / "srv" / target / "model/w").exists()
+
+
+async def test_a_stream_is_saved_under_the_name_that_it_is_given(swarm, tmp_path):
+    sender = await streaming(swarm, command="printf dump", name="db.sql")
+    [path] = await swarm.get(sender, tmp_path / "out").wait()
+    assert (path, path.read_bytes()) == (tmp_path / "out/db.sql", b"dump")
+
+
+def test_a_streams_name_cannot_lead_out_of_the_folder():
+    plan = Plan(Kind.STREAM, bytes(16), 1024)
+    assert Metainfo.parse(Publisher(plan, b"x").metainfo.encoded).stream_name == b"x"
+    with pytest.raises(ShiftcastError, match="malformed"):
+        Metainfo.parse(Publisher(plan, b"../x").metainfo.encoded)

@@ -5,6 +5,7 @@ import asyncio
 import pytest
 
 from shiftcast.node import ShiftcastError, get_stream
+from shiftcast.node.session import stalls
 from shiftcast.node.streams import feed
 from support.inprocess import said, streaming
 
@@ -70,16 +71,41 @@ async def test_a_stuck_reader_does_not_outlast_a_sender_that_gave_up(swarm, bris
         await stuck.wait()
 
 
-async def test_a_quiet_producer_is_named_and_outlasts_the_timeout(swarm, brisk, monkeypatch):
+async def never():
+    yield await asyncio.Future()
+
+
+async def test_a_quiet_producer_ends_a_sender_that_has_a_timeout(swarm):
+    sender = await streaming(swarm, never(), timeout=1.5)
+    with pytest.raises(ShiftcastError, match=r"the producer has been quiet for 1\.5 s"):
+        await swarm.add(get_stream, sender.ticket).wait()
+    with pytest.raises(ShiftcastError, match="quiet"):
+        await sender.wait()
+
+
+async def test_heartbeats_do_not_keep_a_receiver_past_its_timeout(swarm, monkeypatch):
+    monkeypatch.setattr(stalls, "MARGIN_SECONDS", 1.5)
+    sender = await streaming(swarm, never())
+    with pytest.raises(ShiftcastError, match="no progress for 2 s while waiting for the sender's producer"):
+        await swarm.add(get_stream, sender.ticket, timeout=2).wait()
+    await sender.kill()
+
+
+@pytest.mark.parametrize("settings", [{}, {"live": True, "timeout": 1.5}])
+async def test_a_quiet_producer_is_named_and_waited_for(swarm, brisk, monkeypatch, settings):
     monkeypatch.setattr(feed, "QUIET_INPUT_SECONDS", 2.5)
+    monkeypatch.setattr(stalls, "MARGIN_SECONDS", 0)
+    monkeypatch.setattr(stalls, "IDLE_NOTICE_SECONDS", 1)
     wake = asyncio.Event()
 
     async def producer():
         await wake.wait()
         yield b"at last"
 
-    sender = await streaming(swarm, producer(), timeout=1.5)
-    reader = swarm.add(get_stream, sender.ticket, timeout=1.5)
+    sender = await streaming(swarm, producer(), **settings)
+    reader = swarm.add(get_stream, sender.ticket, timeout=settings.get("timeout"))
+    if not settings:
+        await reader.wait_for("waiting", lambda event: "producer" in event.message)
     await sender.wait_for("waiting", lambda event: "producer" in event.message)
     wake.set()
     assert await reader.wait() == b"at last"

@@ -5,7 +5,6 @@ import base64
 import contextlib
 import itertools
 import os
-import time
 from collections.abc import AsyncIterator, Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -19,7 +18,7 @@ from ...errors import ShiftcastError
 from ...files.target import TypedTarget
 from ...metadata.ticket import Ticket
 from ...session.session import Session
-from ...tasks import background, spawn
+from ...tasks import background, is_busy, spawn, worker_seconds
 from ..commands import run_hook
 from ..get import get
 from ..opening import Supervisor
@@ -28,7 +27,6 @@ from .sharing import Claim, fingerprint
 from .tunnel import CHUNK_BYTES, MAX_CONNECTIONS, Tunnel
 
 BEAT_SECONDS = 0.5
-BUSY_SHARE = 0.02  # of a core; worker threads that use more are at work, whatever they report
 HOLD_SECONDS = 0.5  # for which the ticket's own addresses may still win
 
 Parse = Callable[[list[str], list[str]], dict[str, Any]]
@@ -193,10 +191,10 @@ class Agent(Supervisor):
 
     async def _beat(self) -> None:
         while True:
-            worked = _worker_seconds()
+            worked = worker_seconds()
             await asyncio.sleep(BEAT_SECONDS)
             self._report()
-            busy = self._is_busy or _worker_seconds() - worked > BUSY_SHARE * BEAT_SECONDS
+            busy = self._is_busy or is_busy(worked, BEAT_SECONDS)
             self._say("beat", busy=busy and self._progress.get("step") != protocol.HOOK)
             self._is_busy = False
 
@@ -223,11 +221,6 @@ class Agent(Supervisor):
 
     def _say(self, event: str, **fields: object) -> None:
         self._write({"event": event, **fields})
-
-
-def _worker_seconds() -> float:
-    """The processor time of all threads but the caller."""
-    return time.process_time() - time.thread_time()
 
 
 def _text(data: bytes) -> str:

@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Callable
 
+from ...files.durability import flush_seconds
 from . import protocol
 from .job import Job
 
@@ -13,11 +14,6 @@ MARGIN_SECONDS = 2.0  # so that the host's own time-out, which knows the cause, 
 STALL_SECONDS = 600.0  # without --timeout
 HOOK_SECONDS = 3600.0  # likewise
 INSTALL_SECONDS = 1500.0  # more than the installer allows pip, whose progress cannot be seen
-
-# A flush shows no progress either, so it gets the time that a very slow disk would need.
-ENTRY_SECONDS = 0.05
-DISK_BYTES_PER_SECOND = 1e6
-MAX_FLUSH_SECONDS = 600.0  # write-back begins with each write, so the last flush has only the end to do
 
 
 class Watchdog:
@@ -60,6 +56,5 @@ class Watchdog:
             return max(limit, HOOK_SECONDS)
         if self.step in (protocol.PLACING, COMPARING):
             manifest = self._job.source.result().manifest
-            flush = min(manifest.size / DISK_BYTES_PER_SECOND, MAX_FLUSH_SECONDS)
-            limit += int(flush + len(manifest.entries) * ENTRY_SECONDS)
+            limit += flush_seconds(manifest.total_bytes, len(manifest.entries))
         return limit

@@ -106,13 +106,22 @@ async def test_failures_that_may_pass_are_retried(deliver, server, url):
 
 
 async def test_receivers_outwait_a_retry_after(swarm, send, server, url, monkeypatch):
+    monkeypatch.setattr("shiftcast.node.session.stalls.DEFAULT_TIMEOUT", 1.2)
     monkeypatch.setattr(hashing, "HEARTBEAT_SECONDS", 0.1)
     asked, scripted = [], answers(None, web.Response(status=429, headers={"Retry-After": "2"}))
     server.intercept = lambda request: asked.append(time.monotonic()) or scripted(request)
     sender = await send(url)
-    assert (await swarm.get(sender, timeout=1.2).wait())[0].read_bytes() == DATA
+    assert (await swarm.get(sender).wait())[0].read_bytes() == DATA
     assert asked[2] - asked[1] >= 2
     assert "429 Too Many Requests; trying again in 2 s" in sender.seen("warning")[0].message
+
+
+async def test_heartbeats_do_not_keep_a_receiver_past_its_timeout(swarm, send, server, url, monkeypatch):
+    monkeypatch.setattr(hashing, "HEARTBEAT_SECONDS", 0.1)
+    monkeypatch.setattr("shiftcast.node.session.stalls.MARGIN_SECONDS", 0)
+    server.intercept = answers(None, web.Response(status=429, headers={"Retry-After": "60"}))
+    with pytest.raises(ShiftcastError, match="waiting for the sender to read more from its disk or origin"):
+        await swarm.get(await send(url), timeout=1.2).wait()
 
 
 async def test_a_server_that_takes_one_connection_at_a_time_is_read(deliver, server, url):
