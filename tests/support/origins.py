@@ -1,12 +1,15 @@
 """Servers on loopback for `send URL` to read: a web server that can misbehave, and a hub."""
 
 import asyncio
+import contextlib
 import hashlib
 import os
 import socket
 import time
 
 from aiohttp import web
+
+from shiftcast.node import ShiftcastError
 
 CHUNK = 64 << 10
 
@@ -176,3 +179,16 @@ class Hub:
         following = request.url.update_query(cursor=page + 2)
         link = {"Link": f'<{following}>; rel="next"'} if items[page + 2 :] else {}
         return web.json_response(items[page : page + 2], headers=link)
+
+
+async def delivered(swarm, sender):
+    """The top-level paths at a receiver, or the sender's failure."""
+    receiver = swarm.get(sender)
+    try:
+        await sender.wait()
+    except ShiftcastError:
+        await receiver.kill()
+        with contextlib.suppress(ShiftcastError, AssertionError):
+            await receiver.wait()
+        raise
+    return await receiver.wait()

@@ -101,7 +101,7 @@ def test_a_name_the_file_system_cannot_hold_is_refused_before_any_write(tmp_path
             "'..' is not a plain name",
         ),
         ([Entry(EntryType.FILE, -1, b"HERE/escaped")], "/escaped' is not a plain name"),
-        ([TOP, Entry(EntryType.LINK, 0, b"l", target=b"../..")], "the link top/l leads out"),
+        ([Entry(EntryType.LINK, -1, b"l", target=b"..")], "the link l is not inside a folder"),
         (
             [TOP, Entry(EntryType.LINK, 0, b"l", target=b"."), Entry(EntryType.FILE, 1, b"\x1bc")],
             r"\x1bc is not inside",
@@ -112,7 +112,7 @@ def test_a_name_the_file_system_cannot_hold_is_refused_before_any_write(tmp_path
             "past the limit of 1,024",
         ),
     ],
-    ids=["parent", "absolute", "link out", "through a link", "long name", "depth"],
+    ids=["parent", "absolute", "top-level link", "through a link", "long name", "depth"],
 )
 async def test_a_hostile_manifest_is_refused_before_any_write(tmp_path, monkeypatch, items, cause):
     entries = Entries()

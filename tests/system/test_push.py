@@ -123,7 +123,7 @@ def test_a_frozen_host_is_given_up_and_another_takes_over_its_shared_folder(sour
     result = fleet.push(source, f"frozen,next:{shared}", "--timeout", "6")
     assert result.returncode == 1 and "  frozen: nothing has been heard from it for 6 s" in result.stderr
     assert f"next: {shared}/model (nothing to fetch" in result.stderr
-    assert not fleet.processes()
+    asyncio.run(eventually(lambda: not fleet.processes()))  # it is woken by the end of its login
 
 
 @pytest.mark.parametrize(

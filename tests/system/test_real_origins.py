@@ -20,7 +20,7 @@ from botocore.exceptions import BotoCoreError, ClientError
 from shiftcast.node import ShiftcastError, SourceChangedError
 from shiftcast.node.origins.job import Job
 from support.namespaces import isolated
-from support.origins import contents, keep_to_endpoint, keep_to_loopback, upload_in_parts
+from support.origins import contents, delivered, keep_to_endpoint, keep_to_loopback, upload_in_parts
 from support.trees import noise
 from support.web import tool
 
@@ -115,15 +115,7 @@ def running(command, folder):
 def deliver(swarm, tmp_path):
     async def run(url):
         sender = await swarm.send(url, cache=tmp_path / "cache", receivers=1)
-        receiver = swarm.get(sender)
-        try:
-            await sender.wait()
-        except ShiftcastError:
-            await receiver.kill()
-            with contextlib.suppress(ShiftcastError, AssertionError):
-                await receiver.wait()
-            raise
-        return (await receiver.wait())[0]
+        return (await delivered(swarm, sender))[0]
 
     return run
 

@@ -1,11 +1,8 @@
-import contextlib
-
 import pytest
 
-from shiftcast.node import ShiftcastError
 from shiftcast.node.origins import client
 from shiftcast.node.session import content
-from support.origins import WebServer, keep_to_loopback
+from support.origins import WebServer, delivered, keep_to_loopback
 
 
 @pytest.fixture(autouse=True)
@@ -36,18 +33,7 @@ def send(swarm, tmp_path):
 
 @pytest.fixture
 def deliver(swarm, send):
-    """The top-level paths at a receiver, or the sender's failure."""
-
     async def run(urls, **keywords):
-        sender = await send(urls, receivers=1, **keywords)
-        receiver = swarm.get(sender)
-        try:
-            await sender.wait()
-        except ShiftcastError:
-            await receiver.kill()
-            with contextlib.suppress(ShiftcastError, AssertionError):
-                await receiver.wait()
-            raise
-        return await receiver.wait()
+        return await delivered(swarm, await send(urls, receivers=1, **keywords))
 
     return run
