@@ -20,6 +20,12 @@ BUSY_SHARE = 0.02  # of a core; worker threads that use more are at work, whatev
 on_standstill: ContextVar[Callable[[float, float], None] | None] = ContextVar("on_standstill", default=None)
 
 
+class DiskCalls:
+    """Counts those that have returned, in any thread. On a slow disk nothing else may show progress for minutes."""
+
+    count = 0
+
+
 class _Closing(Exception):
     pass
 
@@ -108,22 +114,25 @@ async def blocking(
 
 @contextlib.contextmanager
 def watching_threads(progress: Callable[[], object] = lambda: None, allowance: float = 0.0) -> Iterator[None]:
-    """Around a wait for threads. They stand still while `progress()` stays the same and none uses the processor."""
+    """Around a wait for threads. They stand still while `progress()` stays, and they use no processor or disk."""
     if not (notify := on_standstill.get()):
         yield
         return
 
     timer: asyncio.TimerHandle
 
+    def signs() -> object:
+        return progress(), DiskCalls.count
+
     def tick(still: float, before: object, worked: float) -> None:
         nonlocal timer
-        still = still + TICK_SECONDS if before == progress() and not is_busy(worked, TICK_SECONDS) else 0.0
-        timer = loop.call_later(TICK_SECONDS, tick, still, progress(), worker_seconds())
+        still = still + TICK_SECONDS if before == signs() and not is_busy(worked, TICK_SECONDS) else 0.0
+        timer = loop.call_later(TICK_SECONDS, tick, still, signs(), worker_seconds())
         if still:
             notify(still, allowance)
 
     loop = asyncio.get_running_loop()
-    timer = loop.call_later(TICK_SECONDS, tick, 0.0, progress(), worker_seconds())
+    timer = loop.call_later(TICK_SECONDS, tick, 0.0, signs(), worker_seconds())
     try:
         yield
     finally:

@@ -149,6 +149,7 @@ class Peer:
 
     def handle_closed(self, link: int, now: float) -> None:
         if neighbour := self.neighbours.get(link):
+            self.roster.doubt(neighbour.peer)
             self._part(neighbour, now, for_good=neighbour.finished)
 
     def handle_message(self, link: int, message: m.Message, now: float) -> None:

@@ -57,7 +57,7 @@ async def get(
     if follow and not parsed.key:
         raise ShiftcastError("this ticket names one version only; to be followed, the sender needs --channel")
     await blocking(lambda _: check_writable(Path(folder)))
-    old = None if reuse is None else checked_root("--reuse", reuse)
+    old = None if reuse is None else await blocking(lambda _: checked_root("--reuse", reuse))
     policy = Policy(overwrite, delete or delete_excluded, delete_excluded, max_delete, in_place, old)
     target = Target(Path(folder), policy, TypedTarget.of(folder))
     async with open_session(parsed.secret, options, on_event) as session:

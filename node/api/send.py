@@ -14,6 +14,7 @@ from ..origins import open_origin
 from ..session.content import Content
 from ..session.sender import Sender, StrPath, check_receivers, listed, publishing, relay_contacts
 from ..session.serving import serve
+from ..tasks import blocking
 from .opening import open_session
 
 
@@ -50,7 +51,8 @@ async def send(
     wanted, relays, secret = check_receivers(receivers), relay_contacts(via), secrets.token_bytes(16)
     casting = check_multicast(multicast, options)
     patterns = [exclude] if isinstance(exclude, str) else exclude
-    settings, old = options or Options(), None if base is None else checked_root("--base", base)
+    settings = options or Options()
+    old = None if base is None else await blocking(lambda _: checked_root("--base", base))
 
     def origin_of(given: Sequence[StrPath], hidden: Sequence[str] = ()) -> Origin:
         origin = open_origin(given, [*patterns, *hidden], follow_links, cache, settings.timeout)
@@ -69,7 +71,7 @@ async def send(
             yield sender
         return
     async with open_session(secret, options, on_event) as session:
-        origin = origin_of(listed(paths))
+        origin = await blocking(lambda _: origin_of(listed(paths)))
         session.cleanup.callback(origin.close)
         content = await Content.prepare(session, origin, wanted, bool(leave_early), coding)
         async with publishing(

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from .conflicts import refuse_beside
-from .params import DESTINATION, Command, checked, option
+from .params import DESTINATION, PATH, Command, checked, option
 from .peers import peer_options
 
 if TYPE_CHECKING:
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     "-o",
     "--output",
     metavar="DIR|-",
-    type=click.Path(allow_dash=True, readable=False),
+    type=PATH,
     default=".",
     help="The folder to save into, or - for standard output.",
 )
@@ -60,7 +60,7 @@ if TYPE_CHECKING:
 @option(
     "--reuse",
     metavar="DIR",
-    type=click.Path(readable=False),
+    type=PATH,
     group=DESTINATION,
     help="Also take data from an older version in this folder or file.",
 )

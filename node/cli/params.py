@@ -91,6 +91,13 @@ class Parsed(click.ParamType):  # type: ignore[type-arg]
             self.fail(str(error), param, ctx)
 
 
+class _UncheckedPath(click.Path):
+    """click would look at it at once, and on a dead mount hang before anything could say so."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        return value
+
+
 def expand_paths(_: click.Context, __: click.Parameter, words: tuple[str, ...]) -> tuple[str, ...]:
     """Windows' shells leave `~` and wildcards to the program."""
     if sys.platform != "win32":
@@ -103,6 +110,7 @@ def expand_paths(_: click.Context, __: click.Parameter, words: tuple[str, ...]) 
     )
 
 
+PATH = _UncheckedPath(readable=False)
 RATE = Parsed("rate", quantities.parse_rate)
 SIZE = Parsed("size", quantities.parse_size)
 SECONDS = Parsed("seconds", quantities.parse_duration)

@@ -10,6 +10,7 @@ from .params import (
     CONTENT,
     MONITORING,
     NETWORK,
+    PATH,
     STREAMS,
     Command,
     checked,
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
     "paths",
     metavar="PATH|URL...|-",
     nargs=-1,
-    type=click.Path(allow_dash=True, readable=False),
+    type=PATH,
     callback=expand_paths,
 )
 @option("--receivers", type=int, metavar="N", help="Exit once N receivers have everything.")
@@ -36,7 +37,7 @@ if TYPE_CHECKING:
 @option(
     "--channel",
     metavar="FILE",
-    type=click.Path(readable=False),
+    type=PATH,
     help="Keep one ticket over restarts and versions, with its keys in FILE.",
 )
 @option(
@@ -73,7 +74,7 @@ if TYPE_CHECKING:
 @option(
     "--base",
     metavar="OLD",
-    type=click.Path(readable=False),
+    type=PATH,
     group=CONTENT,
     help="Offer patches against this older version, for weights that changed a little everywhere.",
 )

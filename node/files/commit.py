@@ -231,7 +231,7 @@ class Placer:
     def _align(self, index: int, path: bytes, status: os.stat_result | None = None) -> None:
         """Bring the mode and mtime in line. Not every file system or owner allows it."""
         entries = self._entries
-        status = status or os.lstat(path)
+        status = status or disk.lstat(path)
         kind, times = entries.kinds[index], (self._now_ns, entries.mtimes[index])
         try:
             if (mode := self._mode(index, stat.S_IMODE(status.st_mode))) != stat.S_IMODE(status.st_mode):

@@ -97,7 +97,7 @@ class Comparison:
     def copy_for_modes(self, *, every: bool) -> None:
         """Have files whose mode alone changes made anew: all, or those with other names, which may lie outside."""
         for index in self.mode_changes:
-            status = os.lstat(final := self.final(index))
+            status = disk.lstat(final := self.final(index))
             if (
                 disk.kind_of(status) == FILE
                 and permissions.is_ours(status)

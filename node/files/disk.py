@@ -19,6 +19,7 @@ from blake3 import blake3
 
 from ..errors import DiskFullError, ShiftcastError
 from ..metadata.entries import DIGEST_BYTES, FILE, FOLDER, LINK, with_holes
+from ..tasks import DiskCalls
 from ..text import printable
 
 SPECIAL = -1  # beside FILE, FOLDER and LINK: a FIFO, socket or device
@@ -111,7 +112,9 @@ def _patiently(call: Callable[..., T], *arguments: object) -> T:
     waited, pause = 0.0, 0.005
     while True:
         try:
-            return call(*arguments)
+            result = call(*arguments)
+            DiskCalls.count += 1
+            return result
         except OSError as error:
             if error.errno not in _PASSING or waited >= PATIENCE_SECONDS:
                 raise
@@ -145,10 +148,17 @@ def kind_of(status: os.stat_result) -> int:
     return LINK if stat.S_ISLNK(status.st_mode) else SPECIAL
 
 
+def lstat(path: bytes) -> os.stat_result:
+    try:
+        return os.lstat(path)
+    finally:
+        DiskCalls.count += 1
+
+
 def look(path: bytes) -> os.stat_result | None:
     """What is at `path` itself, if anything."""
     try:
-        return os.lstat(path)
+        return lstat(path)
     except (FileNotFoundError, NotADirectoryError):
         return None
 
@@ -342,6 +352,7 @@ def _noting(errors: list[OSError], path: bytes) -> Iterator[None]:
     except OSError as error:
         error.filename = path
         errors[:] = errors or [error]
+    DiskCalls.count += 1
 
 
 def _remove_files(folder: bytes, errors: list[OSError]) -> list[bytes]:

@@ -55,7 +55,7 @@ class Extras:
                     (index, prefix, {fold(each): each for each in self._list(index, prefix, self.unlisted)})
                 )
             elif comparison.actions[index] == REPLACED and disk.is_folder(path := base + entries.path(index)):
-                if self._is_protected(path, os.lstat(path)):
+                if self._is_protected(path, disk.lstat(path)):
                     self.protected.append(Extra(index, path))
                 for name in self._list(index, path, self.opaque):
                     self._sort(Extra(index, path + b"/" + name), self.displaced)
@@ -75,7 +75,7 @@ class Extras:
         paths, staying = [top.path], {os.path.dirname(top.path)}
         for path in paths:
             try:
-                status = os.lstat(path)
+                status = disk.lstat(path)
                 if self._is_protected(path, status):
                     self.protected.append(Extra(top.parent, path))
                     while path not in staying:

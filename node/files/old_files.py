@@ -49,7 +49,7 @@ def files_under(
         pulse(seen)
         path = paths.popleft()
         with suppress(OSError):
-            status = os.lstat(path)
+            status = disk.lstat(path)
             if disk.kind_of(status) == FOLDER:
                 paths.extend(
                     path + b"/" + name for name in sorted(os.listdir(path)) if not is_stage_name(name)

@@ -54,7 +54,7 @@ def _refuse_links(folder: bytes, path: bytes, stage: Stage) -> None:
 
 def _bring_back(old: bytes, final: bytes) -> None:
     """Of two files with one name the later stays, and two folders are merged."""
-    status, there = os.lstat(old), disk.look(final)
+    status, there = disk.lstat(old), disk.look(final)
     if there and disk.kind_of(status) == disk.kind_of(there) == FOLDER:
         for name in disk.listing(old):
             _bring_back(old + b"/" + name, final + b"/" + name)

@@ -100,7 +100,9 @@ class Reuse:
                 rest[path] = size
         for index in self._missing() if rest else ():
             if (path := entries.path(index)) in rest and not (self.staged[index] or index in entries.holes):
-                os.truncate(other.tree + path, min(os.lstat(other.tree + path).st_size, entries.sizes[index]))
+                os.truncate(
+                    other.tree + path, min(disk.lstat(other.tree + path).st_size, entries.sizes[index])
+                )
                 self._take(other.tree + path, index, min(rest[path], entries.sizes[index]))
 
     def _take(self, path: bytes, index: int, size: int) -> None:

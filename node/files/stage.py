@@ -195,7 +195,7 @@ class Stage:
             _remove_strays(unclaimed, entries.depths[index] + 1)
             name, staged, present = entries.name(index), self.tree + path, False
             if name in unclaimed[-1][1]:
-                status = os.lstat(staged)
+                status = disk.lstat(staged)
                 # Writing to a file with a second name would change something outside the stage.
                 present = disk.kind_of(status) == entries.kinds[index] and (
                     entries.kinds[index] == FOLDER or (entries.kinds[index] == FILE and status.st_nlink <= 1)

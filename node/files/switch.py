@@ -9,6 +9,7 @@ from contextlib import suppress
 from itertools import groupby
 
 from ..metadata.entries import FOLDER, Entries
+from ..tasks import DiskCalls
 from ..text import printable
 from . import disk, durability, permissions
 from .compare import KEPT
@@ -91,7 +92,7 @@ def _protected_files(plan: UpdatePlan, root: int) -> list[Extra]:
     for extra in plan.extras.protected:
         if common_folder(entries, (root, extra.parent)) == root:
             home = comparison.folder + entries.path(extra.parent)
-            if os.path.dirname(extra.path) != home or disk.kind_of(os.lstat(extra.path)) == FOLDER:
+            if os.path.dirname(extra.path) != home or disk.kind_of(disk.lstat(extra.path)) == FOLDER:
                 raise OSError(errno.EBUSY, f"{printable(extra.path)} must stay in it")
             files.append(extra)
     return files
@@ -103,6 +104,7 @@ def _link(old_folder: bytes, new_folder: bytes, names: list[bytes]) -> None:
         raise OSError(errno.ENOSYS, "this system cannot exchange folders")
     with disk.opened(old_folder) as old, disk.opened(new_folder) as new:
         for name in names:
+            DiskCalls.count += 1
             try:
                 os.link(name, name, src_dir_fd=old, dst_dir_fd=new, follow_symlinks=False)
             except FileExistsError:  # an earlier run fetched it

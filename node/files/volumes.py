@@ -58,7 +58,7 @@ class Volumes:
             if top and os.path.isdir(path):
                 path = disk.real_path(path)
             try:
-                status = os.lstat(path)
+                status = disk.lstat(path)
             except OSError:  # the comparison will say, if it matters
                 continue
             if disk.kind_of(status) == FOLDER:

@@ -212,7 +212,7 @@ class _Examiner:
     def examine(self, parent: int, path: bytes, name: bytes) -> Entry | None:
         real = self._roots.locate(path)
         try:
-            status = os.lstat(real)
+            status = disk.lstat(real)
             if self._follow_links and disk.kind_of(status) == LINK:
                 status = _through_link(real) or status
             kind = disk.kind_of(status)

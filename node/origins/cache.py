@@ -44,7 +44,7 @@ def key_of(file: RemoteFile) -> bytes:
     """Without a version, nothing says that an earlier run's bytes are still the file's."""
     if not file.version:
         return secrets.token_bytes(KEY_BYTES)
-    return blake3(ascii((file.path, file.size, file.version)).encode()).digest(KEY_BYTES)
+    return blake3(ascii((file.path, file.size, file.version + file.final_path)).encode()).digest(KEY_BYTES)
 
 
 @contextlib.contextmanager

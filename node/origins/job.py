@@ -113,7 +113,8 @@ class Job:
     def accept(self, piece: Piece, response: Response) -> Span:
         """The response's span, if its bytes may go on from the piece's."""
         file, store, span = self.file, self.remote.store, span_of(response)
-        if file.version and not store.is_pinned(file, response.headers):
+        has_moved = file.final_path not in ("", response.url.raw_path)
+        if file.version and (has_moved or not store.is_pinned(file, response.headers)):
             if not store.has_mirrors:
                 raise self.changed()
             if not self.is_doubted:

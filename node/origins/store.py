@@ -22,6 +22,9 @@ class RemoteFile:
     ranges: bool = True
     redirects: bool = False  # so it is worth finding out where to, once for all its ranges
     shortcut: Request | None = None  # where its redirects end
+    final_path: str = (
+        ""  # of a web file that redirects; another path may have other bytes under the same ETag
+    )
     is_mislabelled: bool = False  # it comes as text/html, and is no page
 
 

@@ -1,6 +1,7 @@
 """One file at an http:// or https:// URL."""
 
 import base64
+import codecs
 import contextlib
 import netrc
 import os
@@ -20,6 +21,7 @@ from .store import RemoteFile, Store
 _VALIDATORS = ("ETag", "Last-Modified", "Content-Encoding")
 _SNIFFED_BYTES = 1024
 _BINARY = re.compile(rb"[\x00-\x08\x0b\x0e-\x1a\x1c-\x1f]")  # as the MIME Sniffing Standard has it
+_UTF_16 = codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE
 _MARKUP = re.compile(rb"<[A-Za-z!]")
 # The parameters of S3's, CloudFront's, Google's and Azure's signed URLs, which differ between runs for one file.
 _SIGNATURE = re.compile(r"(x-amz-|x-goog-)?signature|sig", re.IGNORECASE)
@@ -71,7 +73,7 @@ class WebFile(Store):
         mtime = date_of(response.headers.get("Last-Modified", ""))
         file = RemoteFile(name, span.size, version_of(response.headers), mtime, ranges=not span.is_whole)
         if final is not request:
-            file.redirects, file.shortcut = True, final
+            file.redirects, file.shortcut, file.final_path = True, final, final.url.raw_path
         if is_page(response, name):
             response.close()
             await self._refuse_page(client, request)
@@ -106,7 +108,11 @@ class WebFile(Store):
             body, start = client.body(response), b""
             while len(start) < _SNIFFED_BYTES and (chunk := await body.read()):
                 start = (start + chunk)[:_SNIFFED_BYTES]
-        is_markup = start.isspace() or (_MARKUP.search(start) and not _BINARY.search(start))
+        is_markup = (
+            not start.strip()
+            or start.startswith(_UTF_16)
+            or (_MARKUP.search(start) and not _BINARY.search(start))
+        )
         if is_markup or "Content-Encoding" in response.headers:
             raise PageInstead
         client.warn(

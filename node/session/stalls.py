@@ -7,12 +7,14 @@ from ...overlay.layout import Kind
 from .. import events
 from ..errors import ShiftcastError
 from ..options import DEFAULT_TIMEOUT
+from ..tasks import DiskCalls
 from .driver import Driver
 from .session import Session
 
 WATCH_SECONDS = 0.25
 STARVING_NOTICE_SECONDS, IDLE_NOTICE_SECONDS = 3.0, 10.0
 MARGIN_SECONDS = 3.0  # so that the sender's own timeout, which knows the cause and may remove it, comes first
+_DISK = "the disk to take what has arrived"
 
 
 async def watch(session: Session, driver: Driver, *, patient: bool = False) -> None:
@@ -23,7 +25,7 @@ async def watch(session: Session, driver: Driver, *, patient: bool = False) -> N
     peer, given = driver.peer, session.options.timeout
     timeout = given or (math.inf if patient else DEFAULT_TIMEOUT)
     files, is_relay = peer.layout.plan.kind == Kind.FILES, session.handshaker.is_relay
-    fed, progress, starved, idle, said = (peer.fed_at, 0), _progress(driver), 0.0, 0.0, set()
+    fed, progress, starved, idle, said = (peer.fed_at, 0), _progress(driver, ""), 0.0, 0.0, set()
     while not peer.finished:
         # Counted in ticks, so that time spent suspended is not held against the swarm.
         await asyncio.sleep(WATCH_SECONDS)
@@ -31,7 +33,7 @@ async def watch(session: Session, driver: Driver, *, patient: bool = False) -> N
         if fed != (fed := (peer.fed_at, driver.uploader.uploaded_bytes if is_relay else 0)):
             starved = 0.0
         awaited = "" if is_relay else _awaited(driver)
-        if progress != (progress := _progress(driver)) or not awaited:
+        if progress != (progress := _progress(driver, awaited)) or not awaited:
             idle = 0.0
         cause = "no neighbour has what is missing" if peer.neighbours else "the sender and all peers are gone"
         if starved >= max(timeout, 0 if files else 2):
@@ -50,23 +52,18 @@ async def watch(session: Session, driver: Driver, *, patient: bool = False) -> N
             session.emit(events.Waiting(f"waiting for {awaited}"))
 
 
-def _progress(driver: Driver) -> tuple[int, ...]:
+def _progress(driver: Driver, awaited: str) -> tuple[int, ...]:
     """No heartbeat changes it."""
-    peer, traffic = driver.peer, driver.traffic
-    return (
-        traffic.source_bytes,
-        traffic.peer_bytes,
-        driver.verified_bytes,
-        peer.holdings.hashed,
-        peer.layout.end,
-    )
+    peer, traffic, calls = driver.peer, driver.traffic, DiskCalls.count if awaited == _DISK else 0
+    received = traffic.source_bytes + traffic.peer_bytes
+    return received, driver.verified_bytes, peer.holdings.hashed, peer.layout.end, calls
 
 
 def _awaited(driver: Driver) -> str:
     """What holds this receiver up, where that is not the network. A live stream may rest as long as it likes."""
     peer, kind = driver.peer, driver.peer.layout.plan.kind
     if kind == Kind.FILES and any(each.full for each in peer.holdings.open.values()):
-        return "the disk to take what has arrived"
+        return _DISK
     if kind == Kind.FILES and not peer.holdings.all_hashed:
         return "the sender to read more from its disk or origin"
     if kind == Kind.STREAM and not peer.layout.ended and peer.roster.own.position >= peer.layout.end:

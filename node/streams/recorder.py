@@ -28,18 +28,22 @@ class Recording:
     def __init__(self, path: Path, overwrite: bool) -> None:
         self._final = path
         self._overwrite = overwrite
-        replaces = self._check_final()
+        self._open = False
+        self.path = path  # until it is opened, and again once it is finished
+        self.size = 0
+
+    def open(self, _: object) -> None:
+        path, replaces = self._final, self._check_final()
         path.parent.mkdir(parents=True, exist_ok=True)
         for number in itertools.count(1):  # an earlier recording may have the name
-            self.path = path.with_name(
+            growing = path.with_name(
                 f"{path.name}.partial" if number == 1 else f"{path.name}-{number}.partial"
             )
             with contextlib.suppress(FileExistsError):
                 flags = disk.WRITE | os.O_CREAT | os.O_EXCL
-                self._descriptor = disk.open_file(bytes(self.path), flags, 0o600 if replaces else 0o666)
+                self._descriptor = disk.open_file(bytes(growing), flags, 0o600 if replaces else 0o666)
                 break
-        self._open = True
-        self.size = 0
+        self.path, self._open = growing, True
 
     def _check_final(self) -> bool:
         """Whether there is a file to replace."""
@@ -79,6 +83,7 @@ async def save_stream(
     try:
         recording, ended = Recording(path, overwrite), False
         try:
+            await blocking(recording.open)
             with contextlib.closing(Reader(session, metainfo)) as reader:
                 async for chunk in reader:
                     await blocking(partial(recording.append, chunk))

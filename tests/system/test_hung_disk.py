@@ -5,7 +5,7 @@ import signal
 
 import pytest
 
-from support.trees import noise
+from support.trees import make, noise
 
 SITE = """
 import importlib, threading
@@ -14,6 +14,12 @@ from shiftcast.node.session import stalls
 
 running.STANDSTILL_SECONDS = running.LEAST_DISK_TIMEOUT = 1
 stalls.MARGIN_SECONDS = 0
+"""
+SLOW = """
+import os, time
+os.open = lambda *arguments, call=os.open, **more: time.sleep(0.05) or call(*arguments, **more)
+"""
+HUNG = """
 module = importlib.import_module("shiftcast.node.files.{}")
 module.{} = lambda *_, **__: threading.Event().wait()
 """
@@ -24,7 +30,7 @@ def hanging(tmp_path):
     """The environment of a command in which this function of `node/files` never returns."""
 
     def environment(function):
-        (tmp_path / "sitecustomize.py").write_text(SITE.format(*function.split(".")))
+        (tmp_path / "sitecustomize.py").write_text(SITE + HUNG.format(*function.split(".")))
         return {**os.environ, "PYTHONPATH": str(tmp_path)}
 
     return environment
@@ -46,9 +52,25 @@ def test_a_receiver_gives_it_up_after_its_timeout(peers, hanging, source, tmp_pa
     assert (tmp_path / "out/f").read_bytes() == source.read_bytes()
 
 
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
-def test_it_is_named_and_one_signal_ends_a_sender(peers, hanging, source, stop):
-    sender = peers.start("send", source, env=hanging("disk.open_file"))
+def test_a_disk_that_is_slow_for_each_file_is_not_given_up(peers, tmp_path):
+    (tmp_path / "sitecustomize.py").write_text(SITE + SLOW)
+    slow = {"env": {**os.environ, "PYTHONPATH": str(tmp_path)}}
+    tree = make(tmp_path / "tree", {f"{number}": noise(100 + number) for number in range(60)})
+    ticket = peers.start("send", tree).ticket
+    assert peers.start("get", ticket, tmp_path / "out", "--timeout", 2, **slow).finish() == 0
+    assert peers.start("send", tree, "--timeout", 1, **slow).ticket
+
+
+def test_a_stream_gives_it_up_too(peers, hanging, tmp_path):
+    ticket = peers.start("send", "--command", "echo x").ticket
+    assert peers.start("get", ticket, tmp_path, "--timeout", 2, env=hanging("disk.open_file")).finish() == 1
+
+
+@pytest.mark.parametrize(
+    ("stop", "function"), [(signal.SIGINT, "disk.real_path"), (signal.SIGTERM, "disk.open_file")]
+)
+def test_it_is_named_and_one_signal_ends_a_sender(peers, hanging, source, stop, function):
+    sender = peers.start("send", source, env=hanging(function))
     sender.wait_for("waiting", lambda event: "waiting for the disk" in event["message"])
     sender.process.send_signal(stop)
     assert sender.finish() == 128 + stop

@@ -70,3 +70,16 @@ async def test_a_receiver_that_fails_does_not_count(swarm, tmp_path):
     (copy,) = await swarm.get(sender, timeout=10).wait()
     assert copy.read_bytes() == original.read_bytes()
     await sender.wait()
+
+
+async def test_the_sender_stays_for_the_rerun_of_a_receiver_that_was_killed(swarm, tmp_path, monkeypatch):
+    monkeypatch.setattr(serving, "PATIENCE_SECONDS", 0.2)
+    original = random_file(tmp_path / "data", 8_000_000)
+    sender = await swarm.send(original, leave_early=True, receivers=2, upload_limit=4e6)
+    healthy, killed = swarm.get(sender), swarm.get(sender, tmp_path / "out")
+    await killed.wait_for("progress", lambda event: event.done_bytes > 3_000_000)
+    await killed.kill()
+    await healthy.wait_for("complete")
+    await sender.wait_for("waiting", lambda event: "cannot finish without the sender" in event.message)
+    (copy,) = await swarm.get(sender, tmp_path / "out").wait()
+    assert copy.read_bytes() == original.read_bytes()

@@ -124,7 +124,8 @@ class Publication:
         self, paths: Paths, withhold: Withhold | None, *, afresh: bool = False
     ) -> AsyncIterator[Listing]:
         """The origin is closed with the block, unless it is published by then."""
-        session, origin, began_ns = self._session, self.open_origin(paths), time.time_ns()
+        session, began_ns = self._session, time.time_ns()
+        origin = await blocking(lambda _: self.open_origin(paths))
         inheritance = Inheritance(None if afresh else self._hashed, withhold)
         warnings: set[str] = set()
         said = self._said

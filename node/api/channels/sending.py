@@ -47,7 +47,8 @@ async def send_channel(
 ) -> AsyncIterator[Sender]:
     if terms.watch:
         check_watchable(paths)
-    terms.open_origin(paths, ()).close()  # a mistyped path leaves no channel file behind
+    # First, so that a mistyped path leaves no channel file behind.
+    await blocking(lambda _: terms.open_origin(paths, ()).close())
     with open_channel(terms.path) as channel:
         host, port = parse_address(options.listen)
         if channel.port and not port:

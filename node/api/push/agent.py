@@ -18,7 +18,7 @@ from ...errors import ShiftcastError
 from ...files.target import TypedTarget
 from ...metadata.ticket import Ticket
 from ...session.session import Session
-from ...tasks import background, is_busy, spawn, worker_seconds
+from ...tasks import DiskCalls, background, is_busy, spawn, worker_seconds
 from ..commands import run_hook
 from ..get import get
 from ..opening import Supervisor
@@ -191,11 +191,13 @@ class Agent(Supervisor):
 
     async def _beat(self) -> None:
         while True:
-            worked = worker_seconds()
+            worked, calls = worker_seconds(), DiskCalls.count
             await asyncio.sleep(BEAT_SECONDS)
             self._report()
-            busy = self._is_busy or is_busy(worked, BEAT_SECONDS)
-            self._say("beat", busy=busy and self._progress.get("step") != protocol.HOOK)
+            step = self._progress.get("step")
+            polls = self._is_waiting and step != protocol.PLACING  # for a lock
+            busy = self._is_busy or is_busy(worked, BEAT_SECONDS) or (calls != DiskCalls.count and not polls)
+            self._say("beat", busy=busy and step != protocol.HOOK)
             self._is_busy = False
 
     async def _answer(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:

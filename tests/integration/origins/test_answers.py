@@ -249,3 +249,42 @@ async def test_an_offered_name_that_is_unsafe_or_clashes_too_parts_nothing(send,
     offering(server, [name, name])
     with pytest.raises(ShiftcastError, match=f"would both arrive as {'same' if name == 'same' else 'get'};"):
         await send([f"{server.url}/get?id={n}" for n in range(2)])
+
+
+@pytest.fixture
+def latest(server):
+    """It redirects to the first of two files that is there. They differ only in their bytes and paths."""
+    server.etag, server.headers = False, {"Last-Modified": "Thu, 01 Jan 2015 00:00:00 GMT"}
+    server.files.update({"/1/f": noise(900_000), "/2/f": bytes(900_000)})
+
+    def lead_on(request):
+        if request.path == "/f":
+            return redirect("/1/f" if "/1/f" in server.files else "/2/f")
+
+    server.intercept = lead_on
+    return server.url + "/f"
+
+
+async def test_the_cache_does_not_answer_for_a_redirect_that_has_moved_on(deliver, server, latest):
+    assert (await deliver(latest))[0].read_bytes() == server.files.pop("/1/f")
+    assert (await deliver(latest))[0].read_bytes() == server.files["/2/f"]
+
+
+async def test_a_redirect_that_moves_on_midway_mixes_no_files(deliver, server, latest):
+    lead_on = server.intercept
+
+    def withdraw(request):
+        if server.sent > 1:
+            server.files.pop("/1/f", None)
+        return lead_on(request)
+
+    server.intercept = withdraw
+    with pytest.raises(ShiftcastError, match="changed during the transfer"):
+        await deliver(latest)
+
+
+@pytest.mark.parametrize("body", [b"", "<html>sign in".encode("utf-16")])
+async def test_an_empty_page_or_one_in_utf_16_is_not_the_file(send, server, url, body):
+    server.intercept = lambda request: web.Response(body=body, content_type="text/html")
+    with pytest.raises(ShiftcastError, match="web page"):
+        await send(url)
