@@ -129,7 +129,10 @@ class Download:
 
         warn = session.warn_from_thread(self._muted, self.warnings)
         if len(manifest.names) == 1:
-            target.typed.check(manifest.names[0], manifest.entries.kinds[0] == FOLDER, warn)
+            check = (
+                target.typed.check_folder if manifest.entries.kinds[0] == FOLDER else target.typed.check_file
+            )
+            check(manifest.names[0], warn)
 
         def say_waiting(message: str) -> None:
             loop.call_soon_threadsafe(session.emit, events.Waiting(message))

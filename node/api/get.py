@@ -131,8 +131,7 @@ async def _fetch(
         driver, paths, removed_files = download.driver, await download.place(), download.removed_files
         size = driver.verified_bytes
     else:
-        if metainfo.manifest:  # it was given a name
-            target.typed.check(metainfo.stream_name, False, session.warn)
+        target.typed.check_file(metainfo.manifest, session.warn)  # the name that it was given, if any
         driver, paths, size = await save_stream(session, metainfo, target.folder, target.policy.replaces)
         removed_files = 0
     if seed and (storage := driver.cache.storage):

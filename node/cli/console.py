@@ -172,7 +172,7 @@ class PeerConsole(Console):
                 label = "sending" if self._sending else "receiving"
                 self.bars.update("", label, max(event.done_bytes, arrived), event.total_bytes, note)
             case _ if isinstance(event, ReceiverEvent):
-                self._receivers.show(event, self.bars)
+                self._receivers.show(event, self.bars, is_stream=self._is_stream)
             case events.NewVersion() if self._sending:
                 self.say(f"published version {event.version}")
             case events.Banned():

@@ -25,7 +25,7 @@ class ReceiverRows:
         self._shown: set[str] = set()
         self._line_due = 0.0
 
-    def show(self, event: ReceiverEvent, bars: "Bars | None") -> None:
+    def show(self, event: ReceiverEvent, bars: "Bars | None", *, is_stream: bool = False) -> None:
         say, name = self._say, _name(event)
         if isinstance(event, events.ReceiverProgress):
             self._progress(event, bars)
@@ -36,7 +36,9 @@ class ReceiverRows:
             bars.remove(event.peer)
         match event:
             case events.Confirmed():
-                say(f"receiver {name} has everything ({event.receivers} so far)")
+                # Of a live stream it may have had only the end.
+                what = "has reached the end" if is_stream else "has everything"
+                say(f"receiver {name} {what} ({event.receivers} so far)")
             case events.Reconfirmed():
                 say(f"receiver {name} checked a copy that is counted already (still {event.receivers})")
             case events.ReceiverFailed():

@@ -95,14 +95,16 @@ class Placer:
 
     def report_dangling(self) -> None:
         """The links that lead somewhere at the sender, and nowhere here."""
-        entries, final = self._entries, self._comparison.final
-        marked = (index for index in entries.targets if entries.modes[index] == LEADS_SOMEWHERE)
+        targets, modes, final = self._entries.targets, self._entries.modes, self._comparison.final
+        marked = (index for index in targets if modes[index] == LEADS_SOMEWHERE)
         if dangling := [index for index in marked if not os.path.exists(final(index))]:
-            # An absolute target is the likelier cause, and the others may only lead through it.
-            first = min(dangling, key=lambda index: not entries.targets[index].startswith(b"/"))
+            ends = (
+                each for each in dangling if not os.path.lexists(disk.link_end(final(each), targets[each]))
+            )
+            first = next(ends, dangling[0])  # the last link of a chain is the one to name
             more = f" ({counted(len(dangling), 'link')} dangle here)" * (len(dangling) > 1)
             self._warn(
-                f"{printable(final(first))} is a link to {printable(entries.targets[first])}, which only the "
+                f"{printable(final(first))} is a link to {printable(targets[first])}, which only the "
                 f"sender has{more}; put that in place, or have the sender pass -L to send what links lead to"
             )
 

@@ -297,7 +297,7 @@ class Comparison:
         return (
             entries.modes[index] == LEADS_SOMEWHERE
             and end.partition(b"/")[0] not in self._manifest.names
-            and not os.path.exists(os.path.join(os.path.dirname(final), target))
+            and not os.path.exists(disk.link_end(final, target))
         )
 
     def check_removable(self, *paths: bytes) -> None:

@@ -192,6 +192,11 @@ def link_target(path: bytes) -> bytes:
     return os.readlink(path).replace(os.sep.encode(), b"/")
 
 
+def link_end(link: bytes, target: bytes) -> bytes:
+    """The path that a link with this target names."""
+    return os.path.join(os.path.dirname(link), target)
+
+
 def read_at(descriptor: int, view: memoryview, offset: int) -> bool:
     """Fill `view`. False if the file ends first."""
     while view:

@@ -13,7 +13,6 @@ from ..text import printable
 from . import disk
 
 _FOLDERS_TRIED = 1000
-_EXTENSION = re.compile(r"\.[0-9]?[A-Za-z]\w*")  # and not the end of a number, as in model-1.5
 
 
 class TypedTarget(NamedTuple):
@@ -26,24 +25,37 @@ class TypedTarget(NamedTuple):
     def of(cls, folder: str | os.PathLike[str]) -> "TypedTarget":
         return cls(folder, not os.path.lexists(folder)) if isinstance(folder, str) else cls()
 
-    def check(self, sent_name: bytes, is_folder: bool, warn: Callable[[str], None]) -> None:
-        """For a transfer of one file or folder."""
-        name, last = os.fsdecode(sent_name), os.path.basename(self.text)
-        shown, parent = printable(self.text), printable(Path(self.text).parent)
-        if is_folder and os.path.basename(self.text.rstrip("/" + os.sep)) == name:
-            inside = Path(self.text)
+    def check_folder(self, sent_name: bytes, warn: Callable[[str], None]) -> None:
+        """For a transfer of one folder."""
+        name, path = os.fsdecode(sent_name), Path(self.text)
+        if os.path.basename(self.text.rstrip("/" + os.sep)) == name:
             warn(
-                f"{printable(name)} arrives under its own name, as {printable(inside / name)}; for "
-                f"{printable(inside)} itself, save into {parent} (to say that you mean this, {printable(inside)}/.)"
+                f"{printable(name)} arrives under its own name, as {printable(path / name)}; for {printable(path)} "
+                f"itself, save into {printable(path.parent)} (to say that you mean this, {printable(path)}/.)"
             )
-        extension = os.path.splitext(name)[1]
-        looks_alike = last == name or (_EXTENSION.fullmatch(extension) and last.endswith(extension))
-        if not is_folder and self.is_new and looks_alike:
-            renaming = "" if last == name else f", and send with --as {printable(last)}"
-            raise ShiftcastError(
-                f"{shown} would become a folder with {printable(name)} in it; for a file of that name, save into "
-                f"{parent}{renaming}; for a folder, write {shown}/"
-            )
+
+    def check_file(self, sent_name: bytes, warn: Callable[[str], None]) -> None:
+        """For a transfer of one file, or of a stream, which may have no name. A doubtful case only gets a warning."""
+        name, last = os.fsdecode(sent_name), os.path.basename(self.text)
+        if not (self.is_new and last and (last == name or _extension(last))):
+            return
+        shown, renaming = (
+            printable(self.text),
+            "" if last == name else f", and send with --as {printable(last)}",
+        )
+        advice = (
+            f"for a file of that name, save into {printable(Path(self.text).parent)}{renaming}; "
+            f"for a folder, write {shown}/"
+        )
+        if last == name or _extension(last) == _extension(name):
+            raise ShiftcastError(f"{shown} would become a folder with {printable(name)} in it; {advice}")
+        warn(f"{shown} becomes a folder; {advice}")
+
+
+def _extension(name: str) -> str:
+    """Not the end of a number, as in model-1.5, and not the .d of a folder."""
+    extension = os.path.splitext(name)[1]
+    return extension if re.fullmatch(r"\.(?!d$)[0-9]?[A-Za-z]\w*", extension) else ""
 
 
 def check_writable(folder: Path) -> None:
@@ -51,7 +63,10 @@ def check_writable(folder: Path) -> None:
     with disk.explained("save in", os.fsencode(folder)):
         nearest = next(path for path in (folder, *folder.absolute().parents) if disk.look(os.fsencode(path)))
         if not nearest.is_dir():
-            advice = f"to replace a file, name its folder, {printable(nearest.parent)}, and pass --overwrite"
+            advice = (
+                f"to replace that file, save into {printable(nearest.parent)} with --overwrite, "
+                f"and send with --as {printable(nearest.name)} if the new one has another name"
+            )
             advice = advice if nearest == folder and nearest.is_file() else "choose another destination"
             raise ShiftcastError(f"{printable(nearest)} is not a folder; {advice}")
     if not os.access(nearest, os.W_OK | os.X_OK) and not _holds_writable_folder(folder):

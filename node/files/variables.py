@@ -20,7 +20,7 @@ def expand_variables(text: str) -> str:
                 f"{printable(text)} uses ${name}, which is {state}; for a dollar sign, write $$"
             )
     if any(
-        found["invalid"] is not None and text.startswith("{", found.end())
+        found["invalid"] is not None and text.startswith(("{", "("), found.end())
         for found in template.pattern.finditer(text)
     ):
         raise ShiftcastError(f"in {printable(text)}, only $NAME and ${{NAME}} can stand for a variable")

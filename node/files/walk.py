@@ -242,8 +242,12 @@ class _Examiner:
         if kind == disk.SPECIAL or self._follow_links:
             self.omissions.append(Omission(SPECIAL_FILE if kind == disk.SPECIAL else BROKEN_LINK, path))
             return None
-        if os.path.isabs(target):
-            target = _made_relative(target, real, self._roots.locate(path.partition(b"/")[0]))
+        top = path.partition(b"/")[0]
+        root, climbs = self._roots.locate(top), os.path.normpath(target).split(os.sep.encode()).count(b"..")
+        if os.path.isabs(target):  # a drive letter must read as absolute too
+            target = _made_relative(target, real, root) or b"/" + target.removeprefix(b"/")
+        elif climbs >= path.count(b"/") and top != os.path.basename(root):  # it may come back by the old name
+            target = _made_relative(target, real, root) or target
         return Entry(EntryType.LINK, parent, name, mtime_ns=mtime_ns, target=target)
 
     def _closes_circle(self, path: bytes, status: os.stat_result) -> bool:
@@ -264,11 +268,11 @@ def _through_link(link: bytes) -> os.stat_result | None:
         return None
 
 
-def _made_relative(target: bytes, link: bytes, root: bytes) -> bytes:
-    """An absolute target inside the link's own tree becomes relative, so that it means the same elsewhere."""
+def _made_relative(target: bytes, link: bytes, root: bytes) -> bytes | None:
+    """A target that stays inside the link's own tree, and so means the same elsewhere. None if it ends outside."""
     # The last name is not followed: a link to an outside link is outside, wherever that one leads today.
-    home, name = os.path.split(target)
+    home, name = os.path.split(disk.link_end(link, target))
     real = os.path.normpath(os.path.join(disk.real_path(home), name))
     if real != root and not real.startswith(root + os.sep.encode()):
-        return b"/" + target.removeprefix(b"/")  # a drive letter must read as absolute too
+        return None
     return os.path.relpath(real, os.path.dirname(link)).replace(os.sep.encode(), b"/")

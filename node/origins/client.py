@@ -164,7 +164,7 @@ class Client:
                 raise ShiftcastError(f"cannot read {label}: {failure}; check the address and the network")
             if failures >= MAX_ATTEMPTS or now + pause - moved_at > self.patience:
                 asked = f", and it asks for a wait of {failure.after:.0f} s" if failure.after else ""
-                raise ShiftcastError(f"cannot read {label}: {failure}{asked}; run send again later to resume")
+                raise ShiftcastError(f"cannot read {label}: {failure}{asked}; try again later to resume")
             if (pause >= 1 or isinstance(failure, Stalled)) and now >= self._warn_at:
                 self._warn_at = now + WARNING_SECONDS
                 when = f" in {pause:.0f} s" if pause >= 1 else ""

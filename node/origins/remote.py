@@ -110,7 +110,7 @@ class RemoteFiles(Origin):
                 cache.discard(job.key)
                 raise ShiftcastError(
                     f"{job.label} does not match its origin's {checksum.name}; it was damaged there or on the way, "
-                    "so run send again"
+                    "so try again"
                 )
         if is_end:
             cache.record_checked(job.key)

@@ -78,9 +78,23 @@ async def test_a_target_that_is_plainly_a_folder_takes_the_file(tmp_path, target
     assert (tmp_path / target / "app.conf").read_bytes() == b"1"
 
 
+async def test_a_target_that_may_be_a_files_name_is_pointed_out(swarm, tmp_path):
+    make(tmp_path, {"x.tar.gz": b"1"})
+    assert "--as y.tgz" in (await fetched(tmp_path / "x.tar.gz", f"{tmp_path}/y.tgz"))[0]
+    sender, events = await streaming(swarm, command="printf dump"), []
+    await get(sender.ticket, f"{tmp_path}/backup.tar", options=local(), on_event=events.append)
+    assert ["--as backup.tar" in each.message for each in events if isinstance(each, Warned)] == [True]
+
+
+async def test_a_link_that_comes_back_by_the_old_name_stays_inside(tmp_path):
+    make(tmp_path, {"step-1/w": b"1", "step-1/best": "../step-1/w", "step-1/out": "../other"})
+    assert not await fetched(tmp_path / "step-1", tmp_path / "out", name="model")
+    assert [str((tmp_path / "out/model" / name).readlink()) for name in ("best", "out")] == ["w", "../other"]
+
+
 async def test_a_file_as_the_target_is_refused_with_its_folder(tmp_path):
     make(tmp_path, {"app.conf": b"1", "etc/app.conf": b"0"})
-    with pytest.raises(ShiftcastError, match=r"name its folder, .*etc, and pass --overwrite"):
+    with pytest.raises(ShiftcastError, match=r"save into .*etc with --overwrite.*--as app\.conf"):
         await fetched(tmp_path / "app.conf", f"{tmp_path}/etc/app.conf")
 
 

@@ -106,11 +106,11 @@ class Agent(Supervisor):
         return Path(self._arguments["folder"])
 
     async def _claim(self, push: str, host: str, file: object) -> None:
-        if file and isinstance(file, bytes):  # `get` would come too late, as a claim makes the folder
-            typed = await asyncio.to_thread(TypedTarget.of, self._arguments["folder"])
-            typed.check(file, False, lambda _: None)
         if self._arguments.get("dry_run"):  # a claim would write, so each host makes its own plan
             return self._say("claimed", first=host)
+        if file and isinstance(file, bytes):  # `get` would come too late, as a claim makes the folder
+            typed = await asyncio.to_thread(TypedTarget.of, self._arguments["folder"])
+            typed.check_file(file, lambda message: self(events.Warned(message)))
         claim = Claim(self._folder, push, host)
         self._cleanup.callback(claim.release)
         self._say("claimed", first=await asyncio.to_thread(claim.make))

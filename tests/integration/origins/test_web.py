@@ -164,7 +164,7 @@ async def test_the_users_netrc_and_proxy_apply(deliver, server, elsewhere, tmp_p
         (401, {}, "401 Unauthorized; check the password", 1),
         (403, {}, "403 Forbidden; check your access", 1),
         (404, {}, "404 Not Found; check the URL", 1),
-        (500, {}, "500 Internal Server Error; run send again later", 10),
+        (500, {}, "500 Internal Server Error; try again later", 10),
         (503, {"Retry-After": "86400"}, "asks for a wait of 86400 s", 1),
         (
             429,

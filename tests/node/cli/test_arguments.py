@@ -77,6 +77,6 @@ def test_variables_in_the_folder_take_this_hosts_values(get, typed, folder):
     assert get(TICKET, "-o", typed, SCRATCH="/fast", HOME="/home/me") == (0, [folder])
 
 
-@pytest.mark.parametrize("typed", ["$UNSET/x", "$EMPTY/x", "${HOME:-/tmp}/x", "${HOME"])
+@pytest.mark.parametrize("typed", ["$UNSET/x", "$EMPTY/x", "${HOME:-/tmp}/x", "${HOME", "$(hostname)/x"])
 def test_a_variable_with_no_value_is_refused(get, typed):
     assert get(TICKET, typed, UNSET=None, EMPTY="") == (1, [])

@@ -29,7 +29,10 @@ def test_only_those_that_led_somewhere_at_the_sender_and_dangle_here_are_named(b
     bench.make({"d/a-chain": "weights", "d/weights": "../blob"})
     bench.get(bench.scan(bench.home / "d"))
     [warning] = bench.warnings
-    assert "which only the sender has (2 links dangle here)" in warning and "-L" in warning
+    assert (
+        "d/weights is a link to ../blob, which only the sender has (2 links dangle here)" in warning
+        and "-L" in warning
+    )
 
 
 def test_a_file_gives_way_only_to_one_that_leads_somewhere_here(bench):
