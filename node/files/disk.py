@@ -93,6 +93,7 @@ class ExtendedPath(bytes):
 def real_path(path: bytes) -> bytes:
     """An absolute path without links, to which names can be added with slashes up to any length."""
     real = os.path.realpath(path)
+    DiskCalls.count += 1
     return ExtendedPath.of(real) if os.name == "nt" else real
 
 

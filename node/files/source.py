@@ -75,6 +75,7 @@ class Source:
         self._next_watched = stop % len(entries)
         for index, path in entries.paths(start, stop):
             if entries.sizes[index] and path not in self.origin.snapshots:
+                progress(0, 0)
                 self._inspect(index, self.origin.locate(path), progress)
 
     def _inspect(self, index: int, path: bytes, progress: Callable[[int, int], None]) -> None:

@@ -48,7 +48,8 @@ async def test_good_hosts_finish_and_each_bad_one_is_named_with_its_cause(swarm,
     old = "#!/bin/sh\necho \"Error: No such command 'agent'.\" >&2; exit 2"
     script(fleet.add("old") / "bin/shiftcast", old)
     script(fleet.add("taken") / folder / "model/sub/weights", "mine")
-    pusher = swarm.add(push, source, f"bare,old,taken,dead:{folder}", hosts=["me@good"], rsh=fleet.rsh)
+    typed = folder.replace("$", "$$")
+    pusher = swarm.add(push, source, f"bare,old,taken,dead:{typed}", hosts=["me@good"], rsh=fleet.rsh)
     with pytest.raises(PushError, match="4 of 5 hosts failed") as raised:
         await pusher.wait()
     copy, failed = fleet.folder / "me@good" / folder / "model", raised.value.failed
