@@ -74,6 +74,17 @@ async def shared(future: asyncio.Future[T]) -> T:
     return future.result()
 
 
+async def despite_cancelling(task: asyncio.Task[T]) -> T:
+    """Its result. If we are cancelled, that is raised only once the task has ended."""
+    try:
+        return await shared(task)
+    except asyncio.CancelledError:
+        while not task.done():
+            with contextlib.suppress(asyncio.CancelledError):
+                await asyncio.wait([task])
+        raise
+
+
 async def unless(interruption: Coroutine[Any, Any, object], work: Coroutine[Any, Any, T]) -> tuple[T] | None:
     """The result of `work`, or None if `interruption` ends first. `work` is then cancelled, and waited for."""
     async with background() as tasks:

@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import ShiftcastError
+from ..tasks import despite_cancelling
 from .pipelines import excusing_cut_stages
 
 GRACE_SECONDS = 2.0  # between asking the processes to end and killing them
@@ -27,8 +28,14 @@ class Shell:
 
     def __init__(self, process: asyncio.subprocess.Process, mark: str) -> None:
         self.process = process
+        self.transport = process._transport  # type: ignore[attr-defined]  # asyncio has no public way to close it
         self._mark = mark.encode()
         self._known: set[tuple[int, int]] = set()  # start time and number, which alone can be reused
+
+    def close_output(self) -> None:
+        """Before `stop`, or a process that has last words to write would block."""
+        if pipe := self.transport.get_pipe_transport(1):
+            pipe.close()
 
     async def settle(self) -> None:
         """Give the processes a moment to end."""
@@ -82,38 +89,34 @@ class Shell:
 @contextlib.asynccontextmanager
 async def running(command: str, variables: dict[str, str], **settings: Any) -> AsyncIterator[Shell]:
     """If the block fails or is cancelled, the command is stopped."""
-    mark, cancelled = f"_SHIFTCAST_{secrets.token_hex(8)}", False
-    starting = asyncio.create_task(_start(command, env={**variables, mark: "1"}, **settings))
-    while not starting.done():  # cancelled halfway, asyncio would wait for ever for the command's pipe
-        try:
-            await asyncio.wait([starting])
-        except asyncio.CancelledError:
-            cancelled = True
-    if isinstance(error := starting.exception(), OSError):
-        if cancelled:
-            raise asyncio.CancelledError
-        raise ShiftcastError(f"cannot start a shell for the command: {error.strerror}") from error
-    shell = Shell(starting.result(), mark)
-    transport = shell.process._transport  # type: ignore[attr-defined]  # asyncio has no public way to close it
+    starting = asyncio.create_task(_start(command, variables, **settings))
     try:
-        if cancelled:
-            raise asyncio.CancelledError
-        yield shell
+        yield await despite_cancelling(
+            starting
+        )  # cancelled halfway, asyncio would wait for ever for its pipe
     except BaseException:
-        if pipe := transport.get_pipe_transport(1):
-            pipe.close()  # or one that has last words to write would block
-        await shell.stop()
+        if not starting.exception():
+            starting.result().close_output()
+            await starting.result().stop()
         raise
     finally:
-        transport.close()
+        if not starting.exception():
+            starting.result().transport.close()
 
 
-async def _start(command: str, **settings: Any) -> asyncio.subprocess.Process:
+async def _start(command: str, variables: dict[str, str], **settings: Any) -> Shell:
     """Under bash where there is one, since plain sh hides the failure of all but a pipeline's last stage."""
-    if os.name == "posix" and (bash := shutil.which("bash")):
-        script = excusing_cut_stages(command)
-        return await asyncio.create_subprocess_exec(bash, "-o", "pipefail", "-c", script, **settings)
-    return await asyncio.create_subprocess_shell(command, **settings)
+    mark = f"_SHIFTCAST_{secrets.token_hex(8)}"
+    settings["env"] = {**variables, mark: "1"}
+    try:
+        if os.name == "posix" and (bash := shutil.which("bash")):
+            script = excusing_cut_stages(command)
+            process = await asyncio.create_subprocess_exec(bash, "-o", "pipefail", "-c", script, **settings)
+        else:
+            process = await asyncio.create_subprocess_shell(command, **settings)
+    except OSError as error:
+        raise ShiftcastError(f"cannot start a shell for the command: {error.strerror}") from error
+    return Shell(process, mark)
 
 
 def _signal(pids: list[int], number: int) -> None:

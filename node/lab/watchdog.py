@@ -23,9 +23,8 @@ async def watch(
     """Raises ShiftcastError. Until the transfer begins, it names those whose next step is awaited."""
     idle, said, before = 0.0, False, None
     while True:
-        await asyncio.sleep(
-            TICK_SECONDS
-        )  # in ticks, so that time spent suspended is not held against the run
+        # Counted in ticks, so that time spent suspended is not held against the run.
+        await asyncio.sleep(TICK_SECONDS)
         idle += TICK_SECONDS
         awaited = [each for each in processes if each.is_awaited] or holding_up()
         if before != (before := [each.progress for each in processes]) or not awaited:

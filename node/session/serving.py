@@ -14,9 +14,7 @@ from .driver import Driver
 from .session import Session
 
 WATCH_SECONDS, CHECK_SECONDS = 0.25, 0.02
-PATIENCE_SECONDS = (
-    3.0  # after one copy has gone out, before a source that is to leave early says why it stays
-)
+PATIENCE_SECONDS = 3.0  # after one copy has gone out, before a source that stays says why
 
 
 async def _watch(driver: Driver, content: Content, *, may_change: bool) -> None:

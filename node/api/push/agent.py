@@ -85,10 +85,8 @@ class Agent(Supervisor):
                 **rest,
             }:
                 known = rest.get("known")
-                self._ticket, self._arguments = (
-                    ticket,
-                    self._parse(words, known if isinstance(known, list) else []),
-                )
+                self._ticket = ticket
+                self._arguments = self._parse(words, known if isinstance(known, list) else [])
                 self._hook = self._arguments.pop("on_complete")
                 self._patience = max(self._patience, self._arguments["options"].timeout or 0)
                 self._tasks.create_task(self._claim(push, host, rest.get("file")))

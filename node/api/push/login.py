@@ -11,7 +11,7 @@ from subprocess import PIPE
 from typing import Any
 
 from ...errors import ShiftcastError
-from ...tasks import shared
+from ...tasks import despite_cancelling, shared
 from ...text import printable, reason_for
 
 MAX_LINE_BYTES = 4 << 20
@@ -125,7 +125,7 @@ async def open_login(command: list[str], environment: dict[str, str]) -> AsyncIt
     try:
         yield await shared(starting)
     finally:
-        await _despite_cancelling(asyncio.create_task(_end(starting)))
+        await despite_cancelling(asyncio.create_task(_end(starting)))
 
 
 async def _start(command: list[str], environment: dict[str, str]) -> Login:
@@ -154,11 +154,3 @@ async def _until(condition: Callable[[], bool], seconds: float) -> None:
         if condition():
             return
         await asyncio.sleep(POLL_SECONDS)
-
-
-async def _despite_cancelling(task: asyncio.Task[None]) -> None:
-    try:
-        await shared(task)
-    except asyncio.CancelledError:
-        await _despite_cancelling(task)
-        raise
