@@ -13,11 +13,11 @@ from .membership.complaints import Complaints
 from .membership.roster import GONE, Roster
 from .membership.site import Site
 from .membership.view import Membership, Need
+from .messages import ENDLESS
 from .multicast.intake import Intake
 from .transfer.deltas import Deltas
-from .transfer.demand import Coverage
+from .transfer.demand import Coverage, suppliers_among
 from .transfer.exchange import Exchange
-from .transfer.holdings import ENDLESS
 from .transfer.imports import TURN_SECONDS
 from .transfer.late_hashes import LateHashes
 from .transfer.neighbour import Neighbour
@@ -149,7 +149,7 @@ class Peer:
 
     def handle_closed(self, link: int, now: float) -> None:
         if neighbour := self.neighbours.get(link):
-            self.roster.doubt(neighbour.peer)
+            self.roster.forget_suppliers(neighbour.peer)
             self._part(neighbour, now, for_good=neighbour.finished)
 
     def handle_message(self, link: int, message: m.Message, now: float) -> None:
@@ -472,10 +472,8 @@ class Peer:
 
     def _report_suppliers(self) -> None:
         """A peer that pauses has none: a finished neighbour does not wait long for it. Nor has one on parole."""
-        steady = (each for each in self.neighbours.values() if not (each.stalled or each.retiring))
-        suppliers = tuple(sorted(each.peer for each in steady if each.keeps))[: m.MAX_SUPPLIERS]
-        if self.holdings.is_paced or self._exchange.blame.on_parole:
-            suppliers = ()
+        pauses = self.holdings.is_paced or self._exchange.blame.on_parole
+        suppliers = () if pauses else suppliers_among(self.neighbours.values())
         if suppliers != self.roster.own.suppliers and self.roster.own.position != GONE:
             self.report(suppliers=suppliers)
 

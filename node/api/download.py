@@ -13,7 +13,6 @@ from ..files.durability import flush_seconds
 from ..files.ledger import Ledger
 from ..files.policy import Policy
 from ..files.target import TypedTarget
-from ..metadata.entries import FOLDER
 from ..metadata.manifest import Manifest
 from ..metadata.metainfo import Metainfo
 from ..session import early
@@ -128,11 +127,10 @@ class Download:
         manifest = await (restore(driver, storage, resumed) if resumed else fetch_manifest(driver, storage))
 
         warn = session.warn_from_thread(self._muted, self.warnings)
-        if len(manifest.names) == 1:
-            check = (
-                target.typed.check_folder if manifest.entries.kinds[0] == FOLDER else target.typed.check_file
-            )
-            check(manifest.names[0], warn)
+        if manifest.is_one_file:
+            target.typed.check_file(manifest.names[0], warn)
+        elif len(manifest.names) == 1:
+            target.typed.check_folder(manifest.names[0], warn)
 
         def say_waiting(message: str) -> None:
             loop.call_soon_threadsafe(session.emit, events.Waiting(message))

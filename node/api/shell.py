@@ -91,9 +91,8 @@ async def running(command: str, variables: dict[str, str], **settings: Any) -> A
     """If the block fails or is cancelled, the command is stopped."""
     starting = asyncio.create_task(_start(command, variables, **settings))
     try:
-        yield await despite_cancelling(
-            starting
-        )  # cancelled halfway, asyncio would wait for ever for its pipe
+        # Cancelled halfway, asyncio would wait for ever for the command's pipe.
+        yield await despite_cancelling(starting)
     except BaseException:
         if not starting.exception():
             starting.result().close_output()

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from ..errors import ShiftcastError
-from ..files.variables import expand_path
 from ..text import printable
 from .get import get
 from .multicast import multicast_options
@@ -146,6 +145,8 @@ def agent() -> None:
 
 def _get_arguments(words: list[str], known: list[str]) -> dict[str, Any]:
     """Read as `get` reads them, so the host's own SHIFTCAST_ variables count too."""
+    from ..files.variables import expand_path
+
     try:
         values = dict(get.make_context("get", [*words, "--", "-"]).params)
         options = take_options(values)

@@ -39,10 +39,8 @@ class TypedTarget(NamedTuple):
         name, last = os.fsdecode(sent_name), os.path.basename(self.text)
         if not (self.is_new and last and (last == name or _extension(last))):
             return
-        shown, renaming = (
-            printable(self.text),
-            "" if last == name else f", and send with --as {printable(last)}",
-        )
+        shown = printable(self.text)
+        renaming = "" if last == name else f", and send with --as {printable(last)}"
         advice = (
             f"for a file of that name, save into {printable(Path(self.text).parent)}{renaming}; "
             f"for a folder, write {shown}/"

@@ -7,11 +7,12 @@ from ..errors import ShiftcastError
 from ..text import printable
 
 
-def expand_variables(text: str) -> str:
-    """`$$` is one dollar, and so is a dollar that no name follows.
+def expand_path(text: str) -> str:
+    """Also a leading `~`. `$$` is one dollar, and so is a dollar that no name follows.
 
     An unset or empty variable is refused, as `$SCRATCH/model` would otherwise mean `/model`.
     """
+    text = os.path.expanduser(text)
     template = string.Template(text)
     for name in template.get_identifiers():
         if not os.environ.get(name):
@@ -25,8 +26,3 @@ def expand_variables(text: str) -> str:
     ):
         raise ShiftcastError(f"in {printable(text)}, only $NAME and ${{NAME}} can stand for a variable")
     return template.safe_substitute(os.environ)
-
-
-def expand_path(text: str) -> str:
-    """Also a leading `~`."""
-    return expand_variables(os.path.expanduser(text))

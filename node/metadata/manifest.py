@@ -5,6 +5,7 @@ import struct
 import sys
 from array import array
 from collections.abc import Generator, Iterator
+from functools import cached_property
 from itertools import accumulate, islice
 from typing import NamedTuple
 
@@ -50,6 +51,14 @@ class Manifest:
         self.file_count = entries.kinds.count(FILE)
         self.names = list(map(entries.name, entries.tops()))
 
+    @property
+    def is_one_file(self) -> bool:
+        return len(self.entries) == self.file_count == 1
+
+    @cached_property
+    def _has_outside_links(self) -> bool:
+        return bool(escaping_links(self.entries))
+
     def generation_hash(self, generation: int) -> bytes:
         self._check_range(generation)
         return bytes(self.hashes[generation * HASH_BYTES : (generation + 1) * HASH_BYTES])
@@ -94,7 +103,7 @@ class Manifest:
         parts: list[bytes | bytearray]
         left_out = entries.omitted or entries.excludes or entries.allows_empty
         plain = not (entries.holes or entries.copies or entries.places or left_out)
-        version = VERSION if escaping_links(entries) else 2
+        version = VERSION if self._has_outside_links else 2
         if version == 2 and plain and entries.modes == _usual_modes(entries.kinds, executable):
             parts, rows = [_HEADER.pack(1, *counts), entries.kinds, executable], b""
         else:

@@ -22,9 +22,8 @@ class RemoteFile:
     ranges: bool = True
     redirects: bool = False  # so it is worth finding out where to, once for all its ranges
     shortcut: Request | None = None  # where its redirects end
-    final_path: str = (
-        ""  # of a web file that redirects; another path may have other bytes under the same ETag
-    )
+    # Of a web file that redirects: another path may have other bytes under the same ETag.
+    final_path: str = ""
     is_mislabelled: bool = False  # it comes as text/html, and is no page
 
 

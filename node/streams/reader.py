@@ -87,7 +87,7 @@ class Reader:
         peer, width = self._peer, self._peer.holdings.width
         if not storage.manifest:
             manifest = await fetch_manifest(self.driver, storage)
-            if (len(manifest.entries), manifest.file_count) != (1, 1):
+            if not manifest.is_one_file:
                 raise ShiftcastError(
                     "only a single file or a stream can go to standard output; use -o FOLDER"
                 )

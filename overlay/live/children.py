@@ -5,8 +5,7 @@ from math import inf
 from random import Random
 from typing import NamedTuple
 
-from ..messages import STRIPES, Decline, Push, Repair, Route, Subscribe, Unsubscribe
-from ..transfer.holdings import ENDLESS
+from ..messages import ENDLESS, STRIPES, Decline, Push, Repair, Route, Subscribe, Unsubscribe
 from .generation import Generation
 from .partner import NEVER, Partner, Urgency
 from .stripes import ANY, NEEDED, STRIPE_PACKETS

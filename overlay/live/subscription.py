@@ -4,8 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from math import inf
 
-from ..messages import Address, Subscribe
-from ..transfer.holdings import ENDLESS
+from ..messages import ENDLESS, Address, Subscribe
 from .partner import Partner
 
 LEAST_PATIENCE = 0.1  # past its usual lag, before a neighbour with uplink to spare is asked

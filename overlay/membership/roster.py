@@ -82,7 +82,7 @@ class Roster:
             if not report.finished and report.position != GONE and (peer in beside or not is_silent(report))
         }
 
-    def doubt(self, peer: bytes) -> None:
+    def forget_suppliers(self, peer: bytes) -> None:
         """Its link has broken, so it may be dead. Until it reports again, the source takes it to have no suppliers."""
         if self._is_source and peer in self.reports:
             self.reports[peer] = self.reports[peer]._replace(suppliers=())

@@ -7,10 +7,9 @@ from random import Random
 from ..actions import Action, Published, Send
 from ..layout import Kind
 from ..live.mesh import Mesh
-from ..messages import Group, SignedHash, Violation
+from ..messages import ENDLESS, Group, SignedHash, Violation
 from ..schema import Buffer
 from ..transfer.exchange import Exchange
-from ..transfer.holdings import ENDLESS
 from ..transfer.neighbour import Neighbour
 from . import runs
 from .listener import Wants

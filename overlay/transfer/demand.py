@@ -5,7 +5,7 @@ from itertools import islice, zip_longest
 
 from ...codec.span import Span
 from ..layout import Layout
-from ..messages import Report
+from ..messages import MAX_SUPPLIERS, Report
 from .neighbour import Neighbour
 
 
@@ -18,6 +18,12 @@ def next_needed(neighbours: Iterable[Neighbour], count: int) -> list[int]:
     ]
     needed = dict.fromkeys(each for turn in zip_longest(*queues) for each in turn if each is not None)
     return list(needed)[:count]
+
+
+def suppliers_among(neighbours: Iterable[Neighbour]) -> tuple[bytes, ...]:
+    """For a receiver's report: those that answer, and will go on holding what they have announced."""
+    steady = (each for each in neighbours if each.keeps and not (each.stalled or each.retiring))
+    return tuple(sorted(each.peer for each in steady))[:MAX_SUPPLIERS]
 
 
 class Coverage:

@@ -6,8 +6,7 @@ from itertools import islice
 from ...codec import Code
 from ...codec.span import Span
 from ..layout import Feature, Kind, Layout
-from ..messages import ENDLESS as ENDLESS
-from ..messages import Data, Violation
+from ..messages import ENDLESS, Data, Violation
 from ..ranges import Ranges, pairs
 from .pipeline import Ask
 

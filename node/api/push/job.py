@@ -11,7 +11,6 @@ from ....overlay.messages import Address
 from ... import events
 from ...errors import ShiftcastError
 from ...files.omissions import omission_warnings
-from ...metadata.entries import FOLDER
 from ...metadata.manifest import Manifest
 from ...session.driver import Driver
 from ...session.session import Session
@@ -47,8 +46,7 @@ class Source:
     @property
     def lone_file(self) -> bytes:
         """Its name, if one file is all that is sent."""
-        names = self.manifest.names
-        return names[0] if len(names) == 1 and self.manifest.entries.kinds[0] != FOLDER else b""
+        return self.manifest.names[0] if self.manifest.is_one_file else b""
 
     @cached_property
     def echoes(self) -> set[str]:
