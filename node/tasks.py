@@ -17,7 +17,7 @@ BUSY_SHARE = 0.02  # of a core; worker threads that use more are at work, whatev
 
 # Called at each tick for which a thread stands still, as on a dead file server, with the seconds so far and those
 # that its work is allowed. No thread can be stopped, so only the process's owner can do anything about it.
-on_standstill: ContextVar[Callable[[float, float], None] | None] = ContextVar("on_standstill", default=None)
+on_stall: ContextVar[Callable[[float, float], None] | None] = ContextVar("on_stall", default=None)
 
 
 class DiskCalls:
@@ -126,7 +126,7 @@ async def blocking(
 @contextlib.contextmanager
 def watching_threads(progress: Callable[[], object] = lambda: None, allowance: float = 0.0) -> Iterator[None]:
     """Around a wait for threads. They stand still while `progress()` stays, and they use no processor or disk."""
-    if not (notify := on_standstill.get()):
+    if not (notify := on_stall.get()):
         yield
         return
 

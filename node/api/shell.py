@@ -23,7 +23,7 @@ GRACE_SECONDS = 2.0  # between asking the processes to end and killing them
 POLL_SECONDS = 0.05
 
 
-class Shell:
+class ProcessTree:
     """`mark` is in the environment of its processes, and so gives away those whose parent has gone."""
 
     def __init__(self, process: asyncio.subprocess.Process, mark: str) -> None:
@@ -87,7 +87,7 @@ class Shell:
 
 
 @contextlib.asynccontextmanager
-async def running(command: str, variables: dict[str, str], **settings: Any) -> AsyncIterator[Shell]:
+async def running(command: str, variables: dict[str, str], **settings: Any) -> AsyncIterator[ProcessTree]:
     """If the block fails or is cancelled, the command is stopped."""
     starting = asyncio.create_task(_start(command, variables, **settings))
     try:
@@ -103,7 +103,7 @@ async def running(command: str, variables: dict[str, str], **settings: Any) -> A
             starting.result().transport.close()
 
 
-async def _start(command: str, variables: dict[str, str], **settings: Any) -> Shell:
+async def _start(command: str, variables: dict[str, str], **settings: Any) -> ProcessTree:
     """Under bash where there is one, since plain sh hides the failure of all but a pipeline's last stage."""
     mark = f"_SHIFTCAST_{secrets.token_hex(8)}"
     settings["env"] = {**variables, mark: "1"}
@@ -115,7 +115,7 @@ async def _start(command: str, variables: dict[str, str], **settings: Any) -> Sh
             process = await asyncio.create_subprocess_shell(command, **settings)
     except OSError as error:
         raise ShiftcastError(f"cannot start a shell for the command: {error.strerror}") from error
-    return Shell(process, mark)
+    return ProcessTree(process, mark)
 
 
 def _signal(pids: list[int], number: int) -> None:

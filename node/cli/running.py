@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 
 from .. import events
 from ..errors import ShiftcastError
-from ..tasks import TICK_SECONDS, on_standstill, watching_threads
+from ..tasks import TICK_SECONDS, on_stall, watching_threads
 from ..text import printable, reason_for
 from .console import Console
 from .params import INTERRUPTED
@@ -19,7 +19,7 @@ from .terminal import has_terminal
 
 READER_GONE = 141
 TERMINATED = 143
-STANDSTILL_SECONDS = 5.0  # of a thread, before it is named, or a signal goes on without it
+STALL_SECONDS = 5.0  # of a thread, before it is named, or a signal goes on without it
 LEAST_DISK_TIMEOUT = 10.0  # a busy disk can take seconds over one call
 RUNNING_THRESHOLD = 2000  # Python's own from 3.13: garbage may hold payloads, so it must not wait long
 WANTED_DESCRIPTORS = 10_240  # the most that macOS grants, and plenty for links and files
@@ -60,13 +60,13 @@ def run(
 
     def on_hung_disk(seconds: float, allowance: float) -> None:
         """The process ends as if it were killed, which loses nothing."""
-        if console.was_signalled and seconds >= STANDSTILL_SECONDS:
+        if console.was_signalled and seconds >= STALL_SECONDS:
             console.fail("the disk does not answer; ending without it")
             _exit_at_once(console, exit_code)
         elif timeout and seconds >= max(timeout, LEAST_DISK_TIMEOUT) + allowance:
             console.fail(f"the disk has not answered for {seconds:g} s; if it is only slow, raise --timeout")
             _exit_at_once(console, 1)
-        elif 0 <= seconds - STANDSTILL_SECONDS - allowance < TICK_SECONDS:
+        elif 0 <= seconds - STALL_SECONDS - allowance < TICK_SECONDS:
             console(events.Waiting(f"waiting for the disk, which has not answered for {seconds:g} s"))
 
     def stop(task: asyncio.Task[Any]) -> None:
@@ -94,7 +94,7 @@ def run(
             loop.add_signal_handler(signal.SIGTERM, stop, task)
             if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
                 loop.add_signal_handler(signal.SIGHUP, on_hangup, task)
-        on_standstill.set(on_hung_disk)
+        on_stall.set(on_hung_disk)
         try:
             await work()
         finally:

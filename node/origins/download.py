@@ -9,8 +9,8 @@ from collections.abc import Callable, Sequence
 
 from ..metadata.manifest import MAX_CONTENT_BYTES, check_limit
 from .client import Body, Response, Stalled, Transient
-from .headers import Span
-from .job import Doubt, Job, Piece
+from .headers import ContentRange
+from .job import Job, Mismatch, Piece
 
 # Only what has no gap before it can be sent on, so a range lasts just long enough to hide its request's delay.
 SMALLEST_RANGE, LARGEST_RANGE = 256 << 10, 64 << 20
@@ -60,19 +60,19 @@ class Downloader:
         kept = {start: each for start, each in cache.ranges(job.key).items() if each.stop <= size}
         edges = [*sorted(kept), size]
         job.pieces = deque()
-        while cursor < size and not job.is_doubted:
+        while cursor < size and not job.is_mismatched:
             if recorded := kept.get(cursor):
                 if recorded.stop - cursor <= _INLINE_BYTES:
                     is_there = cache.holds(job.key, cursor, recorded)
                     await asyncio.sleep(0)
                 else:
                     is_there = await asyncio.to_thread(cache.holds, job.key, cursor, recorded)
-                if is_there and not job.is_doubted:
+                if is_there and not job.is_mismatched:
                     job.pieces.append(Piece(cursor, cursor := recorded.stop, cursor))
                     self._advance(job)
                     continue
             await slots.acquire()
-            if job.is_doubted:
+            if job.is_mismatched:
                 slots.release()
                 break
             stop = min(edges[bisect_right(edges, cursor)], cursor + self._range_bytes)
@@ -101,7 +101,7 @@ class Downloader:
             await job.remote.client.persist(
                 job.label, job.remote.store.advice, lambda: self._attempt(job, piece), lambda: piece.position
             )
-        except Doubt:
+        except Mismatch:
             await self._read_whole(job, piece)
         except BaseException:
             with contextlib.suppress(Exception):  # a rerun resumes from here
@@ -109,15 +109,15 @@ class Downloader:
                     job.record(piece)
             raise
 
-    async def _read_whole(self, job: Job, doubted: Piece) -> None:
+    async def _read_whole(self, job: Job, mismatched: Piece) -> None:
         """Replace the file's pieces by one, so that all its bytes are those of a single answer."""
-        job.is_doubted, job.file.ranges = True, False
-        others = [piece.task for piece in job.pieces or () if piece.task and piece is not doubted]
+        job.is_mismatched, job.file.ranges = True, False
+        others = [piece.task for piece in job.pieces or () if piece.task and piece is not mismatched]
         for task in others:
             task.cancel()
         await asyncio.gather(*others, return_exceptions=True)
         job.key = await asyncio.to_thread(job.remote.cache.fork, job.key, job.ready)
-        job.pieces = deque([piece := Piece(0, job.file.size or doubted.stop, job.ready)])
+        job.pieces = deque([piece := Piece(0, job.file.size or mismatched.stop, job.ready)])
         await self._fetch(job, piece)
 
     async def _attempt(self, job: Job, piece: Piece) -> None:
@@ -139,7 +139,7 @@ class Downloader:
         if piece.position - before >= SMALLEST_RANGE:
             self._adapt(piece.position - before, delay, time.monotonic() - began)
 
-    async def _save(self, job: Job, piece: Piece, body: Body, span: Span) -> None:
+    async def _save(self, job: Job, piece: Piece, body: Body, span: ContentRange) -> None:
         offset, stop, size = span.start, min(piece.stop, span.stop or piece.stop), job.file.size
         with job.opened() as descriptor:
             while offset < stop and (chunk := await body.read()):

@@ -13,7 +13,7 @@ _PAGE_TYPES = ("text/html", "application/xhtml+xml")
 _PAGE_SUFFIXES = (".html", ".htm", ".xhtml", ".shtml")
 
 
-class Span(NamedTuple):
+class ContentRange(NamedTuple):
     """The part of a file that a body holds. None stands for what the server does not say."""
 
     start: int
@@ -25,14 +25,14 @@ class Span(NamedTuple):
         return self.start == 0 and self.stop == self.size
 
 
-def span_of(response: Response) -> Span | None:
+def content_range(response: Response) -> ContentRange | None:
     """None if the head is incomplete or contradicts itself. Some servers send a range with the status 200."""
     length = response.content_length
     if not (match := _RANGE.fullmatch(response.headers.get("Content-Range", ""))):
-        return Span(0, length, length) if response.status == 200 else None
+        return ContentRange(0, length, length) if response.status == 200 else None
     start, stop, size = int(match[1]), int(match[2]) + 1, int(match[3]) if match[3] else None
     is_possible = start < stop and (size is None or stop <= size)
-    return Span(start, stop, size) if is_possible and length in (None, stop - start) else None
+    return ContentRange(start, stop, size) if is_possible and length in (None, stop - start) else None
 
 
 def version_of(headers: Mapping[str, str]) -> str:

@@ -14,11 +14,11 @@ from ..files import disk
 from .cache import KEY_BYTES, CacheFolder, writing
 from .checksums import Checksum
 from .client import Client, PageInstead, Refused, Response, Transient
-from .headers import Span, is_page, span_of
+from .headers import ContentRange, content_range, is_page
 from .store import RemoteFile, Store
 
 
-class Doubt(Exception):
+class Mismatch(Exception):
     """An answer that cannot be joined to the others. Only a read of the whole file can tell whether it changed."""
 
 
@@ -52,7 +52,7 @@ class Job:
     ready: int = 0
     checksum: asyncio.Task[Checksum | None] | None = None  # asked for with the first response
     pieces: deque[Piece] | None = None
-    is_doubted: bool = False
+    is_mismatched: bool = False
 
     @property
     def path(self) -> bytes:
@@ -91,7 +91,7 @@ class Job:
             response, final = await client.open(self.label, request, extra)
         except Refused as refusal:
             if refusal.status == 416 and extra:
-                raise Doubt from None
+                raise Mismatch from None
             if refusal.status in (404, 410) and self.checksum:
                 raise self.changed("was removed") from None
             raise
@@ -102,7 +102,7 @@ class Job:
         """A store may keep HTML under any name, and then gives it with the listed size and version."""
         file = self.file
         if not file.is_mislabelled and is_page(response, file.path.rpartition("/")[2]):
-            size = span.size if (span := span_of(response)) else None
+            size = span.size if (span := content_range(response)) else None
             if not (
                 file.version and size == file.size and self.remote.store.is_pinned(file, response.headers)
             ):
@@ -110,19 +110,19 @@ class Job:
                 raise PageInstead
         return response
 
-    def accept(self, piece: Piece, response: Response) -> Span:
+    def accept(self, piece: Piece, response: Response) -> ContentRange:
         """The response's span, if its bytes may go on from the piece's."""
-        file, store, span = self.file, self.remote.store, span_of(response)
+        file, store, span = self.file, self.remote.store, content_range(response)
         has_moved = file.final_path not in ("", response.url.raw_path)
         if file.version and (has_moved or not store.is_pinned(file, response.headers)):
             if not store.has_mirrors:
                 raise self.changed()
-            if not self.is_doubted:
-                raise Doubt
+            if not self.is_mismatched:
+                raise Mismatch
         is_resized = span is not None and None not in (span.size, file.size) and span.size != file.size
         if file.ranges:
             if span is None or is_resized or not span.start <= piece.position < (span.stop or 1):
-                raise Doubt
+                raise Mismatch
         elif span is None or not span.is_whole:
             raise Transient("it sends a part when asked for the whole")
         elif is_resized:
@@ -143,7 +143,7 @@ class Job:
         piece.position += len(fresh)
 
     def record(self, piece: Piece) -> None:
-        if piece.position > piece.start and not self.is_doubted:
+        if piece.position > piece.start and not self.is_mismatched:
             self.remote.cache.record(self.key, piece.start, piece.position, piece.hasher.digest(KEY_BYTES))
 
     @contextlib.contextmanager

@@ -15,7 +15,7 @@ from ..errors import ShiftcastError
 from ..text import printable
 from .checksums import Checksum, from_headers
 from .client import Client, PageInstead, Refused, Request, Response, Transient, date_of
-from .headers import Span, is_page, offered_name, span_of, version_of
+from .headers import ContentRange, content_range, is_page, offered_name, version_of
 from .store import RemoteFile, Store
 
 _VALIDATORS = ("ETag", "Last-Modified", "Content-Encoding")
@@ -82,7 +82,7 @@ class WebFile(Store):
             file.opened = response
         return file
 
-    async def _probe(self, client: Client, request: Request) -> tuple[Response, Request, Span]:
+    async def _probe(self, client: Client, request: Request) -> tuple[Response, Request, ContentRange]:
         """Not a HEAD, which a signed URL does not allow. With no version, ranges could be of different files."""
         try:
             response, final = await client.open(self.shown, request, {"Range": "bytes=0-0"})
@@ -90,14 +90,14 @@ class WebFile(Store):
             if refusal.status != 416:  # as an empty file gives
                 raise
         else:
-            span = span_of(response)
+            span = content_range(response)
             if span and span.is_whole and span.size != 1:  # one byte may be just the range
                 return response, final, span
             response.release()
             if span and not span.is_whole and span.size and version_of(response.headers):
                 return response, final, span
         response, final = await client.open(self.shown, request)
-        if not (span := span_of(response)) or not span.is_whole:
+        if not (span := content_range(response)) or not span.is_whole:
             response.close()
             raise Transient("it sends a part when asked for the whole")
         return response, final, span

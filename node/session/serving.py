@@ -36,7 +36,7 @@ async def _watch(driver: Driver, content: Content, *, may_change: bool) -> None:
         driver.fail(error)
 
 
-class _Job:
+class _ExitCondition:
     """Decides when the source is done, and says what keeps one that is to leave early."""
 
     def __init__(self, session: Session, driver: Driver) -> None:
@@ -89,7 +89,7 @@ class _Job:
 
 
 async def serve(session: Session, driver: Driver, content: Content) -> None:
-    job, size = _Job(session, driver), driver.peer.layout.plan.content_size
+    job, size = _ExitCondition(session, driver), driver.peer.layout.plan.content_size
     session.show_progress(lambda: min(driver.uploader.uploaded_bytes, size), size)
     watch = session.tasks.create_task(_watch(driver, content, may_change=bool(session.handshaker.versions)))
     try:
