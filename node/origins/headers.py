@@ -55,6 +55,13 @@ def offered_name(response: Response) -> str:
     return ((disposition and disposition.filename) or "").rpartition("/")[2]
 
 
+def may_hide_page(response: Response, name: str) -> bool:
+    """Whether a redirect has led to another name, and to a type that says nothing. Only the body can tell then."""
+    is_vague = "Content-Type" not in response.headers or response.content_type == "text/plain"
+    is_named = response.url.name == name or "Content-Disposition" in response.headers
+    return is_vague and not is_named and not name.lower().endswith(_PAGE_SUFFIXES)
+
+
 def is_page(response: Response, name: str) -> bool:
     """Whether HTML has come in place of the file `name`. It is the file if it is offered as a download, or if
     the name is a page's and no redirect has led to a page of another name."""

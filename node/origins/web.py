@@ -15,13 +15,14 @@ from ..errors import ShiftcastError
 from ..text import printable
 from .checksums import Checksum, from_headers
 from .client import Client, PageInstead, Refused, Request, Response, Transient, date_of
-from .headers import ContentRange, content_range, is_page, offered_name, version_of
+from .headers import ContentRange, content_range, is_page, may_hide_page, offered_name, version_of
 from .store import RemoteFile, Store
 
 _VALIDATORS = ("ETag", "Last-Modified", "Content-Encoding")
 _SNIFFED_BYTES = 1024
 _BINARY = re.compile(rb"[\x00-\x08\x0b\x0e-\x1a\x1c-\x1f]")  # as the MIME Sniffing Standard has it
 _UTF_16 = codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE
+_HTML = re.compile(rb"(?:\xef\xbb\xbf)?\s*<(?:!doctype html|html)[\s>]", re.IGNORECASE)
 _MARKUP = re.compile(rb"<[A-Za-z!]")
 # The parameters of S3's, CloudFront's, Google's and Azure's signed URLs, which differ between runs for one file.
 _SIGNATURE = re.compile(r"(x-amz-|x-goog-)?signature|sig", re.IGNORECASE)
@@ -78,6 +79,10 @@ class WebFile(Store):
             response.close()
             await self._refuse_page(client, request)
             file.is_mislabelled = True
+        elif may_hide_page(response, name):
+            response.close()
+            if _HTML.match((await self._sniff(client, request))[0]):
+                raise PageInstead
         elif span.is_whole:
             file.opened = response
         return file
@@ -102,12 +107,17 @@ class WebFile(Store):
             raise Transient("it sends a part when asked for the whole")
         return response, final, span
 
-    async def _refuse_page(self, client: Client, request: Request) -> None:
-        """Some servers call everything text/html, so the first bytes decide."""
+    async def _sniff(self, client: Client, request: Request) -> tuple[bytes, Response]:
+        """The first bytes of a whole answer, and its head."""
         async with (await client.open(self.shown, request))[0] as response:
             body, start = client.body(response), b""
             while len(start) < _SNIFFED_BYTES and (chunk := await body.read()):
                 start = (start + chunk)[:_SNIFFED_BYTES]
+        return start, response
+
+    async def _refuse_page(self, client: Client, request: Request) -> None:
+        """Some servers call everything text/html, so the first bytes decide."""
+        start, response = await self._sniff(client, request)
         is_markup = (
             not start.strip()
             or start.startswith(_UTF_16)

@@ -288,3 +288,15 @@ async def test_an_empty_page_or_one_in_utf_16_is_not_the_file(send, server, url,
     server.intercept = lambda request: web.Response(body=body, content_type="text/html")
     with pytest.raises(ShiftcastError, match="web page"):
         await send(url)
+
+
+@pytest.mark.parametrize("body", [b"\n<!DOCTYPE html><title>Sign in</title>", b"see <html> for more"])
+async def test_plain_text_behind_a_redirect_is_a_page_if_it_starts_as_one(deliver, server, url, body):
+    server.intercept = lambda request: (
+        web.Response(body=body, content_type="text/plain") if request.path == "/login" else redirect("/login")
+    )
+    if b"Sign in" in body:
+        with pytest.raises(ShiftcastError, match="a web page, not the file"):
+            await deliver(url)
+    else:
+        assert (await deliver(url))[0].read_bytes() == body
