@@ -47,10 +47,13 @@ def test_the_page_follows_a_real_swarm_and_shows_its_name_as_text(page, peers, t
     recoded = re.fullmatch(r"receivers recoded (\d+)% of [\d,]+ packets", page.text_content("#up small"))
     assert 50 < int(recoded[1]) <= 100
     assert "killed" in page.text_content("#log .left")
-    assert page.evaluate(PAINTED, "graph") and page.evaluate(PAINTED, "ranks")
-    page.hover("#ranks", position={"x": 100, "y": 5})
-    assert page.text_content("#tip").startswith("source\n")
     assert swarm.finish() == 0
+    # The notice moves the charts down, away from a pointer that is already there.
+    page.wait_for_selector("#notice:has-text('has finished and exited')")
+    eventually(lambda: page.evaluate(PAINTED, "graph") and page.evaluate(PAINTED, "ranks"))
+    page.hover("#ranks", position={"x": 100, "y": 5})
+    page.wait_for_selector("#tip:has-text('sender, 100% of full rank')")
+    assert page.text_content("#tip").startswith("source\n")
     assert not page.troubles
     assert all(each.startswith(url) for each in requested)
 
