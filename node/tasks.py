@@ -4,8 +4,10 @@ import asyncio
 import contextlib
 import functools
 import os
+import threading
 import time
 from collections.abc import AsyncIterator, Callable, Coroutine, Iterator
+from concurrent.futures import Future
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
@@ -121,6 +123,21 @@ async def blocking(
             with contextlib.suppress(Exception):
                 await future
             raise
+
+
+async def abandonable(work: Callable[[], T]) -> T:
+    """On a thread that neither a cancellation nor the process's exit waits for."""
+    future: Future[T] = Future()
+
+    def run() -> None:
+        if future.set_running_or_notify_cancel():
+            try:
+                future.set_result(work())
+            except Exception as error:
+                future.set_exception(error)
+
+    threading.Thread(target=run, name="shiftcast-abandonable", daemon=True).start()
+    return await asyncio.wrap_future(future)
 
 
 @contextlib.contextmanager

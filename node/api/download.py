@@ -86,11 +86,11 @@ class Download:
         self.stop()
         give_up(session, "it was a dry run")
         counts = dict.fromkeys(("add", "replace", "chmod", "remove"), 0)
-        for action, path in await asyncio.to_thread(list, plan.changes()):
+        for action, path in await blocking(lambda _: list(plan.changes())):
             counts[action] += 1
             session.emit(events.Planned(action, os.fsdecode(path)))
-        await asyncio.to_thread(plan.check)
-        if remark := await asyncio.to_thread(plan.remark):
+        await blocking(lambda _: plan.check())
+        if remark := await blocking(lambda _: plan.remark()):
             session.warn(remark)
         session.emit(events.Previewed(counts))
         return [self._target.folder / os.fsdecode(name) for name in self.manifest.names]
@@ -108,7 +108,7 @@ class Download:
         storage.disk = destination
         driver.verified_bytes = sum(map(layout.size, found))
         session.kept_bytes = max(0, driver.verified_bytes - (manifest.size - self.total_bytes))
-        copy = await asyncio.to_thread(copy_id, session, self._target.folder)
+        copy = await blocking(lambda _: copy_id(session, self._target.folder))
         peer.report(copy=copy, done_bytes=driver.verified_bytes)
         peer.hold_back(layout.manifest_generations)
         peer.handle_stored([*range(layout.manifest_generations if resumed else 0), *found])
@@ -117,7 +117,7 @@ class Download:
             await early.recover(driver, storage, destination)
         else:
             await update_from_old_files(driver, update, session.emit_hashing)
-            await preload(driver, update, await asyncio.to_thread(update.partly_known))
+            await preload(driver, update, await blocking(lambda _: update.partly_known()))
         await driver.until(lambda: driver.verified_bytes == manifest.size)
         return manifest
 

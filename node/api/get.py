@@ -1,6 +1,5 @@
 """`get`: fetch files into a folder."""
 
-import asyncio
 import os
 from dataclasses import replace
 from pathlib import Path
@@ -122,7 +121,7 @@ async def _fetch(
     session: Session, ticket: Ticket, target: Target, seed: bool
 ) -> tuple[Driver, list[Path], int, int]:
     """With the top-level paths, their size, and how many files were removed."""
-    resumed = await asyncio.to_thread(recall, target.folder, ticket) if seed else None
+    resumed = await blocking(lambda _: recall(target.folder, ticket)) if seed else None
     metainfo = session.rejoin(ticket, resumed.metainfo) if resumed else await session.join(ticket)
     if metainfo.plan.kind == Kind.FILES:
         download = Download(session, metainfo, target, resumed)
@@ -136,7 +135,7 @@ async def _fetch(
         removed_files = 0
     if seed and (storage := driver.cache.storage):
         try:
-            await asyncio.to_thread(remember, target.folder, ticket.secret, storage)
+            await blocking(lambda _: remember(target.folder, ticket.secret, storage))
         except OSError as error:
             session.emit(events.Warned(f"this seed will need its sender to restart: {reason_for(error)}"))
     return driver, paths, size, removed_files

@@ -1,6 +1,7 @@
 """Where a sender's content comes from: this machine's files, or something that is still being downloaded."""
 
 import os
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 
@@ -33,6 +34,10 @@ class Origin(ABC):
     def wait(self, index: int, stop: int, pulse: Callable[[], None]) -> None:
         """Block until an entry's first `stop` bytes are there, calling `pulse`, which may raise, a few times a
         second. Calls follow the content's order. Nothing is placed anywhere before the last one has returned."""
+
+    def heartbeat(self) -> float:
+        """For any thread. It stands still while threads of the origin's own wait for the disk."""
+        return time.monotonic()
 
     def rename(self, name: bytes) -> None:
         """Before `list`."""

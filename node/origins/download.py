@@ -6,11 +6,16 @@ import time
 from bisect import bisect_right
 from collections import deque
 from collections.abc import Callable, Sequence
+from functools import partial
+from typing import TypeVar
 
 from ..metadata.manifest import MAX_CONTENT_BYTES, check_limit
+from ..tasks import abandonable
 from .client import Body, Response, Stalled, Transient
 from .headers import ContentRange
 from .job import Job, Mismatch, Piece
+
+T = TypeVar("T")
 
 # Only what has no gap before it can be sent on, so a range lasts just long enough to hide its request's delay.
 SMALLEST_RANGE, LARGEST_RANGE = 256 << 10, 64 << 20
@@ -23,6 +28,7 @@ _INLINE_BYTES = 256 << 10  # less work than waking a thread
 class Downloader:
     def __init__(self, tasks: asyncio.TaskGroup, on_ready: Callable[[], None]) -> None:
         self.unsized_bytes = 0  # downloaded to learn a size
+        self.disk_waits = 0  # calls that are under way on other threads
         self._tasks = tasks
         self._on_ready = on_ready
         self._range_bytes = SMALLEST_RANGE
@@ -34,7 +40,7 @@ class Downloader:
         """Learn the size of a file that comes without one, by downloading it."""
         file, cache = job.file, job.remote.cache
         kept = cache.ranges(job.key).get(0)
-        if kept is not None and await asyncio.to_thread(cache.holds, job.key, 0, kept):
+        if kept is not None and await self._on_disk(partial(cache.holds, job.key, 0, kept)):
             job.ready = kept.stop
         else:
             job.pieces = deque([piece := Piece(0, MAX_CONTENT_BYTES + 1, 0)])
@@ -54,6 +60,13 @@ class Downloader:
             )
             job.checksum.add_done_callback(lambda _: self._on_ready())
 
+    async def _on_disk(self, work: Callable[[], T]) -> T:
+        self.disk_waits += 1
+        try:
+            return await abandonable(work)
+        finally:
+            self.disk_waits -= 1
+
     async def _start(self, job: Job, slots: asyncio.Semaphore) -> None:
         """Returns once every piece of the file is under way."""
         cache, size, cursor = job.remote.cache, job.file.size or 0, job.ready
@@ -66,7 +79,7 @@ class Downloader:
                     is_there = cache.holds(job.key, cursor, recorded)
                     await asyncio.sleep(0)
                 else:
-                    is_there = await asyncio.to_thread(cache.holds, job.key, cursor, recorded)
+                    is_there = await self._on_disk(partial(cache.holds, job.key, cursor, recorded))
                 if is_there and not job.is_mismatched:
                     job.pieces.append(Piece(cursor, cursor := recorded.stop, cursor))
                     self._advance(job)
@@ -116,7 +129,7 @@ class Downloader:
         for task in others:
             task.cancel()
         await asyncio.gather(*others, return_exceptions=True)
-        job.key = await asyncio.to_thread(job.remote.cache.fork, job.key, job.ready)
+        job.key = await self._on_disk(partial(job.remote.cache.fork, job.key, job.ready))
         job.pieces = deque([piece := Piece(0, job.file.size or mismatched.stop, job.ready)])
         await self._fetch(job, piece)
 

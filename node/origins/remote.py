@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import os
 import threading
+import time
 from collections import Counter
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
@@ -13,7 +14,7 @@ from ..files import disk
 from ..files.origin import LocalFiles, Origin
 from ..metadata.entries import Entries
 from ..metadata.manifest import MAX_ENTRIES, check_limit
-from ..tasks import background
+from ..tasks import TICK_SECONDS, background
 from ..text import printable
 from . import tree
 from .cache import CacheFolder, cache_root, check_room, key_of, prune
@@ -68,6 +69,7 @@ class RemoteFiles(Origin):
         self._thread: threading.Thread | None = None
         self._main: Future[asyncio.Task[None]] = Future()
         self._downloader: Downloader | None = None
+        self._heartbeat: float | None = None
         self._checked = (-1, 0)  # the entry whose checksum is being fed, and how far
         self._buffer = memoryview(bytearray(1 << 20))
 
@@ -115,6 +117,9 @@ class RemoteFiles(Origin):
         if is_end:
             cache.record_checked(job.key)
 
+    def heartbeat(self) -> float:
+        return self._heartbeat or super().heartbeat()
+
     def close(self) -> None:
         if self._thread:
             task = self._main.result()
@@ -147,11 +152,13 @@ class RemoteFiles(Origin):
         task = asyncio.current_task()
         assert task
         self._main.set_result(task)
+        self._heartbeat = time.monotonic()
         with contextlib.suppress(asyncio.CancelledError):
             async with contextlib.AsyncExitStack() as stack:
                 try:
                     async with background() as tasks:
                         self._downloader = downloader = Downloader(tasks, self._moved.set)
+                        tasks.create_task(self._beat(downloader))
                         jobs = await self._list(stack, stores, local, warn, downloader)
                         self._is_listed = True
                         self._moved.set()
@@ -161,6 +168,13 @@ class RemoteFiles(Origin):
                     self._failure = error
                     self._moved.set()
                 await asyncio.Future()
+
+    async def _beat(self, downloader: Downloader) -> None:
+        """This loop writes the cache itself, so a disk that hangs stops it."""
+        while True:
+            await asyncio.sleep(TICK_SECONDS)
+            if not downloader.disk_waits:
+                self._heartbeat = time.monotonic()
 
     async def _list(
         self,

@@ -6,9 +6,7 @@ botocore finds the credentials, region and endpoint, lists, and addresses and si
 import asyncio
 import re
 import ssl
-import threading
 from collections.abc import AsyncIterator, Callable, Mapping
-from concurrent.futures import Future
 from functools import partial
 from typing import Any, TypeVar
 
@@ -16,6 +14,7 @@ from multidict import CIMultiDict
 from yarl import URL
 
 from ..errors import ShiftcastError
+from ..tasks import abandonable
 from ..text import printable
 from .checksums import Checksum, PartsChecksum, from_headers, from_hex
 from .client import Client, Request, Response, Stalled, Transient, may_pass, status_text
@@ -114,7 +113,7 @@ class Bucket(Store):
         from botocore import exceptions
 
         try:
-            return await asyncio.wait_for(_abandonable(work), min(CALL_SECONDS, client.patience))
+            return await asyncio.wait_for(abandonable(work), min(CALL_SECONDS, client.patience))
         except exceptions.ClientError as error:
             head, code = error.response["ResponseMetadata"], error.response.get("Error", {}).get("Code", "")
             status = head["HTTPStatusCode"]
@@ -209,18 +208,3 @@ def _has_plain_etag(headers: Mapping[str, str]) -> bool:
         and "x-amz-server-side-encryption-customer-algorithm" not in headers
         and headers.get("x-amz-storage-class") != "EXPRESS_ONEZONE"
     )
-
-
-async def _abandonable(work: Callable[[], T]) -> T:
-    """On a thread that neither a cancellation nor the process's exit waits for."""
-    future: Future[T] = Future()
-
-    def run() -> None:
-        if future.set_running_or_notify_cancel():
-            try:
-                future.set_result(work())
-            except Exception as error:
-                future.set_exception(error)
-
-    threading.Thread(target=run, name="shiftcast-s3", daemon=True).start()
-    return await asyncio.wrap_future(future)

@@ -13,7 +13,7 @@ from ..files.origin import Origin
 from ..files.source import Source, list_source
 from ..metadata.metainfo import INLINE_MANIFEST_BYTES, Publisher
 from ..metadata.packing import pack
-from ..tasks import blocking
+from ..tasks import blocking, watching_threads
 from .deltas import maker
 from .driver import Driver
 from .hashing import Hashing
@@ -29,7 +29,8 @@ async def list_content(
     session: Session, origin: Origin, warn: Callable[[str], None], *, quietly: bool = False
 ) -> Source:
     listing = partial(list_source, origin, lambda *counts: math.prod(_shape(session, *counts)), warn=warn)
-    return await blocking(listing, None if quietly else session.emit_hashing)
+    with watching_threads(origin.heartbeat):
+        return await blocking(listing, None if quietly else session.emit_hashing)
 
 
 @dataclass(frozen=True)

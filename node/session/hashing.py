@@ -10,7 +10,7 @@ from ..files.hashing import Hasher
 from ..files.source import Source
 from ..metadata.batches import Batches
 from ..metadata.metainfo import Publisher
-from ..tasks import blocking
+from ..tasks import blocking, watching_threads
 from .driver import Driver
 
 # Content that is announced whole costs receivers no further messages, and the first release can fetch it.
@@ -34,7 +34,8 @@ class Hashing:
 
     async def _run(self, on_progress: Callable[[int, int], None]) -> None:
         try:
-            await blocking(self._hasher.run, on_progress)
+            with watching_threads(self._source.origin.heartbeat):
+                await blocking(self._hasher.run, on_progress)
         except ShiftcastError as error:  # kept for whoever can tell the receivers
             self._failure = error
 

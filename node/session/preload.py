@@ -5,6 +5,7 @@ import asyncio
 from ...codec import Encoder
 from ...codec.span import unit_kernel
 from ..files.update import Update
+from ..tasks import watching_threads
 from .driver import Driver
 
 
@@ -17,7 +18,8 @@ async def preload(driver: Driver, update: Update, generations: list[int]) -> Non
         driver.wake()
         code = peer.layout.code(generation)
         assert code
-        data, known = await asyncio.to_thread(update.read_known, index, code.symbol_size)
+        with watching_threads():
+            data, known = await asyncio.to_thread(update.read_known, index, code.symbol_size)
         await driver.until(lambda: holdings.has_room)
         if known and generation not in holdings.open and generation not in holdings.whole:
             packets = Encoder(code, data).combine([unit_kernel(code, each) for each in known])

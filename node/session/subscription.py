@@ -100,7 +100,8 @@ class Subscription:
         self._cleanup = session.cleanup.enter_context(contextlib.ExitStack())
 
     async def recall(self) -> None:
-        self._fields = await asyncio.to_thread(read_fields, self._path) if self._path else {}
+        path = self._path
+        self._fields = await blocking(lambda _: read_fields(path)) if path else {}
         for name in ("version", "peers"):
             with contextlib.suppress(m.Violation, KeyError, TypeError):
                 match m.decode(self._fields[name]):

@@ -97,7 +97,7 @@ class Follower:
 
     async def _start(self, metainfo: Metainfo) -> Download:
         session = self._session
-        resumed = await asyncio.to_thread(recall, self._target.folder, self._ticket, metainfo)
+        resumed = await blocking(lambda _: recall(self._target.folder, self._ticket, metainfo))
         said = self._download.warnings if self._download else ()  # what holds for each version is said once
         self._download = Download(session, metainfo, self._target, resumed, patient=self._follows, muted=said)
         session.cleanup.callback(self._download.close)
@@ -179,10 +179,10 @@ class Follower:
     async def _await_space(self) -> None:
         """Until more is free; or for a while, as a quota or the inodes may be what ran out."""
         folder, until = os.fsencode(self._target.folder), time.monotonic() + SPACE_RETRY_SECONDS
-        free = await asyncio.to_thread(disk.free_bytes, folder)
+        free = await blocking(lambda _: disk.free_bytes(folder))
         while time.monotonic() < until:
             await asyncio.sleep(SPACE_POLL_SECONDS)
-            if await asyncio.to_thread(disk.free_bytes, folder) > free:
+            if await blocking(lambda _: disk.free_bytes(folder)) > free:
                 return
 
     def _give_up(self, error: ShiftcastError, outlook: str) -> None:

@@ -98,8 +98,8 @@ class Publication:
 
     async def recall(self) -> None:
         await self._subscription.recall()
-        if self._terms.path:
-            self._hashed = await asyncio.to_thread(store.load_hashes, self._terms.path)
+        if path := self._terms.path:
+            self._hashed = await blocking(lambda _: store.load_hashes(path))
 
     @property
     def number(self) -> int:
@@ -172,7 +172,7 @@ class Publication:
 
     async def _publish(self, listing: Listing, rested: Rested | None) -> int:
         session, channel, terms, inheritance = self._session, self._channel, self._terms, listing.inheritance
-        mounted = await asyncio.to_thread(self._check_not_emptied, listing.source)
+        mounted = await blocking(lambda _: self._check_not_emptied(listing.source))
         await asyncio.to_thread(inheritance.outwait_tick)
         source = Source(
             await asyncio.to_thread(inheritance.lay_out, listing.source.manifest), listing.source.origin

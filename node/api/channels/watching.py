@@ -124,7 +124,7 @@ class Watch:
             await asyncio.sleep(POLL_SECONDS)
             if not self._busy:
                 continue
-            if await asyncio.to_thread(self._busy.release, REST_SECONDS):
+            if await blocking(lambda _: self._busy.release(REST_SECONDS)):
                 self._on_change()
             if publication.is_lacking and self._lacking_version != publication.number:
                 self._lacking_version = publication.number
