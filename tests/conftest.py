@@ -1,4 +1,5 @@
 import os
+import signal
 
 import pytest
 
@@ -7,6 +8,8 @@ from support.commands import Peers
 
 for name in [name for name in os.environ if name.startswith("SHIFTCAST_") and name != "SHIFTCAST_KERNEL"]:
     del os.environ[name]
+# A shell's background job ignores Ctrl-C, and so would every command that a test starts.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture
