@@ -83,12 +83,7 @@ def test_misuse_exits_2(arguments):
 
 @pytest.mark.parametrize(("stop", "code"), [(signal.SIGINT, 130), (signal.SIGTERM, 143)])
 def test_a_signal_stops_an_unfinished_sender_quietly(tmp_path, peers, stop, code):
-    def hear_interrupts():  # a shell starts background jobs deaf to them
-        signal.signal(signal.SIGINT, signal.SIG_DFL)
-
-    sender = peers.start(
-        "send", random_file(tmp_path / "data", 10), "--receivers", 1, preexec_fn=hear_interrupts
-    )
+    sender = peers.start("send", random_file(tmp_path / "data", 10), "--receivers", 1)
     sender.wait_for("progress")
     sender.process.send_signal(stop)
     assert sender.finish() == code

@@ -5,6 +5,8 @@ import os
 import shlex
 import signal
 import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 
@@ -158,10 +160,14 @@ def test_a_hung_disk_and_a_hung_hook_are_given_up(tmp_path):
     asyncio.run(eventually(lambda: not fleet.processes()))
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="needs /proc")
 def test_ctrl_c_ends_the_wait_for_a_list_of_hosts(source, tmp_path):
     os.mkfifo(hosts := tmp_path / "hosts")
     command = [*COMMAND, "push", source, ":", "--hosts", hosts, "--rsh", "false", *LOOPBACK]
     with subprocess.Popen(command) as pusher, hosts.open("w"):
+        # Python holds a signal that comes just before a blocking read until that read returns.
+        status = Path(f"/proc/{pusher.pid}/status")
+        asyncio.run(eventually(lambda: "(sleeping)" in status.read_text()))
         pusher.send_signal(signal.SIGINT)
         assert pusher.wait(PATIENCE) == 130
 
