@@ -21,7 +21,7 @@ def extension(name: str, files: list[Path]) -> Extension:
     )
 
 
-extensions = [extension("shiftcast.codec._kernel", list(Path("codec").rglob("*.[ch]")))]
+extensions = [extension("shiftcast.codec._native", list(Path("codec").rglob("*.[ch]")))]
 if sys.platform == "linux":
     for path in sorted(Path("node/net/udp").glob("*.c")):
         extensions.append(extension(f"shiftcast.node.net.udp.{path.stem}", [path]))

@@ -18,7 +18,7 @@ from shiftcast.codec import Code, Decoder, Encoder, backend, pool
 from shiftcast.codec.buffers import combine_into, recipe_matrix
 from shiftcast.codec.recipes import random_recipes
 from shiftcast.codec.span import shifted_kernel
-from shiftcast.node.session.packets import Partial, lone_row, payloads
+from shiftcast.node.data.packets import Partial, lone_row, payloads
 
 LARGE, SMALL = Code(5, 16, 256 << 10), Code(5, 32, 32 << 10)  # for large files, and the library's default
 SLICE_SECONDS = 0.004

@@ -26,7 +26,7 @@ from shiftcast.node.metadata.entries import FOLDER, LINK
 
 SLOW_DISK = """
 import threading, time
-from shiftcast.node.files import disk
+from shiftcast.node.fs import disk
 write_at, head = disk.write_at, threading.Lock()
 def slowly(descriptor, view, offset):
     with head:

@@ -11,9 +11,9 @@ from typing import Any
 
 from shiftcast.node.cli import main
 from shiftcast.node.net.link import Link
-from shiftcast.node.net.tcp.striping import Job
+from shiftcast.node.net.tcp.pool import Job
 from shiftcast.node.session.driver import Driver
-from shiftcast.overlay import messages as m
+from shiftcast.overlay.wire import messages as m
 
 LIE = sys.argv.pop(1)
 EVENTS = sys.stderr if "-o -" in " ".join(sys.argv) else sys.stdout

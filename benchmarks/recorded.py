@@ -8,7 +8,7 @@ from pathlib import Path
 from unittest.mock import patch
 
 from shiftcast.node import Options, get, send
-from shiftcast.node.session.packets import Partial, mixes
+from shiftcast.node.data.packets import Partial, mixes
 
 RECEIVERS = 8
 CONTENT_BYTES = 96 << 20  # large enough for packets of 256 KiB

@@ -24,8 +24,8 @@ from trees import Peer, loopback_bytes, make_tree
 MIB, GIB = 1 << 20, 1 << 30
 CLONE_NEWNET = 0x40000000
 NO_SEARCH = """
-from shiftcast.node.files import redundancy
-redundancy.Redundancy.mark = redundancy.Traits.note = lambda *_: None
+from shiftcast.node.source import deduplication
+deduplication.Deduplication.mark = deduplication.Traits.note = lambda *_: None
 """
 runs_option = click.option("--runs", default=3)
 
@@ -156,7 +156,7 @@ def weights(hosts: Hosts, runs: int, mebibytes: int, receivers: int, change: str
 def first(hosts: Hosts, runs: int, files: int, megabytes: int) -> None:
     """New content to an empty folder, with the search for zeros and equal files and without it, in turns."""
     tree = make_tree(hosts.folder / "tree", files, megabytes * 10**6 // files)
-    seconds: dict[str, list[float]] = {NO_SEARCH: [], "import shiftcast.node.files.redundancy": []}
+    seconds: dict[str, list[float]] = {NO_SEARCH: [], "import shiftcast.node.source.deduplication": []}
     deliver(hosts, tree, None)
     for run in range(runs):
         for prelude in list(seconds)[:: (-1) ** run]:

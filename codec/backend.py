@@ -29,7 +29,7 @@ class Backend(NamedTuple):
 def available() -> list[str]:
     """The paths that run here, fastest first."""
     try:
-        extension = import_module("._kernel", __package__)
+        extension = import_module("._native", __package__)
     except ImportError:
         return ["numpy"]
     return [*extension.paths(), "numpy"]
@@ -41,7 +41,7 @@ def load(name: str) -> Backend:
         headers, payloads = import_module(".headers", __package__), import_module(".payloads", __package__)
         functions = [getattr(payloads, function) for function in on_payloads]
     else:
-        headers = import_module("._kernel", __package__)
+        headers = import_module("._native", __package__)
         functions = [partial(getattr(headers, function), name) for function in on_payloads]
     return Backend(name, headers.Span, headers.follow, headers.random_recipes, headers.invert, *functions)
 

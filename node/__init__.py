@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from . import events
     from .api.get import get
-    from .api.push.fleet import push
     from .api.relay import relay
     from .api.send import send
     from .api.streams import get_stream, send_stream
     from .errors import PushError, ShiftcastError, SourceChangedError, TicketError
+    from .fleet.push import push
     from .lab.swarm import PeerResult, swarm
     from .options import Multicast, Options
     from .session.sender import Sender
@@ -38,7 +38,7 @@ __all__ = [
 _HOMES = {
     "errors": ("PushError", "ShiftcastError", "SourceChangedError", "TicketError"),
     "api.get": ("get",),
-    "api.push.fleet": ("push",),
+    "fleet.push": ("push",),
     "api.relay": ("relay",),
     "api.send": ("send",),
     "api.streams": ("get_stream", "send_stream"),

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from ..overlay.messages import MAX_ADDRESSES, MAX_NAME_LENGTH, Address
+from ..overlay.wire.messages import MAX_ADDRESSES, MAX_NAME_LENGTH, Address
 from .text import parse_address
 
 DEFAULT_TIMEOUT = 60.0

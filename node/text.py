@@ -4,7 +4,7 @@ import os
 import re
 import socket
 
-from ..overlay.messages import Address
+from ..overlay.wire.messages import Address
 
 _ADDRESS = re.compile(
     r"(?:(?:\[(?P<bracketed>[0-9a-fA-F:.]+)\]|(?P<host>[\w.-]{0,253})):)?(?P<port>\d{1,5})", re.ASCII

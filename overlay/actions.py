@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from ..codec import Code
-from .messages import Abort, Contact, Group, Hashes, Message, Push, SignedHash
-from .schema import Buffer
+from .wire.messages import Abort, Contact, Group, Hashes, Message, Push, SignedHash
+from .wire.schema import Buffer
 
 
 class Dial(NamedTuple):

@@ -5,7 +5,7 @@ from enum import IntEnum, IntFlag
 from functools import lru_cache
 
 from ..codec import Code
-from .messages import SignedHash
+from .wire.messages import SignedHash
 
 BLOCK_LENGTH = 5
 GENERATION_SIZE = 32

@@ -4,17 +4,15 @@ from collections.abc import Callable, Iterable, Sequence
 from random import Random
 
 from ..codec import Packet
-from . import messages as m
 from .actions import Action, Ban, Close, Published, Send
 from .layout import Kind, Layout, Plan
 from .live.generation import Forgery
 from .live.mesh import Mesh
 from .membership.complaints import Complaints
-from .membership.roster import GONE, Roster
-from .membership.site import Site
 from .membership.view import Membership, Need
-from .messages import ENDLESS
-from .multicast.intake import Intake
+from .multicast.receiver import MulticastReceiver
+from .reports import GONE, Roster
+from .sites.site import SiteRouter
 from .transfer.deltas import Deltas
 from .transfer.demand import Coverage, suppliers_among
 from .transfer.exchange import Exchange
@@ -22,12 +20,14 @@ from .transfer.imports import TURN_SECONDS
 from .transfer.late_hashes import LateHashes
 from .transfer.neighbour import Neighbour
 from .transfer.pipeline import BULK_LOSSY_MARGIN, CLEAN_MARGIN, LOSSY_MARGIN
+from .wire import messages as m
+from .wire.messages import ENDLESS
 
 REVIEW_SECONDS = 0.08
-UPKEEP_SECONDS = 0.4
-IDLE_UPKEEP_SECONDS = 1.0
+TICK_SECONDS = 0.4
+IDLE_TICK_SECONDS = 1.0
 PING_SECONDS = 4.0
-LIVE_PULSE_SECONDS = 1.25  # so that a line each second needs none
+LIVE_HEARTBEAT_SECONDS = 1.25  # so that a line each second needs none
 SILENCE_SECONDS = 20.0
 WITHHOLDING_SECONDS = 45.0  # it answers pings, but sends nothing of what it was asked for
 STARVING_SECONDS = 3.0
@@ -66,14 +66,14 @@ class Peer:
         self._exchange = Exchange(
             self.layout, self.neighbours, rng, self._actions, source=self.is_source, capacity=capacity
         )
-        self.holdings = self._exchange.holdings
+        self.picker = self._exchange.picker
         self.counters = self._exchange.counters
         self.mesh: Mesh | None = None
         if plan.kind == Kind.LIVE:
             self.mesh = Mesh(
                 self.layout,
                 membership,
-                self.holdings.whole,
+                self.picker.whole,
                 self.counters,
                 rng,
                 self._actions,
@@ -82,7 +82,7 @@ class Peer:
             )
         membership.fit(plan)
         passive = bool(self.mesh or capacity or membership.closed)
-        self.site = Site(
+        self.site = SiteRouter(
             membership,
             self._exchange,
             rng,
@@ -91,7 +91,9 @@ class Peer:
             is_source=self.is_source,
             passive=passive,
         )
-        self.multicast = Intake(self._exchange, self.mesh, self.neighbours, self._actions, rng, authentic)
+        self.multicast = MulticastReceiver(
+            self._exchange, self.mesh, self.neighbours, self._actions, rng, authentic
+        )
         self._complaints = Complaints(self.neighbours, self._actions)
         self._coverage = Coverage(self.layout)
         self._is_relay = capacity is not None
@@ -100,9 +102,9 @@ class Peer:
         self._late_hashes = LateHashes(self.neighbours, self._actions, authentic)
         self.deltas = Deltas(self.layout, self._actions, self.counters, authentic, source=self.is_source)
         self._abort: m.Abort | None = None
-        self._pulse: m.Report | None = None
-        self._review_at = self._upkeep_at = self._ping_at = now
-        self._pulse_at = self._starved_at = self._asked_around_at = now
+        self._heartbeat: m.Report | None = None
+        self._review_at = self._tick_at = self._ping_at = now
+        self._heartbeat_at = self._starved_at = self._asked_around_at = now
 
     def handle_link(
         self,
@@ -142,7 +144,7 @@ class Peer:
             self.deltas.join(neighbour, hello.capabilities)
         else:
             self.site.leave(neighbour, now)
-        self._upkeep_at = min(self._upkeep_at, now + UPKEEP_SECONDS)
+        self._tick_at = min(self._tick_at, now + TICK_SECONDS)
 
     def handle_dial_failed(self, contact: m.Contact, now: float) -> None:
         self._membership.unanswered(contact, now)
@@ -261,8 +263,8 @@ class Peer:
         if isinstance(notice, m.Abort):
             self._abort = notice
             return
-        self._pulse_at = now + (
-            LIVE_PULSE_SECONDS if self.mesh else IDLE_UPKEEP_SECONDS
+        self._heartbeat_at = now + (
+            LIVE_HEARTBEAT_SECONDS if self.mesh else IDLE_TICK_SECONDS
         )  # data is pulse enough
         if self.mesh:
             self.mesh.publish(notice, data, now)
@@ -278,9 +280,9 @@ class Peer:
         """What to do now. Call again after any input, and at `deadline`."""
         exchange = self._exchange
         if now >= self.site.due and self.site.poll(now):
-            self._upkeep_at = now
-        if now >= min(self._upkeep_at, self.multicast.settled_at):
-            self._upkeep(now)
+            self._tick_at = now
+        if now >= min(self._tick_at, self.multicast.settled_at):
+            self._tick(now)
         if self.mesh:
             self.mesh.poll(now)
         self._late_hashes.poll(now)
@@ -290,7 +292,7 @@ class Peer:
         self.multicast.poll(now)
         if not self.mesh:
             exchange.advance(now)
-        if not self.holdings.open:
+        if not self.picker.open:
             self._review_at = now + REVIEW_SECONDS
         elif now >= self._review_at:
             exchange.review(now)
@@ -301,10 +303,10 @@ class Peer:
         self.roster.poll(now)
         if now >= exchange.announcer.due:
             exchange.announcer.tell_all(now)
-        self.deadline = min(self._upkeep_at, self.site.due, exchange.announcer.due)
+        self.deadline = min(self._tick_at, self.site.due, exchange.announcer.due)
         if self.mesh:
             self.deadline = min(self.deadline, self.mesh.deadline)
-        if self.holdings.open:  # while messages come, the review needs no waking of its own
+        if self.picker.open:  # while messages come, the review needs no waking of its own
             self.deadline = min(self.deadline, self._review_at + REVIEW_SECONDS)
         actions = self._actions.copy()
         self._actions.clear()
@@ -362,7 +364,7 @@ class Peer:
                     self.site.on_asked_around(neighbour)
                     self._send(neighbour, m.Contacts(self._membership.sample(neighbour.peer), False))
                 else:
-                    self._upkeep_at = now
+                    self._tick_at = now
             case m.Reports() | m.Statuses():
                 self.roster.merge(message.reports, now, neighbour)
             case m.Site():
@@ -435,8 +437,8 @@ class Peer:
         self._complaints.tell(neighbour)
         self._review_suspects()
 
-    def _upkeep(self, now: float) -> None:
-        self._upkeep_at = now + (IDLE_UPKEEP_SECONDS if self.finished else UPKEEP_SECONDS)
+    def _tick(self, now: float) -> None:
+        self._tick_at = now + (IDLE_TICK_SECONDS if self.finished else TICK_SECONDS)
         for neighbour in list(self.neighbours.values()):
             pipeline = neighbour.pipeline
             if now - neighbour.heard_at > SILENCE_SECONDS:
@@ -449,7 +451,7 @@ class Peer:
         self._take_pulse(now)
         if self.layout.plan.leave_early and not (self.finished or self._is_relay):
             self._report_suppliers()
-        self.roster.upkeep(now)
+        self.roster.tick(now)
         turns = STARVING_SECONDS / TURN_SECONDS + self.site.extra_turns
         patience = turns * self._exchange.imports.turn_seconds
         starving = now - max(self.fed_at, self._starved_at) > patience
@@ -472,31 +474,29 @@ class Peer:
 
     def _report_suppliers(self) -> None:
         """A peer that pauses has none: a finished neighbour does not wait long for it. Nor has one on parole."""
-        pauses = self.holdings.is_paced or self._exchange.blame.on_parole
+        pauses = self.picker.is_paced or self._exchange.blame.on_parole
         suppliers = () if pauses else suppliers_among(self.neighbours.values())
         if suppliers != self.roster.own.suppliers and self.roster.own.position != GONE:
             self.report(suppliers=suppliers)
 
     def _take_pulse(self, now: float) -> None:
         """A peer with nothing to fetch is not starving, unless a publisher with more to say has gone quiet too."""
-        listening = not (
-            self.holdings.all_hashed if self.layout.plan.kind == Kind.FILES else self.layout.ended
-        )
-        pulse = self.roster.pulse
-        if listening and self.is_source and now >= self._pulse_at:
-            self._pulse_at = now + (IDLE_UPKEEP_SECONDS if self.mesh else IDLE_UPKEEP_SECONDS / 2)
+        listening = not (self.picker.all_hashed if self.layout.plan.kind == Kind.FILES else self.layout.ended)
+        heartbeat = self.roster.heartbeat
+        if listening and self.is_source and now >= self._heartbeat_at:
+            self._heartbeat_at = now + (IDLE_TICK_SECONDS if self.mesh else IDLE_TICK_SECONDS / 2)
             self.roster.beat(self.layout.end)
-        fetching = not all(partial.full for partial in self.holdings.open.values())
-        if not fetching and (pulse != self._pulse if listening else not self._is_stranded):
+        fetching = not all(partial.full for partial in self.picker.open.values())
+        if not fetching and (heartbeat != self._heartbeat if listening else not self._is_stranded):
             self.fed_at = now
-        self._pulse = pulse
+        self._heartbeat = heartbeat
 
     @property
     def _is_stranded(self) -> bool:
         """A relay that lacks something, and has no way to the source or to a seed."""
         if not self._is_relay or self.layout.plan.kind != Kind.FILES or self.roster.uplink:
             return False
-        lacks = self.holdings.whole.next_missing(0) < self.layout.end
+        lacks = self.picker.whole.next_missing(0) < self.layout.end
         return lacks and not any(each.finished for each in self.neighbours.values())
 
     def _ban(self, peers: Iterable[bytes], generation: int, now: float) -> None:
@@ -524,7 +524,7 @@ class Peer:
         if self.mesh:
             self.mesh.leave(neighbour, now)
         self._review_suspects()
-        self._upkeep_at = now
+        self._tick_at = now
 
     def _turn_away(self, link: int, reason: str) -> None:
         self._actions += Send(link, m.Bye(reason)), Close(link, reason)

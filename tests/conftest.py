@@ -34,7 +34,7 @@ def swarm(shiftcast_swarm):
 @pytest.fixture
 def no_snapshots(monkeypatch):
     """Small files are read from the disk each time, and so stand for large ones."""
-    monkeypatch.setattr("shiftcast.node.files.snapshots.MAX_FILES", 0)
+    monkeypatch.setattr("shiftcast.node.fs.snapshots.MAX_FILES", 0)
 
 
 @pytest.fixture

@@ -191,4 +191,4 @@ static PyType_Slot slots[] = {
     {Py_tp_new, span_new}, {Py_tp_dealloc, span_dealloc}, {Py_tp_methods, methods}, {Py_tp_getset, attributes}, {0},
 };
 
-PyType_Spec span_spec = {"shiftcast.codec._kernel.Span", sizeof(Span), 0, Py_TPFLAGS_DEFAULT, slots};
+PyType_Spec span_spec = {"shiftcast.codec._native.Span", sizeof(Span), 0, Py_TPFLAGS_DEFAULT, slots};

@@ -1,10 +1,10 @@
-/* shiftcast.codec._kernel. Its interface is in codec/_kernel.pyi. */
+/* shiftcast.codec._native. Its interface is in codec/_native.pyi. */
 #include "binding.h"
 #include "multiply.h"
 
-static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "shiftcast.codec._kernel", .m_size = -1};
+static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "shiftcast.codec._native", .m_size = -1};
 
-PyMODINIT_FUNC PyInit__kernel(void) {
+PyMODINIT_FUNC PyInit__native(void) {
     multiply_init();
     PyObject *module = PyModule_Create(&definition);
     if (!module) return NULL;

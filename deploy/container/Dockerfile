@@ -8,7 +8,7 @@ COPY node node
 # The import stops the build if the C kernel did not compile.
 RUN python -m venv /opt/shiftcast \
     && /opt/shiftcast/bin/pip install --no-cache-dir . \
-    && /opt/shiftcast/bin/python -c "import shiftcast.codec._kernel"
+    && /opt/shiftcast/bin/python -c "import shiftcast.codec._native"
 
 FROM python:3.12-slim-bookworm
 COPY --from=build /opt/shiftcast /opt/shiftcast

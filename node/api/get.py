@@ -6,21 +6,21 @@ from pathlib import Path
 
 from ...overlay.layout import Kind
 from .. import events
+from ..delta.basis import checked_root
+from ..destination.policy import Policy
+from ..destination.target import TypedTarget, check_writable
 from ..errors import ShiftcastError
-from ..files.old_files import checked_root
-from ..files.policy import Policy
-from ..files.target import TypedTarget, check_writable
 from ..metadata.ticket import Ticket
 from ..options import Options
+from ..session.download import Download, Target
 from ..session.driver import Driver
 from ..session.receiver import conclude, linger, offer_ticket
 from ..session.resume import recall, remember
 from ..session.session import Session
+from ..shell.commands import check_command, hook_due, run_hook
 from ..streams.recorder import save_stream
 from ..tasks import blocking
 from ..text import reason_for
-from .commands import check_command, hook_due, run_hook
-from .download import Download, Target
 from .opening import open_session
 
 
@@ -63,7 +63,7 @@ async def get(
         if dry_run:
             return await _preview(session, parsed, target, follow)
         if parsed.key:
-            from .channels.following import Follower
+            from ..channel.following import Follower
 
             follower = Follower(session, parsed, target, follows=follow)
             if follow:
@@ -107,7 +107,7 @@ def check_folder(folder: str | os.PathLike[str]) -> None:
 
 async def _preview(session: Session, ticket: Ticket, target: Target, follow: bool) -> list[Path]:
     if ticket.key:
-        from .channels.following import Follower
+        from ..channel.following import Follower
 
         return await Follower(session, ticket, target, follows=follow).preview()
     if (metainfo := await session.join(ticket)).plan.kind != Kind.FILES:

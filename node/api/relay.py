@@ -2,6 +2,8 @@
 
 from ...overlay.layout import Kind
 from .. import events
+from ..channel.subscription import Subscription
+from ..data.storage import Storage
 from ..metadata.metainfo import Metainfo
 from ..metadata.ticket import Ticket
 from ..options import Options
@@ -9,8 +11,6 @@ from ..session.driver import Aborted
 from ..session.receiver import fetch_manifest, offer_ticket
 from ..session.session import Session
 from ..session.stalls import watch
-from ..session.storage import Storage
-from ..session.subscription import Subscription
 from ..tasks import background
 from .opening import open_session
 

@@ -6,14 +6,14 @@ from collections.abc import AsyncIterator, Sequence
 from pathlib import Path
 
 from .. import events
-from ..files.names import checked_name
-from ..files.old_files import checked_root
-from ..files.origin import Origin
+from ..delta.basis import checked_root
+from ..fs.names import checked_name
 from ..options import Multicast, Options, check_multicast
 from ..origins import open_origin
 from ..session.content import Content
 from ..session.sender import Sender, StrPath, check_receivers, listed, publishing, relay_contacts
 from ..session.serving import serve
+from ..source.origin import Origin
 from ..tasks import blocking
 from .opening import open_session
 
@@ -62,8 +62,8 @@ async def send(
         return origin
 
     if channel is not None or watch:
-        from .channels.publishing import Terms
-        from .channels.sending import send_channel
+        from ..channel.publishing import Terms
+        from ..channel.sending import send_channel
 
         path = None if channel is None else Path(channel)
         terms = Terms(path, origin_of, relays, wanted, bool(leave_early), coding, bool(watch), casting)

@@ -6,10 +6,11 @@ from collections.abc import AsyncIterable, AsyncIterator, Sequence
 
 from ...overlay.layout import Kind, Plan, coding_features, symbol_size_for
 from ...overlay.live.stripes import live_plan
-from ...overlay.messages import HaveVersion
+from ...overlay.wire.messages import HaveVersion
 from .. import events
+from ..channel.subscription import await_stall
 from ..errors import ShiftcastError
-from ..files.names import checked_name
+from ..fs.names import checked_name
 from ..metadata.metainfo import Publisher
 from ..metadata.ticket import Ticket
 from ..net.versions import Versions
@@ -17,10 +18,9 @@ from ..options import Multicast, Options, check_multicast
 from ..session.receiver import conclude, linger
 from ..session.sender import Sender, check_receivers, publishing, relay_contacts
 from ..session.session import Session
-from ..session.subscription import await_stall
+from ..shell.commands import check_command, output_of
 from ..streams.feed import Feed
 from ..streams.reader import Reader
-from .commands import check_command, output_of
 from .opening import open_session
 
 LOSSLESS_SYMBOL = 64 << 10

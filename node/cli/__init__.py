@@ -7,7 +7,7 @@ import click
 
 from .design import design
 from .get import get
-from .params import Group
+from .params import CommandGroup
 from .push import agent, push
 from .relay import relay
 from .send import send
@@ -33,7 +33,7 @@ def _print_version(context: click.Context, _: click.Parameter, wanted: bool) -> 
 
 
 @click.group(
-    cls=Group,
+    cls=CommandGroup,
     commands=[push, send, get, relay, swarm, simulate, design, agent],
     context_settings={"help_option_names": ["-h", "--help"]},
 )

@@ -10,7 +10,7 @@ import time
 from typing import TYPE_CHECKING, Any, Self, TextIO
 
 from .. import events
-from ..api.commands import HookCutShort
+from ..shell.commands import HookCutShort
 from ..text import counted, printable, size_text
 from .receivers import ReceiverEvent, ReceiverRows
 

@@ -83,7 +83,7 @@ def get(words: tuple[str, ...], output: str, options: "Options", as_json: bool, 
       shiftcast get TICKET /srv --follow --delete
       shiftcast get TICKET -o - | tar x
     """
-    from ..api.commands import check_command
+    from ..shell.commands import check_command
     from .arguments import ticket_and_folder
 
     words, output = ticket_and_folder(words, output)
@@ -94,7 +94,7 @@ def get(words: tuple[str, ...], output: str, options: "Options", as_json: bool, 
         raise click.UsageError("--seed needs a folder to serve from, not -o -")
     from ..api import get as getting
     from ..api.streams import get_stream
-    from ..files.variables import expand_path
+    from ..destination.variables import expand_path
     from .console import PeerConsole
     from .running import run
     from .stdio import read_ticket, write_output

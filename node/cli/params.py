@@ -32,7 +32,7 @@ GROUPS = (COMMON, HOSTS, CONTENT, DESTINATION, STREAMS, NETWORK, MULTICAST, MONI
 )
 
 
-class Group(click.Group):
+class CommandGroup(click.Group):
     """Gives every command the same exit codes, with a failure as one line."""
 
     def main(self, *arguments: Any, **settings: Any) -> Any:  # type: ignore[override, unused-ignore]

@@ -18,7 +18,7 @@ from .peers import peer_options, take_options
 from .send import send
 
 if TYPE_CHECKING:
-    from ..api.push.hosts import Host
+    from ..fleet.hosts import Host
     from ..options import Options
 
 AGENT_EXIT_SECONDS = 10  # from the end of its orders, even if a thread is stuck on a dead disk
@@ -32,7 +32,7 @@ SHARED = {
 
 def _read_hosts(path: str) -> list["Host"]:
     """Before there is an event loop, so that Ctrl-C ends a wait for a pipe or a terminal."""
-    from ..api.push.hosts import read_file
+    from ..fleet.hosts import read_file
 
     return read_file(path)
 
@@ -84,7 +84,7 @@ def push(
         raise click.UsageError("push takes files and folders; for a stream, use send and get")
     for words in {tuple(values["get_args"] or ()), *(host.get_args for host in values["hosts"] or ())}:
         _check_get_args(words)
-    from ..api.push.fleet import push as pushing
+    from ..fleet.push import push as pushing
     from .fleet import FleetConsole
     from .running import run
 
@@ -118,7 +118,7 @@ def _check_get_args(words: Sequence[str]) -> None:
 @click.command(hidden=True)
 def agent() -> None:
     """Run get as a push orders it to, on standard input."""
-    from ..api.push.agent import Agent
+    from ..fleet.agent import Agent
     from .console import Console
     from .running import run
     from .stdio import read_input
@@ -145,7 +145,7 @@ def agent() -> None:
 
 def _get_arguments(words: list[str], known: list[str]) -> dict[str, Any]:
     """Read as `get` reads them, so the host's own SHIFTCAST_ variables count too."""
-    from ..files.variables import expand_path
+    from ..destination.variables import expand_path
 
     try:
         values = dict(get.make_context("get", [*words, "--", "-"]).params)

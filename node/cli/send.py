@@ -134,11 +134,11 @@ def send(
     if live and not streaming:
         raise click.UsageError("--live is for a stream: producer | shiftcast send - --live")
     from ..api import send as sending
-    from ..api.commands import check_command
     from ..api.streams import send_stream
-    from ..files.names import checked_name
+    from ..fs.names import checked_name
     from ..origins import is_url
     from ..session.sender import check_receivers, relay_contacts
+    from ..shell.commands import check_command
     from .console import PeerConsole
     from .running import run, until_signal
     from .stdio import read_input
@@ -146,7 +146,7 @@ def send(
     checked(lambda: (check_receivers(receivers), relay_contacts(via), check_command(command)))
     checked(lambda: checked_name(name, paths))
     if watch and not streaming:
-        from ..api.channels.sending import check_watchable
+        from ..channel.sending import check_watchable
 
         checked(lambda: check_watchable(paths))
     console = PeerConsole(as_json, sending=True)

@@ -90,7 +90,7 @@ def swarm(
       shiftcast swarm video.mp4 --code butterfly.json --upload-limit 4MB
     """
     from ..lab import swarm as launcher
-    from ..lab.swarm.setting import Setting
+    from ..lab.swarm.config import SwarmConfig
     from .running import run
     from .swarm_report import SwarmConsole
 
@@ -99,7 +99,7 @@ def swarm(
         _run_code(path, code, output, delay, options, as_json)
         return
     setting = checked(
-        lambda: Setting.make(peers, churn, loss, delay, topology, options, sites, not no_coding)
+        lambda: SwarmConfig.make(peers, churn, loss, delay, topology, options, sites, not no_coding)
     )
     console = SwarmConsole(as_json)
 
@@ -113,13 +113,13 @@ def _run_code(
     path: str | None, saved: str, output: str | None, delay: float, options: "Options", as_json: bool
 ) -> None:
     from ..lab.designed.launch import launch
-    from ..lab.swarm.setting import Setting
+    from ..lab.swarm.config import SwarmConfig
     from .running import run
     from .swarm_report import SwarmConsole
 
     unused = ["peers", "churn", "loss", "topology", "sites", "no_coding", "http", "http_token"]
     refuse_beside("--code", *unused, *["transport"] * (options.transport == "udp"))
-    settings = checked(lambda: Setting.make(1, 0, 0, delay, None, options)).options
+    settings = checked(lambda: SwarmConfig.make(1, 0, 0, delay, None, options)).options
     console = SwarmConsole(as_json)
 
     async def run_code() -> None:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from ..errors import ShiftcastError
-from ..files.names import is_stage_name
+from ..fs.names import is_stage_name
 from ..tasks import ProgressCallback
 from ..text import printable
 

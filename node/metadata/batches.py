@@ -5,7 +5,7 @@ The batch with the last generation's hash is the signed end. All digests come be
 
 from collections.abc import Iterator
 
-from ...overlay.messages import MAX_HASHES_BYTES, Hashes
+from ...overlay.wire.messages import MAX_HASHES_BYTES, Hashes
 from .manifest import HASH_BYTES, Manifest, invalid
 
 

@@ -13,7 +13,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey,
 from ...codec import Code
 from ...overlay.layout import Feature, Kind, Layout, Plan
 from ...overlay.live.stripes import digest_of
-from ...overlay.messages import (
+from ...overlay.wire.messages import (
     ID_BYTES,
     MAX_REPORTS,
     MAX_SYMBOL_BYTES,

@@ -5,7 +5,7 @@ import ipaddress
 import socket
 from typing import Any
 
-from ...overlay.messages import MAX_ADDRESSES, Address
+from ...overlay.wire.messages import MAX_ADDRESSES, Address
 from ..errors import ShiftcastError
 from ..text import address_text, reason_for
 

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from math import inf
 
-from ...overlay.messages import Address
+from ...overlay.wire.messages import Address
 from ..options import LabOptions
 from ..text import address_text, reason_for
 from .limiter import Limiter
@@ -16,8 +16,15 @@ from .link import Link
 from .tcp.acceptor import Acceptor
 from .tcp.connect import connect
 from .tcp.identity import Identity, identity_of
+from .tcp.pool import (
+    LONG_ROUND_TRIP,
+    MAGIC,
+    MAX_CONNECTIONS,
+    PREAMBLE_BYTES,
+    START_CONNECTIONS,
+    ConnectionPool,
+)
 from .tcp.stream import READ_BYTES, FrameStream
-from .tcp.striping import LONG_ROUND_TRIP, MAGIC, MAX_CONNECTIONS, PREAMBLE_BYTES, START_CONNECTIONS, Striping
 from .tcp.tls import TlsSession
 from .udp.endpoint import Endpoint, open_beside
 
@@ -76,7 +83,7 @@ class Connector:
             nonlocal opened
             while address and opened < wanted:
                 host = f"{address[0]}%{address[3]}" if address[3:] and address[3] else address[0]
-                call = asyncio.create_task(_call_again((host, address[1]), link.striping, opened))
+                call = asyncio.create_task(_call_again((host, address[1]), link.pool, opened))
                 self._calls.add(call)
                 call.add_done_callback(self._calls.remove)
                 opened += 1
@@ -163,14 +170,14 @@ class Connector:
                     link.closed.add_done_callback(lambda _: self._answered.pop(link))
                     on_link(link)
 
-    def _claim(self, preamble: bytes) -> tuple[Striping, int] | None:
+    def _claim(self, preamble: bytes) -> tuple[ConnectionPool, int] | None:
         """Whose data connection begins so, and its number. Small content has none, so these are derived late."""
         for link, expected in self._answered.items():
             if expected is None:
-                expected = {link.striping.preamble(index): index for index in range(MAX_CONNECTIONS)}
+                expected = {link.pool.preamble(index): index for index in range(MAX_CONNECTIONS)}
                 self._answered[link] = expected
             if preamble in expected:
-                return link.striping, expected.pop(preamble)
+                return link.pool, expected.pop(preamble)
         return None
 
     def _link(self, stream: FrameStream, certificate: bytes) -> Link:
@@ -214,14 +221,14 @@ class Connector:
             return stream, certificate
 
 
-async def _call_again(address: Address, striping: Striping, index: int) -> None:
+async def _call_again(address: Address, pool: ConnectionPool, index: int) -> None:
     """If it fails, as behind a balancer that leads elsewhere, the link carries on with what it has."""
     with contextlib.suppress(OSError), contextlib.ExitStack() as undo:
         async with asyncio.timeout(HANDSHAKE_SECONDS):
             connection = undo.enter_context(await connect(address))
-            await asyncio.get_running_loop().sock_sendall(connection, striping.preamble(index))
+            await asyncio.get_running_loop().sock_sendall(connection, pool.preamble(index))
         undo.pop_all()
-        striping.add(connection, index, dialled=True)
+        pool.add(connection, index, dialled=True)
 
 
 def _explain(error: OSError) -> str:

@@ -17,7 +17,7 @@ from zeroconf import DNSQuestionType, ServiceInfo, ServiceStateChange, Zeroconf
 from zeroconf import Error as ZeroconfError
 from zeroconf.asyncio import AsyncServiceBrowser, AsyncZeroconf
 
-from ...overlay.messages import MAX_ADDRESSES, Address
+from ...overlay.wire.messages import MAX_ADDRESSES, Address
 from .. import events
 from ..text import printable, reason_for
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from ...overlay.messages import MAX_MESSAGE_BYTES, Violation
+from ...overlay.wire.messages import MAX_MESSAGE_BYTES, Violation
 
 LENGTH_BYTES = 4
 

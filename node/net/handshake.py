@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from blake3 import blake3
 
-from ...overlay import messages as m
 from ...overlay.membership.view import Need
+from ...overlay.wire import messages as m
 from ..errors import ShiftcastError
 from ..metadata.metainfo import Metainfo
 from ..tasks import spawn

@@ -6,15 +6,15 @@ from collections.abc import Callable, Sequence
 from itertools import count
 from typing import Literal
 
-from ...overlay import messages as m
-from ...overlay.schema import Buffer
+from ...overlay.wire import messages as m
+from ...overlay.wire.schema import Buffer
 from .framing import LENGTH_BYTES
 from .limiter import Limiter
 from .tcp.info import tcp_info
+from .tcp.pool import ConnectionPool, Job
 from .tcp.stream import FrameStream
-from .tcp.striping import Job, Striping
-from .udp.detour import Detour
 from .udp.endpoint import Endpoint
+from .udp.transport import UdpTransport
 
 MAX_EARLY_BYTES = 4 << 20
 TRICKLE_BYTES = 1024
@@ -40,7 +40,7 @@ class Link:
         self.closed = stream.closed  # gives the reason
         self.is_tunnelled = False  # so what TCP knows is of the first hop alone
         self.sent_bytes = self.received_bytes = 0
-        self.striping = Striping(stream.export, self._on_packets, self._on_job_done, stream.abort)
+        self.pool = ConnectionPool(stream.export, self._on_packets, self._on_job_done, stream.abort)
         self.widen: Callable[[int], None] = lambda connections: None  # the dialler's, once it may
         self.local_host = stream.local_host
         self._stream = stream
@@ -53,15 +53,15 @@ class Link:
         self._closing = False
         self._round_trip = 0.0
         self._unexplained_from = 0
-        self._detour = endpoint and Detour(
+        self._udp = endpoint and UdpTransport(
             stream, endpoint, limiter, self._on_frame, self._retransmits, prefer_udp=prefer_udp
         )
-        stream.start(self._detour.on_frame if self._detour else self._on_frame)
+        stream.start(self._udp.on_frame if self._udp else self._on_frame)
 
     @property
     def transport(self) -> Literal["tcp", "udp"]:
         """The way that this end's messages take now."""
-        return "udp" if self._detour and self._detour.channel.on_udp else "tcp"
+        return "udp" if self._udp and self._udp.channel.on_udp else "tcp"
 
     @property
     def round_trip(self) -> float | None:
@@ -70,26 +70,26 @@ class Link:
     @property
     def is_striped(self) -> bool:
         """Threads carry out `upload`."""
-        return bool(self.striping.connections) and self.transport == "tcp"
+        return bool(self.pool.connections) and self.transport == "tcp"
 
     @property
     def writable(self) -> bool:
         """False while more Data would only queue here."""
-        return (self.striping if self.is_striped else self._detour or self._stream).writable
+        return (self.pool if self.is_striped else self._udp or self._stream).writable
 
     @property
     def takes_messages(self) -> bool:
         """False while more of what `send` takes would only queue here."""
-        return (self._detour or self._stream).writable
+        return (self._udp or self._stream).writable
 
     def probe(self) -> None:
-        if self._detour:
-            self._detour.probe()
+        if self._udp:
+            self._udp.probe()
 
     def take_trickle(self) -> bool:
         """Whether bytes have come since the last call that no whole message explains: a slow packet's."""
-        arrived = self._stream.received_bytes + (self._detour.received_bytes if self._detour else 0)
-        for connection in self.striping.connections:
+        arrived = self._stream.received_bytes + (self._udp.received_bytes if self._udp else 0)
+        for connection in self.pool.connections:
             arrived += (tcp_info(connection.socket) or connection).received_bytes
         unexplained = arrived - _FRAME_COST * self.received_bytes
         trickled = unexplained - self._unexplained_from >= TRICKLE_BYTES
@@ -120,11 +120,11 @@ class Link:
     def upload(self, job: Job, packets: int, size: int) -> None:
         """Send the job's `packets` of `size` bytes each. They are made on a thread if the link is striped."""
         if self.is_striped and not self._closing:
-            self.striping.submit(job)
+            self.pool.submit(job)
             self._charge(packets * (size + _PACKET_HEADER_BYTES))
             self._sample()
-            if self._detour:
-                self._detour.flush()  # it looks for losses
+            if self._udp:
+                self._udp.flush()  # it looks for losses
             return
         for batch in job:
             for data in batch:
@@ -135,24 +135,24 @@ class Link:
         if not (frames := self._unsent):
             return
         self._unsent = []
-        if self._detour:
+        if self._udp:
             for frame in frames:
-                self._detour.channel.send(frame)
-            self._detour.flush()
+                self._udp.channel.send(frame)
+            self._udp.flush()
         else:
             self._stream.write(frames)
 
     def close(self) -> None:
         self.flush()
         self._closing = True
-        self.striping.close()
-        (self._detour or self._stream).close()
+        self.pool.close()
+        (self._udp or self._stream).close()
 
     def abort(self, reason: str) -> None:
         self._stream.abort(reason)
 
     def _end(self) -> None:
-        self.striping.close()
+        self.pool.close()
         self._arrived.set()
 
     def _charge(self, size: int) -> None:
@@ -161,11 +161,11 @@ class Link:
 
     def _sample(self) -> None:
         self._round_trip = self._round_trip or self.round_trip or self._stream.handshake_seconds
-        if wanted := self.striping.sample(self._round_trip):
+        if wanted := self.pool.sample(self._round_trip):
             self.widen(wanted)
 
     def _retransmits(self) -> int | None:
-        sockets = [self._stream.socket, *(each.socket for each in self.striping.connections)]
+        sockets = [self._stream.socket, *(each.socket for each in self.pool.connections)]
         known = [info.retransmits for each in sockets if (info := tcp_info(each))]
         return sum(known) if known else None
 

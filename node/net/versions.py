@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 from blake3 import blake3
 
-from ...overlay import messages as m
 from ...overlay.layout import Kind
+from ...overlay.wire import messages as m
 from ..errors import ShiftcastError
 from ..metadata.channel import RESTART_BITS
 from ..metadata.metainfo import Metainfo, is_signed
 from .link import Link
 
 
-class Offer(NamedTuple):
+class VersionOffer(NamedTuple):
     """What a handshake began with. A newer version may be learnt before it ends."""
 
     mark: m.HaveVersion
@@ -67,12 +67,12 @@ class Versions:
             link.send(self.newest)
             link.flush()
 
-    def offer(self, link: Link) -> Offer:
+    def offer(self, link: Link) -> VersionOffer:
         """Straight after our hello."""
         link.send(self.mark)
-        return Offer(self.mark, self.newest)
+        return VersionOffer(self.mark, self.newest)
 
-    async def agree(self, link: Link, offer: Offer) -> m.HaveVersion:
+    async def agree(self, link: Link, offer: VersionOffer) -> m.HaveVersion:
         """After their hello: the end that is ahead hands its version over. Returns what they offered."""
         if not isinstance(theirs := await link.receive(), m.HaveVersion):
             raise m.Violation("it does not follow this channel")

@@ -7,7 +7,7 @@ import os
 import re
 from collections.abc import Sequence
 
-from ..files.origin import LocalFiles, Origin
+from ..source.origin import LocalFiles, Origin
 
 StrPath = str | os.PathLike[str]
 _URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]{1,31}://")

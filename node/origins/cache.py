@@ -19,7 +19,7 @@ from blake3 import blake3
 from platformdirs import user_cache_dir
 
 from ..errors import ShiftcastError
-from ..files import disk
+from ..fs import disk
 from ..text import printable, size_text
 from .store import RemoteFile
 

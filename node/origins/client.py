@@ -38,7 +38,7 @@ _OVERLOADED = (429, 503)
 
 
 @dataclass(frozen=True)
-class Request:
+class HttpRequest:
     url: URL = field(repr=False)
     headers: Mapping[str, str] = field(default_factory=dict, repr=False)
 
@@ -197,8 +197,8 @@ class Client:
         self._slots.release()
 
     async def open(
-        self, label: str, request: Request, extra: Mapping[str, str] | None = None
-    ) -> tuple[Response, Request]:
+        self, label: str, request: HttpRequest, extra: Mapping[str, str] | None = None
+    ) -> tuple[Response, HttpRequest]:
         """Within `persist`: a successful response, and the request that leads straight to it."""
         for _ in range(MAX_REDIRECTS + 1):
             response, following = await self._ask(label, "GET", request, extra or {})
@@ -209,7 +209,7 @@ class Client:
             f"cannot read {label}: it redirects more than {MAX_REDIRECTS} times; check the URL"
         )
 
-    async def resolve(self, label: str, request: Request) -> Request:
+    async def resolve(self, label: str, request: HttpRequest) -> HttpRequest:
         """Within `persist`: where its server sends a request. As the hub's own client does, it asks by HEAD and
         for no range, since the address that it is given may be signed for that range alone."""
         server = request.url.origin()
@@ -227,8 +227,8 @@ class Client:
         return Body(response, seconds, max(least_rate or 0, TRICKLE_RATE))
 
     async def _ask(
-        self, label: str, method: str, request: Request, extra: Mapping[str, str]
-    ) -> tuple[Response, Request | None]:
+        self, label: str, method: str, request: HttpRequest, extra: Mapping[str, str]
+    ) -> tuple[Response, HttpRequest | None]:
         """A successful response, or a redirect and the request that follows it."""
         try:
             async with asyncio.timeout(self._silence):
@@ -278,7 +278,7 @@ class Client:
         return self._proxies[origin]
 
 
-def _redirected(label: str, request: Request, location: str) -> Request:
+def _redirected(label: str, request: HttpRequest, location: str) -> HttpRequest:
     """Credentials stay with the server that they were meant for."""
     before = request.url
     try:  # a signed URL must keep its spelling
@@ -286,7 +286,7 @@ def _redirected(label: str, request: Request, location: str) -> Request:
         if url.scheme not in ("https", before.scheme) or not url.host:
             raise ValueError
         upgraded = (url.host, url.port, before.port) == (before.host, 443, 80)
-        return Request(url, request.headers if upgraded or url.origin() == before.origin() else {})
+        return HttpRequest(url, request.headers if upgraded or url.origin() == before.origin() else {})
     except ValueError:
         raise ShiftcastError(
             f"cannot read {label}: it redirects to something other than {before.scheme}; name the final URL"

@@ -13,7 +13,7 @@ from ..metadata.manifest import MAX_CONTENT_BYTES, check_limit
 from ..tasks import abandonable
 from .client import Body, Response, Stalled, Transient
 from .headers import ContentRange
-from .job import Job, Mismatch, Piece
+from .job import ByteRange, FileJob, Mismatch
 
 T = TypeVar("T")
 
@@ -36,24 +36,24 @@ class Downloader:
         self._rate = 0.0  # of the last range, in bytes a second
         self._answered = asyncio.Event()
 
-    async def measure(self, job: Job) -> None:
+    async def measure(self, job: FileJob) -> None:
         """Learn the size of a file that comes without one, by downloading it."""
         file, cache = job.file, job.remote.cache
         kept = cache.ranges(job.key).get(0)
         if kept is not None and await self._on_disk(partial(cache.holds, job.key, 0, kept)):
             job.ready = kept.stop
         else:
-            job.pieces = deque([piece := Piece(0, MAX_CONTENT_BYTES + 1, 0)])
+            job.pieces = deque([piece := ByteRange(0, MAX_CONTENT_BYTES + 1, 0)])
             await self._fetch(job, piece)
             check_limit("or more bytes of content", job.ready, MAX_CONTENT_BYTES)
         file.size = job.ready
 
-    async def run(self, jobs: Sequence[Job]) -> None:
+    async def run(self, jobs: Sequence[FileJob]) -> None:
         slots = {job.remote.client: asyncio.Semaphore(job.remote.store.connections) for job in jobs}
         for job in jobs:
             await self._start(job, slots[job.remote.client])
 
-    def ask_checksum(self, job: Job, first: Response | None) -> None:
+    def ask_checksum(self, job: FileJob, first: Response | None) -> None:
         if not job.checksum:
             job.checksum = self._tasks.create_task(
                 job.remote.store.checksum(job.remote.client, job.file, first)
@@ -67,7 +67,7 @@ class Downloader:
         finally:
             self.disk_waits -= 1
 
-    async def _start(self, job: Job, slots: asyncio.Semaphore) -> None:
+    async def _start(self, job: FileJob, slots: asyncio.Semaphore) -> None:
         """Returns once every piece of the file is under way."""
         cache, size, cursor = job.remote.cache, job.file.size or 0, job.ready
         kept = {start: each for start, each in cache.ranges(job.key).items() if each.stop <= size}
@@ -81,7 +81,7 @@ class Downloader:
                 else:
                     is_there = await self._on_disk(partial(cache.holds, job.key, cursor, recorded))
                 if is_there and not job.is_mismatched:
-                    job.pieces.append(Piece(cursor, cursor := recorded.stop, cursor))
+                    job.pieces.append(ByteRange(cursor, cursor := recorded.stop, cursor))
                     self._advance(job)
                     continue
             await slots.acquire()
@@ -89,7 +89,7 @@ class Downloader:
                 slots.release()
                 break
             stop = min(edges[bisect_right(edges, cursor)], cursor + self._range_bytes)
-            job.pieces.append(piece := Piece(cursor, stop if job.file.ranges else size, cursor))
+            job.pieces.append(piece := ByteRange(cursor, stop if job.file.ranges else size, cursor))
             piece.task = self._tasks.create_task(self._fetch(job, piece))
             piece.task.add_done_callback(lambda _: slots.release())
             while piece.stop < size and not job.checksum:  # the first answer shows whether ranges work
@@ -99,7 +99,7 @@ class Downloader:
         if not job.pieces and job.file.opened:
             job.file.opened.close()
 
-    def _advance(self, job: Job) -> None:
+    def _advance(self, job: FileJob) -> None:
         before, pieces = job.ready, job.pieces
         while pieces:
             job.ready = pieces[0].position
@@ -109,7 +109,7 @@ class Downloader:
         if job.ready > before:
             self._on_ready()
 
-    async def _fetch(self, job: Job, piece: Piece) -> None:
+    async def _fetch(self, job: FileJob, piece: ByteRange) -> None:
         try:
             await job.remote.client.persist(
                 job.label, job.remote.store.advice, lambda: self._attempt(job, piece), lambda: piece.position
@@ -122,7 +122,7 @@ class Downloader:
                     job.record(piece)
             raise
 
-    async def _read_whole(self, job: Job, mismatched: Piece) -> None:
+    async def _read_whole(self, job: FileJob, mismatched: ByteRange) -> None:
         """Replace the file's pieces by one, so that all its bytes are those of a single answer."""
         job.is_mismatched, job.file.ranges = True, False
         others = [piece.task for piece in job.pieces or () if piece.task and piece is not mismatched]
@@ -130,10 +130,10 @@ class Downloader:
             task.cancel()
         await asyncio.gather(*others, return_exceptions=True)
         job.key = await self._on_disk(partial(job.remote.cache.fork, job.key, job.ready))
-        job.pieces = deque([piece := Piece(0, job.file.size or mismatched.stop, job.ready)])
+        job.pieces = deque([piece := ByteRange(0, job.file.size or mismatched.stop, job.ready)])
         await self._fetch(job, piece)
 
-    async def _attempt(self, job: Job, piece: Piece) -> None:
+    async def _attempt(self, job: FileJob, piece: ByteRange) -> None:
         file, began, before = job.file, time.monotonic(), piece.position
         response, file.opened = file.opened, None
         async with response or await job.open(piece) as response:
@@ -152,7 +152,7 @@ class Downloader:
         if piece.position - before >= SMALLEST_RANGE:
             self._adapt(piece.position - before, delay, time.monotonic() - began)
 
-    async def _save(self, job: Job, piece: Piece, body: Body, span: ContentRange) -> None:
+    async def _save(self, job: FileJob, piece: ByteRange, body: Body, span: ContentRange) -> None:
         offset, stop, size = span.start, min(piece.stop, span.stop or piece.stop), job.file.size
         with job.opened() as descriptor:
             while offset < stop and (chunk := await body.read()):

@@ -15,7 +15,7 @@ from yarl import URL
 from ..errors import ShiftcastError
 from ..text import printable
 from .checksums import Checksum, from_hex
-from .client import Client, Refused, Request, Response
+from .client import Client, HttpRequest, Refused, Response
 from .store import RemoteFile, Store, missing_extra
 
 T = TypeVar("T")
@@ -115,7 +115,7 @@ class HubRepository(Store):
     ) -> tuple[T | None, URL | None]:
         async def attempt() -> tuple[T | None, URL | None]:
             try:
-                response, _ = await client.open(self.shown, Request(url, self._headers))
+                response, _ = await client.open(self.shown, HttpRequest(url, self._headers))
             except Refused as refusal:
                 if optional and refusal.status == 404:
                     return None, None
@@ -134,9 +134,9 @@ class HubRepository(Store):
 
         return await client.persist(self.shown, self.advice, attempt)
 
-    async def request(self, client: Client, file: RemoteFile) -> Request:
+    async def request(self, client: Client, file: RemoteFile) -> HttpRequest:
         url = f"{self._files}/{quote(self._revision, safe='')}/{quote(file.key)}"
-        return Request(URL(url, encoded=True), self._headers)
+        return HttpRequest(URL(url, encoded=True), self._headers)
 
     def advice(self, status: int) -> str:
         if status == 401:  # the hub does not tell a private repository from one that does not exist

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from blake3 import blake3
 
 from ..errors import SourceChangedError
-from ..files import disk
+from ..fs import disk
 from .cache import KEY_BYTES, CacheFolder, writing
 from .checksums import Checksum
 from .client import Client, PageInstead, Refused, Response, Transient
@@ -23,7 +23,7 @@ class Mismatch(Exception):
 
 
 @dataclass(frozen=True)
-class Remote:
+class ListedUrl:
     """A listed URL."""
 
     store: Store
@@ -32,7 +32,7 @@ class Remote:
 
 
 @dataclass(slots=True)
-class Piece:
+class ByteRange:
     """A range that one connection fetches. It has got as far as `position`."""
 
     start: int
@@ -43,15 +43,15 @@ class Piece:
 
 
 @dataclass(slots=True, eq=False)
-class Job:
+class FileJob:
     """Other threads may read `path`, and `ready`, the bytes from the file's start that are there."""
 
-    remote: Remote
+    remote: ListedUrl
     file: RemoteFile
     key: bytes
     ready: int = 0
     checksum: asyncio.Task[Checksum | None] | None = None  # asked for with the first response
-    pieces: deque[Piece] | None = None
+    pieces: deque[ByteRange] | None = None
     is_mismatched: bool = False
 
     @property
@@ -65,7 +65,7 @@ class Job:
     def changed(self, how: str = "changed") -> SourceChangedError:
         return SourceChangedError(f"{self.label} {how} during the transfer; start again once it is at rest")
 
-    async def open(self, piece: Piece) -> Response:
+    async def open(self, piece: ByteRange) -> Response:
         file, store, client = self.file, self.remote.store, self.remote.client
         extra = {"Range": f"bytes={piece.position}-{piece.stop - 1}"} if file.ranges else {}
         if file.shortcut:
@@ -110,7 +110,7 @@ class Job:
                 raise PageInstead
         return response
 
-    def accept(self, piece: Piece, response: Response) -> ContentRange:
+    def accept(self, piece: ByteRange, response: Response) -> ContentRange:
         """The response's span, if its bytes may go on from the piece's."""
         file, store, span = self.file, self.remote.store, content_range(response)
         has_moved = file.final_path not in ("", response.url.raw_path)
@@ -129,7 +129,7 @@ class Job:
             raise self.changed()
         return span
 
-    def write(self, descriptor: int, piece: Piece, view: memoryview, offset: int) -> None:
+    def write(self, descriptor: int, piece: ByteRange, view: memoryview, offset: int) -> None:
         """What `view` repeats of the piece must be what came before, which may be sent on already."""
         old = view[max(0, piece.start - offset) : max(0, piece.position - offset)]
         fresh, there = view[max(0, piece.position - offset) :], bytearray(len(old))
@@ -142,7 +142,7 @@ class Job:
         piece.hasher.update(fresh)
         piece.position += len(fresh)
 
-    def record(self, piece: Piece) -> None:
+    def record(self, piece: ByteRange) -> None:
         if piece.position > piece.start and not self.is_mismatched:
             self.remote.cache.record(self.key, piece.start, piece.position, piece.hasher.digest(KEY_BYTES))
 

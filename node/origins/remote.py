@@ -10,10 +10,10 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 
 from ..errors import ShiftcastError
-from ..files import disk
-from ..files.origin import LocalFiles, Origin
+from ..fs import disk
 from ..metadata.entries import Entries
 from ..metadata.manifest import MAX_ENTRIES, check_limit
+from ..source.origin import LocalFiles, Origin
 from ..tasks import TICK_SECONDS, background
 from ..text import printable
 from . import tree
@@ -22,7 +22,7 @@ from .checksums import Checksum
 from .client import Client
 from .download import Downloader
 from .hub import HubRepository
-from .job import Job, Remote
+from .job import FileJob, ListedUrl
 from .s3 import Bucket
 from .store import RemoteFile, Store
 from .web import WebFile
@@ -60,7 +60,7 @@ class RemoteFiles(Origin):
         self.exclusions, self.snapshots = local.exclusions, local.snapshots
         self._root = cache_root(cache)
         self._timeout = timeout
-        self._jobs: dict[bytes, Job] = {}  # by path
+        self._jobs: dict[bytes, FileJob] = {}  # by path
         self._entries = Entries()
         self._listed_bytes = 0
         self._is_listed = False
@@ -135,7 +135,9 @@ class RemoteFiles(Origin):
         if self._failure:
             raise self._failure
 
-    def _feed(self, checksum: Checksum, index: int, job: Job, stop: int, pulse: Callable[[], None]) -> None:
+    def _feed(
+        self, checksum: Checksum, index: int, job: FileJob, stop: int, pulse: Callable[[], None]
+    ) -> None:
         start = self._checked[1] if self._checked[0] == index else 0
         try:
             with disk.opened(job.path) as descriptor:
@@ -183,7 +185,7 @@ class RemoteFiles(Origin):
         local: Entries,
         warn: Callable[[str], None],
         downloader: Downloader,
-    ) -> Sequence[Job]:
+    ) -> Sequence[FileJob]:
         """The jobs in the content's order."""
         clients: dict[str, Client] = {}
         listings: dict[Store, dict[bytes, RemoteFile]] = {}
@@ -198,11 +200,11 @@ class RemoteFiles(Origin):
         for store, files in listings.items():
             if self.name:
                 self.exclusions = self.exclusions.renamed(_top_name(next(iter(files.values()))), self.name)
-            remote = Remote(store, clients[store.server], CacheFolder(self._root, store.identity, files))
+            remote = ListedUrl(store, clients[store.server], CacheFolder(self._root, store.identity, files))
             stack.callback(remote.cache.close)
             for key, file in files.items():
                 if names := tree.names_of(file, self.exclusions, self.name):
-                    job = self._jobs[b"/".join(names)] = Job(remote, file, key)
+                    job = self._jobs[b"/".join(names)] = FileJob(remote, file, key)
                     if file.size is None:
                         warn(
                             f"{job.label} comes with no length, so it is downloaded before the ticket is made"
@@ -243,12 +245,12 @@ def _top_name(file: RemoteFile) -> bytes:
     return file.path.encode("utf-8", "surrogateescape").partition(b"/")[0]
 
 
-def _has_answer(job: Job) -> bool:
+def _has_answer(job: FileJob) -> bool:
     return bool(
         job.checksum and job.checksum.done() and not job.checksum.cancelled() and not job.checksum.exception()
     )
 
 
-def _missing_bytes(job: Job) -> int:
+def _missing_bytes(job: FileJob) -> int:
     kept = sum(each.stop - start for start, each in job.remote.cache.ranges(job.key).items())
     return max(0, (job.file.size or 0) - max(kept, job.ready))

@@ -17,7 +17,7 @@ from ..errors import ShiftcastError
 from ..tasks import abandonable
 from ..text import printable
 from .checksums import Checksum, PartsChecksum, from_headers, from_hex
-from .client import Client, Request, Response, Stalled, Transient, may_pass, status_text
+from .client import Client, HttpRequest, Response, Stalled, Transient, may_pass, status_text
 from .store import RemoteFile, Store, missing_extra
 
 T = TypeVar("T")
@@ -29,7 +29,7 @@ CALL_SECONDS = 120.0  # enough to type a profile's one-time code
 class _Signed(Exception):
     """Takes a request away from botocore at the moment when it would send it."""
 
-    def __init__(self, request: Request) -> None:
+    def __init__(self, request: HttpRequest) -> None:
         self.request = request
 
 
@@ -131,10 +131,10 @@ class Bucket(Store):
             cause = f"{type(error).__name__}; check the AWS profile, credentials and endpoint"
         raise ShiftcastError(f"cannot read {self.shown}: {cause}")
 
-    async def request(self, client: Client, file: RemoteFile) -> Request:
+    async def request(self, client: Client, file: RemoteFile) -> HttpRequest:
         """A presigned URL would not do: botocore makes those by other rules, which some buckets refuse."""
 
-        def sign() -> Request:
+        def sign() -> HttpRequest:
             try:
                 self._s3.get_object(Bucket=self._bucket, Key=file.key)
             except _Signed as signed:
@@ -199,7 +199,7 @@ def _take_request(request: Any, **_: object) -> None:
     headers = {
         name: each if isinstance(each, str) else each.decode() for name, each in request.headers.items()
     }
-    raise _Signed(Request(URL(request.url, encoded=True), headers))
+    raise _Signed(HttpRequest(URL(request.url, encoded=True), headers))
 
 
 def _has_plain_etag(headers: Mapping[str, str]) -> bool:

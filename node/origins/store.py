@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from ..errors import ShiftcastError
 from .checksums import Checksum
-from .client import Client, Request, Response
+from .client import Client, HttpRequest, Response
 
 
 @dataclass(slots=True)
@@ -21,7 +21,7 @@ class RemoteFile:
     opened: Response | None = None  # a response with the whole file, which the listing has left unread
     ranges: bool = True
     redirects: bool = False  # so it is worth finding out where to, once for all its ranges
-    shortcut: Request | None = None  # where its redirects end
+    shortcut: HttpRequest | None = None  # where its redirects end
     # Of a web file that redirects: another path may have other bytes under the same ETag.
     final_path: str = ""
     is_mislabelled: bool = False  # it comes as text/html, and is no page
@@ -41,7 +41,7 @@ class Store(ABC):
     def list(self, client: Client) -> AsyncIterator[RemoteFile]: ...
 
     @abstractmethod
-    async def request(self, client: Client, file: RemoteFile) -> Request:
+    async def request(self, client: Client, file: RemoteFile) -> HttpRequest:
         """Within `persist`."""
 
     @abstractmethod

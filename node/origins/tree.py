@@ -5,9 +5,9 @@ from collections.abc import Iterable, Iterator
 from itertools import accumulate
 
 from ..errors import ShiftcastError
-from ..files.exclude import Exclusions
 from ..metadata.entries import NO_PARENT, Entries, Entry, EntryType
 from ..metadata.manifest import MAX_DEPTH, MAX_NAME_BYTES, MAX_PATH_BYTES
+from ..source.exclude import Exclusions
 from ..text import printable
 from .store import RemoteFile
 

@@ -14,7 +14,7 @@ from yarl import URL
 from ..errors import ShiftcastError
 from ..text import printable
 from .checksums import Checksum, from_headers
-from .client import Client, PageInstead, Refused, Request, Response, Transient, date_of
+from .client import Client, HttpRequest, PageInstead, Refused, Response, Transient, date_of
 from .headers import ContentRange, content_range, is_page, may_hide_page, offered_name, version_of
 from .store import RemoteFile, Store
 
@@ -61,7 +61,7 @@ class WebFile(Store):
         yield await client.persist(self.shown, self.advice, lambda: self._describe(client))
 
     async def _describe(self, client: Client) -> RemoteFile:
-        request = Request(self._url, self._headers)
+        request = HttpRequest(self._url, self._headers)
         response, final, span = await self._probe(client, request)
         self._listed, offered = response.headers, offered_name(response)
         if not (name := self._name or offered):
@@ -87,7 +87,9 @@ class WebFile(Store):
             file.opened = response
         return file
 
-    async def _probe(self, client: Client, request: Request) -> tuple[Response, Request, ContentRange]:
+    async def _probe(
+        self, client: Client, request: HttpRequest
+    ) -> tuple[Response, HttpRequest, ContentRange]:
         """Not a HEAD, which a signed URL does not allow. With no version, ranges could be of different files."""
         try:
             response, final = await client.open(self.shown, request, {"Range": "bytes=0-0"})
@@ -107,7 +109,7 @@ class WebFile(Store):
             raise Transient("it sends a part when asked for the whole")
         return response, final, span
 
-    async def _sniff(self, client: Client, request: Request) -> tuple[bytes, Response]:
+    async def _sniff(self, client: Client, request: HttpRequest) -> tuple[bytes, Response]:
         """The first bytes of a whole answer, and its head."""
         async with (await client.open(self.shown, request))[0] as response:
             body, start = client.body(response), b""
@@ -115,7 +117,7 @@ class WebFile(Store):
                 start = (start + chunk)[:_SNIFFED_BYTES]
         return start, response
 
-    async def _refuse_page(self, client: Client, request: Request) -> None:
+    async def _refuse_page(self, client: Client, request: HttpRequest) -> None:
         """Some servers call everything text/html, so the first bytes decide."""
         start, response = await self._sniff(client, request)
         is_markup = (
@@ -129,8 +131,8 @@ class WebFile(Store):
             f"{self.shown} comes as text/html but does not look like a page; check that it is the file"
         )
 
-    async def request(self, client: Client, file: RemoteFile) -> Request:
-        return Request(self._url, self._headers)
+    async def request(self, client: Client, file: RemoteFile) -> HttpRequest:
+        return HttpRequest(self._url, self._headers)
 
     def advice(self, status: int) -> str:
         if status == 401:

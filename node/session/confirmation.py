@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 
-from ...overlay.messages import Ping
+from ...overlay.wire.messages import Ping
 from ..errors import ShiftcastError
 from .driver import Driver
 from .session import Session

@@ -9,16 +9,16 @@ from functools import partial
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from ...overlay.layout import NO_FEATURES, Feature, Kind, Plan, coding_features, shape_for
-from ..files.origin import Origin
-from ..files.source import Source, list_source
+from ..data.deltas import maker
+from ..data.storage import Storage
 from ..metadata.metainfo import INLINE_MANIFEST_BYTES, Publisher
 from ..metadata.packing import pack
+from ..source.origin import Origin
+from ..source.source import Source, list_source
 from ..tasks import blocking, watching_threads
-from .deltas import maker
 from .driver import Driver
-from .hashing import Hashing
+from .hashing import BackgroundHasher
 from .session import Session
-from .storage import Storage
 
 
 def _shape(session: Session, size: int, entries: int) -> tuple[int, int]:
@@ -38,14 +38,14 @@ class Content:
     source: Source
     publisher: Publisher
     storage: Storage
-    hashing: Hashing
+    hashing: BackgroundHasher
 
     @classmethod
     async def prepare(
         cls, session: Session, origin: Origin, receivers: int, leave_early: bool, coding: bool
     ) -> "Content":
         source = await list_content(session, origin, session.warn_from_thread())
-        hashing = Hashing(source, session.tasks, session.emit_hashing)
+        hashing = BackgroundHasher(source, session.tasks, session.emit_hashing)
         return await cls.of(session, source, hashing, receivers, leave_early, coding)
 
     @classmethod
@@ -53,7 +53,7 @@ class Content:
         cls,
         session: Session,
         source: Source,
-        hashing: Hashing,
+        hashing: BackgroundHasher,
         receivers: int,
         leave_early: bool,
         coding: bool,

@@ -6,20 +6,20 @@ from functools import partial, wraps
 from typing import Concatenate, ParamSpec
 
 from ...overlay import actions as a
-from ...overlay import messages as m
 from ...overlay.layout import Kind
 from ...overlay.peer import Peer
+from ...overlay.wire import messages as m
 from .. import events
+from ..data.cache import Cache, Verdict
+from ..data.deltas import DeltaPump
+from ..data.uploader import Uploader
 from ..errors import ShiftcastError, SourceChangedError
 from ..net.connector import Unreachable
 from ..net.handshake import Established, Handshaker
 from ..net.link import Link
-from ..net.tcp.striping import START_CONNECTIONS, Throughput
+from ..net.tcp.pool import START_CONNECTIONS, Throughput
 from ..tasks import spawn
 from ..text import printable
-from .cache import Cache, Verdict
-from .deltas import DeltaPump
-from .uploader import Uploader
 
 MEASURE_SECONDS = 0.3
 UNPROBED_BYTES = 2 << 20  # so little is not worth a look at UDP unless TCP loses packets
@@ -60,7 +60,7 @@ class Driver:
         self.cache = cache
         self.links: dict[int, Link] = {}
         self.uploader = Uploader(
-            cache, peer.holdings, handshaker.connector.limiter, self.wake, self._unreadable
+            cache, peer.picker, handshaker.connector.limiter, self.wake, self._unreadable
         )
         make_delta = cache.storage.make_delta if cache.storage else None
         self._deltas = DeltaPump(
@@ -229,7 +229,7 @@ class Driver:
     def _measure_paths(self, now: float) -> None:
         self._measure_at = now + MEASURE_SECONDS
         for link in self.links.values():
-            link.striping.start_connections = START_CONNECTIONS // len(self.links)
+            link.pool.start_connections = START_CONNECTIONS // len(self.links)
             if link.take_trickle():
                 self.peer.handle_trickle(link.number, now)
             self.peer.handle_path(link.number, link.round_trip, now, lossy=link.transport == "udp")

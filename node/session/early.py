@@ -3,10 +3,10 @@
 from functools import partial
 
 from .. import events
-from ..files.destination import Destination
+from ..data.storage import Storage
+from ..destination.destination import Destination
 from ..tasks import blocking
 from .driver import Driver
-from .storage import Storage
 
 
 async def await_end(driver: Driver, destination: Destination, emit: events.Listener) -> None:
@@ -24,7 +24,7 @@ async def recover(driver: Driver, storage: Storage, destination: Destination) ->
     while destination.resumes and checked < layout.end - skip:
         peer.hold_back(skip + checked)
         await driver.until(partial(storage.has_hash, checked))
-        batch = range(checked, min(storage.hashed, checked + peer.holdings.width))
+        batch = range(checked, min(storage.hashed, checked + peer.picker.width))
         found = [skip + each for each in await blocking(partial(destination.recover, batch))]
         driver.verified_bytes += sum(map(layout.size, found))
         peer.handle_stored(found)

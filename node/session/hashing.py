@@ -4,12 +4,12 @@ import asyncio
 import time
 from collections.abc import Callable
 
-from ...overlay.messages import MAX_HASH_BATCHES
+from ...overlay.wire.messages import MAX_HASH_BATCHES
 from ..errors import ShiftcastError
-from ..files.hashing import Hasher
-from ..files.source import Source
 from ..metadata.batches import Batches
 from ..metadata.metainfo import Publisher
+from ..source.hashing import Hasher
+from ..source.source import Source
 from ..tasks import blocking, watching_threads
 from .driver import Driver
 
@@ -22,7 +22,7 @@ BATCH_SHARE = 1 / 200  # of the time so far; so even days of hashing make only t
 HEARTBEAT_SECONDS = 20.0  # well within a receiver's patience, which a slow origin would otherwise outlast
 
 
-class Hashing:
+class BackgroundHasher:
     def __init__(
         self, source: Source, tasks: asyncio.TaskGroup, on_progress: Callable[[int, int], None]
     ) -> None:
@@ -70,7 +70,7 @@ class Hashing:
         manifest, peer = self._source.manifest, driver.peer
         batches, pause = Batches(manifest, peer.layout.manifest_generations), 0.0
         count, signed_at = 0, time.monotonic()
-        while not peer.holdings.all_hashed:
+        while not peer.picker.all_hashed:
             ended = await self._has_ended(pause)
             due = [*batches.cut(min(self._hasher.generations, manifest.generations - (not ended)))]
             now, can_spare = time.monotonic(), count < MAX_HASH_BATCHES // 2

@@ -4,14 +4,14 @@ import asyncio
 
 from ...codec import Encoder
 from ...codec.span import unit_kernel
-from ..files.update import Update
+from ..delta.update import Update
 from ..tasks import watching_threads
 from .driver import Driver
 
 
 async def preload(driver: Driver, update: Update, generations: list[int]) -> None:
     """The peer is held back at each of `generations` until what the disk has of it is in place."""
-    peer, holdings = driver.peer, driver.peer.holdings
+    peer, picker = driver.peer, driver.peer.picker
     for index in generations:
         generation = peer.layout.manifest_generations + index
         peer.hold_back(generation)
@@ -20,8 +20,8 @@ async def preload(driver: Driver, update: Update, generations: list[int]) -> Non
         assert code
         with watching_threads():
             data, known = await asyncio.to_thread(update.read_known, index, code.symbol_size)
-        await driver.until(lambda: holdings.has_room)
-        if known and generation not in holdings.open and generation not in holdings.whole:
+        await driver.until(lambda: picker.has_room)
+        if known and generation not in picker.open and generation not in picker.whole:
             packets = Encoder(code, data).combine([unit_kernel(code, each) for each in known])
             peer.preload(generation, packets, asyncio.get_running_loop().time())
     peer.hold_back()

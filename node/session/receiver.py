@@ -8,6 +8,7 @@ from functools import partial
 
 from ...overlay.layout import Kind
 from .. import events
+from ..data.storage import Storage
 from ..errors import ShiftcastError
 from ..metadata.manifest import Manifest
 from ..metadata.packing import Unpacker
@@ -15,7 +16,6 @@ from ..metadata.ticket import Ticket
 from .confirmation import is_confirmed
 from .driver import Driver
 from .session import Session
-from .storage import Storage
 
 VISIT_SECONDS = 5.0
 LINGER_SECONDS = 30.0
@@ -29,7 +29,7 @@ async def fetch_manifest(driver: Driver, storage: Storage) -> Manifest:
     plan, unpacker = layout.plan, Unpacker()
     for generation in range(layout.manifest_generations):
         peer.hold_back(generation + max(2, MANIFEST_LEAD_BYTES // plan.generation_bytes))
-        await driver.until(partial(peer.holdings.whole.__contains__, generation))
+        await driver.until(partial(peer.picker.whole.__contains__, generation))
         await asyncio.to_thread(unpacker.feed, storage.read(generation))
     peer.hold_back()
     if not layout.manifest_generations:

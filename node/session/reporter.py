@@ -9,8 +9,8 @@ from pathlib import Path
 
 from blake3 import blake3
 
-from ...overlay import messages as m
-from ...overlay.membership.roster import GONE
+from ...overlay.reports import GONE
+from ...overlay.wire import messages as m
 from .. import events
 from ..errors import ShiftcastError
 from ..text import reason_for

@@ -14,18 +14,18 @@ from typing import Any
 import msgpack
 from blake3 import blake3
 
-from ...overlay import messages as m
 from ...overlay.layout import Layout
+from ...overlay.wire import messages as m
+from ..data.storage import Storage
 from ..errors import ShiftcastError
-from ..files import durability
-from ..files.names import RESUME_NAME
-from ..files.stored import read_state
+from ..fs import durability
+from ..fs.names import RESUME_NAME
+from ..fs.stored import read_state
 from ..metadata.manifest import Manifest
 from ..metadata.metainfo import Metainfo
 from ..metadata.packing import Unpacker
 from ..metadata.ticket import Ticket
 from .driver import Driver
-from .storage import Storage
 
 _FIRST_LINE = b"shiftcast resume 1\n"
 

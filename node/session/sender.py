@@ -8,8 +8,9 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Seque
 from typing import Any
 
 from ...overlay.layout import Kind
-from ...overlay.messages import MAX_ADDRESSES, Address, Contact
+from ...overlay.wire.messages import MAX_ADDRESSES, Address, Contact
 from .. import events
+from ..data.storage import Storage
 from ..errors import ShiftcastError
 from ..metadata.metainfo import MAX_RECEIVERS, Publisher
 from ..metadata.ticket import Ticket
@@ -18,7 +19,6 @@ from ..tasks import shared
 from ..text import counted, parse_address
 from .driver import Driver
 from .session import Session
-from .storage import Storage
 
 StrPath = str | os.PathLike[str]
 Publish = Callable[[StrPath | Sequence[StrPath] | None], Awaitable[int]]
@@ -85,9 +85,9 @@ def start_source(
     driver = session.start(publisher.metainfo, storage, pinned=relays)
     driver.uploader.sign = publisher.prove
     if multicast:
-        from .casting import Caster
+        from .multicast_sender import MulticastSender
 
-        Caster(session, driver, publisher, secret, multicast).start()
+        MulticastSender(session, driver, publisher, secret, multicast).start()
     return driver
 
 

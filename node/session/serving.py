@@ -4,13 +4,13 @@ import asyncio
 import math
 import time
 
-from ...overlay.messages import Report
+from ...overlay.wire.messages import Report
 from .. import events
 from ..errors import ShiftcastError
 from ..tasks import blocking
-from .census import Census
 from .content import Content
 from .driver import Driver
+from .receiver_count import ReceiverCount
 from .session import Session
 
 WATCH_SECONDS, CHECK_SECONDS = 0.25, 0.02
@@ -23,7 +23,7 @@ async def _watch(driver: Driver, content: Content, *, may_change: bool) -> None:
         await content.sign_hashes(driver)
         if may_change:  # only a read that fails matters, and from an accusation on, each read is hashed
             await driver.until(lambda: driver.peer.is_accused)
-            content.source.resting.trusted = False
+            content.source.unchanged.trusted = False
         while content.source.origin.is_local and not may_change:
             await asyncio.sleep(pause)
             began = time.monotonic()
@@ -42,7 +42,7 @@ class _ExitCondition:
     def __init__(self, session: Session, driver: Driver) -> None:
         self._session = session
         self._driver = driver
-        self._census = Census(session, driver)
+        self._receiver_count = ReceiverCount(session, driver)
         self._plan = driver.peer.layout.plan
         self._progress = 0, 0, 0
         self._moved_at, self._check_at = time.monotonic(), 0.0
@@ -51,11 +51,11 @@ class _ExitCondition:
 
     def is_done(self) -> bool:
         plan, driver, timeout = self._plan, self._driver, self._session.options.timeout
-        now, confirmed = time.monotonic(), self._census.count()
+        now, confirmed = time.monotonic(), self._receiver_count.count()
         progress = (
             confirmed,
-            self._census.advances,
-            driver.uploader.uploaded_bytes + driver.peer.holdings.hashed,
+            self._receiver_count.advances,
+            driver.uploader.uploaded_bytes + driver.peer.picker.hashed,
         )
         if progress != self._progress:
             self._progress, self._moved_at = progress, now
@@ -80,12 +80,12 @@ class _ExitCondition:
         elif now >= self._explain_at:
             self._explain_at = math.inf
             self._session.emit(events.Waiting(f"not leaving yet: {self._name_dependants()}"))
-        return not self._dependants and self._census.present(now) >= max(1, self._plan.receivers)
+        return not self._dependants and self._receiver_count.present(now) >= max(1, self._plan.receivers)
 
     def _name_dependants(self) -> str:
         first, *others = self._dependants
         more = f" and {len(others):,} more" if others else ""
-        return f"receiver {self._census.name(first)}{more} cannot finish without the sender"
+        return f"receiver {self._receiver_count.name(first)}{more} cannot finish without the sender"
 
 
 async def serve(session: Session, driver: Driver, content: Content) -> None:

@@ -11,9 +11,11 @@ from random import Random
 
 from ...overlay.layout import Feature, Kind
 from ...overlay.membership.view import MAX_ORIGINS, Membership, Need
-from ...overlay.messages import MAX_NAME_LENGTH, Address, Contact, Report, Statuses, encode
 from ...overlay.peer import Peer
+from ...overlay.wire.messages import MAX_NAME_LENGTH, Address, Contact, Report, Statuses, encode
 from .. import events
+from ..data.cache import Cache
+from ..data.storage import Storage
 from ..errors import ShiftcastError
 from ..metadata.metainfo import Metainfo
 from ..metadata.ticket import Ticket
@@ -23,9 +25,7 @@ from ..net.versions import Versions
 from ..options import LabOptions
 from ..tasks import background, spawn
 from ..text import address_text, printable
-from .cache import Cache
 from .driver import Driver
-from .storage import Storage
 
 FIRST_CONTACT_SECONDS = 12.0
 RELAY_NEIGHBOURS = 64
@@ -210,9 +210,9 @@ class Session:
             self.warn(f"cannot reach the relay at {failure}; calling it until it is up")
 
     def _join_group(self, driver: Driver) -> None:
-        from .listening import Listening  # few swarms need it, and start-up time counts
+        from .multicast_receiver import GroupMembership  # few swarms need it, and start-up time counts
 
-        spawn(self.tasks, Listening(driver, self.emit).run())
+        spawn(self.tasks, GroupMembership(driver, self.emit).run())
 
     def show_progress(self, done: Callable[[], int], total: int | None) -> asyncio.Task[None]:
         async def repeat() -> None:

@@ -56,15 +56,15 @@ def _progress(driver: Driver, awaited: str) -> tuple[int, ...]:
     """No heartbeat changes it."""
     peer, traffic, calls = driver.peer, driver.traffic, DiskCalls.count if awaited == _DISK else 0
     received = traffic.source_bytes + traffic.peer_bytes
-    return received, driver.verified_bytes, peer.holdings.hashed, peer.layout.end, calls
+    return received, driver.verified_bytes, peer.picker.hashed, peer.layout.end, calls
 
 
 def _awaited(driver: Driver) -> str:
     """What holds this receiver up, where that is not the network. A live stream may rest as long as it likes."""
     peer, kind = driver.peer, driver.peer.layout.plan.kind
-    if kind == Kind.FILES and any(each.full for each in peer.holdings.open.values()):
+    if kind == Kind.FILES and any(each.full for each in peer.picker.open.values()):
         return _DISK
-    if kind == Kind.FILES and not peer.holdings.all_hashed:
+    if kind == Kind.FILES and not peer.picker.all_hashed:
         return "the sender to read more from its disk or origin"
     if kind == Kind.STREAM and not peer.layout.ended and peer.roster.own.position >= peer.layout.end:
         return "the sender's producer, or its other receivers"

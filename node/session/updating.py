@@ -5,7 +5,7 @@ from collections.abc import Callable
 from random import Random
 
 from ...overlay.transfer.deltas import WINDOW, DeltaKind, Key
-from ..files.update import Update
+from ..delta.update import Update
 from ..tasks import ProgressCallback, background, blocking, cores
 from .driver import Driver
 
@@ -83,8 +83,8 @@ class _Pass:
 
     def _announce(self) -> None:
         """One that an HTTP reader has had opened meanwhile is counted when its packets are in."""
-        peer, holdings = self._driver.peer, self._driver.peer.holdings
-        fresh = [each for each in self._rebuilt if each not in holdings.open and each not in holdings.whole]
+        peer, picker = self._driver.peer, self._driver.peer.picker
+        fresh = [each for each in self._rebuilt if each not in picker.open and each not in picker.whole]
         self._rebuilt = []
         if fresh:
             self._driver.verified_bytes += sum(map(peer.layout.size, fresh))

@@ -4,8 +4,8 @@ import time
 from collections import defaultdict
 from collections.abc import Callable
 
-from ...overlay.membership.roster import GONE, Roster
-from ...overlay.messages import Report
+from ...overlay.reports import GONE, Roster
+from ...overlay.wire.messages import Report
 from .. import events
 from ..options import DEFAULT_TIMEOUT
 

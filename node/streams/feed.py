@@ -8,12 +8,12 @@ from collections.abc import AsyncIterable
 
 from ...overlay.layout import STREAM_BYTES, STREAM_GENERATIONS, Kind
 from .. import events
+from ..data.packets import make_whole
 from ..errors import ShiftcastError
 from ..metadata.metainfo import Publisher
 from ..options import DEFAULT_TIMEOUT
-from ..session.census import Census
 from ..session.driver import Driver
-from ..session.packets import make_whole
+from ..session.receiver_count import ReceiverCount
 from ..session.session import Session
 from ..tasks import background
 from .audience import Audience
@@ -31,9 +31,9 @@ class Feed:
         self._layout = driver.peer.layout
         self._plan = self._layout.plan
         self._timeout = session.options.timeout or DEFAULT_TIMEOUT
-        self._census = Census(session, driver)
+        self._receiver_count = ReceiverCount(session, driver)
         self._audience = Audience(
-            driver.peer.roster, session.options.timeout, session.emit, self._census.name
+            driver.peer.roster, session.options.timeout, session.emit, self._receiver_count.name
         )
         self._kept: deque[tuple[int, float]] = deque()  # size and time of each generation from layout.first
         self._total = 0
@@ -105,7 +105,7 @@ class Feed:
     def _may_drop(self, keep_from: int) -> bool:
         if present := self._audience.present(self._layout.first):
             return self._audience.have_reached(present, keep_from, self._layout.end)
-        self._census.count()  # so that their causes are given first
+        self._receiver_count.count()  # so that their causes are given first
         raise ShiftcastError(f"every receiver has gone before the end of the stream{self._audience.losses}")
 
     def _all_done(self) -> bool:
@@ -113,7 +113,7 @@ class Feed:
         return self._audience.have_reached(self._audience.present(layout.first), layout.end + 1, layout.end)
 
     async def _see_off(self) -> None:
-        peer, wanted, count = self._driver.peer, self._plan.receivers, self._census.count
+        peer, wanted, count = self._driver.peer, self._plan.receivers, self._receiver_count.count
         if self._plan.kind == Kind.STREAM:
             await self._driver.until(self._all_done)
         else:

@@ -6,16 +6,16 @@ from math import inf
 from ...overlay.layout import Kind
 from ...overlay.live.mesh import Mesh
 from .. import events
+from ..data.storage import Buffer
 from ..errors import ShiftcastError
 from ..session.driver import Driver
-from ..session.storage import Buffer
 
 SLOW_READER = "the reader of the output is slower than the stream"
 CUT_OFF = "this peer was stopped or cut off for longer than the stream is kept"
 SKIP_EVENT_SECONDS = 2.0  # the least between two events; the skips between them add up
 
 
-class Follower:
+class Cursor:
     """Of a file or a lossless stream, from the start. One that falls behind the stream fails."""
 
     def __init__(self, driver: Driver) -> None:
@@ -49,7 +49,7 @@ class Follower:
         return (ends and self.position == layout.end - layout.ended) or self._data() is not None
 
 
-class LiveFollower(Follower):
+class LiveFollower(Cursor):
     """Leaves out what the mesh has given up, and jumps to the edge if it falls out of the window."""
 
     def __init__(self, driver: Driver, mesh: Mesh, emit: events.Listener, position: int) -> None:
@@ -99,8 +99,8 @@ class LiveFollower(Follower):
             self._emit(events.Skipped(generations, reason))
 
 
-def follow(driver: Driver, emit: events.Listener = lambda _: None, *, at_edge: bool = False) -> Follower:
+def follow(driver: Driver, emit: events.Listener = lambda _: None, *, at_edge: bool = False) -> Cursor:
     """A live stream is read from where this peer joined it, or `at_edge` from its newest generation."""
     if mesh := driver.peer.mesh:
         return LiveFollower(driver, mesh, emit, mesh.window.edge - 1 if at_edge else 0)
-    return Follower(driver)
+    return Cursor(driver)

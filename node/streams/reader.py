@@ -5,13 +5,13 @@ from collections.abc import Iterator
 
 from ...overlay.layout import STREAM_BYTES, STREAM_GENERATIONS, Kind
 from .. import events
+from ..data.storage import Storage
 from ..errors import ShiftcastError
 from ..metadata.metainfo import Metainfo
 from ..session.receiver import fetch_manifest
 from ..session.reporter import give_up
 from ..session.session import Session
 from ..session.stalls import watch
-from ..session.storage import Storage
 from .follower import follow
 from .single_file import SingleFile
 
@@ -84,7 +84,7 @@ class Reader:
 
     async def _slide(self, storage: Storage) -> None:
         """With no disk, hold a window of the file: a little behind the reader for neighbours, and ahead."""
-        peer, width = self._peer, self._peer.holdings.width
+        peer, width = self._peer, self._peer.picker.width
         if not storage.manifest:
             manifest = await fetch_manifest(self.driver, storage)
             if not manifest.is_one_file:

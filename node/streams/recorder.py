@@ -12,9 +12,9 @@ from pathlib import Path
 from ...overlay.layout import Kind
 from .. import events
 from ..errors import ShiftcastError
-from ..files import disk, permissions
-from ..files.durability import flush_seconds
-from ..files.names import check_stream_name
+from ..fs import disk, modes
+from ..fs.durability import flush_seconds
+from ..fs.names import check_stream_name
 from ..metadata.entries import FILE, FOLDER, LINK
 from ..metadata.metainfo import Metainfo
 from ..session.driver import Driver
@@ -65,7 +65,7 @@ class Recording:
         os.fsync(self._descriptor)
         self.close()
         if self._check_final():
-            permissions.take_over_file(bytes(self.path), bytes(self._final.absolute()), 0o666)
+            modes.take_over_file(bytes(self.path), bytes(self._final.absolute()), 0o666)
         self.path = self.path.replace(self._final)
 
     def close(self) -> None:

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
+from ..data.storage import Buffer
 from ..metadata.manifest import Manifest
-from ..session.storage import Buffer
 
 
 class SingleFile:

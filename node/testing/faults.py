@@ -3,14 +3,14 @@
 from collections import deque
 from typing import Any
 
-from ...overlay import messages as m
+from ...overlay.wire import messages as m
 from ..net.link import Link
 
 
-class Host:
+class FaultyHost:
     """Where one peer stands in the imitated network. `hosts` are those of its swarm, by their peers' identities."""
 
-    def __init__(self, hosts: dict[bytes, "Host"]) -> None:
+    def __init__(self, hosts: dict[bytes, "FaultyHost"]) -> None:
         self.side: object = None  # of any partition
         self.is_frozen = self.is_dead = False
         self._hosts = hosts
@@ -38,7 +38,7 @@ class Host:
 
 
 class FaultyLink(Link):
-    def __init__(self, host: Host, *arguments: Any, **keywords: Any) -> None:
+    def __init__(self, host: FaultyHost, *arguments: Any, **keywords: Any) -> None:
         self._host = host
         self._held: deque[m.Message | None] = deque()
         self._close_is_held = False

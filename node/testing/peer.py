@@ -7,7 +7,7 @@ from typing import Any
 
 from ..events import Event
 from ..session.sender import Sender
-from .faults import Host
+from .faults import FaultyHost
 
 PATIENCE_SECONDS = 60.0
 
@@ -15,7 +15,7 @@ PATIENCE_SECONDS = 60.0
 class Peer:
     """A running call of `send`, `get` or the like. Made by a `Swarm`."""
 
-    def __init__(self, name: str, host: Host, call: Callable[[Callable[[Event], None]], Any]) -> None:
+    def __init__(self, name: str, host: FaultyHost, call: Callable[[Callable[[Event], None]], Any]) -> None:
         self.events: list[Event] = []
         self._name = name
         self._host = host

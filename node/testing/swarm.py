@@ -12,7 +12,7 @@ from ..api.get import get
 from ..api.send import send
 from ..errors import ShiftcastError
 from ..options import LabOptions
-from .faults import Host
+from .faults import FaultyHost
 from .peer import Peer
 
 _SETTINGS = {field.name for field in fields(LabOptions)}
@@ -29,7 +29,7 @@ class Swarm:
         self._scratch = scratch
         self._options = LabOptions(listen="127.0.0.1:0")
         self._peers: list[Peer] = []
-        self._hosts: dict[bytes, Host] = {}
+        self._hosts: dict[bytes, FaultyHost] = {}
 
     def configure(self, **settings: Any) -> None:
         """Give these settings to the peers that are added from now on."""
@@ -37,7 +37,7 @@ class Swarm:
 
     def add(self, function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Peer:
         """Start any call that takes `options` and `on_event`. Keywords that are settings go into its `options`."""
-        host = Host(self._hosts)
+        host = FaultyHost(self._hosts)
         settings = {name: keywords.pop(name) for name in _SETTINGS & set(keywords)}
         options = _changed(self._options, {**settings, "make_link": host.make_link})
         name = f"{getattr(function, '__name__', 'peer')}-{len(self._peers)}"

@@ -17,7 +17,7 @@ from ..session.session import Session
 from . import tree
 from .headers import byte_range, check_preconditions, content_headers
 from .responses import Responses, unavailable
-from .site import Site
+from .site import WebServer
 from .verified import file_bytes, stream_bytes
 from .watcher import Watcher
 
@@ -29,7 +29,7 @@ async def serve_peer(session: Session) -> AsyncIterator[None]:
     """A block that ends well waits for the responses that are under way."""
     watcher, responses = Watcher(session), Responses()
     routes = _Routes(session, responses)
-    site = Site(watcher.status, routes.files, routes.stream)
+    site = WebServer(watcher.status, routes.files, routes.stream)
     session.tasks.create_task(watcher.run())
     async with site.serving(session.options, session.emit):
         yield
@@ -86,7 +86,7 @@ class _Routes:
                 await session.started.wait()
                 driver = session.driver
                 assert driver
-                await driver.until(lambda: driver.peer.holdings.ready or driver.peer.is_source)
+                await driver.until(lambda: driver.peer.picker.ready or driver.peer.is_source)
         except TimeoutError:
             raise unavailable("this peer does not know the content yet") from None
         except ShiftcastError:

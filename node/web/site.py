@@ -42,7 +42,7 @@ _log = logging.getLogger("shiftcast.http")
 _log.addHandler(logging.NullHandler())  # a client's malformed request is no reason to write to the terminal
 
 
-class Site:
+class WebServer:
     """`look(detailed)` gives the status. `serve_files` and `serve_stream` are called behind the token."""
 
     def __init__(self, look: Callable[[bool], Status], serve_files: Handler, serve_stream: Handler) -> None:

@@ -12,7 +12,7 @@ MAX_LOG_ENTRIES = 100
 
 
 @dataclass(frozen=True)
-class Content:
+class ContentStatus:
     kind: str
     name: str | None
     files: int | None
@@ -22,7 +22,7 @@ class Content:
 
 
 @dataclass(frozen=True)
-class Member:
+class PeerStatus:
     id: str
     name: str
     role: str | None
@@ -33,7 +33,7 @@ class Member:
 
 
 @dataclass(frozen=True)
-class Edge:
+class LinkStatus:
     """A link, as `peer` sees it. Bytes include headers and control messages."""
 
     peer: str
@@ -59,7 +59,7 @@ class Status:
     phase: str
     complete: bool
     seconds: float
-    content: Content | None
+    content: ContentStatus | None
     done_bytes: int
     total_bytes: int | None
     seconds_left: float | None
@@ -70,8 +70,8 @@ class Status:
     losses: int
     bans: int
     problem: str = ""  # why a whole version is not ready for use
-    peers: list[Member] = field(default_factory=list)
-    links: list[Edge] = field(default_factory=list)
+    peers: list[PeerStatus] = field(default_factory=list)
+    links: list[LinkStatus] = field(default_factory=list)
     window: list[tuple[int, int, int]] = field(default_factory=list)  # generation, rank, full rank
     log: list[LogEntry] = field(default_factory=list)
 

@@ -4,10 +4,10 @@ import asyncio
 import contextlib
 from collections.abc import AsyncGenerator, Iterable
 
-from ...overlay.transfer.holdings import URGENT_GENERATIONS
+from ...overlay.transfer.picker import URGENT_GENERATIONS
+from ..data.storage import Buffer
 from ..errors import ShiftcastError
 from ..session.driver import Driver
-from ..session.storage import Buffer
 from ..streams.follower import follow
 from ..tasks import shared
 
@@ -34,7 +34,7 @@ async def file_bytes(driver: Driver, pieces: Iterable[tuple[int | None, int]]) -
 
 
 async def _generation(driver: Driver, generation: int) -> Buffer:
-    whole, cache = driver.peer.holdings.whole, driver.cache
+    whole, cache = driver.peer.picker.whole, driver.cache
     _prioritise(driver, generation)
     while generation not in whole:
         if driver.peer.finished:
@@ -52,7 +52,7 @@ async def _generation(driver: Driver, generation: int) -> Buffer:
 
 def _prioritise(driver: Driver, generation: int) -> None:
     peer = driver.peer
-    ahead = driver.peer.holdings.whole.missing(
+    ahead = driver.peer.picker.whole.missing(
         generation, min(peer.layout.end, generation + URGENT_GENERATIONS)
     )
     if not peer.finished and next(ahead, None) is not None:

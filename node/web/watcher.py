@@ -12,7 +12,7 @@ from ..session.driver import Driver
 from ..session.session import Session
 from ..text import printable
 from .ranks import filling
-from .status import SAMPLE_SECONDS, Content, Edge, Journal, Member, RateMeter, Status
+from .status import SAMPLE_SECONDS, ContentStatus, Journal, LinkStatus, PeerStatus, RateMeter, Status
 
 _PHASES = {"sender": "sending", "receiver": "receiving", "relay": "relaying"}
 
@@ -132,7 +132,7 @@ class Watcher:
 
     def _checking(self) -> bool:
         driver = self._session.driver
-        busy = not driver or not (driver.peer.holdings.ready or driver.peer.is_source)
+        busy = not driver or not (driver.peer.picker.ready or driver.peer.is_source)
         return busy and isinstance(self._progress, events.Hashing)
 
     def _phase(self) -> str:
@@ -145,13 +145,13 @@ class Watcher:
             return "starting"
         return _PHASES[role] if self._session.driver else "connecting"
 
-    def _members(self, driver: Driver) -> list[Member]:
+    def _members(self, driver: Driver) -> list[PeerStatus]:
         layout, own = driver.peer.layout, driver.peer.identity.hex()
         partial = [(generation, rank / full) for generation, rank, full in _window(driver)]
-        share, cells = filling(driver.peer.holdings.whole, partial, _span(layout))
+        share, cells = filling(driver.peer.picker.whole, partial, _span(layout))
         state = "complete" if self._finished else "active"
         share, site = 1.0 if self._finished else share, driver.peer.site
-        members = [Member(own, "this peer", self._role(), state, share, cells, site.name())]
+        members = [PeerStatus(own, "this peer", self._role(), state, share, cells, site.name())]
         if not self._reporting:
             members += [
                 _neighbour(each, layout, printable(site.name(each)))
@@ -159,14 +159,14 @@ class Watcher:
             ]
         return members
 
-    def _edges(self, driver: Driver) -> list[Edge]:
+    def _edges(self, driver: Driver) -> list[LinkStatus]:
         own, edges = driver.peer.identity.hex(), []
         for number, link in driver.links.items():
             if number in driver.peer.neighbours:
                 sent, received = self._links.get(number) or (RateMeter(), RateMeter())
                 totals = link.sent_bytes, link.received_bytes
                 transport = link.transport
-                edges.append(Edge(own, link.peer.hex(), transport, *totals, sent.rate, received.rate))
+                edges.append(LinkStatus(own, link.peer.hex(), transport, *totals, sent.rate, received.rate))
         return edges
 
 
@@ -180,11 +180,11 @@ def _window(driver: Driver) -> list[tuple[int, int, int]]:
         return driver.peer.mesh.ranks()
     return sorted(
         (generation, partial.held.rank, partial.code.generation_size)
-        for generation, partial in driver.peer.holdings.open.items()
+        for generation, partial in driver.peer.picker.open.items()
     )
 
 
-def _content(driver: Driver) -> Content:
+def _content(driver: Driver) -> ContentStatus:
     layout, storage = driver.peer.layout, driver.cache.storage
     kind, span, name, files = layout.plan.kind, _span(layout), None, None
     if manifest := storage and storage.manifest:
@@ -192,10 +192,10 @@ def _content(driver: Driver) -> Content:
         name = printable(b"".join(manifest.names[:1])) + f" and {others} more" * (others > 0)
         files = manifest.file_count
     browsable = kind != Kind.FILES or bool(storage and storage.disk)
-    return Content(kind.name.lower(), name, files, span.start, len(span), browsable)
+    return ContentStatus(kind.name.lower(), name, files, span.start, len(span), browsable)
 
 
-def _neighbour(neighbour: Neighbour, layout: Layout, site: str) -> Member:
+def _neighbour(neighbour: Neighbour, layout: Layout, site: str) -> PeerStatus:
     span, whole = _span(layout), neighbour.whole
     if neighbour.is_source or neighbour.finished:
         whole = Ranges()
@@ -208,6 +208,6 @@ def _neighbour(neighbour: Neighbour, layout: Layout, site: str) -> Member:
     role = "sender" if neighbour.is_source else "relay" if neighbour.is_relay else "receiver"
     peer = neighbour.peer.hex()
     name = "source" if neighbour.is_source else peer[:8]
-    return Member(
+    return PeerStatus(
         peer, name, role, "complete" if neighbour.finished else "active", *filling(whole, partial, span), site
     )

@@ -5,11 +5,11 @@ from math import inf
 from random import Random
 from typing import NamedTuple
 
-from ..messages import ENDLESS, STRIPES, Decline, Push, Repair, Route, Subscribe, Unsubscribe
+from ..wire.messages import ENDLESS, STRIPES, Decline, Push, Repair, Route, Subscribe, Unsubscribe
 from .generation import Generation
 from .partner import NEVER, Partner, Urgency
 from .stripes import ANY, NEEDED, STRIPE_PACKETS
-from .uplink import Uplink
+from .uplink import UploadSlots
 from .window import Window
 
 NOTICE_SECONDS = 0.7  # for which a child that must go is still fed
@@ -46,7 +46,7 @@ def no_route(stripe: int) -> Route:
 class Children:
     """`routes` has a route for each stripe that is fed, and `offered` those that take new children."""
 
-    def __init__(self, window: Window, uplink: Uplink, rng: Random, *, source: bool) -> None:
+    def __init__(self, window: Window, uplink: UploadSlots, rng: Random, *, source: bool) -> None:
         self.members: list[Child] = []
         self.routes: dict[int, Route] = {}
         self.offered: set[int] = set()
@@ -163,7 +163,7 @@ class Children:
             if child.partner.neighbour.is_suspect:
                 self._dismiss(child)
 
-    def upkeep(self, now: float) -> None:
+    def tick(self, now: float) -> None:
         uplink = self._uplink
         for partner, repair, until in self._parked:
             if until <= now:

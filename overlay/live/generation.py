@@ -6,7 +6,7 @@ from blake3 import blake3
 
 from ...codec import Decoder, Encoder, Packet
 from ...codec.span import Span
-from ..messages import Push, SignedHash, Violation
+from ..wire.messages import Push, SignedHash, Violation
 from . import stripes
 from .stripes import ANY, HASH_BYTES, KERNEL_BYTES, PACKETS, STRIPE_HASH_BYTES, STRIPE_PACKETS
 

@@ -4,24 +4,24 @@ from collections.abc import Callable
 from math import inf
 from random import Random
 
-from .. import messages as m
 from ..actions import Action
 from ..layout import Layout
 from ..membership.view import Membership
 from ..ranges import Ranges
 from ..transfer.exchange import Counters
 from ..transfer.neighbour import Neighbour
+from ..wire import messages as m
 from .children import Children
-from .finder import Finder
 from .generation import Generation
 from .parents import Parents
 from .partner import Partner
 from .repairs import Repairs
+from .search import ParentSearch
 from .stripes import KERNEL_BYTES, NEEDED, PACKETS, STRIPE_PACKETS
-from .uplink import MOST_EASY_CHILDREN, RECEIPT_SECONDS, Uplink
+from .uplink import MOST_EASY_CHILDREN, RECEIPT_SECONDS, UploadSlots
 from .window import Window
 
-UPKEEP_SECONDS, IDLE_UPKEEP_SECONDS = 0.25, 1.0
+TICK_SECONDS, IDLE_TICK_SECONDS = 0.25, 1.0
 RECEIPT_PUSHES = 4
 OFFER_SECONDS = 0.15  # the least between offers
 QUIET_OFFER_SECONDS, WORSE_OFFER_SECONDS, ROUTINE_OFFER_SECONDS = 4.0, 2.0, 8.0
@@ -58,16 +58,16 @@ class Mesh:
         self._partners: dict[int, Partner] = {}
         stripes = m.STRIPES if coding else NEEDED
         assumed = MOST_EASY_CHILDREN if relay else stripes if source else NEEDED
-        self._uplink = Uplink(window, actions, assumed, source=source)
+        self._uplink = UploadSlots(window, actions, assumed, source=source)
         self._children = children = Children(window, self._uplink, rng, source=source)
         self._parents = parents = Parents(
             membership.own, self._partners, window, children, self._uplink, rng, stripes
         )
         self._repairs = Repairs(self._partners, window, parents, children, rng, stripes)
-        self._finder = Finder(membership, self._partners, parents, rng, actions)
+        self._search = ParentSearch(membership, self._partners, parents, rng, actions)
         self._reachable = source
         self._terms, self._offer_due = children.terms(), False
-        self._upkeep_at = self._offer_at = 0.0
+        self._tick_at = self._offer_at = 0.0
         self._active_at = -inf  # when a generation was last large enough for stripes
         self._parole_until, self._parole = -inf, PAROLE_SECONDS
         self._take_exact(not coding)
@@ -91,7 +91,7 @@ class Mesh:
         return held.data if held else None
 
     def place(self, now: float) -> Neighbour | bool:
-        return self._finder.place(now)
+        return self._search.place(now)
 
     def join(self, neighbour: Neighbour, now: float) -> None:
         self._partners[neighbour.link] = Partner(neighbour, self._actions, now)
@@ -140,9 +140,9 @@ class Mesh:
             case m.Decline():
                 self._repairs.on_decline(partner, message, now)
             case m.Seek():
-                self._finder.on_seek(partner, message)
+                self._search.on_seek(partner, message)
             case m.Referral():
-                self._finder.on_referral(message, now)
+                self._search.on_referral(message, now)
             case m.SignedHash():  # all but the last travel in pushes
                 return message.size > 0
             case _:
@@ -199,12 +199,12 @@ class Mesh:
 
     def poll(self, now: float) -> None:
         parents = self._parents
-        if now >= self._upkeep_at:
-            self._upkeep(now)
+        if now >= self._tick_at:
+            self._tick(now)
         if parents.stirred and not self._source and self.window.start is not None:
             parents.choose(now)
             if not self._layout.ended:
-                self._finder.poll(now)
+                self._search.poll(now)
         if parents.lost:
             parents.lost = False
             self._repairs.stir()
@@ -212,7 +212,7 @@ class Mesh:
         self._offer_due |= self._children.changed
         if self._offer_due and now >= self._offer_at:
             self._offer(now)
-        self.deadline = min(self._upkeep_at, self._repairs.due, self._offer_at if self._offer_due else inf)
+        self.deadline = min(self._tick_at, self._repairs.due, self._offer_at if self._offer_due else inf)
 
     def _on_push(self, partner: Partner, push: m.Push, now: float) -> None:
         if partner.neighbour.is_source:
@@ -247,7 +247,7 @@ class Mesh:
             generation = self.window.generations[signed_hash.generation]
             self._parents.on_news(generation, now)
             if not generation.small:
-                self._active_at, self._upkeep_at = now, min(self._upkeep_at, now + UPKEEP_SECONDS)
+                self._active_at, self._tick_at = now, min(self._tick_at, now + TICK_SECONDS)
 
     def _close(self, generation: Generation) -> None:
         self.window.close(generation)
@@ -269,30 +269,28 @@ class Mesh:
     def _take_exact(self, exact: bool) -> None:
         self._parents.exact, self._children.exact, self._parents.stirred = exact, exact or self._source, True
 
-    def _upkeep(self, now: float) -> None:
+    def _tick(self, now: float) -> None:
         parents, children = self._parents, self._children
         if self._coding and parents.exact and now >= self._parole_until:
             self._take_exact(False)
         for partner in self._partners.values():
-            if partner.arrivals and now - partner.arrivals[0][1] > RECEIPT_SECONDS - UPKEEP_SECONDS / 2:
+            if partner.arrivals and now - partner.arrivals[0][1] > RECEIPT_SECONDS - TICK_SECONDS / 2:
                 self._send_receipt(partner, now)
         for subscription in parents.subscriptions():
             subscription.partner.used_at = now
         for child in children.members:
             child.partner.used_at = now
-        children.upkeep(now)
+        children.tick(now)
         parents.stirred |= children.changed
         self._offer_due = True
         if self._source or not self._layout.ended:
-            self._finder.poll(now)
+            self._search.poll(now)
         if not self._source:
-            parents.upkeep(now)
-            self._repairs.upkeep(now)
+            parents.tick(now)
+            self._repairs.tick(now)
         awaited = any(each.partner.is_awaited for each in parents.subscriptions())
-        busy = (
-            now - self._active_at < 2 * IDLE_UPKEEP_SECONDS or parents.lacking or self.window.open or awaited
-        )
-        self._upkeep_at = now + (UPKEEP_SECONDS if busy else IDLE_UPKEEP_SECONDS)
+        busy = now - self._active_at < 2 * IDLE_TICK_SECONDS or parents.lacking or self.window.open or awaited
+        self._tick_at = now + (TICK_SECONDS if busy else IDLE_TICK_SECONDS)
 
     def _send_receipt(self, partner: Partner, now: float) -> None:
         arrivals = [each for serial, at in partner.arrivals for each in (serial, int((now - at) * 1000))]
@@ -306,7 +304,7 @@ class Mesh:
             self._terms, children.changed = children.terms(), False
         edge = 0 if window.start is None else 1 + max(window.edge, window.start + 1 if window.start else 0)
         offer = m.Offer(edge, *self._terms, self._reachable)
-        quiet = now - self._active_at > IDLE_UPKEEP_SECONDS
+        quiet = now - self._active_at > IDLE_TICK_SECONDS
         for partner in self._partners.values():
             told = partner.told
             if told and (told == offer or partner.neighbour.is_source):

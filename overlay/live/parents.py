@@ -9,13 +9,13 @@ from math import inf
 from random import Random
 from typing import NamedTuple
 
-from ..messages import MAX_DEPTH, MAX_WEIGHT, Contact, Route, Subscribe, Unsubscribe
+from ..wire.messages import MAX_DEPTH, MAX_WEIGHT, Contact, Route, Subscribe, Unsubscribe
 from .children import NOTICE_SECONDS, Children, no_route
 from .generation import Generation
 from .partner import Partner, Urgency
 from .stripes import NEEDED
-from .subscription import Subscription
-from .uplink import Uplink
+from .subscription import StripeSubscription
+from .uplink import UploadSlots
 from .window import Window
 
 REFUSED_SECONDS, LATE_SECONDS = 0.5, 5.0  # before that neighbour is asked again
@@ -40,11 +40,11 @@ class Parents:
         partners: dict[int, Partner],
         window: Window,
         children: Children,
-        uplink: Uplink,
+        uplink: UploadSlots,
         rng: Random,
         stripes: int,
     ) -> None:
-        self.current: dict[int, Subscription] = {}
+        self.current: dict[int, StripeSubscription] = {}
         self.exact = False  # it takes no recoded packets
         self.wanted = NEEDED  # stripes for itself, besides those that its children draw
         self.stirred = True  # `choose` has something to look at
@@ -59,13 +59,13 @@ class Parents:
         self._uplink = uplink
         self._rng = rng
         self._stripes = range(stripes)
-        self._pending: dict[int, Subscription] = {}
-        self._retired: list[Subscription] = []
+        self._pending: dict[int, StripeSubscription] = {}
+        self._retired: list[StripeSubscription] = []
         self._orphaned: dict[int, float] = {}  # stripes with children and no parent, and since when
         self._short_since = inf
         self._move_at = 0.0
 
-    def subscriptions(self) -> list[Subscription]:
+    def subscriptions(self) -> list[StripeSubscription]:
         return [*self.current.values(), *self._pending.values(), *self._retired]
 
     def weight(self, stripe: int, *, as_home: bool = False) -> int:
@@ -116,7 +116,7 @@ class Parents:
                     self.introductions += map(Contact._make, each.above)
                 self._end(each, now, 0, tell=False)
 
-    def upkeep(self, now: float) -> None:
+    def tick(self, now: float) -> None:
         for each in list(self._pending.values()):
             each.partner.expect(each.since)
             if each.partner.is_mute(now) or now - each.since > LATE_SECONDS / 2:
@@ -217,7 +217,7 @@ class Parents:
         terms = Subscribe(stripe, start, urgency, weight, not self.current, self._wants_exact(stripe), False)
         nearest = min((len(each.path) for each in self.current.values()), default=1)
         lag = partner.round_trip + HOP_LAG * max(0, depth - nearest)
-        self._pending[stripe] = Subscription(partner, terms, now, start, lag, as_home)
+        self._pending[stripe] = StripeSubscription(partner, terms, now, start, lag, as_home)
         self._retired = [
             each for each in self._retired if (each.partner, each.terms.stripe) != (partner, stripe)
         ]
@@ -320,7 +320,7 @@ class Parents:
     def _wants_exact(self, stripe: int) -> bool:
         return self.exact or any(child.terms.exact for child in self._children.of(stripe))
 
-    def _retire(self, subscription: Subscription, stop: int, now: float) -> None:
+    def _retire(self, subscription: StripeSubscription, stop: int, now: float) -> None:
         """It still brings the generations before `stop`, unless it is late."""
         stripe, partner = subscription.terms.stripe, subscription.partner
         partner.send(Unsubscribe(stripe, 0 if subscription.late else stop))
@@ -331,7 +331,9 @@ class Parents:
             subscription.stop, subscription.since = stop, now
             self._retired.append(subscription)
 
-    def _end(self, subscription: Subscription, now: float, backoff: float, *, tell: bool = True) -> None:
+    def _end(
+        self, subscription: StripeSubscription, now: float, backoff: float, *, tell: bool = True
+    ) -> None:
         stripe, partner = subscription.terms.stripe, subscription.partner
         if tell:
             partner.send(Unsubscribe(stripe, 0))

@@ -4,8 +4,8 @@ from enum import IntEnum
 from math import inf
 
 from ..actions import Action, Send
-from ..messages import STRIPES, Message, Offer, Ping
 from ..transfer.neighbour import Neighbour
+from ..wire.messages import STRIPES, Message, Offer, Ping
 
 NEVER = 255  # in an offer: no weight is enough
 UNKNOWN_ROUND_TRIP = 0.2

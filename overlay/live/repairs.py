@@ -6,13 +6,13 @@ from random import Random
 from typing import NamedTuple
 
 from ..layout import STREAM_GENERATIONS
-from ..messages import Decline, Repair
+from ..wire.messages import Decline, Repair
 from .children import PARK_SECONDS, Children
 from .generation import Generation
 from .parents import Parents
 from .partner import Partner, Urgency
 from .stripes import ANY, PACKETS, STRIPE_PACKETS
-from .subscription import Subscription
+from .subscription import StripeSubscription
 from .window import WAIT_SECONDS, Window
 
 TRANSIT_SECONDS = 0.6
@@ -40,7 +40,9 @@ class _Gap:
 
     due: float = 0.0
     asks: list[_Ask] = field(default_factory=list)
-    failed: set[Subscription] = field(default_factory=set)  # those that have declined it, or are overdue
+    failed: set[StripeSubscription] = field(
+        default_factory=set
+    )  # those that have declined it, or are overdue
     tried: dict[int, tuple[float, int]] = field(
         default_factory=dict
     )  # link -> when it may be asked again; asks
@@ -110,7 +112,7 @@ class Repairs:
             gap.asks = [ask for ask in gap.asks if ask.partner is not partner]
         self.stir()
 
-    def upkeep(self, now: float) -> None:
+    def tick(self, now: float) -> None:
         """An offer may be the only news of a generation. It is not signed, so it earns one ask and no more."""
         end = self._window.layout.end
         for partner in self._partners.values():

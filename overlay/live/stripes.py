@@ -6,7 +6,7 @@ from blake3 import blake3
 
 from ...codec import Code, Encoder
 from ..layout import Feature, Kind, Plan, coding_features
-from ..messages import STRIPES
+from ..wire.messages import STRIPES
 
 NEEDED = 4
 STRIPE_PACKETS = 4

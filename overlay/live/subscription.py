@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from math import inf
 
-from ..messages import ENDLESS, Address, Subscribe
+from ..wire.messages import ENDLESS, Address, Subscribe
 from .partner import Partner
 
 LEAST_PATIENCE = 0.1  # past its usual lag, before a neighbour with uplink to spare is asked
@@ -16,7 +16,7 @@ _GAIN = 1 / 10
 
 
 @dataclass(slots=True, eq=False)
-class Subscription:
+class StripeSubscription:
     partner: Partner
     terms: Subscribe
     since: float

@@ -9,7 +9,7 @@ from collections import deque
 from math import inf
 
 from ..actions import Action, Forward
-from ..messages import Push, Receipt
+from ..wire.messages import Push, Receipt
 from .partner import Partner, Urgency
 from .stripes import NEEDED
 from .window import Window
@@ -59,7 +59,7 @@ class _Flow:
         return overdue if overdue > 0 else None
 
 
-class Uplink:
+class UploadSlots:
     """`assumed` is how many children to take before anything has been measured."""
 
     def __init__(self, window: Window, actions: list[Action], assumed: int, *, source: bool) -> None:

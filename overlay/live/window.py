@@ -3,7 +3,7 @@
 from collections import deque
 
 from ..layout import STREAM_GENERATIONS, Layout
-from ..messages import SignedHash
+from ..wire.messages import SignedHash
 from .generation import Generation
 from .stripes import NEEDED, clock_of, is_small
 

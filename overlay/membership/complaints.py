@@ -8,8 +8,8 @@ from collections import Counter
 from statistics import median_low
 
 from ..actions import Action, Send
-from ..messages import MAX_COMPLAINTS, Complaint
 from ..transfer.neighbour import Neighbour
+from ..wire.messages import MAX_COMPLAINTS, Complaint
 
 LEAST_ACCUSERS = 2
 

@@ -7,8 +7,8 @@ from random import Random
 
 from ..actions import Dial
 from ..layout import Kind, Plan
-from ..messages import MAX_CONTACTS, Address, Contact
 from ..transfer.neighbour import Neighbour
+from ..wire.messages import MAX_CONTACTS, Address, Contact
 
 TARGET, LIVE_TARGET = 5, 6
 SMALL_TARGET, SMALL_BYTES = 3, 2 << 20  # content that has arrived in the time that more handshakes would take

@@ -18,7 +18,7 @@ LOSS_FACTOR, LOSS_ALLOWANCE = (
 )  # beyond the typical loss, a listener's deficits do not count
 
 
-class Member(NamedTuple):
+class ListenerState(NamedTuple):
     feedback: Feedback
     wants: Ranges
 
@@ -29,15 +29,15 @@ def worst_of_most(values: Iterable[int]) -> int:
     return ordered[(len(ordered) - 1) * 3 // 4] if ordered else 0
 
 
-class Audience:
+class Listeners:
     def __init__(self) -> None:
-        self.members: dict[bytes, Member] = {}  # the sample: each one's latest answer
+        self.members: dict[bytes, ListenerState] = {}  # the sample: each one's latest answer
         self.one_in = self.stuck_one_in = 1
         self._answers = [0, 0]  # since the last beacon: of the stuck, and of the sample
         self._tolerance = float(PER_MILLE)
 
     @property
-    def wanting(self) -> list[Member]:
+    def wanting(self) -> list[ListenerState]:
         return [each for each in self.members.values() if each.wants.edges]
 
     @property
@@ -60,7 +60,7 @@ class Audience:
         if feedback.sampled:
             if not last and len(self.members) >= MAX_LISTENERS:
                 return False
-            self.members[feedback.listener] = Member(feedback, runs.union(feedback.wants))
+            self.members[feedback.listener] = ListenerState(feedback, runs.union(feedback.wants))
         return True
 
     def keeps_up(self, feedback: Feedback) -> bool:

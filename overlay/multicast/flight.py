@@ -15,7 +15,7 @@ class Cut(NamedTuple):
     indices: range
 
 
-class Flight:
+class OutgoingGeneration:
     def __init__(self, generation: int, shape: Shape, serial: int, now: float, *, fresh: bool) -> None:
         self.generation = generation
         self.shape = shape

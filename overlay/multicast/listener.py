@@ -7,8 +7,8 @@ from math import inf
 from random import Random
 from typing import NamedTuple
 
-from ..messages import ENDLESS
 from ..ranges import Ranges, pairs
+from ..wire.messages import ENDLESS
 from . import runs
 from .wire import LISTENER_BYTES, MAX_ACTIVE, MAX_DEFICIT_BYTES, PER_MILLE, Beacon, Feedback
 

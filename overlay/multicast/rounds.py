@@ -21,7 +21,7 @@ class _Round:
     losses: list[int] = field(default_factory=list)
 
 
-class Rounds:
+class BeaconRounds:
     """A round is numbered by the beacon that ends it."""
 
     def __init__(self, now: float) -> None:

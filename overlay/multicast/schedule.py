@@ -7,10 +7,10 @@ from math import inf
 
 from ..ranges import Ranges, pairs
 from . import runs
-from .audience import SAMPLE, Audience
-from .flight import Cut, Flight
+from .audience import SAMPLE, Listeners
+from .flight import Cut, OutgoingGeneration
 from .rate import Rate
-from .rounds import MEMORY_SECONDS, Rounds
+from .rounds import MEMORY_SECONDS, BeaconRounds
 from .wire import MAX_ACTIVE, MAX_GENERATION, Beacon, Feedback, Shape
 
 QUICK_BEACON_SECONDS, BEACON_SECONDS = 0.025, 0.1
@@ -35,10 +35,10 @@ class Schedule:
     """`trouble` says why multicast is not in use, once that has happened."""
 
     def __init__(self, now: float) -> None:
-        self.flights: dict[int, Flight] = {}
+        self.flights: dict[int, OutgoingGeneration] = {}
         self.trouble = ""
-        self._audience = Audience()
-        self._rounds = Rounds(now)
+        self._audience = Listeners()
+        self._rounds = BeaconRounds(now)
         self._available = range(0)
         self._receivers = 0
         self._sent = Ranges()
@@ -131,7 +131,9 @@ class Schedule:
         """With no pieces, it is passed over."""
         if pieces:
             shape, fresh = Shape(pieces, self.rate.achieved > NARROW_RATE), generation not in self._sent
-            self.flights[generation] = Flight(generation, shape, self._rounds.serial, now, fresh=fresh)
+            self.flights[generation] = OutgoingGeneration(
+                generation, shape, self._rounds.serial, now, fresh=fresh
+            )
         self._sent.add(generation, generation + 1)
         for wanted in (self._fresh, self._again):
             wanted.remove(generation, generation + 1)
@@ -178,7 +180,7 @@ class Schedule:
 
     def _repair_for_many(self) -> None:
         """Listeners that are late or lose much count once they are too many to leave behind."""
-        shortfalls: dict[tuple[Flight, int], list[int]] = defaultdict(list)
+        shortfalls: dict[tuple[OutgoingGeneration, int], list[int]] = defaultdict(list)
         for feedback, _ in self._audience.members.values():
             for generation, ranks in feedback.deficits:
                 if flight := self.flights.get(generation):

@@ -4,8 +4,8 @@ import struct
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ..messages import SignedHash
-from ..schema import Records, Schema, Violation, listed, number, sized
+from ..wire.messages import SignedHash
+from ..wire.schema import Records, Schema, Violation, listed, number, sized
 
 VERSION = 1
 LISTENER_BYTES = 8

@@ -6,10 +6,10 @@ from typing import Protocol
 
 from ...codec.span import shifted_kernel
 from .. import actions as a
-from .. import messages as m
 from ..layout import Plan
 from ..membership.view import Membership
 from ..peer import Peer
+from ..wire import messages as m
 from .network import Bottleneck, Clock, Flow
 
 CLEAN, POLLUTED = b"\0", b"\1"
@@ -36,17 +36,19 @@ def contact(index: int) -> m.Contact:
     return m.Contact(identity(index), ((str(index), 1),))
 
 
-class World(Protocol):
+class Surroundings(Protocol):
     clock: Clock
 
-    def dial(self, host: "Host", dial: a.Dial) -> None: ...
-    def progressed(self, host: "Host") -> None: ...
+    def dial(self, host: "SimulatedHost", dial: a.Dial) -> None: ...
+    def progressed(self, host: "SimulatedHost") -> None: ...
 
 
-class Host:
+class SimulatedHost:
     """`flows` are its outgoing halves of connections, by link."""
 
-    def __init__(self, world: World, plan: Plan, membership: Membership, rng: Random, label: str) -> None:
+    def __init__(
+        self, world: Surroundings, plan: Plan, membership: Membership, rng: Random, label: str
+    ) -> None:
         self.index = int.from_bytes(membership.own)
         self.membership = membership
         self.peer = Peer(plan, membership, rng, world.clock.now, authentic=_authentic, site=label)
@@ -183,7 +185,7 @@ class Host:
         if not code or not flow or self.lie == "withhold":
             return True
         marks = [CLEAN] * len(upload.kernels)
-        partial = self.lie != "boast" and self.peer.holdings.open.get(upload.generation)
+        partial = self.lie != "boast" and self.peer.picker.open.get(upload.generation)
         if partial:
             held = self._marks.get(upload.generation, [])
             if len(upload.shifts) != len(upload.kernels):

@@ -11,12 +11,12 @@ from statistics import fmean
 from blake3 import blake3
 
 from .. import actions as a
-from .. import messages as m
 from ..layout import STREAM_BYTES, STREAM_GENERATIONS
 from ..live.stripes import SYMBOL_BYTES, code_for, digest_of, is_small, live_plan
 from ..membership import topology
 from ..membership.view import Membership
 from ..peer import Peer
+from ..wire import messages as m
 from .host import contact, identity
 from .network import Clock
 

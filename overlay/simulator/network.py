@@ -7,7 +7,7 @@ from itertools import count
 from random import Random
 from typing import Any
 
-from ..messages import Data, Message
+from ..wire.messages import Data, Message
 
 SEGMENT_BYTES = 1448
 HEADER_BYTES = 52  # of IP and TCP, on each segment

@@ -8,8 +8,8 @@ from random import Random
 from ..actions import Dial
 from ..layout import GENERATION_SIZE, Kind, Plan, coding_features, shape_for
 from ..membership.view import Membership
-from ..messages import CAPABILITIES, VERSION, Contact, Hello, Message
-from .host import Host, contact, identity
+from ..wire.messages import CAPABILITIES, VERSION, Contact, Hello, Message
+from .host import SimulatedHost, contact, identity
 from .network import Bottleneck, Clock, Flow
 from .scenario import Scenario
 
@@ -25,9 +25,9 @@ class World:
         self.peaks = (0, 0, 0)
         self._rng = rng = Random(scenario.seed)
         self._numbers = count()
-        self._cut: set[Host] = set()
-        self._held_back: list[tuple[Host, int, Messages]] = []
-        self._frozen: set[Host] = set()
+        self._cut: set[SimulatedHost] = set()
+        self._held_back: list[tuple[SimulatedHost, int, Messages]] = []
+        self._frozen: set[SimulatedHost] = set()
         self._left_check_at = 0.0
         spread = scenario.spread if scenario.sites > 1 else 0
         # Each site's delay to a common core, one way.
@@ -51,13 +51,13 @@ class World:
         self.honest = self._schedule()
         self.waiting = set(self.honest)
 
-    def _host(self, index: int, plan: Plan) -> Host:
+    def _host(self, index: int, plan: Plan) -> SimulatedHost:
         scenario, rng = self.scenario, Random(self._rng.getrandbits(64))
         origins = [Contact(b"", contact(0).addresses)] if index else []
         pinned = [contact(min(edge)) for edge in scenario.edges or () if max(edge) == index]
         closed = bool(scenario.edges)
         membership = Membership(identity(index), rng, origins=origins, pinned=pinned, closed=closed)
-        host = Host(self, plan, membership, rng, scenario.label_of(index))
+        host = SimulatedHost(self, plan, membership, rng, scenario.label_of(index))
         if scenario.source_copies and not index:
             host.quota_bytes = scenario.source_copies * scenario.size
         host.site = index % scenario.sites
@@ -66,7 +66,7 @@ class World:
             host.downlink.append(Bottleneck(self.clock, downlink))
         return host
 
-    def _schedule(self) -> list[Host]:
+    def _schedule(self) -> list[SimulatedHost]:
         scenario, rng, at = self.scenario, self._rng, self.clock.at
         first = self.hosts[1 : scenario.receivers + 1]
         at(0, self.hosts[0].start)
@@ -94,16 +94,16 @@ class World:
         at(0, self._sample)
         return [host for host in self.hosts[1:] if host not in victims]
 
-    def _delay(self, one: Host, other: Host) -> float:
+    def _delay(self, one: SimulatedHost, other: SimulatedHost) -> float:
         if one.site == other.site and self.scenario.sites > 1:
             return self.scenario.site_round_trip / 2
         return self._reaches[one.site] + self._reaches[other.site]
 
-    def _path(self, sender: Host, receiver: Host) -> list[Bottleneck]:
+    def _path(self, sender: SimulatedHost, receiver: SimulatedHost) -> list[Bottleneck]:
         crossing = [self.exits[sender.site]] if sender.site != receiver.site else []
         return sender.uplink + crossing + receiver.downlink
 
-    def _flow(self, sender: Host, receiver: Host, link: int, delay: float) -> Flow:
+    def _flow(self, sender: SimulatedHost, receiver: SimulatedHost, link: int, delay: float) -> Flow:
         scenario = self.scenario
         loss = scenario.loss if sender.site != receiver.site or scenario.sites == 1 else 0
         deliver: Callable[[Messages], None] = (
@@ -114,13 +114,13 @@ class World:
         path, back = self._path(sender, receiver), self._path(receiver, sender)
         return Flow(self.clock, path, back, delay, loss, self._rng, deliver)
 
-    def dial(self, host: Host, dial: Dial) -> None:
+    def dial(self, host: SimulatedHost, dial: Dial) -> None:
         called = self.hosts[int(dial.contact.addresses[0][0])]
         delay = self._delay(host, called) + self._rng.uniform(0, JITTER / 2)
         # TCP, TLS and the handshake take three round trips.
         self.clock.at(self.clock.now + 5 * delay, self._accept, host, called, dial, delay)
 
-    def _accept(self, caller: Host, called: Host, dial: Dial, delay: float) -> None:
+    def _accept(self, caller: SimulatedHost, called: SimulatedHost, dial: Dial, delay: float) -> None:
         now = self.clock.now
         if not caller.running:
             return
@@ -134,7 +134,9 @@ class World:
         self.clock.at(now + delay, self._shake_hands, caller, called, link, 0, dial.contact)
         self._shake_hands(called, caller, link, dial.need, None)
 
-    def _shake_hands(self, host: Host, other: Host, link: int, need: int, dialled: Contact | None) -> None:
+    def _shake_hands(
+        self, host: SimulatedHost, other: SimulatedHost, link: int, need: int, dialled: Contact | None
+    ) -> None:
         if host.running:
             hello = Hello(VERSION, contact(other.index).addresses, need, False, False, CAPABILITIES)
             hello = hello._replace(site=other.peer.site.label)
@@ -143,16 +145,16 @@ class World:
             host.peer.handle_path(link, round_trip, now, lossy=bool(self.scenario.loss))
             host.poll()
 
-    def _unanswered(self, host: Host, dial: Dial) -> None:
+    def _unanswered(self, host: SimulatedHost, dial: Dial) -> None:
         host.peer.handle_dial_failed(dial.contact, self.clock.now)
 
-    def _deliver(self, sender: Host, receiver: Host, link: int, messages: Messages) -> None:
+    def _deliver(self, sender: SimulatedHost, receiver: SimulatedHost, link: int, messages: Messages) -> None:
         if self._apart(sender, receiver):
             self._held_back.append((receiver, link, messages))
         else:
             receiver.receive(link, messages)
 
-    def _apart(self, one: Host, other: Host) -> bool:
+    def _apart(self, one: SimulatedHost, other: SimulatedHost) -> bool:
         return (one in self._cut) != (other in self._cut)
 
     def _heal(self) -> None:
@@ -160,12 +162,12 @@ class World:
         for receiver, link, messages in self._held_back:
             receiver.receive(link, messages)
 
-    def _stop(self, host: Host, silently: bool) -> None:
+    def _stop(self, host: SimulatedHost, silently: bool) -> None:
         if silently:
             self._frozen.add(host)
         host.stop(silently=silently)
 
-    def progressed(self, host: Host) -> None:
+    def progressed(self, host: SimulatedHost) -> None:
         self.waiting.discard(host)
         peer, now = host.peer, self.clock.now
         if not peer.is_source:

@@ -5,10 +5,10 @@ from typing import Any
 
 from ...codec.span import Span
 from ..actions import Action, Send
-from ..messages import MAX_EDGES, Have, Interest, Retract, Seeded
 from ..ranges import Ranges
-from .holdings import Holdings
+from ..wire.messages import MAX_EDGES, Have, Interest, Retract, Seeded
 from .neighbour import Neighbour
+from .picker import PiecePicker
 
 # A lone announcement costs five times its size in TCP, TLS and acknowledgement overhead, so news
 # waits for company, or for a message that is going to the same neighbour anyway.
@@ -22,12 +22,12 @@ NEVER = float("inf")
 class Announcer:
     def __init__(
         self,
-        holdings: Holdings,
+        picker: PiecePicker,
         neighbours: dict[int, Neighbour],
         actions: list[Action],
         latency: Callable[[], float],
     ) -> None:
-        self._holdings = holdings
+        self._picker = picker
         self._neighbours = neighbours
         self._actions = actions
         self._latency = latency  # of our own requests, as a guess at that of our neighbours'
@@ -38,9 +38,9 @@ class Announcer:
     def introduce(self, neighbour: Neighbour) -> None:
         """Everything we hold."""
         self._tell_interest(neighbour)
-        for edges in _chunks(self._holdings.whole.edges):
+        for edges in _chunks(self._picker.whole.edges):
             self._actions.append(Send(neighbour.link, Have((), edges)))
-        neighbour.news.update(self._holdings.open)
+        neighbour.news.update(self._picker.open)
         self.tell(neighbour)
 
     def declare(self, **changes: Any) -> None:
@@ -96,19 +96,19 @@ class Announcer:
 
     def _is_no_use(self, neighbour: Neighbour, generation: int, kernel: bytes | None) -> bool:
         if neighbour.is_source:
-            return not self._holdings.layout.plan.leave_early
+            return not self._picker.layout.plan.leave_early
         if generation in neighbour.whole:
             return not neighbour.is_relay  # which then has room for another
         if not kernel or generation not in neighbour.rows:
             return False
-        neighbour.add_rows_to(span := Span(self._holdings.open[generation].code), generation)
+        neighbour.add_rows_to(span := Span(self._picker.open[generation].code), generation)
         return span.contains(kernel)
 
     def _farthest(self) -> float:
         return max((each.pipeline.round_trip or 0 for each in self._neighbours.values()), default=0)
 
     def retract(self, generation: int, *, polluted: bool) -> None:
-        whole = generation in self._holdings.whole
+        whole = generation in self._picker.whole
         for neighbour in self._neighbours.values():
             neighbour.news.discard(generation)
             passed = generation < self._interest.start and _is_released_relay(neighbour)
@@ -116,13 +116,13 @@ class Announcer:
                 self._actions.append(Send(neighbour.link, Retract(generation, polluted)))
 
     def tell(self, neighbour: Neighbour) -> None:
-        holdings = self._holdings
+        picker = self._picker
         # A source that leaves early needs every kernel, to see when the swarm holds everything.
-        curious = neighbour.is_source and holdings.layout.plan.leave_early
+        curious = neighbour.is_source and picker.layout.plan.leave_early
         rows: list[tuple[int, bytes, bool]] = []
         whole: list[int] = []
         for generation in sorted(neighbour.news):
-            if partial := holdings.open.get(generation):
+            if partial := picker.open.get(generation):
                 told = neighbour.told.get(generation, 0)
                 if told < len(partial.kernels) and (
                     curious or not (neighbour.is_source or generation in neighbour.whole)
@@ -130,7 +130,7 @@ class Announcer:
                     proven = all(partial.proofs[told // partial.code.header_size :])
                     rows.append((generation, bytes(partial.kernels[told:]), proven))
                     neighbour.told[generation] = len(partial.kernels)
-            elif generation in holdings.whole:
+            elif generation in picker.whole:
                 neighbour.told.pop(generation, None)
                 whole += generation, generation + 1
         neighbour.news.clear()

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from .holdings import PartialGeneration
+from .picker import PartialGeneration
 
 PAROLE_SECONDS = 30.0
 MAX_EVIDENCE = 256  # packets per generation

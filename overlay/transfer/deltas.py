@@ -11,10 +11,10 @@ from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import NamedTuple
 
-from .. import messages as m
 from ..actions import Action, Send
 from ..layout import Kind, Layout
 from ..ranges import Ranges
+from ..wire import messages as m
 from .exchange import Counters
 from .neighbour import Neighbour
 

@@ -5,7 +5,7 @@ from itertools import islice, zip_longest
 
 from ...codec.span import Span
 from ..layout import Layout
-from ..messages import MAX_SUPPLIERS, Report
+from ..wire.messages import MAX_SUPPLIERS, Report
 from .neighbour import Neighbour
 
 

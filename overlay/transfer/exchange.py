@@ -8,13 +8,13 @@ from ...codec import Packet
 from ...codec.span import unit_kernel
 from ..actions import Action, Discard, Keep, Verify
 from ..layout import Kind, Layout
-from ..messages import Data, Have, Interest, Refuse, Request, Retract, Seeded, SeedRequest, Violation
 from ..ranges import Ranges, pairs
+from ..wire.messages import Data, Have, Interest, Refuse, Request, Retract, Seeded, SeedRequest, Violation
 from .announcer import Announcer
 from .blame import Blame
 from .demand import next_needed
-from .holdings import URGENT_GENERATIONS, Holdings, PartialGeneration
 from .neighbour import Neighbour
+from .picker import URGENT_GENERATIONS, PartialGeneration, PiecePicker
 from .pipeline import Ask
 from .rounds import Rounds
 from .scheduler import Scheduler
@@ -55,14 +55,14 @@ class Exchange:
         self._moved = True  # the window may have room
         self._has_served = False  # so there may be news of what is seeded
         self.counters = Counters()
-        self.holdings = Holdings(layout)
+        self.picker = PiecePicker(layout)
         self.blame = Blame()
-        self.rounds = Rounds(self.holdings, actions, source=source)
-        self.scheduler = Scheduler(self.holdings, neighbours, self.blame, rng, actions)
+        self.rounds = Rounds(self.picker, actions, source=source)
+        self.scheduler = Scheduler(self.picker, neighbours, self.blame, rng, actions)
         self.imports = self.scheduler.imports
-        self.announcer = Announcer(self.holdings, neighbours, actions, lambda: self.scheduler.latency)
+        self.announcer = Announcer(self.picker, neighbours, actions, lambda: self.scheduler.latency)
         if source:
-            self.holdings.whole.add(0, min(layout.end, self.holdings.hashed))
+            self.picker.whole.add(0, min(layout.end, self.picker.hashed))
         elif layout.plan.leave_early:
             self.announcer.declare(keeps=capacity is None or capacity >= layout.end)
 
@@ -70,7 +70,7 @@ class Exchange:
         if not self._source:
             self.announcer.introduce(neighbour)
         self.moved(neighbour)
-        for generation, partial in self.holdings.open.items() if neighbour.is_source else ():
+        for generation, partial in self.picker.open.items() if neighbour.is_source else ():
             if partial.held.rank:  # a new round would begin with packets that we may hold
                 neighbour.seeded[False].add(generation, generation + 1)
         self._moved = True
@@ -80,12 +80,12 @@ class Exchange:
         self.rounds.join(neighbour)
         if self._seeding:
             self.announcer.tell_seeded(neighbour, self.rounds[neighbour].seeded)
-        self.scheduler.reconsider(self.holdings.open, [neighbour])
+        self.scheduler.reconsider(self.picker.open, [neighbour])
 
     def leave(self, neighbour: Neighbour) -> None:
         self.rounds.leave(neighbour)
         self.scheduler.awake.discard(neighbour)
-        for partial in self.holdings.open.values():
+        for partial in self.picker.open.values():
             if partial.sole == neighbour.link:
                 partial.sole = None
         for ask in neighbour.pipeline.asks.values():
@@ -94,16 +94,16 @@ class Exchange:
 
     def found(self, generations: Iterable[int]) -> None:
         """The manifest is known, and these generations were on disk."""
-        self.holdings.ready = self._moved = True
+        self.picker.ready = self._moved = True
         for generation in generations:
-            self.holdings.complete(generation)
+            self.picker.complete(generation)
         for neighbour in self._neighbours.values():
             self.announcer.introduce(neighbour)
 
     def preload(self, generation: int, packets: Sequence[Packet], now: float) -> None:
         """Open a generation with source packets found on disk. If one proves wrong, nobody is blamed."""
-        self.holdings.begin(generation, now)
-        partial = self.holdings.open[generation]
+        self.picker.begin(generation, now)
+        partial = self.picker.open[generation]
         for packet in packets:
             partial.add(Data(0, generation, packet.kernel, packet.payload), b"", False, now)
             self._actions.append(Keep(generation, partial.code, packet.kernel, packet.payload))
@@ -114,39 +114,39 @@ class Exchange:
         self.scheduler.reconsider([generation])
 
     def set_window(self, start: int, stop: int) -> None:
-        self.holdings.start, self.holdings.stop, self._moved = start, stop, True
+        self.picker.start, self.picker.stop, self._moved = start, stop, True
         self.announcer.declare(start=start, stop=stop, keeps=False)
 
     def prioritise(self, generation: int, now: float) -> None:
         """Put `generation` and the next few first, here and at the relays."""
-        holdings = self.holdings
-        holdings.prioritise(range(generation, min(holdings.layout.end, generation + URGENT_GENERATIONS)), now)
-        self.scheduler.reconsider(holdings.urgent)
-        self.announcer.declare(urgent=sorted(holdings.urgent))
+        picker = self.picker
+        picker.prioritise(range(generation, min(picker.layout.end, generation + URGENT_GENERATIONS)), now)
+        self.scheduler.reconsider(picker.urgent)
+        self.announcer.declare(urgent=sorted(picker.urgent))
 
     def hold_back(self, generation: int) -> None:
-        self.holdings.barrier, self._moved = generation, True
+        self.picker.barrier, self._moved = generation, True
 
     def reconsider_demand(self) -> None:
         self._moved = True
 
     def defer(self, generations: Ranges) -> None:
         """Open none of these until the next call, and close those of which nothing has come."""
-        holdings = self.holdings
-        holdings.deferred, self._moved = generations, True
-        for generation, partial in list(holdings.open.items()):
-            if generation in generations and not partial.held.rank and generation not in holdings.urgent:
+        picker = self.picker
+        picker.deferred, self._moved = generations, True
+        for generation, partial in list(picker.open.items()):
+            if generation in generations and not partial.held.rank and generation not in picker.urgent:
                 self.drop(generation)
 
     def adopt(self, generation: int, data: memoryview, now: float) -> None:
         """Check a whole generation that came by multicast. It has no supplier, and no packet of it is announced."""
-        if partial := self.holdings.open.get(generation):
+        if partial := self.picker.open.get(generation):
             if partial.full:
                 return
             self.announcer.retract(generation, polluted=False)
             self._actions.append(Discard(generation))
-        self.holdings.begin(generation, now)
-        partial, data = self.holdings.open[generation], data[: self.holdings.layout.size(generation)]
+        self.picker.begin(generation, now)
+        partial, data = self.picker.open[generation], data[: self.picker.layout.size(generation)]
         code, step = partial.code, partial.code.symbol_size
         for index in range(code.generation_size):
             kernel, row = unit_kernel(code, index), data[index * step : index * step + step]
@@ -158,41 +158,41 @@ class Exchange:
         self._actions.append(Verify(generation, self.blame.suspects(generation)))
 
     def seed(self) -> None:
-        self.holdings.stop = 0
+        self.picker.stop = 0
         self._seeding = True
         for neighbour in self._neighbours.values():
             self.announcer.tell_seeded(neighbour, self.rounds[neighbour].seeded)
 
     def hashed(self, generation: int, gone: Iterable[int]) -> None:
-        holdings, first = self.holdings, self.holdings.layout.first
+        picker, first = self.picker, self.picker.layout.first
         for each in gone:
-            if each in holdings.open:
+            if each in picker.open:
                 self.announcer.retract(each, polluted=False)
             self._forget(each)
-        holdings.whole.add(0, first)  # nobody asks for these, and one run is cheaper than many
+        picker.whole.add(0, first)  # nobody asks for these, and one run is cheaper than many
         for seeder in self.rounds.seeders():
             seeder.forget_below(first)
         for neighbour in self._neighbours.values():
             neighbour.whole.add(0, first)
         if self._source:
-            holdings.complete(generation)
+            picker.complete(generation)
         self._moved = True
 
     def hashed_until(self, stop: int) -> None:
-        holdings = self.holdings
+        picker = self.picker
         if self._source:
-            holdings.whole.add(holdings.hashed, stop)
-        holdings.hashed, self._moved = stop, True
+            picker.whole.add(picker.hashed, stop)
+        picker.hashed, self._moved = stop, True
 
     def drop(self, generation: int) -> None:
         """We no longer hold it, or any of it."""
         self.announcer.retract(generation, polluted=False)
-        self.holdings.whole.remove(generation, generation + 1)
+        self.picker.whole.remove(generation, generation + 1)
         self._forget(generation)
 
     def on_have(self, neighbour: Neighbour, have: Have, now: float) -> None:
         neighbour.learn(have)
-        partials = self.holdings.open
+        partials = self.picker.open
         for generation, _, _ in have.rows:
             if partial := partials.get(generation):
                 partial.active_at = now
@@ -209,14 +209,14 @@ class Exchange:
     def on_seeded(self, neighbour: Neighbour, seeded: Seeded, now: float) -> None:
         neighbour.extend(neighbour.seeded[seeded.proven], seeded.edges)
         for start, stop in pairs(seeded.edges[-2:] if neighbour.is_source else ()):
-            for generation, partial in self.holdings.open.items():
+            for generation, partial in self.picker.open.items():
                 if start <= generation < stop:
                     partial.active_at = now
         self.scheduler.awake.add(neighbour)
 
     def on_retract(self, neighbour: Neighbour, retract: Retract, now: float) -> None:
         neighbour.forget(retract.generation)
-        partial = self.holdings.open.get(retract.generation)
+        partial = self.picker.open.get(retract.generation)
         if retract.polluted and partial and (neighbour.peer, False) in partial.suppliers:
             self._alarm(now)
 
@@ -244,7 +244,7 @@ class Exchange:
         ask, generation = self._ask(neighbour, data.ask, 1), data.generation
         if generation not in ask.generations or not (ask.super_seed or data.kernel in ask.kernels):
             raise Violation("it sent a packet that was not asked for")
-        partial = self.holdings.open.get(generation)
+        partial = self.picker.open.get(generation)
         if partial:
             partial.check(data)
         self._count(neighbour, ask, data, now)
@@ -263,19 +263,19 @@ class Exchange:
 
     def verified(self, generation: int, truths: Sequence[bytes], now: float) -> set[bytes]:
         """Returns the peers that are now proven liars."""
-        if generation not in self.holdings.open:
+        if generation not in self.picker.open:
             self._actions.append(Discard(generation))
             return set()
-        self._credit(self.holdings.open[generation], passed=True)
-        self.holdings.tested |= generation >= self.holdings.layout.manifest_generations
-        self.holdings.complete(generation)
+        self._credit(self.picker.open[generation], passed=True)
+        self.picker.tested |= generation >= self.picker.layout.manifest_generations
+        self.picker.complete(generation)
         self.announcer.note(generation, now)
         self._moved = True
         return self.blame.judge(generation, truths)
 
     def polluted(self, generation: int, fingerprints: Sequence[bytes], now: float) -> set[bytes]:
         """Returns the peers that are now proven liars."""
-        if not (partial := self.holdings.open.get(generation)):
+        if not (partial := self.picker.open.get(generation)):
             return set()
         if not partial.suppliers:
             self.counters.spoiled += 1
@@ -291,17 +291,17 @@ class Exchange:
     def review(self, now: float) -> None:
         if self.blame.on_parole and now >= self.blame.parole_until:
             self.blame.on_parole = False
-            self.scheduler.reconsider(self.holdings.open)
+            self.scheduler.reconsider(self.picker.open)
         pipelines = [each.pipeline for each in self._neighbours.values()]
-        self.holdings.fit(sum(min(each.path_bytes, each.in_flight) for each in pipelines))
+        self.picker.fit(sum(min(each.path_bytes, each.in_flight) for each in pipelines))
         self.scheduler.review(now)
 
     def advance(self, now: float) -> None:
         """Move the window, and tell the neighbours what has been seeded."""
         if self._moved and not self._source:
             capacity = self._capacity
-            wanted = self.holdings.missing() if capacity is None else self._follow_demand(capacity, now)
-            self.scheduler.reconsider(self.holdings.advance(wanted, now))
+            wanted = self.picker.missing() if capacity is None else self._follow_demand(capacity, now)
+            self.scheduler.reconsider(self.picker.advance(wanted, now))
         self._moved = False
         if self._has_served and self._seeding:
             self._has_served = False
@@ -311,20 +311,18 @@ class Exchange:
                     self.announcer.tell_seeded(neighbour, seeded)
 
     def _follow_demand(self, capacity: int, now: float) -> list[int]:
-        holdings, layout = self.holdings, self.holdings.layout
+        picker, layout = self.picker, self.picker.layout
         first = layout.manifest_generations  # a relay keeps the manifest, to verify the rest
-        if not holdings.ready:
-            return list(holdings.missing())
+        if not picker.ready:
+            return list(picker.missing())
         needed = next_needed(self._neighbours.values(), capacity)
-        held = [
-            each for start, stop in pairs(holdings.whole.edges) for each in range(max(start, first), stop)
-        ]
-        spare = [each for each in [*holdings.open, *held] if each not in needed]
+        held = [each for start, stop in pairs(picker.whole.edges) for each in range(max(start, first), stop)]
+        spare = [each for each in [*picker.open, *held] if each not in needed]
         for generation in spare[: max(0, len(spare) + len(needed) - capacity)]:
             self.drop(generation)
         urgent = {each for neighbour in self._neighbours.values() for each in neighbour.interest.urgent}
-        self.scheduler.reconsider(holdings.prioritise(urgent.intersection(needed), now))
-        return [each for each in needed if each not in holdings.whole]
+        self.scheduler.reconsider(picker.prioritise(urgent.intersection(needed), now))
+        return [each for each in needed if each not in picker.whole]
 
     def _ask(self, neighbour: Neighbour, number: int, packets: int) -> Ask:
         ask = neighbour.pipeline.asks.get(number)
@@ -364,7 +362,7 @@ class Exchange:
         """What has come without a proof is probably polluted too, and no neighbour on parole will take it."""
         if not self.blame.alarm(now):
             return
-        for generation, partial in list(self.holdings.open.items()):
+        for generation, partial in list(self.picker.open.items()):
             if not partial.full and not all(partial.proofs):
                 self._restart(generation, now)
             else:
@@ -374,11 +372,11 @@ class Exchange:
     def _restart(self, generation: int, now: float) -> None:
         self.announcer.retract(generation, polluted=True)
         self._actions.append(Discard(generation))
-        self.holdings.begin(generation, now)
+        self.picker.begin(generation, now)
         self.scheduler.reconsider([generation])
 
     def _forget(self, generation: int) -> None:
-        self.holdings.open.pop(generation, None)
+        self.picker.open.pop(generation, None)
         self.blame.judge(generation, ())
         self._actions.append(Discard(generation))
         self._moved = True

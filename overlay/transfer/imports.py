@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from statistics import median
 
-from ..messages import MAX_PACE
-from .holdings import Holdings
+from ..wire.messages import MAX_PACE
 from .neighbour import Neighbour
+from .picker import PiecePicker
 
 TURN_SECONDS = 1.0  # the least that each importer before us is waited for
 LAGGING_TURNS = 6  # that one generation may stand still, while the importer brings others
@@ -18,14 +18,14 @@ class Imports:
     Even the importer leaves alone what a near neighbour offers, for one turn.
     """
 
-    def __init__(self, holdings: Holdings, neighbours: dict[int, Neighbour]) -> None:
+    def __init__(self, picker: PiecePicker, neighbours: dict[int, Neighbour]) -> None:
         self.latency: float | None = None  # of a typical far link
         self.is_open = False  # every generation is ours
         self.rotates = False  # the gateways take the generations in turn, since one uplink would be the limit
         self.fed_at = 0.0  # by a near neighbour
         self.pace = 0  # our turn should last 2 ** pace times TURN_SECONDS
         self.turn_seconds = TURN_SECONDS  # as the site's slowest gateway has it
-        self._holdings = holdings
+        self._picker = picker
         self._neighbours = neighbours
         self._place, self._line = 0, 1
         self._taken: set[int] = set()
@@ -55,13 +55,13 @@ class Imports:
             for generation in generations
             if generation in self._taken
             or (
-                (self._place == generation % rotation or generation in self._holdings.urgent)
+                (self._place == generation % rotation or generation in self._picker.urgent)
                 and not any(generation in offers for offers in near)
             )
         }
 
     def review(self, far: Sequence[Neighbour], now: float, *, on_parole: bool) -> None:
-        partials = self._holdings.open
+        partials = self._picker.open
         self._taken &= partials.keys()
         self._measure(far, now)
         if self.is_open:
@@ -83,7 +83,7 @@ class Imports:
 
     def _can_add(self, neighbour: Neighbour, generation: int, on_parole: bool) -> bool:
         """An offer is only a hint until it is tried. One that proves empty is struck out."""
-        partial = self._holdings.open[generation]
+        partial = self._picker.open[generation]
         adds = generation in neighbour.whole or bool(
             neighbour.add_rows_to(partial.promised.copy(), generation, proven=on_parole)
         )

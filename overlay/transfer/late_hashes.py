@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from ..actions import Action, Published, Send
-from ..messages import MAX_HASH_BATCHES, MAX_WANTED_BATCHES, Hashes, HaveHashes, Violation, WantHashes
+from ..wire.messages import MAX_HASH_BATCHES, MAX_WANTED_BATCHES, Hashes, HaveHashes, Violation, WantHashes
 from .neighbour import Neighbour
 
 PATIENCE = 1.0  # seconds without a batch, before another neighbour is asked

@@ -4,8 +4,8 @@ from collections.abc import Iterator, Sequence
 
 from ...codec.span import Span
 from ..layout import STREAM_GENERATIONS, Kind, Layout
-from ..messages import MAX_OPEN, Contact, Have, Interest, Violation
 from ..ranges import Ranges, pairs
+from ..wire.messages import MAX_OPEN, Contact, Have, Interest, Violation
 from .pipeline import Pipeline
 
 FIRST_SHARE, FIRST_BYTES = 0.01, 4 << 20  # of the content, to ask the source for before its rate is known

@@ -3,9 +3,9 @@
 from collections import Counter
 
 from ..actions import Action, Send
-from ..messages import Refuse, Request, SeedRequest
-from .holdings import Holdings
+from ..wire.messages import Refuse, Request, SeedRequest
 from .neighbour import Neighbour
+from .picker import PiecePicker
 from .seeder import Seeder
 
 SAMPLE_PACKETS, SAMPLE_SECONDS, WIDE_SAMPLES = 32, 0.2, 2
@@ -24,9 +24,9 @@ class Rounds:
     none back in. That is two copies for the uplink, so the rounds are shared if the exit proves to be as wide.
     """
 
-    def __init__(self, holdings: Holdings, actions: list[Action], *, source: bool) -> None:
+    def __init__(self, picker: PiecePicker, actions: list[Action], *, source: bool) -> None:
         self.is_shared = not source
-        self._holdings = holdings
+        self._picker = picker
         self._actions = actions
         self._source = source
         self._of: dict[Neighbour, Seeder] = {}
@@ -56,8 +56,8 @@ class Rounds:
                 self._of[neighbour] = seeder
                 return
         if neighbour not in self._of:
-            self._of[neighbour] = Seeder(self._holdings, self._actions, source=self._source)
-            self._of[neighbour].forget_below(self._holdings.layout.first)
+            self._of[neighbour] = Seeder(self._picker, self._actions, source=self._source)
+            self._of[neighbour].forget_below(self._picker.layout.first)
 
     def leave(self, neighbour: Neighbour) -> None:
         self._of.pop(neighbour, None)
@@ -116,4 +116,4 @@ class Rounds:
 
     def _is_behind(self, neighbour: Neighbour) -> bool:
         """There is more to seed to it, so it draws as fast as it can, and not as fast as a stream is written."""
-        return self._of[neighbour].seeded[False].next_missing(0) + 1 in self._holdings.whole
+        return self._of[neighbour].seeded[False].next_missing(0) + 1 in self._picker.whole

@@ -6,12 +6,12 @@ from random import Random
 from statistics import median
 
 from ..actions import Action, Send
-from ..messages import MAX_BATCH, MAX_OPEN, Request, SeedRequest, Violation
+from ..wire.messages import MAX_BATCH, MAX_OPEN, Request, SeedRequest, Violation
 from .batching import Batching
 from .blame import Blame
-from .holdings import Holdings, PartialGeneration
 from .imports import Imports
 from .neighbour import Neighbour
+from .picker import PartialGeneration, PiecePicker
 from .pipeline import ALL_QUEUES_BYTES, LONE_QUEUE_BYTES, Ask
 
 AGE_WEIGHT = 0.04  # a generation goes before the next one until it leads by this share of full rank
@@ -24,20 +24,20 @@ PATIENCE = 1.0  # seconds; the least that anything is waited for before it count
 class Scheduler:
     def __init__(
         self,
-        holdings: Holdings,
+        picker: PiecePicker,
         neighbours: dict[int, Neighbour],
         blame: Blame,
         rng: Random,
         actions: list[Action],
     ) -> None:
-        self._holdings = holdings
+        self._picker = picker
         self._neighbours = neighbours
         self._blame = blame
         self._actions = actions
-        self._plan = holdings.layout.plan
+        self._plan = picker.layout.plan
         self._rng = rng
-        self.batching = Batching(holdings)
-        self.imports = Imports(holdings, neighbours)
+        self.batching = Batching(picker)
+        self.imports = Imports(picker, neighbours)
         self._unshared: deque[tuple[float, int]] = deque()  # packets seeded to us and not yet passed on
         self._stuck: set[int] = set()
         self._far: list[Neighbour] = []
@@ -64,7 +64,7 @@ class Scheduler:
             return
         # The source's uplink is the whole swarm's, so dimensions that nobody has go first.
         fresh = self._unseeded(neighbour)
-        wanted = self._holdings.urgent | self._stuck
+        wanted = self._picker.urgent | self._stuck
         if not fresh and not self._plan.leave_early:
             wanted |= self._offers(neighbour)
         # A seed request names no kernels, so a request for the same generation could duplicate it.
@@ -85,14 +85,14 @@ class Scheduler:
             self.awake.update(each for each in self._neighbours.values() if each.is_source)
 
     def release(self, ask: Ask) -> None:
-        partial = self._holdings.open.get(ask.generations[0])
+        partial = self._picker.open.get(ask.generations[0])
         if partial and partial.release(ask):
             partial.sole = None
             self.reconsider(ask.generations)
 
     def review(self, now: float) -> None:
         """Give up on late promises, and find the generations that only the source can move."""
-        partials, neighbours = self._holdings.open, self._neighbours.values()
+        partials, neighbours = self._picker.open, self._neighbours.values()
         usual = [each.pipeline.latency for each in neighbours if each.reliable and not each.far]
         latencies = [each for each in usual if each]
         self.latency = median(latencies) if latencies else self.imports.latency or PATIENCE / 2
@@ -131,7 +131,7 @@ class Scheduler:
 
     def _fair_share(self, offered: set[int]) -> float:
         """The swarm is done when its last peer is, so the more there is to catch up on, the more we ask at once."""
-        backlog = sum(partial.unpromised for each, partial in self._holdings.open.items() if each in offered)
+        backlog = sum(partial.unpromised for each, partial in self._picker.open.items() if each in offered)
         packets = max(LEAST_WAITING, (backlog - self._plan.generation_size / 2) * BACKLOG_SHARE)
         return min(max(1.0, packets / max(1, len(self._neighbours))), MOST_SHARE)
 
@@ -142,7 +142,7 @@ class Scheduler:
         neighbour.stalled = bool(pipeline.asks) and now - pipeline.moved_at > late
         for ask in pipeline.asks.values():
             age = now - ask.asked_at
-            pressing = idle or ask.generations[0] in self._holdings.urgent
+            pressing = idle or ask.generations[0] in self._picker.urgent
             overdue = age > late or (pressing and age > 2 * typical + 0.05)
             if overdue and not ask.overdue and len(self._neighbours) > 1:
                 ask.overdue = True
@@ -153,7 +153,7 @@ class Scheduler:
         fresh: list[int] = []
         count = min(MAX_OPEN, 3 + 8 * int(source.pipeline.window) // self._plan.generation_bytes)
         seeded = source.seeded[self._blame.on_parole]
-        for generation, partial in self._holdings.open.items():
+        for generation, partial in self._picker.open.items():
             if generation not in seeded and partial.unpromised and not self._is_whole_nearby(generation):
                 fresh.append(generation)
                 if len(fresh) == count:
@@ -170,7 +170,7 @@ class Scheduler:
     def _request_seed(self, source: Neighbour, fresh: list[int], now: float) -> None:
         if not fresh:
             return
-        partials, pipeline, on_parole = self._holdings.open, source.pipeline, self._blame.on_parole
+        partials, pipeline, on_parole = self._picker.open, source.pipeline, self._blame.on_parole
         size = partials[fresh[0]].code.payload_size
         # A slow uplink must not collect dimensions that nobody else has.
         allowance = 2 * max(round(pipeline.window / size), pipeline.batch) - len(self._unshared)
@@ -182,7 +182,7 @@ class Scheduler:
             self._actions.append(Send(source.link, SeedRequest(number, fresh, packets, on_parole)))
 
     def _ask_for(self, neighbour: Neighbour, wanted: set[int], now: float) -> None:
-        partials, pipeline = self._holdings.open, neighbour.pipeline
+        partials, pipeline = self._picker.open, neighbour.pipeline
         choices = []
         for generation in list(wanted):
             if generation in partials and partials[generation].unpromised:
@@ -201,9 +201,9 @@ class Scheduler:
 
     def _order(self, neighbour: Neighbour, choices: list[int]) -> Callable[[int], tuple[float, ...]]:
         """Lowest rank first, which gives neighbours something to trade; oldest first if none would."""
-        partials, urgent = self._holdings.open, self._holdings.urgent
+        partials, urgent = self._picker.open, self._picker.urgent
         # Until one generation has passed its check, all that has come may be polluted: find out soon.
-        untested = not self._holdings.tested
+        untested = not self._picker.tested
         if untested or not any(each.draws for each in self._neighbours.values()):
             return lambda each: (each not in urgent, each)
         # The only seed around should spend its uplink as the source does: on what it has not sent yet.
@@ -218,7 +218,7 @@ class Scheduler:
 
     def _request(self, neighbour: Neighbour, generation: int, count: int, now: float) -> bool:
         """Ask for up to `count` packets. True if the neighbour may have more of this generation."""
-        partial, on_parole = self._holdings.open[generation], self._blame.on_parole
+        partial, on_parole = self._picker.open[generation], self._blame.on_parole
         whole = neighbour.has_whole(generation)
         if whole and not neighbour.is_source and not self._may_risk(neighbour, generation, partial):
             return False
@@ -239,7 +239,7 @@ class Scheduler:
     def _may_risk(self, neighbour: Neighbour, generation: int, partial: PartialGeneration) -> bool:
         """Packets from a whole generation come with no proof, so limit what a liar can spoil with them."""
         on_trial = self._blame.on_parole and not neighbour.credible
-        if on_trial and neighbour.trial != generation and neighbour.trial in self._holdings.open:
+        if on_trial and neighbour.trial != generation and neighbour.trial in self._picker.open:
             return False
         if on_trial or self._blame.has_failed(generation):
             # With one such supplier, a failure convicts it.

@@ -2,9 +2,9 @@
 
 from ...codec.span import unit_kernel
 from ..actions import Action, Send, Upload
-from ..messages import Refuse, Request, SeedRequest, Violation
 from ..ranges import Ranges, pairs
-from .holdings import Holdings, PartialGeneration
+from ..wire.messages import Refuse, Request, SeedRequest, Violation
+from .picker import PartialGeneration, PiecePicker
 
 MAX_COUNTED = 4096
 
@@ -12,8 +12,8 @@ MAX_COUNTED = 4096
 class Seeder:
     """Peers on parole cannot use what went out without proofs, so packets with proofs are counted apart."""
 
-    def __init__(self, holdings: Holdings, actions: list[Action], *, source: bool) -> None:
-        self._holdings = holdings
+    def __init__(self, picker: PiecePicker, actions: list[Action], *, source: bool) -> None:
+        self._picker = picker
         self._actions = actions
         self._source = source
         self._given: dict[tuple[int, bool], int] = {}
@@ -21,21 +21,21 @@ class Seeder:
         self._news: list[Ranges] = []
 
     def answer(self, link: int, request: Request) -> None:
-        generation, holdings = request.generation, self._holdings
-        code = holdings.layout.code(generation)
+        generation, picker = request.generation, self._picker
+        code = picker.layout.code(generation)
         if len(request.shifts) not in (0, len(request.kernels)):
             raise Violation("it asked with fewer recipes than kernels")
         if code and any(len(kernel) != code.header_size for kernel in request.kernels):
             raise Violation("it asked for a kernel of the wrong length")
         upload = Upload(link, request.ask, generation, request.kernels, request.shifts)
-        if code and generation in holdings.whole:
+        if code and generation in picker.whole:
             sign = self._source and request.proven
             self._actions.append(upload._replace(sign=sign))
             # Once the source has sent a packet by name, no other of that generation is certain to be new.
             given = code.generation_size if self._source else len(request.kernels)
             self._count(generation, sign, given, code.generation_size)
             return
-        partial = holdings.open.get(generation) if request.shifts else None
+        partial = picker.open.get(generation) if request.shifts else None
         proofs = [_proof(partial, each) for each in request.shifts] if partial and request.proven else ()
         if partial and all(proofs):
             self._actions.append(upload._replace(proofs=proofs) if proofs else upload)
@@ -46,8 +46,8 @@ class Seeder:
         """Send source packets that nobody has had, from the first candidates with some. Returns how many."""
         left, seeded = super_seed.packets, self.seeded[super_seed.proven]
         for generation in super_seed.generations if self._source else ():
-            fresh = generation not in seeded and generation in self._holdings.whole
-            if left and fresh and (code := self._holdings.layout.code(generation)):
+            fresh = generation not in seeded and generation in self._picker.whole
+            if left and fresh and (code := self._picker.layout.code(generation)):
                 start = self._given.get((generation, super_seed.proven), 0)
                 indices = range(start, min(start + left, code.generation_size))
                 kernels = [unit_kernel(code, index) for index in indices]

@@ -45,7 +45,7 @@ def test_forcing_a_missing_path_lists_the_choices():
 
 
 def test_numpy_takes_over_with_one_notice():
-    result = run(prelude="sys.modules['shiftcast.codec._kernel'] = None")
+    result = run(prelude="sys.modules['shiftcast.codec._native'] = None")
     assert result.stdout == "numpy data True\n"
     (notice,) = result.stderr.splitlines()
     assert "the C kernel is missing" in notice

@@ -10,15 +10,15 @@ import pytest
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from shiftcast.node import ShiftcastError, get_stream, relay, send
-from shiftcast.node.api.channels import watching
 from shiftcast.node.api.opening import open_session
-from shiftcast.node.files import disk
-from shiftcast.node.files.hashing import Hasher
+from shiftcast.node.channel import watching
+from shiftcast.node.fs import disk
 from shiftcast.node.metadata.metainfo import Publisher
 from shiftcast.node.metadata.ticket import Ticket
 from shiftcast.node.session import hashing
+from shiftcast.node.source.hashing import Hasher
 from shiftcast.node.text import parse_address
-from shiftcast.overlay import messages as m
+from shiftcast.overlay.wire import messages as m
 from support.inprocess import eventually, has, local
 from support.release import side_to_upgrade
 from support.trees import make, noise, snapshot

@@ -3,7 +3,7 @@
 import asyncio
 
 from shiftcast.node.testing.faults import FaultyLink
-from shiftcast.overlay import messages as m
+from shiftcast.overlay.wire import messages as m
 from support.inprocess import random_file, streaming
 
 

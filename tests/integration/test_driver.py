@@ -1,7 +1,7 @@
 import pytest
 
-from shiftcast.overlay.messages import Bye
 from shiftcast.overlay.peer import Peer
+from shiftcast.overlay.wire.messages import Bye
 from support.inprocess import random_file
 
 

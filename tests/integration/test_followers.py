@@ -12,9 +12,8 @@ from types import SimpleNamespace
 import pytest
 
 from shiftcast.node import ShiftcastError, get, get_stream, relay, send
-from shiftcast.node.api.channels import following, stragglers
-from shiftcast.node.files import stored
-from shiftcast.node.session import subscription
+from shiftcast.node.channel import following, stragglers, subscription
+from shiftcast.node.fs import stored
 from shiftcast.node.session.driver import Driver
 from support.inprocess import address_of, eventually, has, local, said
 from support.trees import make, noise, snapshot

@@ -8,13 +8,13 @@ import time
 import pytest
 
 from shiftcast.node import SourceChangedError, get, send
-from shiftcast.node.files import resting
-from shiftcast.node.files.source import Source
 from shiftcast.node.net.connector import Connector
-from shiftcast.node.net.tcp import stream, striping
+from shiftcast.node.net.tcp import pool, stream
 from shiftcast.node.net.tcp.data_connection import DataConnection
-from shiftcast.node.net.tcp.striping import Striping
+from shiftcast.node.net.tcp.pool import ConnectionPool
 from shiftcast.node.session import content
+from shiftcast.node.source import unchanged
+from shiftcast.node.source.source import Source
 from shiftcast.node.tasks import background
 from shiftcast.overlay import peer
 from support.inprocess import eventually, local, random_file
@@ -61,7 +61,7 @@ async def test_large_packets_leave_from_threads_that_end_with_the_transfer(swarm
 
 
 async def test_a_link_that_needs_several_connections_uses_them(swarm, tmp_path, tree, batches, monkeypatch):
-    monkeypatch.setattr(Striping, "sample", lambda *_: 3)
+    monkeypatch.setattr(ConnectionPool, "sample", lambda *_: 3)
     assert_copied(tree, await copy_of(swarm, tmp_path))
     assert len({connection for _, connection in batches}) > 1
 
@@ -140,7 +140,7 @@ async def test_only_fast_receivers_open_data_connections_to_each_other(
         original(connector, link, **keywords)
 
     monkeypatch.setattr(Connector, "stripe", noted)
-    monkeypatch.setattr(striping.Throughput, "is_high", lambda *_: fast)
+    monkeypatch.setattr(pool.Throughput, "is_high", lambda *_: fast)
     sender = await swarm.send(tmp_path / "tree", upload_limit=8e6)
     for receiver in [swarm.get(sender) for _ in range(3)]:
         assert_copied(tree, *await receiver.wait())
@@ -151,7 +151,7 @@ async def test_only_fast_receivers_open_data_connections_to_each_other(
 @pytest.fixture
 async def rested(tmp_path, monkeypatch):
     """A file whose last change is safely before the hashing."""
-    monkeypatch.setattr(resting, "_FINE_TICK_NS", 0)
+    monkeypatch.setattr(unchanged, "_FINE_TICK_NS", 0)
     monkeypatch.setattr(content, "shape_for", lambda *_: (16, 256 << 10))
     return random_file(tmp_path / "data", 40 << 20)
 

@@ -8,8 +8,8 @@ import pytest
 
 from shiftcast import node
 from shiftcast.node import origins
-from shiftcast.node.files.origin import LocalFiles
 from shiftcast.node.metadata.metainfo import Publisher
+from shiftcast.node.source.origin import LocalFiles
 from support.inprocess import address_of, pointing_at
 from support.trees import make
 

@@ -13,12 +13,12 @@ import pytest
 from click.testing import CliRunner
 
 from shiftcast.node import PushError, ShiftcastError, events, push
-from shiftcast.node.api.push import install, job, login, remote, watchdog
-from shiftcast.node.api.push.agent import Agent
-from shiftcast.node.api.push.sharing import fingerprint
 from shiftcast.node.cli import cli
 from shiftcast.node.cli.fleet import FleetConsole
 from shiftcast.node.cli.push import _get_arguments
+from shiftcast.node.fleet import install, job, remote, ssh_session, watchdog
+from shiftcast.node.fleet.agent import Agent
+from shiftcast.node.fleet.sharing import fingerprint
 from shiftcast.node.options import Options
 from support.fleet import DONE, READY, Fleet, same, says, script
 from support.inprocess import eventually, local, random_file
@@ -30,7 +30,7 @@ SIZE = 2_000_000
 
 @pytest.fixture
 def fleet(tmp_path, monkeypatch):
-    monkeypatch.setattr(login, "REAP_SECONDS", 0.05)  # a container's init may take seconds
+    monkeypatch.setattr(ssh_session, "REAP_SECONDS", 0.05)  # a container's init may take seconds
     return Fleet(tmp_path / "hosts")
 
 
@@ -92,13 +92,13 @@ def test_an_equal_copy_does_not_pass_for_the_same_files(source):
 async def test_a_host_that_cannot_dial_the_pusher_is_dialled_or_else_tunnelled(fleet, source, monkeypatch):
     """Each end that cannot be dialled advertises a port that refuses."""
     carried = {}
-    send_data = remote.Remote._send_data
+    send_data = remote.HostSession._send_data
 
     async def count(self, number, data):
         carried[self.name] = carried.get(self.name, 0) + len(data)
         await send_data(self, number, data)
 
-    monkeypatch.setattr(remote.Remote, "_send_data", count)
+    monkeypatch.setattr(remote.HostSession, "_send_data", count)
     with socket.socket() as refusing:
         refusing.bind(("127.0.0.1", 0))
         nowhere = f"127.0.0.1:{refusing.getsockname()[1]}"
@@ -271,7 +271,7 @@ async def test_a_host_that_only_beats_is_given_up_and_one_that_works_is_not(flee
     monkeypatch.setattr(watchdog, "MARGIN_SECONDS", 0)
     monkeypatch.setattr(watchdog, "STALL_SECONDS", 0.4)
     monkeypatch.setattr(watchdog, "HOOK_SECONDS", 0.45)
-    monkeypatch.setattr(login, "EXIT_SECONDS", 0)
+    monkeypatch.setattr(ssh_session, "EXIT_SECONDS", 0)
     beat, chatter = says(event="beat"), "echo here >&2"
     hung = {
         "starting": f"{says(event='login')}; {repeating(beat, 99)}",
@@ -297,7 +297,7 @@ async def test_a_host_may_wait_for_as_long_as_the_sender_hashes(fleet, source, m
     monkeypatch.setattr(watchdog, "TICK_SECONDS", 0.05)
     monkeypatch.setattr(watchdog, "MARGIN_SECONDS", 0)
     monkeypatch.setattr(watchdog, "STALL_SECONDS", 0.2)
-    monkeypatch.setattr(job.Source, "is_hashing", True)
+    monkeypatch.setattr(job.RunningSender, "is_hashing", True)
     fleet.add("a", login=f"{READY}; sleep 0.4; {DONE}")
     assert list(await push(source, "a:", rsh=fleet.rsh, options=local())) == ["a"]
 
@@ -343,7 +343,7 @@ async def test_a_login_that_is_cancelled_at_every_turn_leaves_no_process(fleet, 
     home = fleet.add("a", login="sleep 100 & touch began; wait")
 
     async def log_in():
-        async with login.open_login([fleet.rsh, "a", ""], dict(os.environ)):
+        async with ssh_session.open_login([fleet.rsh, "a", ""], dict(os.environ)):
             await asyncio.Future()
 
     task = asyncio.create_task(log_in())

@@ -5,8 +5,8 @@ import socket
 import pytest
 
 from shiftcast.node import ShiftcastError, get_stream, send_stream
-from shiftcast.node.files.origin import LocalFiles
-from shiftcast.node.session import census
+from shiftcast.node.session import receiver_count
+from shiftcast.node.source.origin import LocalFiles
 from shiftcast.node.streams import audience
 from support.inprocess import random_file
 
@@ -41,7 +41,7 @@ async def test_progress_silence_and_interruption_are_reported(swarm, tmp_path, m
     assert (
         await sender.wait_for("receiver_progress", lambda each: each.done_bytes)
     ).total_bytes == 30_000_000
-    monkeypatch.setattr(census, "SILENT_SECONDS", 0.1)
+    monkeypatch.setattr(receiver_count, "SILENT_SECONDS", 0.1)
     await sender.wait_for("receiver_failed", lambda each: "nothing has been heard" in each.reason)
     await receiver.stop()
     await sender.wait_for("receiver_failed", lambda each: each.reason == "it was interrupted")

@@ -6,10 +6,10 @@ from click.testing import CliRunner
 
 from shiftcast.node import ShiftcastError
 from shiftcast.node.cli import cli
+from shiftcast.node.data import uploader
 from shiftcast.node.net.link import Link
-from shiftcast.node.session import uploader
-from shiftcast.overlay.messages import Data
 from shiftcast.overlay.peer import Peer
+from shiftcast.overlay.wire.messages import Data
 from support.commands import LOOPBACK
 from support.fleet import Fleet
 from support.inprocess import address_of, pointing_at, random_file, streaming

@@ -12,7 +12,7 @@ from shiftcast.node import ShiftcastError
 from shiftcast.node.metadata.ticket import Ticket
 from shiftcast.node.net.link import Link
 from shiftcast.node.net.tcp.identity import Identity
-from shiftcast.overlay import messages as m
+from shiftcast.overlay.wire import messages as m
 from support.inprocess import random_file
 
 HELLO = m.Hello(m.VERSION, (), 0, False, True)

@@ -10,8 +10,8 @@ import pytest
 
 from shiftcast.node.net.addresses import listen_on
 from shiftcast.node.net.connector import Connector
-from shiftcast.node.net.udp import channel, endpoint, path, writer
-from shiftcast.overlay import messages as m
+from shiftcast.node.net.udp import endpoint, path, selector, writer
+from shiftcast.overlay.wire import messages as m
 from support.inprocess import eventually, local, random_file
 
 
@@ -41,7 +41,7 @@ class Pair:
 
     async def probed(self):
         """Each end that has a UDP path has probed it, and has made its choice."""
-        detours = [link._detour for link in (self.near, self.far) if link._detour]
+        detours = [link._udp for link in (self.near, self.far) if link._udp]
         await eventually(lambda: all(each.channel.offer for each in detours))
         for each in detours:
             each.channel.suspect_loss(asyncio.get_running_loop().time())  # loopback is not probed unasked
@@ -65,7 +65,7 @@ class Pair:
 @pytest.fixture
 async def linked(monkeypatch):
     monkeypatch.setattr(path, "DEAD_SECONDS", 0.8)
-    monkeypatch.setattr(channel, "TRIES", 3)
+    monkeypatch.setattr(selector, "TRIES", 3)
     async with contextlib.AsyncExitStack() as stack:
         yield lambda **settings: Pair().open(stack, **settings)
 

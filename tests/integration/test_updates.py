@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 
 from shiftcast.node import ShiftcastError, send
-from shiftcast.node.files import chunks, source
-from shiftcast.overlay import messages
+from shiftcast.node.delta import chunks
+from shiftcast.node.source import source
+from shiftcast.overlay.wire import messages
 from support.inprocess import address_of, local
 from support.trees import make, noise, snapshot
 

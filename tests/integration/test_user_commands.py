@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from shiftcast.node import ShiftcastError
-from shiftcast.node.api.commands import output_of, run_hook
+from shiftcast.node.shell.commands import output_of, run_hook
 from support.inprocess import eventually, streaming
 from support.trees import make
 
@@ -77,8 +77,8 @@ STARTED = "until [ -s pid ]; do sleep .01; done"
 def stubborn(tmp_path, monkeypatch):
     """Tells whether the process that STUBBORN starts is running."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("shiftcast.node.api.shell.GRACE_SECONDS", 0.05)
-    monkeypatch.setattr("shiftcast.node.api.commands.EXIT_CHECK_SECONDS", 0.02)
+    monkeypatch.setattr("shiftcast.node.shell.process.GRACE_SECONDS", 0.05)
+    monkeypatch.setattr("shiftcast.node.shell.commands.EXIT_CHECK_SECONDS", 0.02)
 
     def is_running():
         try:
@@ -104,7 +104,7 @@ async def test_a_stage_that_ignores_sigterm_ends_with_the_sender(swarm, stubborn
 
 @linux_only
 async def test_what_a_producer_leaves_behind_ends_too_but_may_first_finish(stubborn, monkeypatch):
-    monkeypatch.setattr("shiftcast.node.api.shell.GRACE_SECONDS", 0.3)
+    monkeypatch.setattr("shiftcast.node.shell.process.GRACE_SECONDS", 0.3)
     command = f"{STUBBORN} >&- & {STARTED}; echo all | tee >(exec >copy; sleep .02; cat)"
     assert [chunk async for chunk in output_of(command)] == [b"all\n"]
     await eventually(lambda: not stubborn())

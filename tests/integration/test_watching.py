@@ -11,8 +11,8 @@ import pytest
 import watchfiles
 
 from shiftcast.node import ShiftcastError, send
-from shiftcast.node.api.channels import emptying, watching
-from shiftcast.node.files import busy
+from shiftcast.node.channel import emptying, watching
+from shiftcast.node.source import busy
 from support.inprocess import eventually, local, said
 from support.trees import make, noise, snapshot
 

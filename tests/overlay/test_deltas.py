@@ -3,7 +3,6 @@ from random import Random
 
 import pytest
 
-from shiftcast.overlay import messages as m
 from shiftcast.overlay.layout import Kind, Layout, Plan
 from shiftcast.overlay.membership.view import Membership
 from shiftcast.overlay.peer import Peer
@@ -12,6 +11,7 @@ from shiftcast.overlay.transfer.deltas import Deltas, Key, cut
 from shiftcast.overlay.transfer.demand import next_needed
 from shiftcast.overlay.transfer.exchange import Counters
 from shiftcast.overlay.transfer.neighbour import Neighbour
+from shiftcast.overlay.wire import messages as m
 
 LAYOUT = Layout(Plan(Kind.FILES, bytes(16), 1024, content_size=128 * 1024, generation_size=1))
 KEYS = [Key(1, generation) for generation in range(128)]

@@ -5,11 +5,11 @@ from random import Random
 import pytest
 
 from shiftcast.codec.span import unit_kernel
-from shiftcast.overlay import messages as m
 from shiftcast.overlay.layout import STREAM_GENERATIONS, Kind, Layout, Plan
 from shiftcast.overlay.ranges import Ranges
 from shiftcast.overlay.transfer.demand import Coverage
 from shiftcast.overlay.transfer.neighbour import Neighbour
+from shiftcast.overlay.wire import messages as m
 from support.arbitrary import SOURCE, Target, memory
 
 

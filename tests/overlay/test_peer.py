@@ -6,10 +6,10 @@ import pytest
 
 from shiftcast.codec.span import unit_kernel
 from shiftcast.overlay import actions as a
-from shiftcast.overlay import messages as m
 from shiftcast.overlay.layout import Kind, Plan
 from shiftcast.overlay.membership.view import MAX_BOOK, Membership
 from shiftcast.overlay.peer import SILENCE_SECONDS, Peer
+from shiftcast.overlay.wire import messages as m
 
 SYMBOL = 8192
 SOURCE, OWN = bytes(16), b"o" * 16
@@ -159,7 +159,7 @@ def test_a_generation_is_wanted_until_every_neighbour_has_it(whole, wanted):
 def test_a_neighbour_past_a_limit_loses_its_link(messages):
     peer = peer_with(1, 2, packets=32 * 200)
     if len(messages) > 1:
-        peer.holdings.open.clear()
+        peer.picker.open.clear()
     actions = [action for message in messages for action in tell(peer, 1, message)]
     assert [each.link for each in of(a.Close, actions)] == [1]
     assert list(peer.neighbours) == [2]

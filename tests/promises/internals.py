@@ -10,8 +10,9 @@ from unittest.mock import Mock
 
 from zeroconf import ServiceInfo
 
-from shiftcast.node.api.channels import store
-from shiftcast.node.files import chunks, patches
+from shiftcast.node.channel import store
+from shiftcast.node.channel.subscription import Subscription
+from shiftcast.node.delta import chunks, patches
 from shiftcast.node.metadata.batches import Batches
 from shiftcast.node.metadata.metainfo import Metainfo
 from shiftcast.node.metadata.packing import Unpacker
@@ -23,14 +24,13 @@ from shiftcast.node.net.multicast.reception import Reception
 from shiftcast.node.net.multicast.sockets import group_for
 from shiftcast.node.net.tcp.data_connection import DataConnection
 from shiftcast.node.net.udp import fec, sealing, wire
-from shiftcast.node.session.subscription import Subscription
 from shiftcast.node.testing import Swarm
-from shiftcast.overlay import messages
 from shiftcast.overlay.multicast.flight import Cut
-from shiftcast.overlay.multicast.intake import with_hash
 from shiftcast.overlay.multicast.listener import Wants
+from shiftcast.overlay.multicast.receiver import with_hash
 from shiftcast.overlay.multicast.wire import Label, Shape
 from shiftcast.overlay.transfer.deltas import DeltaKind
+from shiftcast.overlay.wire import messages
 from support.release import FIRST
 
 # What a class or a field of a release is called today.
@@ -61,10 +61,14 @@ def today(name):
     return RENAMED.get(name, name)
 
 
+def _class(module, name):
+    return wire.UdpOffer if (module, name) == (wire, "Offer") else getattr(module, today(name))
+
+
 def read_record(sort, data, name, fields):
     module, decode, _ = CODECS[sort]
     record = decode(data)
-    assert type(record) is getattr(module, today(name))
+    assert type(record) is _class(module, name)
     return {field: getattr(record, today(field)) for field in fields}
 
 
@@ -74,7 +78,7 @@ def is_ignored(message):
 
 def write_record(sort, name, values):
     module, _, encode = CODECS[sort]
-    return bytes(encode(getattr(module, today(name))(**{today(key): value for key, value in values.items()})))
+    return bytes(encode(_class(module, name)(**{today(key): value for key, value in values.items()})))
 
 
 def read_ticket(text, fields):
@@ -184,7 +188,7 @@ def cut_pieces(number, frame, count):
 
 
 def join_pieces(length, pieces):
-    assembly = fec.Assembly(length)
+    assembly = fec.FrameAssembly(length)
     return [assembly.add([piece]) for piece in pieces][-1]
 
 

@@ -25,9 +25,6 @@ from promises import internals, stored, surface
 from promises.stored import make_tree
 from shiftcast import node
 from shiftcast.codec import Code, Encoder, design
-from shiftcast.node.files.hashing import Hasher
-from shiftcast.node.files.origin import LocalFiles
-from shiftcast.node.files.source import Source, list_source
 from shiftcast.node.metadata.batches import Batches
 from shiftcast.node.metadata.manifest import Manifest
 from shiftcast.node.metadata.metainfo import Publisher
@@ -36,9 +33,12 @@ from shiftcast.node.metadata.ticket import Ticket
 from shiftcast.node.net import discovery
 from shiftcast.node.net.multicast.keys import Keys
 from shiftcast.node.net.udp import fec, sealing, wire
-from shiftcast.overlay import messages as m
+from shiftcast.node.source.hashing import Hasher
+from shiftcast.node.source.origin import LocalFiles
+from shiftcast.node.source.source import Source, list_source
 from shiftcast.overlay.layout import Feature, Kind, Plan
 from shiftcast.overlay.multicast.wire import Beacon, Feedback
+from shiftcast.overlay.wire import messages as m
 from support import trees
 from support.commands import Peers
 from support.fleet import Fleet, script
@@ -222,7 +222,7 @@ def multicast(_):
 
 
 def udp(_):
-    offer = wire.Offer(1, 7000, noise(4), noise(32))
+    offer = wire.UdpOffer(1, 7000, noise(4), noise(32))
     frames = [offer, wire.Resume(900, 31), wire.Stretch(880, b"\0\0\0\2\x91\x0d")]
     acks = [
         wire.Ack(True, False, 70, 123_456, 25, 900, 31, 0b1011_0000_0001, 0b110, 880, b"\0\0\0\2\x91\x0d"),

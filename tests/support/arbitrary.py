@@ -7,11 +7,11 @@ from types import FunctionType, ModuleType
 from typing import get_args, get_origin
 
 from shiftcast.overlay import actions as a
-from shiftcast.overlay import messages as m
 from shiftcast.overlay.layout import Kind, Plan
 from shiftcast.overlay.membership.view import Membership
 from shiftcast.overlay.peer import Peer
-from shiftcast.overlay.schema import Added, Records
+from shiftcast.overlay.wire import messages as m
+from shiftcast.overlay.wire.schema import Added, Records
 
 SOURCE, SYMBOL, LINKS = bytes(16), 1024, 4
 SIGNATURE = b"g" * 64

@@ -5,10 +5,10 @@ import random
 from itertools import count
 from math import inf
 
-from shiftcast.node.net.udp.channel import Channel
-from shiftcast.node.net.udp.rate.uplink import Uplink as Shared
-from shiftcast.node.net.udp.wire import VERSION, Offer
-from shiftcast.overlay import messages as m
+from shiftcast.node.net.udp.rate.uplink import PacingSchedule as Shared
+from shiftcast.node.net.udp.selector import PathSelector
+from shiftcast.node.net.udp.wire import VERSION, UdpOffer
+from shiftcast.overlay.wire import messages as m
 
 
 class Network:
@@ -85,8 +85,8 @@ class End:
 
     def __init__(self, network, uplink, prefer_udp):
         self.network, self.uplink = network, uplink
-        self.own = Offer(VERSION, 1, network.rng.randbytes(4), network.rng.randbytes(32))
-        self.channel = Channel(
+        self.own = UdpOffer(VERSION, 1, network.rng.randbytes(4), network.rng.randbytes(32))
+        self.channel = PathSelector(
             self.own, self._deliver, self._transmit, uplink.shared, prefer_udp=prefer_udp, unfragmented=True
         )
         self.stream_delay = uplink.delay

@@ -13,8 +13,8 @@ from tempfile import NamedTemporaryFile
 from typing import NamedTuple
 from unittest.mock import Mock
 
+from shiftcast.node.delta import chunks, patches
 from shiftcast.node.errors import ShiftcastError
-from shiftcast.node.files import chunks, patches
 from shiftcast.node.metadata import ticket as tickets
 from shiftcast.node.metadata.batches import Batches
 from shiftcast.node.metadata.entries import NO_PARENT, Entries, Entry, EntryType
@@ -22,14 +22,14 @@ from shiftcast.node.metadata.manifest import Manifest
 from shiftcast.node.metadata.metainfo import Metainfo
 from shiftcast.node.metadata.packing import Unpacker, pack
 from shiftcast.node.net import framing
-from shiftcast.node.net.multicast.blocks import PIECE_STEP, Assembly, make_pieces
+from shiftcast.node.net.multicast.blocks import PIECE_STEP, GenerationAssembly, make_pieces
 from shiftcast.node.net.tcp import data_connection
 from shiftcast.node.net.udp import wire as udp
 from shiftcast.node.net.udp.fec import FecBlock
-from shiftcast.overlay import messages as m
 from shiftcast.overlay.layout import Kind
 from shiftcast.overlay.multicast import wire as multicast
 from shiftcast.overlay.multicast.flight import Cut
+from shiftcast.overlay.wire import messages as m
 
 from . import arbitrary
 from .datagrams import Network, Uplink
@@ -240,4 +240,6 @@ def multicast_pieces(data):
     for piece in (data[start : start + size] for start in range(0, len(data) - size + 1, size)):
         with suppress(m.Violation):
             label = multicast.Label.parse(piece[: multicast.LABEL_BYTES])
-            assemblies.setdefault(label.shape, Assembly(label.shape, PIECE)).add(label.block, [piece])
+            assemblies.setdefault(label.shape, GenerationAssembly(label.shape, PIECE)).add(
+                label.block, [piece]
+            )

@@ -3,10 +3,10 @@
 from math import inf
 from random import Random
 
-from shiftcast.overlay.messages import ENDLESS
 from shiftcast.overlay.multicast.listener import Listener, Wants
 from shiftcast.overlay.multicast.schedule import Schedule
 from shiftcast.overlay.ranges import Ranges
+from shiftcast.overlay.wire.messages import ENDLESS
 
 PIECES = 512  # of a generation
 STEP_SECONDS = 0.01

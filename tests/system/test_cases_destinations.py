@@ -85,7 +85,7 @@ def test_a_folder_that_cannot_be_written_fails_before_any_contact(tmp_path, out,
     ],
 )
 def test_a_name_the_file_system_cannot_hold_is_refused_before_any_write(tmp_path, peers, rule, names, cause):
-    prelude = f"from shiftcast.node.files import names; names.probe = lambda _: names.Rules({rule}=True)"
+    prelude = f"from shiftcast.node.fs import names; names.probe = lambda _: names.Rules({rule}=True)"
     sender = peers.start("send", make(tmp_path / "tree", dict.fromkeys(names, b"x")))
     assert cause in refusal(
         "get", sender.ticket, "-o", tmp_path / "to", env=with_prelude(tmp_path / "site", prelude)

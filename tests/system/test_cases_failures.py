@@ -16,7 +16,7 @@ SIZE = 4 << 20
 SLOWLY = "--upload-limit", "3MB"
 FAILING_WRITES = """
     import errno, os
-    from shiftcast.node.files import disk
+    from shiftcast.node.fs import disk
     write = disk.write_all_at
     def fail(descriptor, views, offset):
         if offset + sum(map(len, views)) > {room}:
@@ -147,7 +147,7 @@ def test_a_slow_disk_slows_the_asking_and_does_not_fill_memory(tmp_path, peers):
     (tmp_path / "large").write_bytes(b"x" * (192 << 20))
     slow = """
         import time
-        from shiftcast.node.files import disk
+        from shiftcast.node.fs import disk
         disk.write_all_at = lambda descriptor, views, offset: time.sleep(sum(map(len, views)) / 100e6)
     """
     sender = peers.start("send", tmp_path / "large")

@@ -6,7 +6,7 @@ import signal
 
 from shiftcast.node.net.link import Link
 from shiftcast.overlay.membership.view import RESERVE, SOURCE_TARGET, SPARE
-from shiftcast.overlay.messages import Data
+from shiftcast.overlay.wire.messages import Data
 from support.commands import LOOPBACK, run
 from support.inprocess import random_file
 

@@ -44,9 +44,7 @@ def source(tmp_path):
     return path
 
 
-@pytest.mark.parametrize(
-    "function", ["files.names.probe", "files.disk.write_all_at", "files.durability.flush"]
-)
+@pytest.mark.parametrize("function", ["fs.names.probe", "fs.disk.write_all_at", "fs.durability.flush"])
 def test_a_receiver_gives_it_up_after_its_timeout(peers, hanging, source, tmp_path, function):
     ticket = peers.start("send", source).ticket
     receiver = peers.start("get", ticket, tmp_path / "out", "--timeout", 2, env=hanging(function))
@@ -72,7 +70,7 @@ def test_a_sender_gives_up_the_cache_of_a_url(peers, hanging, tmp_path):
     assert "the disk has not answered" in sender.wait_for("error")["message"]
 
 
-@pytest.mark.parametrize("function", ["files.disk.write_at", "files.disk.read_at"])
+@pytest.mark.parametrize("function", ["fs.disk.write_at", "fs.disk.read_at"])
 async def test_a_cache_is_named_while_it_is_filled_or_checked(peers, hanging, tmp_path, function):
     def send(url):
         arguments = "send", url, "--cache", tmp_path / "cache"
@@ -101,13 +99,12 @@ def test_a_seed_gives_up_its_resume_file(peers, hanging, source, tmp_path, funct
 def test_a_stream_gives_it_up_too(peers, hanging, tmp_path):
     ticket = peers.start("send", "--command", "echo x").ticket
     assert (
-        peers.start("get", ticket, tmp_path, "--timeout", 2, env=hanging("files.disk.open_file")).finish()
-        == 1
+        peers.start("get", ticket, tmp_path, "--timeout", 2, env=hanging("fs.disk.open_file")).finish() == 1
     )
 
 
 @pytest.mark.parametrize(
-    ("stop", "function"), [(signal.SIGINT, "files.disk.real_path"), (signal.SIGTERM, "files.disk.open_file")]
+    ("stop", "function"), [(signal.SIGINT, "fs.disk.real_path"), (signal.SIGTERM, "fs.disk.open_file")]
 )
 def test_it_is_named_and_one_signal_ends_a_sender(peers, hanging, source, stop, function):
     sender = peers.start("send", source, env=hanging(function))

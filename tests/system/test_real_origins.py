@@ -18,7 +18,7 @@ from botocore.config import Config
 from botocore.exceptions import BotoCoreError, ClientError
 
 from shiftcast.node import ShiftcastError, SourceChangedError
-from shiftcast.node.origins.job import Job
+from shiftcast.node.origins.job import FileJob
 from support.namespaces import isolated
 from support.origins import contents, delivered, keep_to_endpoint, keep_to_loopback, upload_in_parts
 from support.trees import noise
@@ -123,14 +123,14 @@ def deliver(swarm, tmp_path):
 @pytest.fixture
 def midway(monkeypatch):
     """Does something once, before the first request for bytes past the first megabyte."""
-    actions, open_piece = [], Job.open
+    actions, open_piece = [], FileJob.open
 
     async def interrupted(job, piece):
         while piece.position > 1 << 20 and actions:
             actions.pop()()
         return await open_piece(job, piece)
 
-    monkeypatch.setattr(Job, "open", interrupted)
+    monkeypatch.setattr(FileJob, "open", interrupted)
     yield actions.append
     assert not actions
 

@@ -5,7 +5,7 @@ from itertools import pairwise, product
 
 from ..errors import DesignError, listed, quoted
 from ..network import MAX_EDGES
-from .contents import Contents, Link, check_count, clean, link_with
+from .contents import Contents, ParsedLink, check_count, clean, link_with
 from .rows import NUMBER, SAMPLE_ROWS, Line, split
 
 # A single dash joins two nodes only between spaces, since names have dashes too.
@@ -42,7 +42,7 @@ def _starts_with_arrow(text: str) -> bool:
 
 
 def read_arrows(lines: list[Line]) -> Contents:
-    links: list[Link] = []
+    links: list[ParsedLink] = []
     notes = []
     if len(lines) > 1 and not _ARROW.search(lines[0].text) and not _ADJACENCY.match(lines[0].text):
         notes.append(
@@ -61,7 +61,7 @@ def read_arrows(lines: list[Line]) -> Contents:
     return Contents(links, notes=notes)
 
 
-def _add(links: list[Link], line: Line) -> None:
+def _add(links: list[ParsedLink], line: Line) -> None:
     parts = _cut(line.text, _ARROW)
     if len(parts) > 1:
         groups, arrows = [_names(part, line) for part in parts[::2]], parts[1::2]

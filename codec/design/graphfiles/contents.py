@@ -28,13 +28,13 @@ _GENERATED_ID = re.compile(r"n?\d+(?:::n\d+)*")
 Attributes = Mapping[str, Any]
 
 
-class Node(NamedTuple):
+class ParsedNode(NamedTuple):
     id: str
     label: str = ""
     attributes: Attributes = MappingProxyType({})
 
 
-class Link(NamedTuple):
+class ParsedLink(NamedTuple):
     """Its ends are ids, and `capacity` is as the file has it."""
 
     tail: str
@@ -47,8 +47,8 @@ class Link(NamedTuple):
 class Contents(NamedTuple):
     """With no `nodes`, they are the ends of the links."""
 
-    links: Sequence[Link]
-    nodes: Sequence[Node] = ()
+    links: Sequence[ParsedLink]
+    nodes: Sequence[ParsedNode] = ()
     attributes: Attributes = MappingProxyType({})
     notes: Sequence[str] = ()
     prefer_labels: bool = False  # even to ids that are words
@@ -66,18 +66,18 @@ def check_count(what: str, count: int, limit: int) -> None:
         raise DesignError(f"it has more {what} than the limit of {limit:,}")
 
 
-def link_with(tail: str, head: str, directed: bool, attributes: Attributes) -> Link:
+def link_with(tail: str, head: str, directed: bool, attributes: Attributes) -> ParsedLink:
     given = {
         str(key).strip().lower(): str(value).strip() for key, value in attributes.items() if value is not None
     }
     capacity = next((given[key] for key in CAPACITIES if given.get(key)), None)
-    return Link(tail, head, directed, capacity, capacity is None and bool(given.get("weight")))
+    return ParsedLink(tail, head, directed, capacity, capacity is None and bool(given.get("weight")))
 
 
 def build(contents: Contents) -> Graph:
     links = contents.links
     check_limit("edges", len(links), MAX_EDGES)
-    nodes = contents.nodes or list(map(Node, dict.fromkeys(end for link in links for end in link[:2])))
+    nodes = contents.nodes or list(map(ParsedNode, dict.fromkeys(end for link in links for end in link[:2])))
     check_limit("nodes", len(nodes), MAX_NODES)
     if not links:
         raise DesignError("it has no edges")
@@ -100,7 +100,7 @@ def build(contents: Contents) -> Graph:
     return graph
 
 
-def _add_nodes(graph: Graph, nodes: Sequence[Node], prefer_labels: bool) -> dict[str, str]:
+def _add_nodes(graph: Graph, nodes: Sequence[ParsedNode], prefer_labels: bool) -> dict[str, str]:
     """The name of each id. Tools number their ids, and keep the names that people see as labels."""
     by_label = prefer_labels or all(_GENERATED_ID.fullmatch(node.id) for node in nodes)
     usable = [node.label if len(node.label) <= MAX_NAME // 2 else "" for node in nodes]

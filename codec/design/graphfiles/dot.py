@@ -7,7 +7,7 @@ from typing import Any
 
 from ..errors import DesignError
 from ..network import MAX_EDGES
-from .contents import Attributes, Contents, Link, Node, check_count, clean, link_with
+from .contents import Attributes, Contents, ParsedLink, ParsedNode, check_count, clean, link_with
 
 # pydot takes some tenths of a millisecond for a token, and twice that for each subgraph around it.
 MAX_TOKENS = 50_000
@@ -45,7 +45,7 @@ def read_dot(text: str) -> Contents:
     links = reader.links
     if top["strict"]:
         links = list({link[:2] if link.directed else frozenset(link[:2]): link for link in links}.values())
-    nodes = [Node(name, _label(name, given), given) for name, given in reader.nodes.items()]
+    nodes = [ParsedNode(name, _label(name, given), given) for name, given in reader.nodes.items()]
     return Contents(links, nodes, attributes, prefer_labels=True)
 
 
@@ -70,7 +70,7 @@ class _Reader:
     def __init__(self, directed: bool) -> None:
         self._directed = directed
         self.nodes: dict[str, dict[str, str]] = {}
-        self.links: list[Link] = []
+        self.links: list[ParsedLink] = []
 
     def follow(self, graph: _Record, defaults: dict[str, dict[str, str]]) -> list[str]:
         """Takes in the statements in their order, and returns the nodes that they name."""
@@ -103,7 +103,7 @@ class _Reader:
         self.nodes.setdefault(name := _unquoted(end), dict(defaults["node"]))
         return [name]
 
-    def _link(self, tail: str, head: str, attributes: Attributes) -> Link:
+    def _link(self, tail: str, head: str, attributes: Attributes) -> ParsedLink:
         way = attributes.get("dir", "forward" if self._directed else "none")
         ends = (head, tail) if way == "back" else (tail, head)
         return link_with(*ends, way in ("forward", "back"), attributes)

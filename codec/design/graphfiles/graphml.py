@@ -6,7 +6,7 @@ from xml.etree import ElementTree
 
 from ..errors import DesignError, check_limit
 from ..network import MAX_EDGES, MAX_NODES
-from .contents import CAPACITIES, Attributes, Contents, Link, Node, check_count, clean, link_with
+from .contents import CAPACITIES, Attributes, Contents, ParsedLink, ParsedNode, check_count, clean, link_with
 
 MAX_DEPTH = 100
 _LIMITS = {"node": MAX_NODES, "edge": MAX_EDGES}
@@ -56,13 +56,13 @@ def read_graphml(text: str) -> Contents:
             for each in element.findall("data")
         }
 
-    def node(element: ElementTree.Element) -> Node:
+    def node(element: ElementTree.Element) -> ParsedNode:
         attributes = data(element)
         texts = [attributes.get("name"), attributes.get("label"), element.findtext("data//NodeLabel")]
         label = next(filter(None, (clean(text or "") for text in texts)), "")
-        return Node(clean(element.get("id", "")), label, attributes)
+        return ParsedNode(clean(element.get("id", "")), label, attributes)
 
-    def link(element: ElementTree.Element) -> Link:
+    def link(element: ElementTree.Element) -> ParsedLink:
         tail, head = clean(element.get("source", "")), clean(element.get("target", ""))
         one_way = element.get("directed", directed).strip() in ("true", "1")
         return link_with(tail, head, one_way, {**defaults, **data(element)})

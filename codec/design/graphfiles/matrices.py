@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from ..errors import DesignError, quoted
 from ..network import MAX_EDGES
-from .contents import Contents, Link, Node, check_count
+from .contents import Contents, ParsedLink, ParsedNode, check_count
 from .rows import NUMBER, Row
 
 _NOTHING = re.compile(r"[-+]?0*[.,]?0*(?:[eE][-+]?\d+)?|inf|nan", re.I)
@@ -84,9 +84,9 @@ def _contents(names: list[str], cells: list[list[str]]) -> Contents:
         check_count("edges", len(entries) // 2, MAX_EDGES)
     directed = any(entries.get((head, tail)) != cell for (tail, head), cell in entries.items())
     links = [
-        Link(names[tail], names[head], directed, cell)
+        ParsedLink(names[tail], names[head], directed, cell)
         for (tail, head), cell in entries.items()
         if directed or tail < head
     ]
     way = "with edges from rows to columns" if directed else "which is symmetric and so undirected"
-    return Contents(links, list(map(Node, names)), notes=[f"it is read as an adjacency matrix, {way}"])
+    return Contents(links, list(map(ParsedNode, names)), notes=[f"it is read as an adjacency matrix, {way}"])

@@ -7,7 +7,7 @@ import networkx as nx
 
 from ..errors import DesignError, check_limit, quoted, shown
 from ..network import MAX_EDGES, MAX_NODES
-from .contents import Contents, Link, Node, clean, link_with
+from .contents import Contents, ParsedLink, ParsedNode, clean, link_with
 
 _SNDLIB_LINK = re.compile(r"\s*\S+\s+\(\s*(\S+)\s+(\S+)\s*\)\s+(\S+)")
 
@@ -31,7 +31,7 @@ def read_node_link(document: Any) -> Contents:
             return ids[value]
         return _name(value, f"an edge's '{key}'")
 
-    def link(record: Any) -> Link:
+    def link(record: Any) -> ParsedLink:
         if not isinstance(record, dict):
             values = record if isinstance(record, list) else []
             record = dict(zip(("source", "target", "weight"), values, strict=False))
@@ -39,7 +39,7 @@ def read_node_link(document: Any) -> Contents:
 
     return Contents(
         list(map(link, links)),
-        [Node(each, _label(record), record) for each, record in zip(ids, records, strict=True)],
+        [ParsedNode(each, _label(record), record) for each, record in zip(ids, records, strict=True)],
         document["graph"] if isinstance(document.get("graph"), dict) else {},
     )
 
@@ -61,7 +61,7 @@ def read_gml(text: str, opening: int) -> Contents:
             link_with(clean(str(tail)), clean(str(head)), graph.is_directed(), data)
             for tail, head, data in graph.edges(data=True)
         ],
-        [Node(clean(str(node)), _label(data), data) for node, data in graph.nodes(data=True)],
+        [ParsedNode(clean(str(node)), _label(data), data) for node, data in graph.nodes(data=True)],
         graph.graph,
         prefer_labels=True,
     )
@@ -80,7 +80,7 @@ def read_sndlib(text: str) -> Contents:
         if not (found := _SNDLIB_LINK.match(line)):
             raise DesignError(f"{quoted(line.strip())} is not a link in SNDlib's format")
         links.append(
-            Link(clean(found[1]), clean(found[2]), False, found[3] if found[3].strip("0.") else None)
+            ParsedLink(clean(found[1]), clean(found[2]), False, found[3] if found[3].strip("0.") else None)
         )
     return Contents(links)
 

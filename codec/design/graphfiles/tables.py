@@ -7,7 +7,7 @@ from itertools import pairwise
 from ..errors import DesignError, quoted
 from ..network import SOURCE_NAMES
 from .arrows import is_drawn, read_arrows
-from .contents import CAPACITIES, Contents, Link, link_with
+from .contents import CAPACITIES, Contents, ParsedLink, link_with
 from .matrices import read_matrix
 from .rows import HEADER_ROWS, NUMBER, Row, lines_of, rows_of, separator_of
 
@@ -56,7 +56,7 @@ def _edge_list(rows: list[Row], separator: str) -> Contents:
     return Contents(links, notes=notes)
 
 
-def _link(row: Row, columns: Columns, titles: list[str]) -> Link:
+def _link(row: Row, columns: Columns, titles: list[str]) -> ParsedLink:
     named = {title: row.cell(index) for index, title in enumerate(titles) if index not in columns}
     others = [cell for index, cell in enumerate(row.cells) if index not in columns]
     ways = [_ONE_WAY[cell.lower()] for cell in others if cell.lower() in _ONE_WAY]

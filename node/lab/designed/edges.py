@@ -3,7 +3,7 @@
 import asyncio
 from collections import deque
 
-from ....overlay import messages as m
+from ....overlay.wire import messages as m
 from ...errors import ShiftcastError
 from ...net.limiter import BURST_SECONDS, Limiter
 from ...net.link import Link

@@ -46,7 +46,7 @@ async def launch(
     with tempfile.TemporaryDirectory(prefix="shiftcast-") as scratch:
         original = await asyncio.to_thread(choose_original, path, folder, Path(scratch))
         async with background() as tasks:
-            run = _Run(roles, options, tasks, emit)
+            run = _DesignedRun(roles, options, tasks, emit)
             await run.link(
                 original,
                 Path(scratch, "manifest"),
@@ -65,7 +65,7 @@ def folder_names(receivers: list[str]) -> dict[str, str]:
     return {name: f"receiver-{number}" for number, name in enumerate(receivers, 1)}
 
 
-class _Run:
+class _DesignedRun:
     def __init__(
         self, roles: dict[str, Role], options: LabOptions, tasks: asyncio.TaskGroup, emit: events.Listener
     ) -> None:

@@ -11,16 +11,16 @@ from typing import Any
 from blake3 import blake3
 
 from ....codec.mixing import Mixer
-from ....overlay import messages as m
+from ....overlay.wire import messages as m
+from ...destination.destination import Destination
+from ...destination.policy import Policy
 from ...errors import ShiftcastError
-from ...files.destination import Destination
-from ...files.policy import Policy
-from ...files.source import Source, scan
 from ...metadata.manifest import Manifest
 from ...net.addresses import listen_on
 from ...net.connector import Connector, Unreachable
 from ...net.link import Link
 from ...options import LabOptions
+from ...source.source import Source, scan
 from ...tasks import REPORT_SECONDS, blocking
 from ...text import parse_address, printable
 from ..worker import Record, work_on

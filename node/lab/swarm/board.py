@@ -6,15 +6,15 @@ from typing import Any
 from aiohttp import web
 
 from ...events import Traffic
-from ...web.site import Site
-from ...web.status import Content, Edge, Journal, Member, Status
+from ...web.site import WebServer
+from ...web.status import ContentStatus, Journal, LinkStatus, PeerStatus, Status
 from ..process import Process
 
 
 class Board:
     def __init__(self) -> None:
         self.phase = "starting"  # then receiving, verifying and complete
-        self.site = Site(self.status, _no_content, _no_content)
+        self.site = WebServer(self.status, _no_content, _no_content)
         self._journal = Journal()
         self._seen: dict[Process, dict[str, Any]] = {}
         self._ended_at: float | None = None
@@ -55,7 +55,7 @@ class Board:
             phase=self.phase,
             complete=self.phase == "complete",
             seconds=self._ended_at or self._journal.seconds,
-            content=replace(Content(**source["content"]), browsable=False) if source else None,
+            content=replace(ContentStatus(**source["content"]), browsable=False) if source else None,
             done_bytes=sum(process.done_bytes for process in receivers),
             total_bytes=size * len(receivers) if receivers else None,
             seconds_left=slowest["seconds_left"] if slowest and moving else None,
@@ -77,9 +77,9 @@ class Board:
         receivers = (process for process, seen in self._seen.items() if seen["role"] != "sender")
         return replace(total, recoded_packets=sum(each.traffic.recoded_packets for each in receivers))
 
-    def _members(self) -> list[Member]:
+    def _members(self) -> list[PeerStatus]:
         members = [
-            Member(
+            PeerStatus(
                 **seen["peers"][0] | {"name": process.name} | ({"state": "lost"} if process.killed else {})
             )
             for process, seen in self._seen.items()
@@ -87,13 +87,15 @@ class Board:
         return sorted(members, key=lambda each: (each.role != "sender", len(each.name), each.name))
 
 
-def _edges(snapshots: list[dict[str, Any]], moving: bool) -> list[Edge]:
+def _edges(snapshots: list[dict[str, Any]], moving: bool) -> list[LinkStatus]:
     """Both ends report a link; it is given once."""
     alive = {seen["peers"][0]["id"] for seen in snapshots}
-    edges: dict[frozenset[str], Edge] = {}
+    edges: dict[frozenset[str], LinkStatus] = {}
     for link in (link for seen in snapshots for link in seen["links"] if link["neighbour"] in alive):
         if (ends := frozenset((link["peer"], link["neighbour"]))) not in edges:
-            edges[ends] = Edge(**link) if moving else replace(Edge(**link), send_rate=0, receive_rate=0)
+            edges[ends] = (
+                LinkStatus(**link) if moving else replace(LinkStatus(**link), send_rate=0, receive_rate=0)
+            )
     return list(edges.values())
 
 

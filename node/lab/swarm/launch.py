@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .... import codec  # noqa: F401 (it gives the notice of a missing C kernel, which the workers' would not reach)
-from ....overlay.messages import Address
+from ....overlay.wire.messages import Address
 from ... import events
 from ...errors import ShiftcastError
 from ...metadata.ticket import Ticket
@@ -23,7 +23,7 @@ from ...text import parse_address, printable
 from ..copies import choose_original, compare
 from ..process import Process
 from ..watchdog import watch
-from .setting import Setting
+from .config import SwarmConfig
 
 if TYPE_CHECKING:
     from .board import Board
@@ -60,14 +60,14 @@ async def swarm(
     on_event: events.Listener | None = None,
 ) -> list[PeerResult]:
     """Send `path` to `peers` processes on loopback and compare every copy with it. Raises ShiftcastError."""
-    setting = Setting.make(peers, churn, loss, delay, topology, options, sites, coding)
+    setting = SwarmConfig.make(peers, churn, loss, delay, topology, options, sites, coding)
     return await launch(path, folder, setting, on_event or (lambda _: None), may_stay=False)
 
 
 async def launch(
     path: StrPath | None,
     folder: StrPath | None,
-    setting: Setting,
+    setting: SwarmConfig,
     emit: events.Listener,
     *,
     may_stay: bool = True,
@@ -99,7 +99,7 @@ async def _until_interrupted() -> None:
 async def _launch(
     path: StrPath | None,
     folder: StrPath | None,
-    setting: Setting,
+    setting: SwarmConfig,
     emit: events.Listener,
     board: "Board | None",
 ) -> list[PeerResult]:
@@ -107,17 +107,17 @@ async def _launch(
         with tempfile.TemporaryDirectory(prefix="shiftcast-") as scratch:
             original = await asyncio.to_thread(choose_original, path, folder, Path(scratch))
             async with background() as tasks:
-                run = _Run(setting, Path(scratch if folder is None else folder), tasks, emit, board)
+                run = _SwarmRun(setting, Path(scratch if folder is None else folder), tasks, emit, board)
                 await run.transfer(original)
             return [await run.result(process, original, kept=folder is not None) for process in run.processes]
     except OSError as error:
         raise ShiftcastError(f"{printable(error.filename or 'the swarm')}: {error.strerror}") from error
 
 
-class _Run:
+class _SwarmRun:
     def __init__(
         self,
-        setting: Setting,
+        setting: SwarmConfig,
         folder: Path,
         tasks: asyncio.TaskGroup,
         emit: events.Listener,

@@ -7,7 +7,7 @@ from ....codec import Code, pool
 from ....codec.buffers import combine
 from ....overlay.multicast.flight import Cut
 from ....overlay.multicast.wire import HEADER_BYTES, INDICES, LABEL_BYTES, Shape
-from ....overlay.schema import Buffer
+from ....overlay.wire.schema import Buffer
 from ..udp.fec import BLOCK_LENGTH, kernels_for, recover
 
 PIECE_STEP = BLOCK_LENGTH - 1  # whole lanes, so that a coded piece is no longer than a plain one
@@ -41,7 +41,7 @@ def make_pieces(data: Buffer, cut: Cut, piece_bytes: int) -> list[bytes]:
     return list(map(add, map(cut.label.pack().__add__, _INDEX[wanted]), payloads))
 
 
-class Assembly:
+class GenerationAssembly:
     """A generation on its way in."""
 
     def __init__(self, shape: Shape, piece_bytes: int) -> None:

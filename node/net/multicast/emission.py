@@ -5,9 +5,9 @@ from concurrent.futures import Future
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
-from ....overlay.messages import Group
 from ....overlay.multicast.schedule import Schedule
-from ....overlay.schema import Buffer
+from ....overlay.wire.messages import Group
+from ....overlay.wire.schema import Buffer
 from .blocks import make_pieces
 from .keys import KEY_LIMIT_PIECES, Keys
 

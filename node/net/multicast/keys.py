@@ -10,10 +10,10 @@ from cryptography.exceptions import InvalidSignature, InvalidTag
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
-from ....overlay.messages import Group, Violation
 from ....overlay.multicast.wire import HEADER_BYTES, SCHEMA, VERSION, Beacon, Feedback
+from ....overlay.wire.messages import Group, Violation
 from ..udp.sealing import Opener, Sealer
-from ..udp.wire import KEY_BYTES, SEALING_BYTES, TOKEN_BYTES, Offer
+from ..udp.wire import KEY_BYTES, SEALING_BYTES, TOKEN_BYTES, UdpOffer
 
 OVERHEAD_BYTES = SEALING_BYTES + HEADER_BYTES  # of a piece
 # RFC 9001, B.1.1, allows a key 2^28 packets of this size.
@@ -31,7 +31,7 @@ class Keys:
 
         self.token = derive("token", TOKEN_BYTES)
         self.datagram_bytes = group.piece_bytes + OVERHEAD_BYTES  # of a piece; the other kinds are shorter
-        self._offer = Offer(VERSION, 0, self.token, derive("pieces"))
+        self._offer = UdpOffer(VERSION, 0, self.token, derive("pieces"))
         self._beacons, self._feedback = AESGCM(derive("beacons")), AESGCM(derive("feedback"))
         self._signer = Ed25519PublicKey.from_public_bytes(group.signer)
 

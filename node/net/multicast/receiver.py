@@ -7,8 +7,8 @@ from collections.abc import Callable, Sequence
 from random import Random
 from typing import NamedTuple
 
-from ....overlay.messages import Group
 from ....overlay.multicast.listener import Wants
+from ....overlay.wire.messages import Group
 from ..udp.drain import DATAGRAM_COST
 from ..udp.reader import open_reader
 from .keys import OVERHEAD_BYTES

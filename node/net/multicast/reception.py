@@ -4,10 +4,10 @@ from itertools import groupby
 from operator import itemgetter, methodcaller
 from random import Random
 
-from ....overlay.messages import Group
 from ....overlay.multicast.listener import Listener
 from ....overlay.multicast.wire import LABEL_BYTES, MAX_ACTIVE, Label
-from .blocks import Assembly
+from ....overlay.wire.messages import Group
+from .blocks import GenerationAssembly
 from .keys import Keys
 
 MAX_OPEN_BYTES = 96 << 20
@@ -26,7 +26,7 @@ class Reception:
         self._is_ours = methodcaller("startswith", self._keys.token)
         self._opener = self._keys.opener()
         self._opened = 0
-        self._assemblies: dict[int, Assembly] = {}
+        self._assemblies: dict[int, GenerationAssembly] = {}
 
     def take(self, datagrams: list[bytes], now: float) -> None:
         """In order of arrival. Raises Violation for what only a member can have made, and no source would."""
@@ -49,7 +49,7 @@ class Reception:
             held = sum(len(each.data) for each in assemblies.values())
             if held > MAX_OPEN_BYTES or len(assemblies) >= 2 * MAX_ACTIVE:
                 return
-            assembly = assemblies[generation] = Assembly(label.shape, self._piece_bytes)
+            assembly = assemblies[generation] = GenerationAssembly(label.shape, self._piece_bytes)
         if assembly.add(label.block, pieces):
             self.assembled.append((generation, assemblies.pop(generation).data))
             self.listener.on_assembled(generation, now)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from blake3 import blake3
 
-from ....overlay.messages import LEAST_PIECE_BYTES
+from ....overlay.wire.messages import LEAST_PIECE_BYTES
 from ..udp.writer import Where
 from .blocks import PIECE_STEP
 from .keys import OVERHEAD_BYTES

@@ -37,7 +37,7 @@ class Supply(NamedTuple):
     receivers: int = 0
 
 
-class Standing(NamedTuple):
+class TransmitterStatus(NamedTuple):
     """What the thread tells the loop."""
 
     payload_bytes: int = 0
@@ -55,7 +55,7 @@ class Transmitter(Worker):
         to: Where,
         emission: Emission,
         limiter: Limiter,
-        tell: Callable[[Standing], None],
+        tell: Callable[[TransmitterStatus], None],
     ) -> None:
         super().__init__(udp)
         self._to = to
@@ -63,7 +63,7 @@ class Transmitter(Worker):
         self._limiter = limiter
         self._tell = tell
         self._supply = Supply()
-        self._standing = Standing()
+        self._standing = TransmitterStatus()
         self._offload = can_offload(udp)
         self._queue: list[bytes] = []
         self._send_at = 0.0
@@ -99,7 +99,7 @@ class Transmitter(Worker):
         if not is_beacon:
             return
         rate = schedule.rate.expected * FRAME_BYTES
-        standing = Standing(
+        standing = TransmitterStatus(
             emission.payload_bytes, rate * schedule.has_priority, schedule.is_heard, schedule.trouble
         )
         if standing != self._standing:

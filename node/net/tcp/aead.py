@@ -4,7 +4,7 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDFExpand
 
-from ....overlay.schema import Buffer
+from ....overlay.wire.schema import Buffer
 
 SECRET_BYTES = 32
 TAG_BYTES = 16

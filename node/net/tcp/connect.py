@@ -5,7 +5,7 @@ import socket
 
 from aiohappyeyeballs import start_connection
 
-from ....overlay.messages import Address
+from ....overlay.wire.messages import Address
 from ..addresses import literal
 
 CALLS = 4  # to each of a name's addresses

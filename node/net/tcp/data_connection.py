@@ -14,8 +14,8 @@ from typing import NamedTuple
 from cryptography.exceptions import InvalidTag
 
 from ....codec import pool
-from ....overlay import messages as m
-from ....overlay.schema import Schema, listed, number, sized
+from ....overlay.wire import messages as m
+from ....overlay.wire.schema import Schema, listed, number, sized
 from .aead import TAG_BYTES, RecordKeys
 from .info import UNSENT_BYTES, configure, limit_unsent
 

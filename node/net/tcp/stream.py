@@ -9,7 +9,7 @@ import socket
 import ssl
 from collections.abc import Callable, Sequence
 
-from ....overlay.messages import Violation
+from ....overlay.wire.messages import Violation
 from ..framing import LENGTH_BYTES, split
 from .info import configure, tcp_info
 from .tls import TlsSession

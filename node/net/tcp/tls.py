@@ -8,7 +8,7 @@ import ssl
 from cryptography.hazmat.primitives.serialization import Encoding
 from OpenSSL import SSL
 
-from ....overlay.schema import Buffer
+from ....overlay.wire.schema import Buffer
 
 RECORD_BYTES = 16 << 10
 OVERHEAD_BYTES = 22  # the least that TLS 1.3 adds to a record

@@ -10,7 +10,7 @@ import threading
 import time
 from functools import partial
 
-from .reader import MAX_READS, SLOT_BYTES, Arrival, Batch, open_reader, origin_of
+from .reader import MAX_READS, SLOT_BYTES, Arrival, ReceivedDatagrams, open_reader, origin_of
 
 try:
     from . import _drain
@@ -41,9 +41,9 @@ class NativeDrain:
         )
         self.start, self.stop, self.close = drain.start, drain.stop, drain.close
 
-    def take(self) -> Batch:
+    def take(self) -> ReceivedDatagrams:
         datagrams, arrivals = self._drain.take()
-        return Batch(datagrams, partial(_describe, arrivals))
+        return ReceivedDatagrams(datagrams, partial(_describe, arrivals))
 
 
 def _describe(arrivals: bytes, position: int) -> Arrival:
@@ -56,17 +56,17 @@ class PortableDrain:
         """The thread aims to read `fill` datagrams at a time."""
         self._reader, self._fill = open_reader(udp), fill
         self._bell = threading.Condition()  # its lock is for everything below
-        self._held = Batch()
+        self._held = ReceivedDatagrams()
         self._nap, self._read_at = LONGEST_NAP, 0.0
         self._thread: threading.Thread | None = None
         self._dense = self._closed = False
 
-    def take(self) -> Batch:
+    def take(self) -> ReceivedDatagrams:
         """What has arrived, in order."""
         with self._bell:
             if self._read():
                 self._bell.notify()
-            batch, self._held = self._held, Batch()
+            batch, self._held = self._held, ReceivedDatagrams()
         return batch
 
     def start(self) -> None:

@@ -15,9 +15,9 @@ from operator import itemgetter
 from typing import Protocol
 
 from .drain import open_drain
-from .rate.uplink import Uplink
-from .reader import Arrival, Batch
-from .wire import KEY_BYTES, TOKEN_BYTES, VERSION, Offer
+from .rate.uplink import PacingSchedule
+from .reader import Arrival, ReceivedDatagrams
+from .wire import KEY_BYTES, TOKEN_BYTES, VERSION, UdpOffer
 from .writer import EARLY_SECONDS, Ancillary, PacedWriter, Where
 
 BUFFER_BYTES = 4 << 20
@@ -86,7 +86,7 @@ class Endpoint:
     def __init__(self, udp: socket.socket, loss: float = 0.0, delay: float = 0.0) -> None:
         self.socket = udp
         self.unfragmented = _forbid_fragments(udp)
-        self.uplink = Uplink()
+        self.uplink = PacingSchedule()
         self._drain = open_drain(udp)
         self.writer = PacedWriter(udp, loss, delay)
         self._loop = asyncio.get_running_loop()
@@ -103,13 +103,13 @@ class Endpoint:
         """While the socket is read on a tick, other timers can wait for it and share the wake-up."""
         return -inf if self._watching else self._tick_at
 
-    def admit(self, port: Port) -> Offer:
+    def admit(self, port: Port) -> UdpOffer:
         while (token := secrets.token_bytes(TOKEN_BYTES)) in self._ports:
             pass
         self._ports[token] = port
-        return Offer(VERSION, self.socket.getsockname()[1], token, secrets.token_bytes(KEY_BYTES))
+        return UdpOffer(VERSION, self.socket.getsockname()[1], token, secrets.token_bytes(KEY_BYTES))
 
-    def dismiss(self, offer: Offer) -> None:
+    def dismiss(self, offer: UdpOffer) -> None:
         self._ports.pop(offer.token, None)
         self.wake()
 
@@ -214,5 +214,5 @@ class Endpoint:
                 self._timer = self._loop.call_at(due, self._on_timer, max(due, now))
 
 
-def _describe(batch: Batch, positions: list[int], index: int) -> Arrival:
+def _describe(batch: ReceivedDatagrams, positions: list[int], index: int) -> Arrival:
     return batch.describe(positions[index])

@@ -9,7 +9,7 @@ from blake3 import blake3
 from ....codec import Code
 from ....codec.buffers import combine, decoding_matrix
 from ....codec.span import Span
-from ....overlay.messages import Violation
+from ....overlay.wire.messages import Violation
 from .wire import LARGE_PLAIN_BYTES, PLAIN_BYTES
 
 BLOCK_LENGTH = 11  # a repair piece is useless once in 1,024 times; at length 5 it would be once in 16
@@ -109,7 +109,7 @@ class FecBlock:
         return pieces + self._cut(count - len(pieces)) if len(pieces) < count else pieces
 
 
-class Assembly:
+class FrameAssembly:
     """A frame on its way in."""
 
     __slots__ = ("_code", "_pieces", "length")

@@ -26,7 +26,7 @@ class Run:
     copies: int = 1
 
 
-class Flight:
+class SentPackets:
     def __init__(self, timing: Timing) -> None:
         self.runs: deque[Run] = deque()
         self.newest = 0

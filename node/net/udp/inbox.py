@@ -7,10 +7,10 @@ from collections.abc import Callable, Iterable
 from itertools import groupby
 from operator import itemgetter
 
-from ....overlay.messages import MAX_MESSAGE_BYTES, Violation
 from ....overlay.ranges import Ranges
+from ....overlay.wire.messages import MAX_MESSAGE_BYTES, Violation
 from ..framing import split
-from .fec import LABEL_BYTES, LENGTH_BITS, Assembly
+from .fec import LABEL_BYTES, LENGTH_BITS, FrameAssembly
 from .wire import MAX_BITS, Buffer, Resume, is_data, unwrap
 
 CONTROL_WINDOW = 128 << 10  # bytes that may be sent past a gap
@@ -29,7 +29,7 @@ class Inbox:
         self._control = bytearray()  # from the first frame not handed on; gaps are zeros
         self._start = 0
         self._filled = Ranges()
-        self._open: dict[int, Assembly] = {}
+        self._open: dict[int, FrameAssembly] = {}
         self._open_bytes = 0
         self._stream_offset = self._stream_number = 0
 
@@ -92,13 +92,13 @@ class Inbox:
             raise Violation("it sent packets too far ahead")
         return number >= self.floor and not self.done >> number - self.floor & 1
 
-    def _begin(self, number: int, length: int) -> Assembly:
+    def _begin(self, number: int, length: int) -> FrameAssembly:
         if not 0 < length <= MAX_MESSAGE_BYTES:
             raise Violation(f"it sent a frame of {length} bytes, outside the limit of {MAX_MESSAGE_BYTES}")
         if self._open_bytes + length > OPEN_BYTES:
             raise Violation("it left too many packets unfinished")
         self._open_bytes += length
-        assembly = self._open[number] = Assembly(length)
+        assembly = self._open[number] = FrameAssembly(length)
         return assembly
 
     def _finish(self, number: int, frame: Buffer) -> None:

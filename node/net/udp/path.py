@@ -6,15 +6,15 @@ from itertools import groupby, takewhile
 from math import inf
 from operator import itemgetter
 
-from ....overlay.messages import Violation
-from .carrier import REPEAT_BYTES, ControlCarrier, DataCarrier
+from ....overlay.wire.messages import Violation
 from .fec import LARGE_PIECE_BYTES
-from .flight import Flight, Run
+from .flight import Run, SentPackets
 from .inbox import Inbox
 from .outbox import Outbox
+from .packetizer import REPEAT_BYTES, ControlCarrier, DataCarrier
 from .rate.constants import TICK_ROUND_TRIPS
 from .rate.loss import LossCount
-from .rate.uplink import Flow, Slot, Uplink
+from .rate.uplink import PacingSchedule, PathShare, Slot
 from .sealing import Opener, Sealer
 from .wire import (
     ACK,
@@ -24,7 +24,7 @@ from .wire import (
     PROBE,
     STAMPS_PER_SECOND,
     Ack,
-    Offer,
+    UdpOffer,
     control_room,
     unwrap,
 )
@@ -43,10 +43,12 @@ _kind = itemgetter(0)
 
 
 class Path:
-    def __init__(self, own: Offer, inbox: Inbox, outbox: Outbox, uplink: Uplink, transmit: Transmit) -> None:
+    def __init__(
+        self, own: UdpOffer, inbox: Inbox, outbox: Outbox, uplink: PacingSchedule, transmit: Transmit
+    ) -> None:
         self.opener = Opener(own)
         self.sealer: Sealer | None = None
-        self.flow = Flow(uplink, self._send_pieces)
+        self.flow = PathShare(uplink, self._send_pieces)
         self.control: ControlCarrier | None = None
         self.data: DataCarrier | None = None
         self.works = False  # a probe of full size has been answered
@@ -61,7 +63,7 @@ class Path:
         self._slot: Slot | None = None  # of the latest pieces
         self._insist = False  # the next ack is one that the other end waits for
         self._timing, self._tick = self.flow.timing, uplink.tick
-        self._flight = Flight(self._timing)
+        self._flight = SentPackets(self._timing)
         self._control_end = self._floor = 0  # as the other end reports them
         self._stamp: int | None = None
         self._read_at = 0.0

@@ -35,7 +35,7 @@ class Arrival(NamedTuple):
 About = Callable[[int], Arrival]  # of the datagram at a position
 
 
-class Batch:
+class ReceivedDatagrams:
     """Datagrams in order of arrival, and what the system said of each."""
 
     __slots__ = ("_about", "datagrams")
@@ -44,7 +44,7 @@ class Batch:
         self.datagrams = list(datagrams)
         self._about: list[tuple[int, About]] = [(0, about)] if about else []  # each with its first position
 
-    def extend(self, other: "Batch") -> None:
+    def extend(self, other: "ReceivedDatagrams") -> None:
         self._about += [(len(self.datagrams) + start, about) for start, about in other._about]
         self.datagrams += other.datagrams
 
@@ -62,7 +62,7 @@ class SocketReader:
         self._socket = udp
         self._slot_bytes, self._most = slot_bytes, slots
 
-    def read(self) -> Batch:
+    def read(self) -> ReceivedDatagrams:
         datagrams, origins = [], []
         for _ in range(self._most):
             try:
@@ -74,7 +74,7 @@ class SocketReader:
             datagrams.append(datagram)
             origins.append(origin)
         now = time.monotonic()
-        return Batch(datagrams, lambda position: Arrival(origins[position], now))
+        return ReceivedDatagrams(datagrams, lambda position: Arrival(origins[position], now))
 
 
 class BatchReader(SocketReader):
@@ -101,14 +101,14 @@ class BatchReader(SocketReader):
         )
         self._lengths = memoryview(self._messages).cast("I")[_LENGTH_AT // 4 :: _MESSAGE.size // 4]
 
-    def read(self) -> Batch:
+    def read(self) -> ReceivedDatagrams:
         if (
             count := self._receive(self._socket.fileno(), self._first, self._most, socket.MSG_DONTWAIT, None)
         ) <= 0:
-            return Batch()
+            return ReceivedDatagrams()
         ends = map(add, self._starts, self._lengths[:count].tolist())
         about = partial(_describe, self._about[: count * _ABOUT_BYTES], time.time(), time.monotonic())
-        batch = Batch(map(self._slots.__getitem__, map(slice, self._starts, ends)), about)
+        batch = ReceivedDatagrams(map(self._slots.__getitem__, map(slice, self._starts, ends)), about)
         used = slice(count * _MESSAGE.size)
         self._messages[used] = self._blank[used]  # the kernel has written lengths into them
         return batch

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
-from .wire import LARGE_DATAGRAM_BYTES, MAX_BITS, SEALING_BYTES, TOKEN_BYTES, Offer
+from .wire import LARGE_DATAGRAM_BYTES, MAX_BITS, SEALING_BYTES, TOKEN_BYTES, UdpOffer
 
 LAST_NUMBER = (1 << 32) - 1
 _WINDOW = (1 << MAX_BITS) - 1
@@ -15,7 +15,7 @@ _number = struct.Struct(">I").unpack_from
 
 
 class Sealer:
-    def __init__(self, offer: Offer) -> None:
+    def __init__(self, offer: UdpOffer) -> None:
         self.next = 1
         self._token = offer.token
         self._encrypt = AESGCM(offer.key).encrypt
@@ -30,7 +30,7 @@ class Sealer:
 
 
 class Opener:
-    def __init__(self, offer: Offer, longest: int = LARGE_DATAGRAM_BYTES) -> None:
+    def __init__(self, offer: UdpOffer, longest: int = LARGE_DATAGRAM_BYTES) -> None:
         self._longest = longest
         self.newest = 0
         self.seen = 0  # bit i: datagram `newest - i` has been opened

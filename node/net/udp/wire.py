@@ -3,8 +3,8 @@
 import struct
 from typing import NamedTuple
 
-from ....overlay import messages as m
-from ....overlay.schema import Schema, number, sized
+from ....overlay.wire import messages as m
+from ....overlay.wire.schema import Schema, number, sized
 
 Buffer = bytes | bytearray | memoryview
 
@@ -84,7 +84,7 @@ def _width(bits: int) -> int:
     return (bits.bit_length() + 7) >> 3
 
 
-class Offer(NamedTuple):
+class UdpOffer(NamedTuple):
     """How to send datagrams to the end that says this."""
 
     version: int
@@ -107,12 +107,12 @@ class Stretch(NamedTuple):
     control: bytes
 
 
-LinkFrame = Offer | Resume | Stretch
+LinkFrame = UdpOffer | Resume | Stretch
 
 
 _FIRST_TAG = 64
 _SCHEMA = Schema[LinkFrame]({
-    64: (Offer, dict(version=number(), port=number(1, 65535), token=sized(bytes, TOKEN_BYTES, TOKEN_BYTES),
+    64: (UdpOffer, dict(version=number(), port=number(1, 65535), token=sized(bytes, TOKEN_BYTES, TOKEN_BYTES),
                      key=sized(bytes, KEY_BYTES, KEY_BYTES))),
     65: (Resume, dict(offset=number(), number=number())),
     66: (Stretch, dict(offset=number(), control=bytes)),
@@ -140,6 +140,6 @@ def is_link_frame(frame: Buffer) -> bool:
 
 def decode(frame: Buffer) -> LinkFrame | None:
     """For a frame that `is_link_frame`. None for a tag, or an offer, from a later release."""
-    if frame[1] == _SCHEMA.tags[Offer] and frame[2:3] not in (b"", bytes([VERSION])):
+    if frame[1] == _SCHEMA.tags[UdpOffer] and frame[2:3] not in (b"", bytes([VERSION])):
         return None
     return _SCHEMA.decode(frame)

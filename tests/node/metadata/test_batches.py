@@ -6,7 +6,7 @@ from shiftcast.node.errors import ShiftcastError
 from shiftcast.node.metadata.batches import Batches
 from shiftcast.node.metadata.entries import NO_PARENT, Entries, Entry, EntryType
 from shiftcast.node.metadata.manifest import Manifest
-from shiftcast.overlay import messages as m
+from shiftcast.overlay.wire import messages as m
 
 
 def pair(files):

@@ -8,11 +8,11 @@ import pytest
 from multidict import CIMultiDict
 
 from shiftcast.node import ShiftcastError
-from shiftcast.node.files.exclude import Exclusions
 from shiftcast.node.metadata.manifest import Manifest
 from shiftcast.node.origins import tree
 from shiftcast.node.origins.checksums import PartsChecksum, from_headers
 from shiftcast.node.origins.store import RemoteFile
+from shiftcast.node.source.exclude import Exclusions
 
 MD5, SHA256 = (base64.b64encode(hashlib.new(name, b"data").digest()).decode() for name in ("md5", "sha256"))
 

@@ -5,13 +5,13 @@ from random import Random
 import pytest
 
 from shiftcast.overlay import actions as a
-from shiftcast.overlay import messages as m
 from shiftcast.overlay.live import children, repairs, window
 from shiftcast.overlay.live.generation import Generation
 from shiftcast.overlay.live.partner import Urgency
 from shiftcast.overlay.live.stripes import ANY, digest_of, live_plan
 from shiftcast.overlay.membership.view import Membership
 from shiftcast.overlay.peer import Peer
+from shiftcast.overlay.wire import messages as m
 
 PLAN, SIGNED = live_plan(bytes(16)), b"g" * 64
 DATA = Random(0).randbytes(5000)

@@ -1,6 +1,6 @@
 import pytest
 
-from shiftcast.overlay.multicast.flight import Flight
+from shiftcast.overlay.multicast.flight import OutgoingGeneration
 from shiftcast.overlay.multicast.wire import WIDE_BLOCK, Shape
 
 
@@ -14,7 +14,7 @@ def drain(flight):
 @pytest.mark.parametrize("heard", [range(2), range(64), range(120, 128)])
 @pytest.mark.parametrize("lost", [0, 30, -1])
 def test_a_listener_that_holds_the_coded_pieces_is_soon_sent_one_that_it_lacks(heard, lost):
-    flight = Flight(0, Shape(WIDE_BLOCK, False), 0, 0.0, fresh=True)
+    flight = OutgoingGeneration(0, Shape(WIDE_BLOCK, False), 0, 0.0, fresh=True)
     drain(flight)
     for _ in range(2):  # somebody else's repair has used the coded pieces up
         flight.owe(0, WIDE_BLOCK // 2)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from . import constants as c
 from .loss import Loss
-from .throughput import Mark, Throughput
+from .throughput import DeliveryRate, Mark
 
 
 class Booking(NamedTuple):
@@ -36,7 +36,7 @@ class Fast:
         self.load = 0.0  # the share of the last round that was spent sending
         self.overflowed = False  # in the last round
         self.loss = Loss()
-        self.throughput = Throughput()
+        self.throughput = DeliveryRate()
         self._alpha_seconds = alpha_seconds
         self._scale = 1.0  # of alpha; less for a queue that is too short for it
         self._boost = inf  # of alpha; it doubles with each round that finds the queue empty

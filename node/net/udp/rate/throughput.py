@@ -13,7 +13,7 @@ class Mark(NamedTuple):
     time: float
 
 
-class Throughput:
+class DeliveryRate:
     """Time in which the link stood idle is left out, so a sender that pauses still learns the link's rate."""
 
     def __init__(self) -> None:

@@ -36,15 +36,15 @@ class Slot(NamedTuple):
         return self.own.leaves_at + (index - index % self.burst) * self.spacing
 
 
-class Uplink:
+class PacingSchedule:
     """Call `serve` again while there is a `line`."""
 
     def __init__(self) -> None:
         self.fast = Fast()
         self.tick = Tick()
-        self.line: OrderedDict[Flow, None] = OrderedDict()
+        self.line: OrderedDict[PathShare, None] = OrderedDict()
         self.wide_at = -inf  # when a path with no bottleneck of its own was last heard from
-        self._floors: dict[Flow, float] = {}  # of the paths heard from in this round
+        self._floors: dict[PathShare, float] = {}  # of the paths heard from in this round
         self._floor = 0.0
         self._shared_at = -inf
 
@@ -58,7 +58,7 @@ class Uplink:
     def is_shared(self, now: float) -> bool:
         return now - self._shared_at < c.WIDE_SECONDS
 
-    def update(self, flow: "Flow", now: float) -> None:
+    def update(self, flow: "PathShare", now: float) -> None:
         self._floors[flow] = flow.tcp_rate
         if len(self._floors) > 1:
             self._shared_at = now
@@ -67,10 +67,10 @@ class Uplink:
             self._floors.clear()
 
 
-class Flow:
+class PathShare:
     """One path's share of the uplink."""
 
-    def __init__(self, uplink: Uplink, on_turn: Callable[[float, float], bool]) -> None:
+    def __init__(self, uplink: PacingSchedule, on_turn: Callable[[float, float], bool]) -> None:
         self.timing = Timing()
         self.flight = 0  # datagrams
         self.narrow = False  # it has a bottleneck of its own

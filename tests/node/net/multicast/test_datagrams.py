@@ -13,9 +13,9 @@ from shiftcast.node.net.multicast.keys import Keys
 from shiftcast.node.net.multicast.reception import Reception
 from shiftcast.node.net.multicast.sockets import group_for
 from shiftcast.node.options import check_multicast
-from shiftcast.overlay.messages import LEAST_PIECE_BYTES, Group, Violation
 from shiftcast.overlay.multicast import wire
 from shiftcast.overlay.multicast.listener import Wants
+from shiftcast.overlay.wire.messages import LEAST_PIECE_BYTES, Group, Violation
 
 SIGNER = Ed25519PrivateKey.from_private_bytes(bytes(32))
 GROUP = Group(0, 1, "", 1, "", 1, 1440, b"k" * 32, SIGNER.public_key().public_bytes_raw(), b"")

@@ -5,7 +5,7 @@ from cryptography.exceptions import InvalidTag
 
 from shiftcast.node.net.tcp import aead
 from shiftcast.node.net.tcp.data_connection import DataConnection
-from shiftcast.overlay import messages as m
+from shiftcast.overlay.wire import messages as m
 
 OUT, BACK = b"o" * 32, b"b" * 32
 PACKETS = [m.Data(1, 2, b"k", b"payload!", b""), m.Data(1, 2, b"l", b"another!", b"p" * 64)]

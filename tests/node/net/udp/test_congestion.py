@@ -2,7 +2,7 @@
 
 import pytest
 
-from shiftcast.overlay import messages as m
+from shiftcast.overlay.wire import messages as m
 from support.datagrams import Cubic, Network, Uplink
 
 

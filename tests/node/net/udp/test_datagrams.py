@@ -6,22 +6,22 @@ import random
 import pytest
 
 from shiftcast.node.net.udp import wire
-from shiftcast.node.net.udp.channel import MAX_BACKLOG_BYTES, Channel
 from shiftcast.node.net.udp.fec import FecBlock
 from shiftcast.node.net.udp.inbox import CONTROL_WINDOW, FRAME_WINDOW
-from shiftcast.node.net.udp.rate.uplink import Uplink
+from shiftcast.node.net.udp.rate.uplink import PacingSchedule
 from shiftcast.node.net.udp.sealing import LAST_NUMBER, Sealer
-from shiftcast.overlay import messages as m
+from shiftcast.node.net.udp.selector import MAX_BACKLOG_BYTES, PathSelector
+from shiftcast.overlay.wire import messages as m
 
-OWN = wire.Offer(1, 7000, b"mine", bytes(range(32)))
-THEIRS = wire.Offer(1, 7001, b"your", bytes(32))
+OWN = wire.UdpOffer(1, 7000, b"mine", bytes(range(32)))
+THEIRS = wire.UdpOffer(1, 7001, b"your", bytes(32))
 ACK = wire.Ack(False, True, 0, 0, 0, 0, 0, 0, 0)
 
 
 def listening():
     frames = []
-    sent, uplink = [], Uplink()
-    channel = Channel(
+    sent, uplink = [], PacingSchedule()
+    channel = PathSelector(
         OWN,
         lambda frame: frames.append(bytes(frame)),
         lambda _, burst: sent.extend(burst),

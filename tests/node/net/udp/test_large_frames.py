@@ -2,7 +2,7 @@ from random import Random
 
 from shiftcast.node.net.udp.fec import BLOCK_LENGTH, LARGE_PIECE_BYTES, FecBlock, kernels_for
 from shiftcast.node.net.udp.inbox import Inbox
-from shiftcast.overlay.messages import MAX_MESSAGE_BYTES
+from shiftcast.overlay.wire.messages import MAX_MESSAGE_BYTES
 
 
 def test_the_largest_frame_survives_heavy_loss_with_no_piece_sent_twice():

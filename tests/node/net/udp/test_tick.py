@@ -3,7 +3,7 @@
 import pytest
 
 from shiftcast.node.net.udp.rate.tick import Tick
-from shiftcast.overlay import messages as m
+from shiftcast.overlay.wire import messages as m
 from support.datagrams import Network, Uplink
 
 

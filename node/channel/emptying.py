@@ -1,0 +1,40 @@
+"""Tells a source that is not mounted from one that was changed, so that no version empties the mirrors by mistake."""
+
+from collections.abc import Collection
+
+from ..errors import ShiftcastError
+from ..fs.volumes import mount_points
+from ..metadata.entries import FOLDER, Entries
+from ..source.source import Source
+from ..text import printable
+
+_ADVICE = "to publish that, send with --allow-empty"
+
+
+def mounted_folders(source: Source) -> list[bytes]:
+    """The sent paths of the folders that are mount points. It blocks."""
+    entries, mounts = source.manifest.entries, mount_points() if source.origin.is_local else set()
+    folders = (entries.path(index) for index, kind in enumerate(entries.kinds) if mounts and kind == FOLDER)
+    return [path for path in folders if source.origin.locate(path) in mounts]
+
+
+def check_not_emptied(entries: Entries, last: Entries, unmounted: Collection[bytes]) -> None:
+    """`last` is the version before, and `unmounted` the folders that were mount points only then."""
+    had_files = {last.name(index) for index in last.tops()}.difference(last.empty_tops())
+    for top in had_files.intersection(entries.empty_tops()):
+        raise ShiftcastError(
+            f"{printable(top)} has no files left, as if its disk were not mounted; {_ADVICE}"
+        )
+    for folder in unmounted:
+        before, now = _files_in(last, folder), _files_in(entries, folder)
+        if before and now is not None and not before & now:
+            raise ShiftcastError(
+                f"{printable(folder)} is no longer mounted, and its files are gone; {_ADVICE}"
+            )
+
+
+def _files_in(entries: Entries, folder: bytes) -> set[bytes] | None:
+    """None if the folder itself is gone, which no unmounting does."""
+    for root in (index for index, path in entries.paths() if path == folder):
+        return {path for index, path in entries.subtree(root) if entries.kinds[index] != FOLDER}
+    return None

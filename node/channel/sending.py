@@ -1,0 +1,119 @@
+"""`send` with a channel."""
+
+import asyncio
+import contextlib
+import errno
+from collections.abc import AsyncIterator, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from ...overlay.wire.messages import Address
+from .. import events
+from ..api.opening import open_session
+from ..errors import ShiftcastError
+from ..net.addresses import listen_on
+from ..options import Options
+from ..origins import is_url
+from ..session.sender import Sender, StrPath, invite, listed
+from ..session.session import Session
+from ..tasks import background, blocking
+from ..text import address_text, parse_address, printable
+from .publishing import Paths, Publication, Terms
+from .store import open_channel
+
+if TYPE_CHECKING:
+    from .watching import Watch
+
+
+def check_watchable(paths: Paths) -> None:
+    if any(map(is_url, paths)):
+        raise ValueError("a URL cannot be watched")
+
+
+def _check_free(address: Address) -> None:
+    try:
+        listen_on(address).close()
+    except ShiftcastError as error:
+        if getattr(error.__cause__, "errno", 0) == errno.EADDRINUSE:
+            raise ShiftcastError(
+                f"port {address[1]}, which this channel's ticket names, is in use; "
+                "free it, or name another with --listen and hand out the new ticket"
+            ) from error
+
+
+@contextlib.asynccontextmanager
+async def send_channel(
+    paths: Paths, terms: Terms, options: Options, on_event: events.Listener | None
+) -> AsyncIterator[Sender]:
+    if terms.watch:
+        check_watchable(paths)
+    # First, so that a mistyped path leaves no channel file behind.
+    await blocking(lambda _: terms.open_origin(paths, ()).close())
+    with open_channel(terms.path) as channel:
+        host, port = parse_address(options.listen)
+        if channel.port and not port:
+            options = replace(options, listen=address_text((host, channel.port)))
+            _check_free((host, channel.port))
+        async with open_session(channel.secret, options, on_event) as session, background() as tasks:
+            if channel.is_exposed:
+                advice = "whoever can read it can publish, so run chmod 600 on it"
+                session.emit(events.Warned(f"{printable(terms.path or '')} is open to other users; {advice}"))
+            if channel.port != session.port:
+                channel.port = session.port
+                await blocking(lambda _: channel.save())
+            publication = Publication(session, channel, terms)
+            await publication.recall()
+            work = tasks.create_task(publication.run())
+            async with (
+                _watching(session, publication, paths, work)
+                if terms.watch
+                else contextlib.nullcontext() as watch
+            ):
+                yield await _start(session, publication, paths, terms, work, watch)
+            await publication.finish(work)
+
+
+@contextlib.asynccontextmanager
+async def _watching(
+    session: Session, publication: Publication, paths: Paths, work: asyncio.Task[None]
+) -> AsyncIterator["Watch"]:
+    from .watching import Watch
+
+    watch = Watch(session, publication)
+    async with background() as tasks:
+        await watch.turn_to(paths)
+        watching = tasks.create_task(watch.run())
+        work.add_done_callback(lambda _: watching.cancel())
+        yield watch
+        if not work.done():
+            await watch.settle()
+
+
+async def _start(
+    session: Session,
+    publication: Publication,
+    paths: Paths,
+    terms: Terms,
+    work: asyncio.Task[None],
+    watch: "Watch | None",
+) -> Sender:
+    """Up to the first version."""
+    if watch:
+        await publication.started.wait()
+    else:
+        await publication.publish(paths)
+
+    async def publish(given: StrPath | Sequence[StrPath] | None) -> int:
+        nonlocal paths
+        if work.done():
+            raise ShiftcastError("this sender has ended; send again with the same channel file")
+        wanted = paths if given is None else listed(given)
+        if watch and wanted != paths:
+            check_watchable(wanted)
+            await watch.turn_to(wanted)
+        number, paths = await publication.publish(wanted, watch.withholding() if watch else None), wanted
+        return number
+
+    session.emit(events.TicketReady(publication.ticket))
+    invite(session, terms.receivers, publication.ticket, " --follow" if terms.watch else "")
+    return Sender(publication.ticket, work, publish)

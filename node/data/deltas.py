@@ -1,0 +1,85 @@
+"""Deltas on real links: making them at the source, and sending them as the links and the upload limit allow."""
+
+import asyncio
+from collections.abc import Callable, Mapping
+
+from ...overlay.layout import Layout
+from ...overlay.transfer.deltas import DeltaKind, Deltas, Key, cut
+from ...overlay.wire.messages import Delta
+from ..errors import SourceChangedError
+from ..metadata.metainfo import Publisher
+from ..net.limiter import Limiter
+from ..net.link import Link
+from ..source.source import Source
+from ..tasks import cores
+
+Maker = Callable[[Key], list[Delta]]
+MAX_THREADS = 6
+
+
+def maker(source: Source, publisher: Publisher, *, may_change: bool = False) -> Maker:
+    """It blocks, and gives no parts for a delta that cannot be had. Only a channel's files `may_change`."""
+    skip = Layout(publisher.metainfo.plan).manifest_generations
+
+    def make(key: Key) -> list[Delta]:
+        read = source.patch if key.kind == DeltaKind.PATCH else source.chunk_list
+        try:
+            data = None if source.manifest.is_draft else read(key.generation - skip)
+        except SourceChangedError:
+            if not may_change:
+                raise
+            data = None
+        return [] if data is None else [publisher.sign(part) for part in cut(key, data)]
+
+    return make
+
+
+class DeltaPump:
+    def __init__(
+        self,
+        deltas: Deltas,
+        make: Maker | None,
+        links: Mapping[int, Link],
+        limiter: Limiter,
+        wake: Callable[[], None],
+        fail: Callable[[BaseException], None],
+    ) -> None:
+        self._deltas = deltas
+        self._make = make or (lambda _: [])
+        self._links = links
+        self._limiter = limiter
+        self._wake = wake
+        self._fail = fail
+        self._making: dict[asyncio.Future[list[Delta]], Key] = {}
+
+    def pump(self) -> tuple[int, float | None]:
+        """Returns the bytes sent, and the seconds until it should run again, if no event will say so."""
+        deltas, sent = self._deltas, 0
+        while deltas.to_make and len(self._making) < min(cores(), MAX_THREADS):
+            key = deltas.to_make.popleft()
+            future = asyncio.get_running_loop().run_in_executor(None, self._make, key)
+            self._making[future] = key
+            future.add_done_callback(self._made)
+        while deltas.is_sending:
+            if wait := self._limiter.wait():
+                return sent, wait
+            if not (due := deltas.next_part(self._is_writable)):
+                break
+            link, part = self._links[due[0]], due[1]
+            link.send(part)
+            link.flush()
+            sent += len(part.data)
+        return sent, None
+
+    def _is_writable(self, number: int) -> bool:
+        return number in self._links and self._links[number].takes_messages
+
+    def _made(self, future: asyncio.Future[list[Delta]]) -> None:
+        key = self._making.pop(future)
+        if future.cancelled():
+            return
+        if error := future.exception():
+            self._fail(error)
+        else:
+            self._deltas.settle(key, future.result())
+            self._wake()

@@ -1,0 +1,83 @@
+"""Where whole generations are kept, and the hashes that they must have. `read` and `write` block."""
+
+from collections.abc import Callable
+
+from ...overlay.layout import Feature, Layout
+from ...overlay.transfer.deltas import Key
+from ...overlay.wire.messages import Delta, Hashes
+from ...overlay.wire.schema import Buffer as Buffer
+from ..destination.destination import Destination
+from ..metadata.batches import Batches
+from ..metadata.manifest import Manifest
+from ..metadata.metainfo import Metainfo
+from ..source.source import Source
+
+
+class Storage:
+    """The manifest's generations, then the content's. Without a `disk`, the content is not kept."""
+
+    def __init__(self, metainfo: Metainfo, packed_manifest: bytes = b"") -> None:
+        self.manifest: Manifest | None = None
+        self.disk: Source | Destination | None = None
+        self.make_delta: Callable[[Key], list[Delta]] | None = None  # at the source
+        self.metainfo = metainfo
+        self._step = metainfo.plan.generation_bytes
+        self._skip = Layout(metainfo.plan).manifest_generations
+        self._pieces: dict[int, Buffer] = {
+            index: memoryview(packed_manifest)[start : start + self._step]
+            for index, start in enumerate(range(0, len(packed_manifest), self._step))
+        }
+        self.batches: list[Hashes] = []
+        self._filler: Batches | None = None
+
+    def adopt(self, manifest: Manifest) -> None:
+        """At a receiver. A draft is filled in from the batches so far, and from each later one."""
+        self.manifest = manifest
+        if Feature.LATE_HASHES in self.metainfo.plan.features:
+            manifest.is_draft, self._filler = True, Batches(manifest, self._skip)
+            for batch in self.batches:
+                self._filler.learn(batch)
+
+    def learn(self, batch: Hashes) -> None:
+        self.batches.append(batch)
+        if self._filler:
+            self._filler.learn(batch)
+
+    @property
+    def hashed(self) -> int:
+        """How many generations of a draft's content have their hashes."""
+        return self.batches[-1].until - self._skip if self.batches else 0
+
+    def has_hash(self, index: int) -> bool:
+        return index < self.hashed
+
+    def digest(self, generation: int) -> bytes:
+        if generation < self._skip:
+            return self.metainfo.manifest[32 * generation : 32 * generation + 32]
+        assert self.manifest
+        return self.manifest.generation_hash(generation - self._skip)
+
+    def keeps(self, generation: int) -> bool:
+        return generation < self._skip or self.disk is not None
+
+    def read(self, generation: int) -> Buffer:
+        if generation < self._skip:
+            return self._pieces[generation]
+        assert self.disk
+        return self.disk.read(generation - self._skip)
+
+    def reads_ranges(self, generation: int) -> bool:
+        return generation >= self._skip and isinstance(self.disk, Source) and self.disk.unchanged.trusted
+
+    def read_range(self, generation: int, start: int, stop: int) -> Buffer:
+        """Padded with zeros. It costs a whole generation unless `reads_ranges`."""
+        assert isinstance(self.disk, Source)
+        data = self.disk.unchanged.read(generation - self._skip, start, stop)
+        return data or bytes(memoryview(self.read(generation))[start:stop]).ljust(stop - start, b"\0")
+
+    def write(self, generation: int, *parts: Buffer) -> None:
+        if generation < self._skip:
+            self._pieces[generation] = b"".join(parts)
+        else:
+            assert isinstance(self.disk, Destination)
+            self.disk.write(generation - self._skip, *parts)

@@ -1,0 +1,1 @@
+"""Bytes that need no fetching: basis files, chunks and patches."""

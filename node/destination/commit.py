@@ -1,0 +1,321 @@
+"""Moving a whole download from its stage to its final names.
+
+Each step leaves every file either staged or final, so the run after a kill finds all of them again.
+"""
+
+import errno
+import os
+import stat
+import time
+from bisect import bisect_right
+from collections.abc import Callable
+from contextlib import suppress
+
+from ..errors import ShiftcastError
+from ..fs import disk, durability, modes
+from ..fs.volumes import Volumes
+from ..metadata.entries import FILE, FOLDER, LEADS_SOMEWHERE, LINK, NO_PARENT
+from ..text import counted, printable
+from . import rescue
+from .compare import KEPT, REPLACED, Comparison
+from .extraneous import Extra
+from .plan import UpdatePlan
+from .stage import Stage
+
+_LINK_TIMES = os.utime in os.supports_follow_symlinks
+
+
+class Committer:
+    def __init__(
+        self, comparison: Comparison, stage: Stage, volumes: Volumes, warn: Callable[[str], None]
+    ) -> None:
+        self._comparison = comparison
+        self._entries = comparison.entries
+        self._folder = comparison.folder
+        self._stage = stage
+        self._volumes = volumes
+        self._warn = warn
+        self._warned = False
+        self._now_ns = time.time_ns()
+        self._changed_folders: set[bytes] = set()
+        self._unaligned: list[int] = []
+        self._last = False  # nothing more is put in any folder
+
+    def complete_stage(self) -> None:
+        """Add what has no bytes in the content, set modes and times, and make it all durable."""
+        entries, arrivals, tree = self._entries, self._comparison.arrivals, self._stage.tree
+        for index, path in arrivals():
+            if entries.kinds[index] != FOLDER:
+                self._complete(index, path)
+        for index, path in arrivals():  # after the above, which changes the times of folders
+            if entries.kinds[index] == FOLDER:
+                self._align(index, tree + path)
+                if not entries.modes[index] & stat.S_IWUSR:  # it is closed only once it is in place
+                    self._unaligned.append(index)
+        count = len(entries) - self._comparison.actions.count(KEPT)
+        solid = (tree + path for index, path in arrivals() if index not in entries.targets)
+        durability.flush(solid, count, self._stage.path)
+
+    def recheck(self) -> None:
+        """Look at everything before anything moves, so that a refusal changes nothing."""
+        comparison, entries = self._comparison, self._entries
+        for index, path in comparison.to_recheck():
+            if comparison.is_exposed(index):
+                status = comparison.recheck(index, self._folder + path)
+                if status is None or comparison.actions[index] != KEPT:
+                    continue
+                mode = stat.S_IMODE(status.st_mode)
+                stale = status.st_mtime_ns != entries.mtimes[index] or self._mode(index, mode) != mode
+                if stale or entries.kinds[index] == FOLDER:
+                    self._unaligned.append(index)
+
+    def move(self, plan: UpdatePlan) -> None:
+        """One rename for each entry whose folder is there already, or for a mirror one in all."""
+        comparison, policy = self._comparison, self._comparison.policy
+        moves = [index for index, _ in comparison.arrivals() if comparison.is_exposed(index)]
+        removals = plan.removals
+        if policy.delete and not policy.in_place:
+            moves, removals = self._switch_folders(moves, plan)
+        for folder in {self._entries.parents[index] for index in moves} | {each.parent for each in removals}:
+            self._open(folder)
+        for index in moves:
+            self._move(index, self._entries.path(index))
+        for extra in removals:
+            try:
+                self._discard(extra.path)
+            except OSError as error:
+                raise disk.failure("remove", error.filename or extra.path, error) from error
+        durability.flush(self._changed_folders, len(self._changed_folders), self._stage.path)
+
+    def align_kept(self) -> None:
+        """Last of all, since even the removal of a stage may change the time of a folder."""
+        self._last = True
+        for index in self._unaligned:
+            with suppress(FileNotFoundError):
+                self._align(index, self._comparison.final(index))
+
+    def report_dangling(self) -> None:
+        """The links that lead somewhere at the sender, and nowhere here."""
+        targets, modes, final = self._entries.targets, self._entries.modes, self._comparison.final
+        marked = (index for index in targets if modes[index] == LEADS_SOMEWHERE)
+        if dangling := [index for index in marked if not os.path.exists(final(index))]:
+            ends = (
+                each for each in dangling if not os.path.lexists(disk.link_end(final(each), targets[each]))
+            )
+            first = next(ends, dangling[0])  # the last link of a chain is the one to name
+            more = f" ({counted(len(dangling), 'link')} dangle here)" * (len(dangling) > 1)
+            self._warn(
+                f"{printable(final(first))} is a link to {printable(targets[first])}, which only the "
+                f"sender has{more}; put that in place, or have the sender pass -L to send what links lead to"
+            )
+
+    def _open(self, index: int) -> None:
+        """Let us write in a read-only folder of a mirror, until `align_kept`."""
+        if index != NO_PARENT and self._comparison.mirrors_modes:
+            final = self._comparison.final(index)
+            if not os.access(final, os.W_OK):
+                with suppress(OSError):  # what needs it will say
+                    os.chmod(final, modes.for_folder(stat.S_IMODE(os.stat(final).st_mode)))
+
+    def _switch_folders(self, moves: list[int], plan: UpdatePlan) -> tuple[list[int], list[Extra]]:
+        """Switch each top-level folder that has several changes. Returns what is left to do one by one."""
+        from .swap import common_folder, switch
+
+        comparison, entries, tops = self._comparison, self._entries, self._entries.tops()
+        places: dict[int, list[int]] = {}  # for each top-level name, the folder of each change
+        for folder in (
+            *(entries.parents[index] for index in moves if entries.depths[index]),
+            *(extra.parent for extra in plan.removals),
+            # Another user's folder cannot be moved by itself, so it counts as several changes.
+            *(
+                each.parent
+                for each in plan.removals
+                if not os.access(each.path + b"/", os.W_OK) and os.path.isdir(each.path)
+            ),
+            *(index for index in comparison.mode_changes if entries.kinds[index] == FOLDER),
+        ):
+            places.setdefault(bisect_right(tops, folder), []).append(folder)
+        switched = set()
+        for top, folders in places.items():
+            if len(folders) > 1:
+                root = common_folder(entries, folders)
+                final = comparison.final(root)
+                self._open(root)
+                self._open(entries.parents[root])
+                if comparison.protecting:
+                    rescue.expect(self._stage, self._folder)
+                try:
+                    switch(plan, self._stage, root, self._volumes.mounts, self._align)
+                except OSError as error:
+                    self._warn(f"updating {printable(final)} file by file, not in one step: {error.strerror}")
+                else:
+                    self._changed_folders.add(os.path.dirname(final))
+                    switched.add(top)
+        rescue.rescue(self._stage, self._folder)
+        return (
+            [index for index in moves if bisect_right(tops, index) not in switched],
+            [extra for extra in plan.removals if bisect_right(tops, extra.parent) not in switched],
+        )
+
+    def _complete(self, index: int, path: bytes) -> None:
+        entries, staged = self._entries, self._stage.tree + path
+        if entries.kinds[index] == LINK:
+            with suppress(FileNotFoundError):
+                os.unlink(staged)  # never a folder, under whatever spelling, so no later path meets a link
+            target = entries.targets[index].replace(b"/", os.sep.encode())
+            os.symlink(target, staged, os.name == "nt" and self._leads_to_folder(path, target))
+        elif index in entries.hard_links and self._link(index, staged):
+            return  # its mode and time are its first name's, which may be in place and must not change yet
+        elif index in entries.copies:
+            disk.remove(staged)
+            self._copy(index, self._holder(entries.hard_links.get(index, entries.copies[index])), staged)
+        elif not entries.sizes[index]:
+            mode = modes.for_staged_file(entries.modes[index])
+            os.close(disk.open_file(staged, disk.WRITE | os.O_CREAT | os.O_TRUNC, mode))
+        status = disk.look(staged)
+        kind = entries.kinds[index]
+        if (
+            not status
+            or disk.kind_of(status) != kind
+            or (kind == FILE and status.st_size != entries.sizes[index])
+        ):
+            raise ShiftcastError(
+                f"{printable(staged)} changed during the transfer; run the same command to fetch it again"
+            )
+        self._align(index, staged, status)
+        self._take_over(index, staged)
+
+    def _take_over(self, index: int, new: bytes) -> None:
+        if self._comparison.actions[index] == REPLACED and self._entries.kinds[index] == FILE:
+            final = self._comparison.final(index)
+            if (old := disk.look(final)) and disk.kind_of(old) == FILE:
+                modes.take_over_file(new, final, self._entries.modes[index])
+                if self._comparison.mirrors_modes:
+                    self._align(index, new)
+
+    def _link(self, index: int, staged: bytes) -> bool:
+        """False where the file system has no hard links."""
+        disk.remove(staged)
+        try:
+            os.link(self._holder(self._entries.hard_links[index]), staged)
+        except OSError:
+            return False
+        return True
+
+    def _holder(self, index: int) -> bytes:
+        """Where a file's bytes are before anything has moved."""
+        root = self._folder if self._comparison.actions[index] == KEPT else self._stage.tree
+        return root + self._entries.path(index)
+
+    def _copy(self, index: int, source: bytes, new: bytes) -> None:
+        entries = self._entries
+        mode = modes.for_staged_file(entries.modes[index])
+        disk.copy_file(source, new, mode, entries.sizes[index], entries.data_ranges(index))
+
+    def _leads_to_folder(self, path: bytes, target: bytes) -> bool:
+        """Windows has two kinds of link."""
+        beside = os.path.normpath(os.path.join(os.path.dirname(path), target))
+        return any(os.path.isdir(root + beside) for root in (self._stage.tree, self._folder))
+
+    def _mode(self, index: int, mode: int) -> int:
+        """Outside a mirror, a folder that was there is somebody's, and keeps its mode."""
+        kind, sent = self._entries.kinds[index], self._entries.modes[index]
+        if kind == LINK or not modes.POSIX:
+            return mode
+        if self._comparison.mirrors_modes:
+            if kind == FOLDER and not sent & stat.S_IWUSR:
+                holds_stages = disk.as_prefix(self._comparison.final(index)) in self._volumes.tops
+                sent = sent if self._last and not holds_stages else modes.for_folder(sent)
+            return modes.of_mirror(mode, sent, is_folder=kind == FOLDER)
+        if self._comparison.actions[index] == KEPT:
+            return modes.of_kept_file(mode, sent) if kind == FILE else mode
+        return modes.of_new_file(mode, sent) if kind == FILE else modes.of_new_folder(mode, sent)
+
+    def _align(self, index: int, path: bytes, status: os.stat_result | None = None) -> None:
+        """Bring the mode and mtime in line. Not every file system or owner allows it."""
+        entries = self._entries
+        status = status or disk.lstat(path)
+        kind, times = entries.kinds[index], (self._now_ns, entries.mtimes[index])
+        try:
+            if (mode := self._mode(index, stat.S_IMODE(status.st_mode))) != stat.S_IMODE(status.st_mode):
+                os.chmod(path, mode)
+            if status.st_mtime_ns != times[1] and (_LINK_TIMES or kind != LINK):
+                os.utime(path, ns=times, follow_symlinks=not _LINK_TIMES)
+        except (OSError, OverflowError) as error:
+            somebodys = kind == FOLDER and self._comparison.actions[index] == KEPT
+            if not self._warned and (not somebodys or index in self._comparison.mode_changes):
+                self._warned = True
+                cause = getattr(error, "strerror", None) or error
+                self._warn(f"could not set the mode or time of {printable(entries.path(index))}: {cause}")
+
+    def _move(self, index: int, path: bytes) -> None:
+        staged, final = self._stage.tree + path, self._folder + path
+        old = self._comparison.recheck(index, final)
+        if (
+            old
+            and disk.kind_of(old) == LINK
+            and self._entries.kinds[index] == FOLDER
+            and os.path.isdir(final)
+        ):
+            self._warn(
+                f"replacing the link {printable(final)} with a folder; what it led to is left as it was"
+            )
+        try:
+            self._replace(index, staged, final, old)
+        except OSError as error:
+            if error.errno != errno.EXDEV:
+                raise disk.failure("save", final, error) from error
+            self._move_across(index, staged, final)
+        self._changed_folders.add(os.path.dirname(final))
+        if self._entries.kinds[index] == FOLDER:  # some systems touch a folder that they move
+            self._unaligned.append(index)
+
+    def _replace(self, index: int, new: bytes, final: bytes, old: os.stat_result | None) -> None:
+        """A rename replaces neither a folder, nor anything with a folder."""
+        if old is not None and FOLDER in (disk.kind_of(old), self._entries.kinds[index]):
+            if self._comparison.policy.delete:
+                from .swap import exchange
+
+                try:
+                    return exchange(new, final)
+                except OSError as error:
+                    if error.errno == errno.EXDEV:
+                        raise
+                self._discard(final)
+            else:
+                (os.rmdir if disk.kind_of(old) == FOLDER else os.unlink)(final)
+        os.replace(new, final)
+
+    def _discard(self, path: bytes) -> None:
+        """By way of the stage, so that a folder goes all at once."""
+        try:
+            self._stage.set_aside(path)
+        except OSError:
+            disk.remove(path)
+        self._changed_folders.add(os.path.dirname(path))
+
+    def _move_across(self, index: int, staged: bytes, final: bytes) -> None:
+        """The stage is on another file system, so the rename must start from a copy on this one."""
+        entries, home = self._entries, disk.parent(final)
+        copy = home + b"/" + os.path.basename(self._stage.path).replace(b"-", b"-00")
+        skip = len(entries.path(index))
+        members = {member: path[skip:] for member, path in entries.subtree(index)}
+        disk.remove(copy)
+        try:
+            for member, suffix in members.items():
+                if entries.kinds[member] == FOLDER:
+                    os.mkdir(copy + suffix, modes.for_folder(entries.modes[member]))
+                elif entries.kinds[member] == LINK:
+                    os.symlink(os.readlink(staged + suffix), copy + suffix, os.path.isdir(staged + suffix))
+                elif (earlier := entries.hard_links.get(member, NO_PARENT)) in members:
+                    os.link(copy + members[earlier], copy + suffix)
+                else:
+                    self._copy(member, staged + suffix, copy + suffix)
+            for member, suffix in members.items():
+                self._align(member, copy + suffix)
+            self._take_over(index, copy)
+            written = [copy + suffix for member, suffix in members.items() if entries.kinds[member] != LINK]
+            durability.flush(written, len(written), home)
+            self._replace(index, copy, final, self._comparison.recheck(index, final))
+        finally:
+            disk.remove(copy)

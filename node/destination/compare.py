@@ -1,0 +1,332 @@
+"""Comparing a manifest with what is at the destination already. Nothing here writes."""
+
+import os
+import posixpath
+import stat
+import time
+from array import array
+from collections.abc import Callable, Iterator
+
+from blake3 import blake3
+
+from ...codec import pool
+from ..errors import RemovalRefusedError, ShiftcastError
+from ..fs import disk, modes
+from ..fs.names import Rules
+from ..fs.volumes import mount_points
+from ..metadata.entries import FILE, FOLDER, LEADS_SOMEWHERE, LINK, NO_PARENT
+from ..metadata.manifest import Manifest
+from ..metadata.symlinks import escaping_links
+from ..text import printable
+from .installed import InstalledIndex
+from .policy import Policy
+
+# What becomes of an entry.
+NEW = 0  # nothing is there
+KEPT = 1  # the right file or link is there, or a folder to merge into
+REPLACED = 2
+
+_ENTRIES_PER_REPORT = 256
+_SAMPLED_BYTES = 64 << 20
+_FRESH_SECONDS = 1.0
+_IS_ARRIVING = bytes(action != KEPT for action in range(256))
+_KIND_WORDS = {FILE: "file", FOLDER: "folder", LINK: "link", disk.SPECIAL: "special file"}
+
+
+class ProgressCounter:
+    """Bytes checked, out of a total that grows as more is found to check."""
+
+    def __init__(self, progress: Callable[[int, int], None]) -> None:
+        self._progress = progress
+        self._done = 0
+        self.total = 0
+
+    def advance(self, count: int) -> None:
+        self._done += count
+        self._progress(self._done, max(self.total, self._done))
+
+    def pulse(self, index: int) -> None:
+        """Give the caller a chance to cancel a long loop that reads no bytes."""
+        if index % _ENTRIES_PER_REPORT == 0:
+            self.advance(0)
+
+
+class Comparison:
+    """The action of each entry. Raises if one of them would destroy something without leave."""
+
+    def __init__(
+        self,
+        manifest: Manifest,
+        folder: bytes,
+        policy: Policy,
+        rules: Rules,
+        counter: ProgressCounter,
+        installed: InstalledIndex | None = None,
+    ) -> None:
+        self.entries = entries = manifest.entries
+        self._manifest = manifest
+        self.folder = folder
+        self.policy = policy
+        self.rules = rules
+        self.mirrors_modes = policy.delete and modes.POSIX and rules.holds_modes
+        self.protecting = [] if policy.delete_excluded else entries.excludes  # the patterns in force
+        self.mode_changes: set[int] = set()  # the entries of a mirror that differ in nothing else
+        self.linked: dict[int, bytes] = {}  # where the top-level names lead that are links to folders
+        self.actions = bytearray(len(entries))
+        self._stamps = array("q", bytes(8 * len(entries)))
+        self._shared: list[tuple[int, tuple[int, int]]] = []  # files with several names, and their inodes
+        self._installed = installed
+        began = time.monotonic()
+        if installed:
+            installed.open(entries)
+        self._vouched = (
+            installed.expected() if installed else bytearray(len(entries))
+        )  # files that need no hashing
+        self._compare_shapes(counter)
+        if KEPT in self.actions:
+            self._compare_bytes(counter)
+            self._part_hard_links()
+            self._compare_hard_links()
+        self._fresh_until = time.monotonic() + max(_FRESH_SECONDS, time.monotonic() - began)
+
+    def has_wrong_mode(self, index: int, status: os.stat_result) -> bool:
+        """Whether this is a mirror, and would give what is at an entry's path another mode."""
+        if not self.mirrors_modes or (kind := self.entries.kinds[index]) == LINK:
+            return False
+        mode = stat.S_IMODE(status.st_mode)
+        return modes.of_mirror(mode, self.entries.modes[index], is_folder=kind == FOLDER) != mode
+
+    def copy_for_modes(self, *, every: bool) -> None:
+        """Have files whose mode alone changes made anew: all, or those with other names, which may lie outside."""
+        for index in self.mode_changes:
+            status = disk.lstat(final := self.final(index))
+            if disk.kind_of(status) == FILE and modes.is_ours(status) and (every or status.st_nlink > 1):
+                self._remake(index, final)
+        self._compare_hard_links()
+
+    def _remake(self, index: int, final: bytes) -> None:
+        if self._can_write_beside(index, final):
+            self.actions[index], self._vouched[index] = REPLACED, 0
+
+    def _can_write_beside(self, index: int, final: bytes) -> bool:
+        """A read-only folder of a mirror is opened for the moment. Only a dry run finds no folder at all."""
+        home = os.path.dirname(final)
+        if os.access(home, os.W_OK | os.X_OK) or not os.path.lexists(home):
+            return True
+        return self.mirrors_modes and self.entries.depths[index] > 0 and modes.is_ours(os.stat(home))
+
+    def final(self, index: int) -> bytes:
+        return self.linked.get(index) or self.folder + self.entries.path(index)
+
+    def arrivals(self) -> Iterator[tuple[int, bytes]]:
+        """The index and path of each entry that is not kept."""
+        return self._paths_where(self.actions.translate(_IS_ARRIVING), 1)
+
+    def to_recheck(self) -> Iterator[tuple[int, bytes]]:
+        """All entries; but a second look at the ledger's files, straight after the first, would be no safer."""
+        return (
+            self._paths_where(self._vouched, 0)
+            if time.monotonic() < self._fresh_until
+            else self.entries.paths()
+        )
+
+    def _paths_where(self, flags: bytearray, value: int) -> Iterator[tuple[int, bytes]]:
+        stop = 0
+        while (start := flags.find(value, stop)) >= 0:
+            stop = flags.find(1 - value, start) % (len(flags) + 1)
+            yield from self.entries.paths(start, stop)
+
+    def is_exposed(self, index: int) -> bool:
+        """Whether the folder that holds an entry is at the destination already."""
+        parent = self.entries.parents[index]
+        return parent == NO_PARENT or self.actions[parent] == KEPT
+
+    def _compare_shapes(self, counter: ProgressCounter) -> None:
+        """All that needs no hashing comes first, so that most refusals are immediate."""
+        entries, installed, vouched = self.entries, self._installed, self._vouched
+        for index, path in entries.paths():
+            counter.pulse(index)
+            if not self.is_exposed(index):  # so no look-up passes through a link
+                vouched[index] = 0
+                continue
+            final, kind = self.folder + path, entries.kinds[index]
+            status = disk.look(final)
+            if kind == FILE and status and status.st_nlink > 1 and status.st_ino:
+                self._shared.append((index, (status.st_dev, status.st_ino)))
+            if vouched[index] and installed and status and installed.is_untouched(index, status):
+                self.actions[index], self._stamps[index] = KEPT, _stamp(status)
+                continue
+            vouched[index] = 0
+            if status is not None and not entries.depths[index] and disk.kind_of(status) == LINK:
+                status = self._follow(index, final)
+            same = status is not None and disk.kind_of(status) == kind
+            self._stamps[index] = _stamp(status)
+            if status is not None and same and kind != FOLDER:
+                if kind == FILE:
+                    same = status.st_size == entries.sizes[index]
+                else:
+                    same = disk.link_target(final) == entries.targets[index]
+            if same:
+                self.actions[index] = KEPT
+                counter.total += entries.stored(entries.original(index))
+                if status and self.has_wrong_mode(index, status):
+                    self.mode_changes.add(index)
+            else:
+                self._make_way(index, final, status)
+
+    def _follow(self, index: int, link: bytes) -> os.stat_result:
+        """A top-level link is the user's own, as no sender can make one. It often leads to a bigger disk."""
+        shown = f"{printable(link)} is a link to {printable(disk.link_target(link))}"
+        if self.entries.kinds[index] != FOLDER:
+            raise ShiftcastError(
+                f"{shown}, and saving a file there would cut it; remove it, or name the folder that it leads into"
+            )
+        if not os.path.isdir(link):
+            raise ShiftcastError(
+                f"{shown}, which is not a folder now; make or mount that, or remove the link"
+            )
+        if escaping_links(self.entries, across_top_level=False) - escaping_links(self.entries):
+            raise ShiftcastError(
+                f"{shown}, which would break links between the sent folders; choose another folder"
+            )
+        real = self.linked[index] = disk.real_path(link)
+        if self.policy.delete and self._overlaps(index, real):
+            raise ShiftcastError(
+                f"{shown}, so --delete would remove other things that are sent, or the link itself; remove the link"
+            )
+        return os.stat(link)
+
+    def _overlaps(self, index: int, real: bytes) -> bool:
+        """Whether the folder behind a top-level link holds the destination, or is nested with another sent name."""
+        entries = self.entries
+        others = (disk.real_path(self.folder + entries.name(top)) for top in entries.tops() if top != index)
+        return disk.is_within(self.folder, real) or any(
+            disk.is_within(real, each) or disk.is_within(each, real) for each in others
+        )
+
+    def _part_hard_links(self) -> None:
+        """One file here may be two at the sender. That can stay, unless this is a mirror, or they differ."""
+        entries, firsts = self.entries, dict[tuple[int, int], int]()
+        for index, inode in self._shared:
+            if self.actions[index] != KEPT or index in entries.hard_links:
+                continue
+            first = firsts.setdefault(inode, index)
+            alike = all(column[first] == column[index] for column in (entries.modes, entries.mtimes))
+            if first != index and (self.policy.delete or not alike):
+                self._remake(index, self.final(index))
+        self._shared.clear()
+
+    def _compare_hard_links(self) -> None:
+        """A name with the right bytes is made again if it would not be the same file as its other names."""
+        for index, earlier in self.entries.hard_links.items():
+            if self.actions[index] == KEPT:
+                final = self.final(index)
+                linked = self.actions[earlier] == KEPT and os.path.samefile(final, self.final(earlier))
+                if not linked:
+                    self._remake(index, final)
+
+    def _compare_bytes(self, counter: ProgressCounter) -> None:
+        entries = self.entries
+        for index, path in self._paths_where(self._vouched, 0):
+            if self.actions[index] != KEPT or not entries.sizes[index]:
+                continue
+            final = self.folder + path
+            try:
+                size, holes = entries.sizes[index], entries.holes_of(index)
+                if size >= _SAMPLED_BYTES and self._differs_at_a_glance(index, final):
+                    counter.advance(entries.stored(index))
+                    digest = None
+                else:
+                    digest = disk.file_digest(final, size, counter.advance, holes)
+            except PermissionError:
+                if not self.policy.replaces:
+                    raise
+                digest = None
+            if digest != entries.digest(index):
+                self._make_way(index, final, disk.look(final))
+
+    def _differs_at_a_glance(self, index: int, final: bytes) -> bool:
+        """New weights have the size of the old, and one generation from their middle tells them apart."""
+        manifest, inner = self._manifest, self._manifest.generations_of(index)[1:-1]
+        if not inner:
+            return False
+        generation, view = inner[len(inner) // 2], pool.take(manifest.generation_bytes)
+        read = all(
+            disk.read_file(final, view[extent.start : extent.stop], extent.file_offset)
+            for extent in manifest.extents(generation)
+        )
+        return not read or blake3(view).digest() != manifest.generation_hash(generation)
+
+    def _make_way(self, index: int, final: bytes, status: os.stat_result | None) -> None:
+        self.actions[index] = NEW if status is None else REPLACED
+        if status is not None:
+            self._check_replaceable(index, final, status)
+        self.mode_changes.discard(index)
+        if not self._can_write_beside(index, final):
+            home = printable(os.path.dirname(final))
+            raise ShiftcastError(f"cannot write in {home}; check its permissions and try again")
+
+    def _check_replaceable(self, index: int, final: bytes, status: os.stat_result) -> None:
+        found, wanted = disk.kind_of(status), self.entries.kinds[index]
+        if wanted == LINK and found in (FILE, FOLDER) and self._would_dangle(index, final):
+            raise RemovalRefusedError(
+                f"{printable(final)} would give way to a link to {printable(self.entries.targets[index])}, which only "
+                "the sender has; have the sender pass -L to send what links lead to, or remove it here"
+            )
+        if found == FOLDER and self.policy.delete:
+            self.check_removable(final)
+        elif found == FOLDER and disk.listing(final):
+            raise ShiftcastError(
+                f"{printable(final)} is a folder with things in it, where the sender has a "
+                f"{_KIND_WORDS[wanted]}; move it away, or pass --delete to remove it"
+            )
+        if not self.policy.replaces and not (
+            self._installed and self._installed.may_replace(index, final, status)
+        ):
+            clash = f"as a {_KIND_WORDS[found]}, where the sender has a {_KIND_WORDS[wanted]}"
+            how = "with different content" if found == wanted else clash
+            raise ShiftcastError(
+                f"{printable(final)} already exists {how}; "
+                "pass --overwrite to replace it, or choose another folder"
+            )
+
+    def _would_dangle(self, index: int, final: bytes) -> bool:
+        """Whether a link leads straight out of what is sent, to something that the sender has and we lack."""
+        entries, target = self.entries, self.entries.targets[index]
+        end = posixpath.normpath(posixpath.join(entries.path(entries.parents[index]), target))
+        return (
+            entries.modes[index] == LEADS_SOMEWHERE
+            and end.partition(b"/")[0] not in self._manifest.names
+            and not os.path.exists(disk.link_end(final, target))
+        )
+
+    def check_removable(self, *paths: bytes) -> None:
+        """Removal must never reach into another file system."""
+        reals = {
+            disk.as_prefix(disk.real_path(os.path.dirname(each))) + os.path.basename(each) for each in paths
+        }
+        for mount in mount_points() if reals else ():
+            if any(disk.is_within(mount, real) for real in reals if mount.startswith(real)):
+                raise RemovalRefusedError(
+                    f"{printable(mount)} is a mount point, which --delete will not empty; unmount it first"
+                )
+
+    def recheck(self, index: int, final: bytes) -> os.stat_result | None:
+        """Look again at an exposed entry, and raise if the comparison no longer holds."""
+        status = disk.look(self.linked.get(index, final))
+        kind, action = self.entries.kinds[index], self.actions[index]
+        if action == KEPT:
+            same = status is not None and disk.kind_of(status) == kind
+            holds = same and (kind == FOLDER or _stamp(status) == self._stamps[index])
+        else:
+            holds = status is None or (action == REPLACED and _stamp(status) == self._stamps[index])
+        if not holds:
+            raise ShiftcastError(
+                f"{printable(final)} {'appeared' if action == NEW else 'changed'} during the transfer and was "
+                "left alone; run the same command to check it and resume"
+            )
+        return status
+
+
+def _stamp(status: os.stat_result | None) -> int:
+    return hash((disk.kind_of(status), status.st_size, status.st_mtime_ns)) if status else 0

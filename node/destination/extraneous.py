@@ -1,0 +1,115 @@
+"""What the destination holds inside the sent folders, and the sender does not."""
+
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from typing import NamedTuple
+
+from ..fs import disk, names
+from ..metadata.entries import FOLDER
+from ..source.exclude import Exclusions
+from .compare import KEPT, REPLACED, Comparison
+
+
+class Extra(NamedTuple):
+    parent: int  # the nearest sent folder above it
+    path: bytes  # in full
+
+
+class Extraneous:
+    """No mirror removes what is `protected`: what the sender left out, `--reuse`, and other downloads' files."""
+
+    def __init__(self, comparison: Comparison) -> None:
+        self.found: list[Extra] = []  # each may go, with all that it holds
+        self.protected: list[Extra] = []
+        self.unlisted: list[Extra] = []  # sent folders that cannot be read
+        self.opaque: list[Extra] = []  # and what cannot be looked into among those that would go
+        self.displaced: list[Extra] = []  # what is in the folders that become files or links
+        entries, policy, rules = comparison.entries, comparison.policy, comparison.rules
+        self._base = base = comparison.folder
+        self._descends = policy.delete
+        # Where the file system folds names, a sent file may be listed under another spelling.
+        folds = rules.folds_case or rules.folds_unicode
+        self._fold = fold = (lambda name: names.folded(name, rules)) if folds else bytes
+        self._omitted = {fold(base + omission.path) for omission in entries.omissions}
+        self._exclusions = Exclusions(comparison.protecting)
+        self._reused = disk.look(policy.reuse) if policy.reuse else None
+        unclaimed: list[tuple[int, bytes, dict[object, bytes]]] = []  # in each open folder
+
+        def close_folders(depth: int) -> None:
+            while len(unclaimed) > depth:
+                parent, prefix, rest = unclaimed.pop()
+                for name in sorted(rest.values()):
+                    self._sort(Extra(parent, prefix + name), self.found)
+
+        for index, depth in enumerate(entries.depths) if any(comparison.actions) else ():
+            if depth < len(unclaimed):
+                close_folders(depth)
+            if depth > len(unclaimed):
+                continue
+            if depth:
+                unclaimed[-1][2].pop(fold(entries.name(index)), None)
+            if entries.kinds[index] == FOLDER and comparison.actions[index] == KEPT:
+                prefix = base + entries.path(index) + b"/"
+                unclaimed.append(
+                    (index, prefix, {fold(each): each for each in self._list(index, prefix, self.unlisted)})
+                )
+            elif comparison.actions[index] == REPLACED and disk.is_folder(path := base + entries.path(index)):
+                if self._is_protected(path, disk.lstat(path)):
+                    self.protected.append(Extra(index, path))
+                for name in self._list(index, path, self.opaque):
+                    self._sort(Extra(index, path + b"/" + name), self.displaced)
+        close_folders(0)
+
+    def _list(self, index: int, folder: bytes, unreadable: list[Extra]) -> list[bytes]:
+        try:
+            return disk.listing(folder)
+        except PermissionError:
+            unreadable.append(Extra(index, folder))
+        except (FileNotFoundError, NotADirectoryError):  # the last look before the moves will say
+            pass
+        return []
+
+    def _sort(self, top: Extra, removable: list[Extra]) -> None:
+        """A folder with something protected below it stays, and only the rest of what it holds may go."""
+        paths, staying = [top.path], {os.path.dirname(top.path)}
+        for path in paths:
+            try:
+                status = disk.lstat(path)
+                if self._is_protected(path, status):
+                    self.protected.append(Extra(top.parent, path))
+                    while path not in staying:
+                        staying.add(path)
+                        path = os.path.dirname(path)
+                elif self._descends and disk.kind_of(status) == FOLDER:
+                    paths += (path + b"/" + name for name in sorted(disk.listing(path)))
+            except (FileNotFoundError, NotADirectoryError):
+                pass
+            except OSError:
+                self.opaque.append(Extra(top.parent, path))
+        removable += (
+            Extra(top.parent, path)
+            for path in paths
+            if path not in staying and os.path.dirname(path) in staying
+        )
+
+    def _is_protected(self, path: bytes, status: os.stat_result) -> bool:
+        name, sent = os.path.basename(path), path[len(self._base) :].replace(os.sep.encode(), b"/")
+        return (
+            names.is_private(name)
+            or self._fold(path) in self._omitted
+            or self._exclusions.match(sent, is_folder=disk.kind_of(status) == FOLDER)
+            or bool(self._reused and status.st_ino and os.path.samestat(status, self._reused))
+        )
+
+
+def leaves(extras: Iterable[Extra]) -> Iterator[bytes]:
+    """The files, links and empty folders at and below them."""
+    ahead = [extra.path for extra in extras][::-1]
+    while ahead:
+        path, inside = ahead.pop(), []
+        with suppress(OSError):
+            inside = os.listdir(path) if disk.is_folder(path) else []
+        ahead += (path + b"/" + name for name in sorted(inside, reverse=True))
+        if not inside:
+            yield path

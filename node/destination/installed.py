@@ -1,0 +1,156 @@
+"""What a channel's earlier versions have put in a destination, so that a later one may replace it.
+
+The file is a version line and a msgpack array: the last manifest, and marks of the other things that may be there.
+A thing counts as ours only while it holds what was sent, so a ledger that is wrong or lost destroys nothing.
+"""
+
+import os
+import struct
+import time
+from array import array
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import msgpack
+
+from ..errors import ShiftcastError
+from ..fs import disk, durability
+from ..fs.names import Rules
+from ..fs.stored import read_state
+from ..metadata.entries import DIGEST_BYTES, FILE, LINK, Entries
+from ..metadata.manifest import Manifest
+from ..source.stat_cache import fingerprint
+
+_FIRST_LINE = b"shiftcast ledger 1\n"
+_NONE = -1
+
+
+class _Mark(NamedTuple):
+    kind: int
+    size: int
+    detail: bytes  # a file's digest, or a link's target
+    holes: tuple[int, ...]
+
+
+class InstalledIndex:
+    """For each version: `open`, ask, `record` before anything moves, and `settle` afterwards. It all blocks."""
+
+    def __init__(self, path: bytes, *, replaces: bool) -> None:
+        self.channel = os.path.basename(path)
+        self._path = path
+        self._replaces = replaces
+        self._placed = self._coming = Entries()
+        self._others: dict[bytes, set[_Mark]] = {}  # dropped from the channel, or perhaps not replaced yet
+        self._before: Sequence[int] = ()  # for each coming entry, the placed one of that path
+        self._dropped: list[int] = []
+        self.rules: Rules | None = None  # of the destination, once this process has placed a version
+        self._settled_ns = 0
+        self._loaded = False
+
+    def open(self, coming: Entries) -> None:
+        if not self._loaded:
+            self._loaded = True
+            with suppress(ValueError, TypeError, ShiftcastError):
+                self._load()
+        self._coming = coming
+        self._before, self._dropped = _pair(self._placed, coming)
+
+    def _load(self) -> None:
+        manifest, others = read_state(self._path, _FIRST_LINE, use_list=False)
+        self._others = {path: set(map(_Mark._make, marks)) for path, marks in others}
+        self._placed = Manifest.parse(manifest).entries
+
+    def expected(self) -> bytearray:
+        """1 for each coming file that this process has placed already, with the same bytes, mode and mtime."""
+        placed, coming, same = self._placed, self._coming, bytearray(len(self._coming))
+        if not self._settled_ns:
+            return same
+        olds, at, old = _traits(placed), _NONE, None
+        for index, (before, new) in enumerate(zip(self._before, _traits(coming), strict=True)):
+            while at < before:
+                at, old = at + 1, next(olds)
+            same[index] = before != _NONE and new == old and new[0] == FILE
+        return same
+
+    def has_placed(self, entries: Entries) -> bool:
+        """Whether the last version that this process placed had the same names and files."""
+        alike = self._settled_ns and self._placed.digests == entries.digests
+        return bool(alike and fingerprint(self._placed) == fingerprint(entries))
+
+    def is_untouched(self, index: int, status: os.stat_result) -> bool:
+        """Whether this process placed what is at a coming entry's path, and nothing has changed it since."""
+        before = self._before[index]
+        return (
+            before != _NONE
+            and status.st_ctime_ns <= self._settled_ns
+            and status.st_mtime_ns == self._placed.mtimes[before]
+            and status.st_size == self._placed.sizes[before]
+        )
+
+    def may_replace(self, index: int, final: bytes, status: os.stat_result) -> bool:
+        """Whether what is in the way of a coming entry is as an earlier version left it."""
+        if not self._replaces:
+            return False
+        kind, before = disk.kind_of(status), self._before[index]
+        if kind == FILE and self.is_untouched(index, status) and self._placed.kinds[before] == FILE:
+            return True
+        marks = [self._mark(before)] if before != _NONE else []
+        marks += self._others.get(self._coming.path(index), ())
+        return any(mark.kind == kind and _fits(mark, final, status) for mark in marks)
+
+    def _mark(self, index: int) -> _Mark:
+        placed = self._placed
+        detail = placed.targets.get(index) or placed.digest(index)
+        return _Mark(placed.kinds[index], placed.sizes[index], detail, tuple(placed.holes_of(index)))
+
+    def record(self, manifest: Manifest, folder: bytes, arrivals: Iterable[int]) -> None:
+        """Durably, so that after a kill both the old things and the new are known. Raises OSError."""
+        replaced = (self._before[index] for index in arrivals)
+        for before in (*self._dropped, *replaced):
+            if before != _NONE:
+                self._others.setdefault(self._placed.path(before), set()).add(self._mark(before))
+        self._others = {path: marks for path, marks in self._others.items() if os.path.lexists(folder + path)}
+        self._placed, self._settled_ns = manifest.entries, 0
+        self._before, self._dropped = range(len(manifest.entries)), []
+        others = [(path, list(marks)) for path, marks in self._others.items()]
+        durability.replace_file(self._path, _FIRST_LINE + msgpack.packb((manifest.encode(), others)))
+
+    def settle(self, arrivals: Iterable[bytes], rules: Rules) -> None:
+        self.rules = rules
+        for path in arrivals if self._others else ():
+            self._others.pop(path, None)
+        self._settled_ns = time.time_ns()
+
+
+def _traits(entries: Entries) -> Iterator[tuple[int, int, int, int, tuple[bytes]]]:
+    digests = struct.iter_unpack(f"{DIGEST_BYTES}s", entries.whole_digests())
+    return zip(entries.kinds, entries.sizes, entries.modes, entries.mtimes, digests, strict=True)
+
+
+def _fits(mark: _Mark, final: bytes, status: os.stat_result) -> bool:
+    if mark.kind == FILE:
+        return (
+            status.st_size == mark.size
+            and disk.file_digest(final, mark.size, holes=mark.holes) == mark.detail
+        )
+    return mark.kind != LINK or disk.link_target(final) == mark.detail
+
+
+def _pair(old: Entries, new: Entries) -> tuple[Sequence[int], list[int]]:
+    """For each new entry the old one of its path; and the old ones that are left over."""
+    if (old.name_bytes, old.name_offsets, old.depths) == (new.name_bytes, new.name_offsets, new.depths):
+        return range(len(new)), []
+    before, dropped = array("i", [_NONE]) * len(new), []
+    # With NUL between the names, paths sort as entries do.
+    olds = ((index, path.replace(b"/", b"\0")) for index, path in old.paths())
+    at = next(olds, None)
+    for index, path in new.paths() if at else ():
+        key = path.replace(b"/", b"\0")
+        while at and at[1] <= key:
+            if at[1] == key:
+                before[index] = at[0]
+            else:
+                dropped.append(at[0])
+            at = next(olds, None)
+    return before, [*dropped, *range(at[0] if at else len(old), len(old))]

@@ -1,0 +1,112 @@
+"""Exchanging a folder for its next version in one step."""
+
+import ctypes
+import errno
+import os
+import sys
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from itertools import groupby
+
+from ..fs import disk, durability, modes
+from ..metadata.entries import FOLDER, Entries
+from ..tasks import DiskCalls
+from ..text import printable
+from .compare import KEPT
+from .extraneous import Extra
+from .plan import UpdatePlan
+from .stage import Stage
+
+_AT_FDCWD = -100
+_EXCHANGE = 2  # Linux's RENAME_EXCHANGE, and macOS's RENAME_SWAP
+
+
+def exchange(first: bytes, second: bytes) -> None:
+    """Give each of two paths the other's name at once. Raises OSError where the system cannot."""
+    library = None if sys.platform == "win32" else ctypes.CDLL(None, use_errno=True)
+    if call := getattr(library, "renameat2", None):
+        failed = call(_AT_FDCWD, first, _AT_FDCWD, second, _EXCHANGE)
+    elif call := getattr(library, "renamex_np", None):
+        failed = call(first, second, _EXCHANGE)
+    else:
+        raise OSError(errno.ENOSYS, "this system cannot exchange folders")
+    if failed:
+        code = ctypes.get_errno()
+        raise OSError(
+            code, "its file system cannot exchange folders" if code == errno.EINVAL else os.strerror(code)
+        )
+
+
+def common_folder(entries: Entries, folders: Iterable[int]) -> int:
+    """The deepest folder that is or holds each of these, which are all under one top-level name."""
+    ordered = sorted(folders)
+    first, last = ordered[0], ordered[-1]
+    while last > first:
+        last = entries.parents[last]
+    return last
+
+
+def switch(
+    plan: UpdatePlan, stage: Stage, root: int, mounts: set[bytes], set_mode: Callable[[int, bytes], None]
+) -> None:
+    """Fill the staged `root` with hard links to what stays, and exchange it with the real one.
+
+    The old version ends up in the stage. After an OSError the destination is as it was.
+    """
+    comparison, entries = plan.comparison, plan.comparison.entries
+    protected = _protected_files(plan, root)
+    real = disk.real_path(comparison.folder + entries.path(root))
+    if any(disk.is_within(mount, real) for mount in mounts):
+        raise OSError(errno.EBUSY, "it is or holds a mount point")
+    with suppress(FileNotFoundError):
+        if disk.is_within(os.getcwdb(), real):
+            raise OSError(errno.EBUSY, "it is or holds the current folder")
+    top = stage.tree + entries.path(root)
+    os.makedirs(top, exist_ok=True)
+    folders: list[tuple[int, bytes]] = []
+    kept = (each for each in entries.subtree(root) if comparison.actions[each[0]] == KEPT)
+    for (is_folder, parent), run in groupby(
+        kept, lambda each: (entries.kinds[each[0]] == FOLDER, entries.parents[each[0]])
+    ):
+        if is_folder:
+            for index, path in run:
+                folders.append((index, path))
+                with suppress(FileExistsError):
+                    os.mkdir(stage.tree + path)
+        else:
+            home = entries.path(parent) + b"/"
+            _link(comparison.folder + home, stage.tree + home, [path[len(home) :] for _, path in run])
+    for extra in protected:
+        home = entries.path(extra.parent) + b"/"
+        _link(comparison.folder + home, stage.tree + home, [os.path.basename(extra.path)])
+    for index, path in reversed(folders):
+        modes.take_over_folder(stage.tree + path, comparison.folder + path)
+        set_mode(index, stage.tree + path)
+    durability.flush((stage.tree + path for _, path in folders), len(folders), stage.path)
+    exchange(top, real)
+
+
+def _protected_files(plan: UpdatePlan, root: int) -> list[Extra]:
+    """Those under `root`. Raises OSError for a protected folder: somebody may be at work in it."""
+    comparison, entries, files = plan.comparison, plan.comparison.entries, []
+    for extra in plan.extras.protected:
+        if common_folder(entries, (root, extra.parent)) == root:
+            home = comparison.folder + entries.path(extra.parent)
+            if os.path.dirname(extra.path) != home or disk.kind_of(disk.lstat(extra.path)) == FOLDER:
+                raise OSError(errno.EBUSY, f"{printable(extra.path)} must stay in it")
+            files.append(extra)
+    return files
+
+
+def _link(old_folder: bytes, new_folder: bytes, names: list[bytes]) -> None:
+    """Relative to open folders, as looking up whole paths would take longer than the links."""
+    if os.name != "posix":
+        raise OSError(errno.ENOSYS, "this system cannot exchange folders")
+    with disk.opened(old_folder) as old, disk.opened(new_folder) as new:
+        for name in names:
+            DiskCalls.count += 1
+            try:
+                os.link(name, name, src_dir_fd=old, dst_dir_fd=new, follow_symlinks=False)
+            except FileExistsError:  # an earlier run fetched it
+                os.unlink(name, dir_fd=new)
+                os.link(name, name, src_dir_fd=old, dst_dir_fd=new, follow_symlinks=False)

@@ -1,0 +1,93 @@
+"""What all hosts of one push have in common."""
+
+import asyncio
+import contextlib
+import time
+from collections.abc import AsyncIterator
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from ...overlay.wire.messages import Address
+from .. import events
+from ..destination.omissions import omission_warnings
+from ..errors import ShiftcastError
+from ..metadata.manifest import Manifest
+from ..session.driver import Driver
+from ..session.session import Session
+from .install import Package
+from .shells import Shell
+
+SLOW_LOGIN_SECONDS = 2.0
+
+
+@dataclass(frozen=True)
+class RunningSender:
+    """The running sender."""
+
+    session: Session
+    driver: Driver
+    address: Address  # at which this machine can dial it
+    ticket: str
+
+    @property
+    def manifest(self) -> Manifest:
+        storage = self.driver.cache.storage
+        assert storage and storage.manifest
+        return storage.manifest
+
+    @property
+    def is_hashing(self) -> bool:
+        return not self.driver.peer.picker.all_hashed
+
+    @property
+    def sent_bytes(self) -> int:
+        return self.driver.traffic.uploaded_bytes
+
+    @property
+    def lone_file(self) -> bytes:
+        """Its name, if one file is all that is sent."""
+        return self.manifest.names[0] if self.manifest.is_one_file else b""
+
+    @cached_property
+    def echoes(self) -> set[str]:
+        """The warnings by which every host repeats what the sender has said."""
+        return set(omission_warnings(self.manifest.entries))
+
+    def check_unprotected_mirror(self) -> None:
+        """A host of an earlier release would remove what is excluded, and let an empty source empty it."""
+        entries = self.manifest.entries
+        if entries.excludes or (entries.empty_tops() and not entries.allows_empty):
+            raise ShiftcastError(
+                "its --delete would remove what is excluded, or empty the folder; upgrade the host, or pass --install"
+            )
+
+
+class LoginSlots:
+    """Limits the logins that are under way. Unless the limit is `strict`, a slow one gives up its slot."""
+
+    def __init__(self, count: int, *, strict: bool) -> None:
+        self._free, self._strict = asyncio.Semaphore(count), strict
+
+    @contextlib.asynccontextmanager
+    async def take(self) -> AsyncIterator[None]:
+        await self._free.acquire()
+        with contextlib.ExitStack() as slot:
+            slot.callback(self._free.release)
+            if not self._strict:
+                slot.callback(asyncio.get_running_loop().call_later(SLOW_LOGIN_SECONDS, slot.close).cancel)
+            yield
+
+
+@dataclass
+class PushJob:
+    name: str
+    shell: Shell
+    package: Package
+    install: bool
+    program: str
+    arguments: list[str]  # of `get`
+    timeout: float | None
+    logins: LoginSlots
+    emit: events.Listener
+    source: asyncio.Future[RunningSender] = field(default_factory=asyncio.Future)
+    began: float = field(default_factory=time.monotonic)

@@ -1,0 +1,217 @@
+"""`push`: put files on many hosts."""
+
+import asyncio
+import contextlib
+import os
+import secrets
+import time
+from collections import defaultdict
+from collections.abc import AsyncIterator, Sequence
+from dataclasses import replace
+
+from .. import events
+from ..api.opening import Supervisor
+from ..api.send import send
+from ..destination.policy import check_max_delete
+from ..errors import PushError
+from ..fs.names import checked_name
+from ..options import Multicast, Options
+from ..session.sender import StrPath, listed
+from ..session.session import Session
+from ..shell.commands import check_command
+from ..tasks import background
+from ..text import counted, parse_address
+from .hosts import Host, distinct, parse_hosts, parse_target, read_file
+from .install import Package
+from .job import LoginSlots, PushJob, RunningSender
+from .remote import HostSession, Share
+from .shells import remote_shell, slurm_shell
+
+
+class _Default(int):
+    """A number that the caller did not choose."""
+
+
+LOGINS = _Default(10)  # at once; beyond that a jump host's sshd begins to drop them
+
+
+async def push(
+    paths: StrPath | Sequence[StrPath],
+    target: str,
+    *,
+    hosts: Sequence[str] | os.PathLike[str] = (),
+    slurm: bool = False,
+    rsh: str | None = None,
+    install: bool = False,
+    program: str | None = None,
+    logins: int = LOGINS,
+    name: str | None = None,
+    exclude: Sequence[str] = (),
+    follow_links: bool = False,
+    allow_empty: bool = False,
+    cache: StrPath | None = None,
+    base: StrPath | None = None,
+    via: Sequence[str] = (),
+    multicast: bool | Multicast = False,
+    coding: bool = True,
+    overwrite: bool = False,
+    delete: bool = False,
+    delete_excluded: bool = False,
+    max_delete: int | None = None,
+    in_place: bool = False,
+    dry_run: bool = False,
+    reuse: str | None = None,
+    on_complete: str | None = None,
+    get_args: Sequence[str] = (),
+    options: Options | None = None,
+    on_event: events.Listener | None = None,
+) -> dict[str, tuple[str, ...]]:
+    """Put the files in `target`, which is `[USER@]HOSTS:DIR`, and return each host's top-level paths.
+
+    `hosts` are further hosts, or the `Path` of a file of them. If some fail the others finish, and then
+    PushError is raised. `logins`, if it is given, is a hard cap; the default does not count slow logins.
+    """
+    named, folder = parse_target(target)
+    named = distinct([*named, *await asyncio.to_thread(_more_hosts, hosts)])
+    _check(named, slurm, rsh, install, program, logins, get_args)
+    shell, named = slurm_shell(named) if slurm else (remote_shell(rsh), named)
+    options, pusher = options or Options(), _Pusher(on_event or (lambda _: None))
+    check_max_delete(max_delete)
+    checked_name(name, listed(paths))
+    arguments = _flags(
+        output=folder,
+        overwrite=overwrite,
+        delete=delete,
+        delete_excluded=delete_excluded,
+        max_delete=None if max_delete is None else str(max_delete),
+        in_place=in_place,
+        dry_run=dry_run,
+        reuse=reuse,
+        on_complete=check_command(on_complete),
+        upload_limit=options.upload_limit,
+        timeout=options.timeout,
+        transport=options.transport != "auto" and options.transport,
+        discover=options.discover,
+    )
+    job = PushJob(
+        secrets.token_hex(8),
+        shell,
+        Package(),
+        install,
+        program or "",
+        [*arguments, *get_args],
+        options.timeout,
+        LoginSlots(logins, strict=logins is not LOGINS),
+        pusher.emit,
+    )
+    shares: defaultdict[str, Share] = defaultdict(Share)
+    remotes = [HostSession(job, host, shares) for host in named]
+    async with background() as tasks:
+        running = [tasks.create_task(remote.run()) for remote in remotes]
+        async with send(
+            paths,
+            name=name,
+            exclude=exclude,
+            follow_links=follow_links,
+            allow_empty=allow_empty,
+            cache=cache,
+            base=base,
+            via=via,
+            multicast=multicast,
+            coding=coding,
+            options=options,
+            on_event=pusher,
+        ) as sender:
+            assert pusher.session.driver
+            job.source.set_result(
+                RunningSender(pusher.session, pusher.session.driver, pusher.address, sender.ticket)
+            )
+            try:
+                await asyncio.wait([remote.outcome for remote in remotes])
+            finally:
+                for task in running:
+                    task.cancel()
+        await asyncio.wait(running)
+    return pusher.conclude([remote.outcome.result() for remote in remotes], time.monotonic() - job.began)
+
+
+class _Pusher(Supervisor):
+    """Passes on those of the sender's events that are not about receivers, and never the ticket."""
+
+    def __init__(self, emit: events.Listener) -> None:
+        self.emit = emit
+        self._total_bytes, self._traffic = 0, events.Traffic()
+
+    @contextlib.asynccontextmanager
+    async def around(self, session: Session, port: int) -> AsyncIterator[None]:
+        session.options = replace(session.options, timeout=None)  # an origin and each host have their own
+        host = parse_address(session.options.listen)[0]
+        self.session, self.address = session, ("127.0.0.1" if host in ("", "::", "0.0.0.0") else host, port)
+        yield
+
+    def __call__(self, event: events.Event) -> None:
+        match event:
+            case events.Progress():
+                self._total_bytes = event.total_bytes or 0
+            case events.Summary():
+                self._traffic = event.traffic
+            case events.Waiting() if not event.command:
+                self.emit(event)
+            case events.Listening() | events.Http() | events.Hashing() | events.Warned():
+                self.emit(event)
+
+    def conclude(
+        self, outcomes: list[events.HostDone | events.HostFailed], seconds: float
+    ) -> dict[str, tuple[str, ...]]:
+        done = [each for each in outcomes if isinstance(each, events.HostDone) and not each.dry_run]
+        verified, removed = {each.host: each.paths for each in done}, sum(each.removed_files for each in done)
+        failed = {each.host: each.reason for each in outcomes if isinstance(each, events.HostFailed)}
+        self.emit(events.Pushed(tuple(verified), failed, self._total_bytes, seconds, self._traffic, removed))
+        if failed:
+            causes = "".join(f"\n  {host}: {reason}" for host, reason in failed.items())
+            raise PushError(
+                f"{len(failed)} of {counted(len(outcomes), 'host')} failed:{causes}", verified, failed
+            )
+        return verified
+
+
+def _more_hosts(hosts: Sequence[str | Host] | os.PathLike[str]) -> list[Host]:
+    if isinstance(hosts, os.PathLike):
+        return read_file(hosts)
+    listed = [hosts] if isinstance(hosts, str) else hosts
+    return [host for each in listed for host in (parse_hosts(each) if isinstance(each, str) else [each])]
+
+
+def _check(
+    hosts: list[Host],
+    slurm: bool,
+    rsh: str | None,
+    install: bool,
+    program: str | None,
+    logins: int,
+    get_args: Sequence[str],
+) -> None:
+    if not hosts and not slurm:
+        raise ValueError(
+            "name the hosts before the colon, as in 'gpu[01-16]:/data', or pass --hosts or --slurm"
+        )
+    if slurm and rsh is not None:
+        raise ValueError("--slurm runs srun, so it does not go with --rsh")
+    if install and (program or any(host.program for host in hosts)):
+        raise ValueError("--install runs the version that it installs, so it does not go with a program")
+    if program and not program.isprintable():
+        raise ValueError("a program is one path on the hosts")
+    if logins < 1:
+        raise ValueError("logins must be 1 or more")
+    if isinstance(get_args, str):
+        raise ValueError("get_args takes a list of words")
+
+
+def _flags(**values: object) -> list[str]:
+    """Options of `get`, as its command line has them."""
+    words = []
+    for name, value in values.items():
+        if value:
+            text = f"={value:f}" if isinstance(value, float) else f"={value}"  # never with an exponent
+            words.append("--" + name.replace("_", "-") + ("" if value is True else text))
+    return words

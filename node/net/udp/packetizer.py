@@ -1,0 +1,168 @@
+"""Decides which control bytes and which pieces go into the next datagrams."""
+
+from collections import deque
+from math import ceil, sqrt
+
+from ....overlay.ranges import Ranges
+from .fec import PIECE_BYTES, FecBlock
+from .inbox import CONTROL_WINDOW, FRAME_WINDOW, OPEN_BYTES
+from .outbox import Outbox
+from .rate.uplink import PathShare
+from .wire import is_push
+
+CONTROL_FLIGHT = 24 << 10
+REPEATS, REPEAT_BYTES = 2, 600
+# Repair beyond the mean loss, in standard deviations.
+SPARE_MARGIN = 1.5
+BUSY_LIVE_MARGIN, LIVE_MARGIN = 1.2, 2.5
+MARGIN_SHARE = 0.008  # of a Data frame, the most that its margin takes on a busy uplink
+
+
+def pieces_for(needed: int, loss: float, margin: float) -> float:
+    """Pieces to send so that `needed` arrive, with `margin` standard deviations to spare."""
+    return (needed + margin * sqrt(needed * loss)) / (1 - loss)
+
+
+class ControlCarrier:
+    """Small stretches ride again in the next acks, so that one loss costs no round trip."""
+
+    def __init__(self, outbox: Outbox) -> None:
+        self._outbox = outbox
+        self._sent = outbox.control_start
+        self._starts: deque[int] = deque(maxlen=REPEATS)  # where the last acks' new bytes began
+        self._lost: deque[tuple[int, int]] = deque()
+        self._flying: deque[tuple[int, int]] = deque()
+        self._flying_bytes = 0
+        self._arrived = Ranges()
+
+    def has_news(self, acknowledged: int) -> bool:
+        fresh = self._outbox.control_end > self._sent < acknowledged + CONTROL_WINDOW
+        return (fresh or bool(self._lost)) and self._flying_bytes < CONTROL_FLIGHT
+
+    @property
+    def pressing(self) -> bool:
+        """The news is more than a few announcements."""
+        outbox = self._outbox
+        return (
+            self._sent < outbox.pressing_end
+            or bool(self._lost)
+            or outbox.control_end - self._sent > REPEAT_BYTES
+        )
+
+    def take(self, room: int, acknowledged: int) -> tuple[int, int] | None:
+        first, news = self._outbox.control_start, self.has_news(acknowledged)
+        if news and self._lost:
+            start, end = self._lost.popleft()
+            if (start := max(start, first)) + room < end:
+                self._lost.appendleft((start + room, end))
+                end = start + room
+        else:
+            start = fresh = max(self._sent, first)
+            self._sent = end = min(self._outbox.control_end, start + room) if news else start
+            reach = end - min(room, REPEAT_BYTES)
+            start = max(first, next((each for each in self._starts if each >= reach), start))
+            self._starts.append(fresh)
+        if start >= end:
+            return None
+        self._flying.append((start, end))
+        self._flying_bytes += end - start
+        return start, end
+
+    def settle(self, stretch: tuple[int, int], arrived: bool) -> None:
+        start, end = stretch
+        self._flying.popleft()
+        self._flying_bytes -= end - start
+        if end <= self._outbox.control_start:
+            return
+        self._arrived.add(0, self._outbox.control_start)
+        if arrived:
+            self._arrived.add(start, end)
+            return
+        edges = self._arrived.edges
+        for low, high in sorted([*zip(edges[::2], edges[1::2], strict=True), *self._flying, *self._lost]):
+            if low > start:
+                break
+            start = max(start, high)
+        if start < end:
+            copies = 1 if end - start <= REPEAT_BYTES else 2  # a small one's ack is copied anyway
+            self._lost += [(start, end)] * copies
+
+
+class DataCarrier:
+    def __init__(self, outbox: Outbox, flow: PathShare) -> None:
+        self.piece_bytes = PIECE_BYTES
+        self.waiting_bytes = 0
+        self.open: dict[int, FecBlock] = {}
+        self._outbox = outbox
+        self._flow = flow
+        self._waiting: deque[FecBlock] = deque()
+        self._owed: deque[FecBlock] = deque()
+        self._open_bytes = 0
+        self._fraction = 0.5
+        for number, frame in outbox.frames.items():
+            self.add(number, bytes(frame))
+
+    def add(self, number: int, frame: bytes) -> None:
+        self._waiting.append(FecBlock(number, frame, self.piece_bytes))
+        self.waiting_bytes += len(frame)
+
+    def has_pieces(self, floor: int) -> bool:
+        while self._owed and self._owed[0].done:
+            self._owed.popleft()
+        while self._waiting and self._waiting[0].number not in self._outbox.frames:
+            self.waiting_bytes -= len(self._waiting.popleft().frame)
+        return bool(self._owed) or (
+            bool(self._waiting)
+            and self._waiting[0].number < floor + FRAME_WINDOW
+            and self._open_bytes + len(self._waiting[0].frame) <= OPEN_BYTES
+        )
+
+    @property
+    def urgent(self) -> bool:
+        """The next pieces top up a frame."""
+        return bool(self._owed) and self._owed[0].turns > 1
+
+    def take(self, limit: int) -> tuple[FecBlock, list[bytes]]:
+        """Only after `has_pieces`. Frames that were begun go first."""
+        if not self._owed:
+            block = self._waiting.popleft()
+            self.waiting_bytes -= len(block.frame)
+            self._open_bytes += len(block.frame)
+            self.open[block.number] = block
+            self._owe(block)
+        block = self._owed[0]
+        count = block.owed if block.owed <= 1.25 * limit else limit  # a few left over would cost a run
+        pieces = block.take(count)
+        block.owed -= count
+        block.flying += count
+        if not block.owed:
+            self._owed.popleft()
+        return block, pieces
+
+    def finish(self, number: int) -> None:
+        if block := self.open.pop(number, None):
+            block.done = True
+            self._open_bytes -= len(block.frame)
+
+    def settle(self, block: FecBlock, sent: int, arrived: int) -> None:
+        block.flying -= sent
+        block.arrived += arrived
+        if not block.done and not block.owed and block.short > 0:
+            self._owe(block)
+
+    def _owe(self, block: FecBlock) -> None:
+        """Repair beyond the mean loss saves round trips and wastes bytes, so it needs an idle path or a late frame."""
+        loss = self._flow.random_loss
+        live, spare = is_push(block.frame), self._flow.spare
+        if live and (spare or block.turns):
+            block.owed = ceil(pieces_for(block.short, loss, LIVE_MARGIN))
+        elif spare or block.turns:
+            block.owed = ceil(pieces_for(block.short, loss, SPARE_MARGIN) - 0.25)
+        else:
+            wanted = pieces_for(block.short, loss, BUSY_LIVE_MARGIN if live else SPARE_MARGIN)
+            if not live:
+                wanted = min(wanted, (1 + MARGIN_SHARE) * pieces_for(block.short, loss, 0))
+            owed, self._fraction = divmod(wanted + self._fraction, 1)
+            block.owed = int(owed)
+        block.turns += 1
+        self._owed.appendleft(block)

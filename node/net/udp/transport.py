@@ -1,0 +1,155 @@
+"""Joins a channel to its TLS connection, the peer's UDP socket and the loop's clock."""
+
+import asyncio
+import ipaddress
+from collections.abc import Callable
+from math import inf
+
+from ....overlay.wire.messages import Violation
+from ..limiter import Limiter
+from ..tcp.stream import FrameStream
+from .endpoint import Endpoint
+from .reader import Arrival
+from .selector import PathSelector
+from .wire import DATAGRAM_BYTES, Buffer, UdpOffer
+from .writer import Burst, Where
+
+LINGER_SECONDS = 1.5
+CHECK_SECONDS = 0.2
+
+
+class UdpTransport:
+    def __init__(
+        self,
+        stream: FrameStream,
+        endpoint: Endpoint,
+        limiter: Limiter,
+        deliver: Callable[[Buffer], None],
+        retransmits: Callable[[], int | None],
+        *,
+        prefer_udp: bool,
+    ) -> None:
+        self.due = inf
+        self._stream, self._endpoint, self._limiter = stream, endpoint, limiter
+        self._loop = asyncio.get_running_loop()
+        own = endpoint.admit(self)
+        stream.closed.add_done_callback(lambda _: self._end(own))
+        self.channel = PathSelector(
+            own,
+            deliver,
+            self._transmit,
+            endpoint.uplink,
+            prefer_udp=prefer_udp,
+            unfragmented=endpoint.unfragmented,
+        )
+        self._count_retransmits = retransmits
+        self.received_bytes = 0  # at the least; acks are left out
+        self._remote: Where = stream.transport.get_extra_info("peername") or ("0.0.0.0", 0)
+        self._source = endpoint.source(stream.transport.get_extra_info("sockname"))
+        self._to: Where | None = None
+        self._check_at = 0.0
+        self._retransmits = self._charged = 0
+        self._close_at = inf
+        self._blocked = False
+
+    def on_frame(self, frame: Buffer) -> None:
+        channel, now = self.channel, self._loop.time()
+        known = channel.offer
+        channel.handle_frame(frame, now)
+        if channel.offer and not known:
+            self._to = self._to or self._endpoint.locate(self._remote, channel.offer.port)
+            self.flush()
+
+    def probe(self) -> None:
+        """Look for loss now, before TCP has met any."""
+        if not _is_loopback(self._remote[0]):
+            self.channel.suspect_loss(self._loop.time())
+            self.flush()
+
+    def on_datagrams(self, datagrams: list[bytes], describe: Callable[[int], Arrival], now: float) -> None:
+        path = self.channel.path
+        try:
+            if (newest := path.receive(datagrams, now)) is not None:
+                self.received_bytes += DATAGRAM_BYTES * (len(datagrams[-1]) > DATAGRAM_BYTES // 2)
+                self._to, arrived_at = describe(newest)
+                path.arrived_at, self.due = min(arrived_at, now), now
+        except Violation as violation:
+            self._stream.abort(str(violation))
+
+    def patience(self, now: float) -> float | None:
+        return self.channel.path.patience(now)
+
+    def flush(self) -> None:
+        now = self._loop.time()
+        if now >= self._check_at and not self.channel.on_udp:
+            self._check_at = now + CHECK_SECONDS
+            if self._struggles():
+                self.channel.suspect_loss(now)
+        self._write()
+        if not self.channel.at_rest or self._close_at < inf:
+            self.due, self._blocked = now, not self.writable
+            self._endpoint.wake()
+
+    def close(self) -> None:
+        """UDP gets a moment to deliver what it has; the rest goes ahead of the connection's end."""
+        self._close_at = min(self._close_at, self._loop.time() + LINGER_SECONDS)
+        self.on_due(self._loop.time())
+        self._endpoint.wake()
+
+    def on_due(self, now: float) -> None:
+        channel, stream = self.channel, self._stream
+        self.due = inf
+        if stream.closed.done():
+            return
+        if leaving := self._close_at < inf and (channel.drained or now >= self._close_at):
+            channel.leave_udp()
+        try:
+            channel.poll(now)
+        except Violation as violation:
+            stream.abort(str(violation))
+            return
+        self._write()
+        if leaving:
+            stream.close()
+        self.due = min(channel.deadline, inf if leaving else self._close_at)
+        self._check_room()
+
+    @property
+    def writable(self) -> bool:
+        return self.channel.writable if self.channel.path.data else self._stream.writable
+
+    def _transmit(self, at: float, burst: Burst) -> None:
+        path = self.channel.path
+        if self._to:
+            self._endpoint.writer.add(at, burst, self._to, self._source)
+        if self._limiter.rate:  # frames were charged when queued; this is their repair and framing
+            self._limiter.charge(len(burst) * len(burst[0]) - path.payload_bytes + self._charged)
+            self._charged = path.payload_bytes
+        self.due = min(self.due, path.deadline)
+        if self._blocked:
+            self._check_room()
+
+    def _check_room(self) -> None:
+        blocked, self._blocked = self._blocked, not self.writable
+        if blocked and not self._blocked:
+            self._stream.on_writable()
+
+    def _write(self) -> None:
+        if frames := self.channel.stream_output:
+            self.channel.stream_output = []
+            self._stream.write(frames)
+
+    def _end(self, own: UdpOffer) -> None:
+        self.channel.path.stop()
+        self._endpoint.dismiss(own)
+
+    def _struggles(self) -> bool:
+        """TCP has sent something again since the last look; or, where the system does not tell, it is full."""
+        if (count := self._count_retransmits()) is None:
+            return not self._stream.writable
+        before, self._retransmits = self._retransmits, count
+        return count > before
+
+
+def _is_loopback(host: str) -> bool:
+    return ipaddress.ip_address(host.removeprefix("::ffff:") if "." in host else host).is_loopback

@@ -1,0 +1,114 @@
+"""A receiver's multicast: joins the group that the source announces, and hands the peer what comes of it."""
+
+import asyncio
+import contextlib
+from math import inf
+
+from ...overlay.multicast.listener import TELLING_SECONDS
+from ...overlay.multicast.wire import VERSION
+from ...overlay.wire.messages import Group, Violation
+from .. import events
+from ..errors import ShiftcastError
+from ..net.multicast import sockets
+from ..net.multicast.blocks import PIECE_STEP
+from ..net.multicast.receiver import Outlook, Receiver
+from ..text import reason_for
+from .driver import Driver
+
+REJOIN_SECONDS = 30.0  # doubled each time
+SPOILED = "a member of the swarm has sent wrong data to the group"
+
+
+class GroupMembership:
+    def __init__(self, driver: Driver, emit: events.Listener) -> None:
+        self._driver = driver
+        self._peer = driver.peer
+        self._intake = driver.peer.multicast
+        self._emit = emit
+        self._loop = asyncio.get_running_loop()
+        self._receiver: Receiver | None = None
+        self._warned = False
+
+    async def run(self) -> None:
+        """Until the peer is finished. A group that is given up is left, so that the switch stops sending it here."""
+        pause = REJOIN_SECONDS
+        with contextlib.suppress(ShiftcastError):  # the receiver's own work meets the driver's failure too
+            while (group := self._intake.group) and not self._peer.finished:
+                try:
+                    again = await self._listen(group)
+                except OSError as error:
+                    again = False
+                    await self._warn_if_lasting(group, f"the group cannot be joined: {reason_for(error)}")
+                if self._intake.group is group or self._intake.is_spoiled:
+                    self._intake.defer(())
+                    await self._rest(group, pause if again else inf)
+                    pause *= 2
+
+    async def _warn_if_lasting(self, group: Group, cause: str) -> None:
+        """The sender's first group is a guess, which it replaces once it sees where its receivers are."""
+        if self._intake.group is group:
+            self._intake.defer(())
+            await self._rest(group, TELLING_SECONDS)
+        if self._intake.group is group:
+            self._warn(cause)
+
+    async def _rest(self, group: Group, seconds: float) -> None:
+        intake, until = self._intake, self._loop.time() + seconds
+        await self._driver.until(
+            lambda: not intake.is_spoiled and (intake.group is not group or self._loop.time() >= until)
+        )
+
+    async def _listen(self, group: Group) -> bool:
+        """False if this group is not worth another try."""
+        if group.version != VERSION:
+            self._warn("the sender has a newer format for it, so upgrade this shiftcast")
+            return False
+        receiver = self._receiver = Receiver(group, self._interface(group), self._deliver, self._on_outlook)
+        intake = self._intake
+
+        def has_ended() -> bool:
+            receiver.wants = intake.wants
+            return (
+                receiver.ended.done() or intake.is_spoiled or intake.group is not group or self._peer.finished
+            )
+
+        try:
+            receiver.wants = intake.wants
+            receiver.start(self._driver.wake)
+            await self._driver.until(has_ended)
+        finally:
+            self._receiver = None
+            receiver.close()
+        if intake.is_spoiled or isinstance(receiver.ended.exception(), Violation):
+            self._warn(SPOILED)
+            return False
+        receiver.ended.result()
+        return True
+
+    def _interface(self, group: Group) -> sockets.Interface:
+        try:
+            address, source = map(sockets.parse_ip, (group.address, group.source))
+        except ValueError:
+            raise OSError("its address is malformed") from None
+        if not address.is_multicast or address.version != source.version or group.piece_bytes % PIECE_STEP:
+            raise OSError("it is not a multicast group")
+        if not self._driver.local_host:
+            raise OSError("no link leads to the sender")
+        return sockets.find_interface(sockets.parse_ip(self._driver.local_host), address.version)
+
+    def _deliver(self, generation: int, data: memoryview) -> None:
+        if self._receiver:
+            self._intake.take(generation, data, self._loop.time())
+            self._driver.wake()
+
+    def _on_outlook(self, outlook: Outlook) -> None:
+        if self._receiver:
+            self._intake.defer(outlook.deferred)
+            self._driver.wake()
+        if outlook.trouble:
+            self._warn(outlook.trouble)
+
+    def _warn(self, cause: str) -> None:
+        if not self._warned:
+            self._warned = True
+            self._emit(events.Warned(f"multicast is not working: {cause}; carrying on by unicast"))

@@ -1,0 +1,1 @@
+"""The user's own shell commands, and the processes that they start."""

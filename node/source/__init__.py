@@ -1,0 +1,1 @@
+"""The sender's files: scanned, hashed, watched, and read a generation at a time."""

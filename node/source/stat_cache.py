@@ -1,0 +1,212 @@
+"""What a channel's next version takes over from the last, so that unchanged files are not read again.
+
+A generation's hash holds as long as its bytes stay where they are. So an unchanged file keeps its offset in the
+content, and the others go into the gaps or at the end.
+"""
+
+import os
+import time
+from array import array
+from bisect import bisect_left, insort
+from collections.abc import Container, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import zip_longest
+from zlib import crc32
+
+from blake3 import blake3
+
+from ..errors import ShiftcastError
+from ..metadata.entries import BUSY_FILE, DIGEST_BYTES, FILE, FOLDER, Entries
+from ..metadata.manifest import HASH_BYTES, MAX_CONTENT_BYTES, MAX_GENERATIONS, Manifest
+from ..text import printable
+from .busy import Withhold
+from .unchanged import tick_ns
+
+# Past either of these the content is laid out afresh, which reads all of it.
+_ZEROS_SHARE = 8  # newcomers fetch the parts of gaps that share a generation with files
+_MOST_SPREAD = 4  # the content with its gaps, over that without
+
+
+@dataclass(frozen=True)
+class Hashed:
+    """A whole manifest, and a stamp for each of its files in order, which any change to that file alters."""
+
+    manifest: Manifest
+    stamps: "array[int]"
+    mounted: Sequence[bytes] = ()  # the sent folders that were mount points
+
+
+class StatCache:
+    """The walk calls `knows`, `withhold`, `note` and `carry`. Then `lay_out` makes the draft for the hasher."""
+
+    def __init__(self, earlier: Hashed | None, withhold: Withhold | None = None) -> None:
+        self.is_watched = withhold is not None
+        self.withhold: Withhold = withhold or (lambda *_: False)
+        self.stamps = array("q")
+        self.changed_ns = 0  # when a file was last changed
+        self.private: os.stat_result | None = None  # of the channel file
+        self._earlier = earlier
+        self._known = set(earlier.stamps if earlier else ())
+        self._unchanged: dict[int, int] = {}  # each with its index in the earlier manifest
+
+    def refuse_private(self, path: bytes, status: os.stat_result) -> None:
+        if self.private and status.st_ino and os.path.samestat(status, self.private):
+            raise ShiftcastError(
+                f"{printable(path)} is the channel file, with which any receiver could publish; "
+                "leave it out with --exclude"
+            )
+
+    def knows(self, path: bytes, status: os.stat_result) -> bool:
+        """Whether a file is as it was in the last version."""
+        return _stamp(path, status) in self._known
+
+    def note(self, path: bytes, status: os.stat_result) -> None:
+        self.refuse_private(path, status)
+        self.stamps.append(_stamp(path, status))
+        self.changed_ns = max(self.changed_ns, status.st_ctime_ns)
+
+    def carry(self, entries: Entries) -> Container[int]:
+        """Give unchanged files their holes and originals back, and return them. Hard links are marked already."""
+        self._known = set()
+        if not self._earlier:
+            return ()
+        old = self._earlier.manifest.entries
+        now: dict[int, int] = {}
+        known = dict(zip(self._earlier.stamps, _indices(old, FILE), strict=True))
+        for index, stamp in zip(_indices(entries, FILE), self.stamps, strict=True):
+            before = known.pop(stamp, None)
+            if before is None or index in entries.hard_links or before in old.hard_links:
+                continue
+            if old.sizes[before] != entries.sizes[index] or old.mtimes[before] != entries.mtimes[index]:
+                continue
+            if before in old.copies:
+                if old.copies[before] not in now:
+                    continue
+                entries.copies[index] = now[old.copies[before]]
+            elif before in old.holes:
+                entries.holes[index] = old.holes[before]
+            self._unchanged[index], now[before] = before, index
+        return self._unchanged
+
+    def differs_only_in_busy_files(self, entries: Entries) -> bool:
+        """Whether a version of these entries would change nothing at a follower. Call it after the walk."""
+        if not self._earlier or not (busy := _busy_paths(entries)):
+            return False
+        old = self._earlier.manifest.entries
+        return (
+            set(self.stamps) <= set(self._earlier.stamps)
+            and _busy_paths(old) <= busy
+            and all(a == b for a, b in zip_longest(_outline(entries, busy), _outline(old, busy)))
+        )
+
+    def outwait_tick(self) -> None:
+        """Before any hashing: a further change within the same tick of the clock would leave a stamp as it is."""
+        tick = tick_ns(self.changed_ns)
+        time.sleep(min(tick, max(0, self.changed_ns + tick - time.time_ns())) / 1e9)
+
+    def lay_out(self, draft: Manifest) -> Manifest:
+        """A draft of the same entries, in which only the generations that differ from before are blank."""
+        earlier, self._earlier = self._earlier, None
+        if not earlier or not self._unchanged:
+            return draft
+        old, entries = earlier.manifest, draft.entries
+        step = old.generation_bytes
+        kept = {
+            index: span for index, before in self._unchanged.items() if (span := old.content.span(before))
+        }
+        fresh = [
+            index
+            for index, size in enumerate(entries.sizes)
+            if size and index not in kept and entries.stored(index)
+        ]
+        spans, gaps, size = _allocate(entries, kept, fresh)
+        zeros = sum(
+            length - max(0, (start + length) // step - -(-start // step)) * step for length, start in gaps
+        )
+        if (
+            not step / 2 <= draft.generation_bytes <= 2 * step
+            or zeros > draft.size / _ZEROS_SHARE + 2 * step
+            or size > min(_MOST_SPREAD * draft.size, MAX_CONTENT_BYTES, MAX_GENERATIONS * step)
+            or (len(entries) == 1 and gaps)  # a single file is also read as a stream
+        ):
+            return draft
+        position = 0
+        for index in sorted(spans):
+            if spans[index].start != position:
+                entries.places[index] = spans[index].start
+            position = spans[index].stop
+        for index, before in self._unchanged.items():
+            digest = old.entries.digests[before * DIGEST_BYTES : (before + 1) * DIGEST_BYTES]
+            entries.digests[index * DIGEST_BYTES : (index + 1) * DIGEST_BYTES] = digest
+        gone = set(_indices(old.entries, FILE)).difference(self._unchanged.values())
+        altered = [*map(old.content.span, gone), *(spans[index] for index in fresh)]
+        altered.append(range(min(size, old.size), max(size, old.size)))
+        manifest = Manifest(entries, step, _without(old.hashes, altered, step, size))
+        manifest.is_draft = True
+        return manifest
+
+
+def _stamp(path: bytes, status: os.stat_result) -> int:
+    return hash((status.st_ino, status.st_ctime_ns, crc32(path)))
+
+
+def _busy_paths(entries: Entries) -> set[bytes]:
+    return {path for reason, path in entries.omissions if reason == BUSY_FILE}
+
+
+def _outline(entries: Entries, skipped: set[bytes]) -> Iterator[tuple[bytes, int, int, bytes | None]]:
+    for index, path in entries.paths():
+        if path not in skipped:
+            yield path, entries.kinds[index], entries.modes[index], entries.targets.get(index)
+
+
+def _indices(entries: Entries, kind: int) -> list[int]:
+    return [index for index, each in enumerate(entries.kinds) if each == kind]
+
+
+def _allocate(
+    entries: Entries, kept: dict[int, range], fresh: list[int]
+) -> tuple[dict[int, range], list[tuple[int, int]], int]:
+    """By best fit. Returns every file's span, the length and start of each gap that is left, and the end."""
+    spans, gaps, end = dict(kept), [], 0
+    for span in sorted(kept.values(), key=lambda span: span.start):
+        if span.start > end:
+            gaps.append((span.start - end, end))
+        end = span.stop
+    gaps.sort()
+    for index in fresh:
+        length = entries.stored(index)
+        if (at := bisect_left(gaps, (length, 0))) < len(gaps):
+            room, start = gaps.pop(at)
+            if room > length:
+                insort(gaps, (room - length, start + length))
+        else:
+            start, end = end, end + length
+        spans[index] = range(start, start + length)
+    return spans, gaps, end
+
+
+def _without(hashes: bytearray, altered: list[range], step: int, size: int) -> bytes:
+    """The hashes for content of `size`, blank for each generation that an altered span touches."""
+    length = -(-size // step) * HASH_BYTES
+    result = hashes[:length].ljust(length, b"\0")
+    for span in filter(None, altered):
+        start, stop = span[0] // step * HASH_BYTES, min(length, (span[-1] // step + 1) * HASH_BYTES)
+        result[start:stop] = bytes(max(0, stop - start))
+    return bytes(result)
+
+
+def fingerprint(entries: Entries, contents: bytes | None = None) -> bytes:
+    """Of all that a receiver would save, but for the times of folders, which even excluded files move.
+
+    It does not depend on the layout. `contents` stands for the digests, before there are any.
+    """
+    mtimes, hasher = entries.mtimes[:], blake3(entries.kinds).update(entries.name_bytes)
+    for index in _indices(entries, FOLDER):
+        mtimes[index] = 0
+    for column in (entries.depths, entries.name_offsets, entries.modes, entries.sizes, mtimes):
+        hasher.update(column.tobytes())
+    hasher.update(entries.whole_digests() if contents is None else contents)
+    rest: tuple[object, ...] = entries.targets, entries.hard_links, entries.omissions
+    rest += tuple(filter(None, (entries.excludes, entries.allows_empty)))
+    return hasher.update(ascii(rest).encode()).digest(DIGEST_BYTES)

@@ -1,0 +1,233 @@
+"""Each receiver's latest report, routed to the source by distance vector.
+
+A peer's uplink is its neighbour with the fewest hops to the source. The invariant is that the uplink has been sent
+every report that the peer holds, so a new uplink gets them all. Serial numbers stop a report in a passing loop.
+A peer with no route, as among those of the first release, floods instead.
+"""
+
+import contextlib
+from collections.abc import Iterable, Mapping, Sequence
+from math import inf
+from typing import Any
+
+from .actions import Action, Send
+from .layout import Kind, Plan
+from .transfer.neighbour import Neighbour
+from .wire import messages as m
+
+GONE = 1 << 62  # the position of a receiver that has given up
+LAST_SERIAL = 1 << 62
+ACK_SECONDS = 2.5  # an uplink that is quiet for this long after a report, beyond its latency, is passed over
+SILENT_SECONDS = 15.0  # three heartbeats
+STALE_SECONDS = 60.0
+
+
+class Roster:
+    """`reports` are those that have passed through this peer. At the source, `take_news` gives the changed ones."""
+
+    def __init__(
+        self, own: bytes, plan: Plan, neighbours: Mapping[int, Neighbour], actions: list[Action]
+    ) -> None:
+        self.reports: dict[bytes, m.Report] = {}  # the longest unchanged first
+        self.own = m.Report(own, 0, 0, False)
+        self.heartbeat: m.Report | None = None  # a stream's source shows that it is alive, to everybody
+        self.uplink: Neighbour | None = None
+        self._plan = plan
+        self._is_source = own == plan.source
+        self._neighbours = neighbours
+        self._actions = actions
+        self._news: dict[bytes, m.Report] = {}
+        self._pressing = False  # the news cannot wait for the next upkeep
+        self._heard_at: dict[bytes, float] = {}
+        self._routers: set[int] = set()  # links that understand Statuses and Hops
+        self._hops: dict[int, int] = {}  # link -> that neighbour's distance
+        self._announced = 0
+        self._unacknowledged: set[int] = set()
+        self._up_to_date: set[int] = set()
+        self._sent_at: float | None = None  # of the first report since the uplink was last heard
+
+    @property
+    def hops(self) -> int:
+        """To the source; 0 with no route."""
+        return self._hops[self.uplink.link] + 1 if self.uplink else 0
+
+    def introduce(self, name: str, address: str, serial: int = 0) -> None:
+        """A peer that enters a swarm again goes on from its last `serial`, or its reports would count as old."""
+        self.own = self.own._replace(name=name, address=address, serial=serial)
+
+    def report(self, **changes: Any) -> None:
+        """Change fields of our own report, and send it. A finished one is final."""
+        if not self.own.finished:
+            self.own = self.own._replace(serial=self.own.serial + 1, **changes)
+            self._store(self.own)
+
+    def beat(self, position: int) -> None:
+        self._take_pulse(
+            m.Report(self.own.peer, self.heartbeat.serial + 1 if self.heartbeat else 0, position, False)
+        )
+
+    def unfinished(self, now: float) -> dict[bytes, m.Report]:
+        """At the source: the receivers that are still at work. A neighbour counts even before its first report."""
+        around = self._neighbours.values()
+        beside = {each.peer: m.Report(each.peer, 0, 0, False) for each in around if not each.is_relay}
+        # The first release has no name and no heartbeat. Behind a relay, the relay's requests show it alive.
+        relayed_at = max((each.asked_at for each in around if each.is_relay), default=-inf)
+
+        def is_silent(report: m.Report) -> bool:
+            return (
+                now - max(self._heard_at[report.peer], -inf if report.name else relayed_at) > SILENT_SECONDS
+            )
+
+        return {
+            peer: report
+            for peer, report in (beside | self.reports).items()
+            if not report.finished and report.position != GONE and (peer in beside or not is_silent(report))
+        }
+
+    def forget_suppliers(self, peer: bytes) -> None:
+        """Its link has broken, so it may be dead. Until it reports again, the source takes it to have no suppliers."""
+        if self._is_source and peer in self.reports:
+            self.reports[peer] = self.reports[peer]._replace(suppliers=())
+
+    def take_news(self) -> list[m.Report]:
+        news, self._news = self._news, {}
+        return list(news.values())
+
+    def merge(self, records: Iterable[Sequence[Any]], now: float, sender: Neighbour | None = None) -> None:
+        if sender and sender.link in self._routers and not self._is_source:
+            self._unacknowledged.add(sender.link)
+        for report in (m.Report(*record) for record in records):
+            last = self.reports.get(report.peer)
+            if report.peer == self.own.peer:
+                continue
+            if report.peer == self._plan.source:
+                if not self.heartbeat or report.serial > self.heartbeat.serial:
+                    self._take_pulse(report, sender)
+            elif sender and sender.is_source:  # the first release's source repeats what it hears
+                continue
+            elif _supersedes(report, last) if last else self._make_room(report, now):
+                if last and not report.name:  # it came through a peer that drops the later fields
+                    report = last._replace(
+                        serial=report.serial, position=report.position, finished=report.finished, suppliers=()
+                    )
+                self._heard_at[report.peer] = now
+                self._store(report)
+
+    def on_visit(self, peer: bytes, statuses: bytes, end: int, now: float) -> None:
+        """A visitor of the first release brings no report, and comes only when it is finished."""
+        with contextlib.suppress(m.Violation):
+            message = m.decode(statuses) if statuses else m.Reports([(peer, LAST_SERIAL, end, True)])
+            if isinstance(message, m.Reports | m.Statuses):
+                self.merge([each for each in message.reports if each[0] == peer], now)
+
+    def on_finished(self, neighbour: Neighbour, end: int, now: float) -> None:
+        """The first release sends reports only to a source that counts its receivers."""
+        if self._is_source and not neighbour.is_relay and neighbour.link not in self._routers:
+            self.merge([(neighbour.peer, LAST_SERIAL, end, True)], now)
+
+    def on_hops(self, neighbour: Neighbour, message: m.Hops) -> None:
+        if neighbour.is_source or self._is_source:
+            return
+        if 0 < message.hops < m.MAX_DEPTH:
+            self._hops[neighbour.link] = message.hops
+        else:
+            self._hops.pop(neighbour.link, None)
+        self._route()
+
+    def join(self, neighbour: Neighbour, capabilities: int) -> None:
+        if capabilities & m.Capability.STATUSES:
+            self._routers.add(neighbour.link)
+            if self._announced:
+                self._actions.append(Send(neighbour.link, m.Hops(self._announced)))
+        if neighbour.is_source:
+            self._hops[neighbour.link] = 0
+        self._pressing = True
+        self._route()
+
+    def leave(self, neighbour: Neighbour) -> None:
+        for links in (self._routers, self._unacknowledged, self._up_to_date):
+            links.discard(neighbour.link)
+        self._hops.pop(neighbour.link, None)
+        self._route()
+
+    def tick(self, now: float) -> None:
+        uplink = self.uplink
+        if uplink and self._sent_at is not None:
+            if uplink.is_source or uplink.heard_at > self._sent_at:
+                self._sent_at = None
+            elif now - self._sent_at > ACK_SECONDS + 2 * (uplink.pipeline.latency or 0):
+                del self._hops[uplink.link]  # its answer, if it ever comes, restores this
+                self._route()
+        changed, self._announced = self._announced != self.hops, self.hops
+        for link in sorted(self._routers if changed else self._unacknowledged):
+            self._actions.append(Send(link, m.Hops(self._announced)))
+        self._unacknowledged.clear()
+        self._pressing |= bool(uplink and uplink.link in self._routers and self._news)
+
+    def poll(self, now: float) -> None:
+        if self._is_source or not self._pressing:
+            return
+        self._pressing = False
+        links = [self.uplink.link] if self.uplink else list(self._neighbours) if self._plan.receivers else []
+        news = self.take_news()
+        for link in links:
+            if link in self._up_to_date:
+                self._send(link, news, now)
+            else:
+                self._send(link, [each for each in self.reports.values() if self._matters(each, now)], now)
+        self._up_to_date = set(links)
+
+    def _send(self, link: int, reports: list[m.Report], now: float) -> None:
+        if link not in self._routers:
+            self._actions += [Send(link, m.Reports([each[:4] for each in reports]))] if reports else []
+            return
+        for start in range(0, len(reports), m.MAX_STATUSES):
+            self._actions.append(Send(link, m.Statuses(reports[start : start + m.MAX_STATUSES])))
+            if self._sent_at is None:
+                self._sent_at = now
+
+    def _store(self, report: m.Report) -> None:
+        last = self.reports.pop(report.peer, None)
+        self.reports[report.peer] = self._news[report.peer] = report
+        # Progress alone is gathered until the upkeep, and is never flooded. A lossless stream waits on every report.
+        routine = last and last._replace(serial=report.serial, done_bytes=report.done_bytes) == report
+        self._pressing |= not routine or self._plan.kind == Kind.STREAM
+
+    def _take_pulse(self, heartbeat: m.Report, sender: Neighbour | None = None) -> None:
+        self.heartbeat = heartbeat
+        message = m.Reports([heartbeat[:4]])
+        self._actions += [
+            Send(link, message) for link, each in self._neighbours.items() if each is not sender
+        ]
+
+    def _route(self) -> None:
+        nearest = min(self._hops, key=self._hops.__getitem__, default=None)
+        if self.uplink and nearest is not None and self._hops.get(self.uplink.link) == self._hops[nearest]:
+            return
+        uplink = None if nearest is None else self._neighbours[nearest]
+        if uplink is not self.uplink:
+            self.uplink, self._sent_at, self._pressing = uplink, None, True
+
+    def _matters(self, report: m.Report, now: float) -> bool:
+        fresh = now - self._heard_at.get(report.peer, now) < STALE_SECONDS
+        return fresh or (report.finished and bool(self._plan.receivers))
+
+    def _make_room(self, report: m.Report, now: float) -> bool:
+        """A stale report makes way for any other, and an unfinished one for a finished one."""
+        if len(self.reports) < m.MAX_REPORTS - 1:  # one place is kept for our own
+            return True
+        for each in self.reports.values():
+            if each.peer == self.own.peer or (each.finished and self._plan.receivers):
+                continue
+            if not report.finished and self._matters(each, now):
+                break
+            del self.reports[each.peer], self._heard_at[each.peer]
+            self._news.pop(each.peer, None)
+            return True
+        return False
+
+
+def _supersedes(report: m.Report, last: m.Report) -> bool:
+    if last.finished or report.serial < last.serial:
+        return False
+    return report.serial > last.serial or (bool(report.name) and not last.name)

@@ -1,0 +1,1 @@
+"""Keeps traffic inside a site: who is near, and which peers hold the links to other sites."""

@@ -1,0 +1,148 @@
+"""What this peer holds: whole generations, and a bounded window of partial ones."""
+
+from collections.abc import Iterable, Iterator
+from itertools import islice
+
+from ...codec import Code
+from ...codec.span import Span
+from ..layout import Feature, Kind, Layout
+from ..ranges import Ranges, pairs
+from ..wire.messages import ENDLESS, Data, Violation
+from .pipeline import Ask
+
+WINDOW_BYTES, MAX_WINDOW_BYTES = 48 << 20, 256 << 20
+WINDOW_GENERATIONS = 64
+URGENT_GENERATIONS = 4
+
+
+class PartialGeneration:
+    """One open generation. `promised` spans what is held and what has been asked for."""
+
+    __slots__ = (
+        "active_at",
+        "code",
+        "held",
+        "kernels",
+        "promised",
+        "promises",
+        "proofs",
+        "sole",
+        "suppliers",
+    )
+
+    def __init__(self, code: Code, now: float) -> None:
+        self.code = code
+        self.held = Span(code)
+        self.promised = Span(code)
+        self.promises: set[Ask] = set()
+        self.kernels = bytearray()
+        self.suppliers: list[tuple[bytes, bool]] = []  # per packet: who sent it, and whether it vouched
+        self.proofs: list[bytes] = []  # per packet; empty for one that has none
+        self.sole: int | None = None  # the one link to ask, after a failed check
+        self.active_at = now
+
+    @property
+    def unpromised(self) -> int:
+        return self.code.generation_size - self.promised.rank
+
+    @property
+    def full(self) -> bool:
+        return self.held.rank == self.code.generation_size
+
+    def check(self, data: Data) -> None:
+        code = self.code
+        if (len(data.kernel), len(data.payload)) != (code.header_size, code.payload_size):
+            raise Violation("it sent a packet of the wrong length")
+        if int.from_bytes(data.kernel, "little") >> code.generation_size * code.block_length:
+            raise Violation("it sent a kernel with stray bits")
+
+    def add(self, data: Data, peer: bytes, vouched: bool, now: float) -> bool:
+        kernel = data.kernel
+        if not self.held.add(kernel):
+            return False
+        self.promised.add(kernel)
+        self.kernels += kernel
+        self.proofs.append(data.proof)
+        self.suppliers.append((peer, vouched))
+        self.active_at = now
+        return True
+
+    def release(self, ask: Ask) -> bool:
+        """Stop counting on `ask`. A basis cannot drop a vector, so it is built again."""
+        if ask not in self.promises:
+            return False
+        self.promises.remove(ask)
+        self.promised = self.held.copy()
+        for promise in self.promises:
+            for kernel in promise.kernels:
+                self.promised.add(kernel)
+        return True
+
+
+class PiecePicker:
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        self.whole = Ranges()
+        self.open: dict[int, PartialGeneration] = {}
+        self.urgent: set[int] = set()
+        self.start, self.stop = 0, ENDLESS  # nothing outside is fetched
+        self.barrier = ENDLESS  # nor is anything from here on, for now
+        self.deferred = Ranges()  # nor these, which multicast is to bring
+        self.ready = layout.plan.kind != Kind.FILES  # files wait for the manifest and a look at the disk
+        # A generation cannot be opened before its hash is known.
+        self.hashed = layout.manifest_generations if Feature.LATE_HASHES in layout.plan.features else ENDLESS
+        self.tested = False  # some generation of the content has been fetched and checked
+        self.fit(0)
+
+    def fit(self, path_bytes: float) -> None:
+        """Widen the window for what long, fast paths hold: on its way, waiting its turn, and being checked."""
+        size = min(WINDOW_BYTES + 3 * int(path_bytes), MAX_WINDOW_BYTES)
+        self.width = max(2, min(WINDOW_GENERATIONS, size // self.layout.plan.generation_bytes))
+
+    def missing(self) -> Iterator[int]:
+        """The generations that could be fetched now, in order."""
+        layout = self.layout
+        end = min(layout.end, self.hashed) if self.ready else layout.manifest_generations
+        passed = self.whole
+        if self.deferred.edges:
+            passed = Ranges()
+            passed.update([*pairs(self.whole.edges), *pairs(self.deferred.edges)])
+        return filter(
+            layout.size, passed.missing(max(self.start, layout.first), min(self.stop, self.barrier, end))
+        )
+
+    @property
+    def all_hashed(self) -> bool:
+        return self.hashed >= self.layout.end
+
+    @property
+    def is_paced(self) -> bool:
+        """A reader, or work on the disk, decides when more is fetched."""
+        return not self.ready or min(self.stop, self.barrier) < ENDLESS
+
+    @property
+    def has_room(self) -> bool:
+        """Everything that could be fetched is open, and the window could take more."""
+        return len(self.open) < self.width and all(each in self.open for each in self.missing())
+
+    def advance(self, wanted: Iterable[int], now: float) -> list[int]:
+        """Open the first of `wanted` that the window has room for; returns those opened."""
+        room = self.width - len(self.open.keys() - self.urgent)
+        fresh = (generation for generation in wanted if generation not in self.open)
+        return [generation for generation in list(islice(fresh, max(0, room))) if self.begin(generation, now)]
+
+    def prioritise(self, generations: Iterable[int], now: float) -> list[int]:
+        """Put these first, beside the window; returns those opened."""
+        self.urgent = {each for each in generations if self.ready and each not in self.whole}
+        room = max(0, self.width + 2 * URGENT_GENERATIONS - len(self.open))
+        return [each for each in sorted(self.urgent - self.open.keys())[:room] if self.begin(each, now)]
+
+    def begin(self, generation: int, now: float) -> bool:
+        if code := self.layout.code(generation) if generation < self.hashed else None:
+            self.open[generation] = PartialGeneration(code, now)
+        return code is not None
+
+    def complete(self, generation: int) -> None:
+        self.open.pop(generation, None)
+        self.urgent.discard(generation)
+        self.whole.add(generation, generation + 1)

@@ -1,0 +1,1 @@
+"""The messages that peers exchange, and their encoding."""

@@ -1,0 +1,88 @@
+import os
+import stat
+
+import pytest
+
+from shiftcast.node.destination.destination import Destination
+from shiftcast.node.destination.policy import Policy
+from shiftcast.node.metadata.manifest import Manifest
+from shiftcast.node.source.source import scan
+from support.trees import make
+
+
+class Bench:
+    """A sender's folder and a receiver's folder, with the content layer between them."""
+
+    def __init__(self, root):
+        self.home = root / "from"
+        self.out = root / "to"
+        self.home.mkdir()
+        self.warnings = []
+        self.opened = []
+
+    def make(self, files, under=None):
+        make(under or self.home, files)
+
+    def scan(self, *paths, size=1024, progress=lambda done, total: None, **options):
+        return scan(
+            paths or list(self.home.iterdir()),
+            generation_bytes=lambda content_size, entry_count: size,
+            progress=progress,
+            warn=self.warnings.append,
+            **options,
+        )
+
+    def destination(self, source, installed=None, say_waiting=None, **policy):
+        manifest = Manifest.parse(source.manifest.encode())
+        self.opened.append(
+            Destination(
+                manifest,
+                self.out,
+                Policy(**policy),
+                warn=self.warnings.append,
+                installed=installed,
+                say_waiting=say_waiting,
+            )
+        )
+        return self.opened[-1]
+
+    def start(self, source, only=None, **options):
+        """An unfinished destination, and the generations that had to be fetched for it."""
+        destination = self.destination(source, **options)
+        held = set(destination.prepare(lambda done, total: None))
+        wanted = range(source.manifest.generations) if only is None else only
+        fetched = [generation for generation in wanted if generation not in held]
+        for generation in reversed(fetched):
+            destination.write(generation, source.read(generation))
+        return destination, fetched
+
+    def get(self, source=None, **options):
+        destination, fetched = self.start(source or self.scan(), **options)
+        destination.finish()
+        destination.close()
+        return fetched
+
+    def stages(self):
+        return sorted(self.out.glob(".shiftcast-*"))
+
+    def snapshot(self, root):
+        found = {}
+        for path in root.rglob("*"):
+            status = path.lstat()
+            if stat.S_ISREG(status.st_mode):
+                content = path.read_bytes(), status.st_mode & stat.S_IXUSR
+            else:
+                content = os.readlink(path) if path.is_symlink() else None
+            found[str(path.relative_to(root))] = content, status.st_mtime_ns
+        return found
+
+    def assert_identical(self):
+        assert self.snapshot(self.out) == self.snapshot(self.home)
+
+
+@pytest.fixture
+def bench(tmp_path, no_fsync):
+    bench = Bench(tmp_path.resolve())
+    yield bench
+    for destination in bench.opened:
+        destination.close()
