@@ -201,7 +201,7 @@ def limits(hosts: Hosts, cap: int) -> None:
     """Offer `get` a 400 MB manifest that is past one limit, and time it from process start to the error."""
     (empty := hosts.folder / "empty").touch()
     packed, capped = hosts.folder / "packed", limited(resource.RLIMIT_DATA, cap << 20)
-    prelude = "from shiftcast.node.session import content\n"
+    prelude = "from shiftcast.node.session.sending import content\n"
     prelude += f"content.pack = lambda _, blank: open({str(packed)!r}, 'rb').read().ljust(400_000_000)"
     for name, start in _past_limits():
         deflater = zlib.compressobj(1)

@@ -38,7 +38,7 @@ def upload(link: Link, job: Job, packets: int, size: int) -> None:
 def on_message(driver: Driver, number: int, message: m.Message) -> None:
     if not (CLAIMS and isinstance(message, m.Request)):
         hear(driver, number, message)
-    elif LIE == "boast" and number in driver.links and (code := driver.peer.layout.code(message.generation)):
+    elif LIE == "boast" and number in driver.links and (code := driver._peer.layout.code(message.generation)):
         for kernel in message.kernels:
             transmit(
                 driver.links[number],
@@ -50,7 +50,7 @@ def on_message(driver: Driver, number: int, message: m.Message) -> None:
 def start(driver: Driver, *arguments: Any) -> None:
     begin(driver, *arguments)
     os.write(
-        EVENTS.fileno(), json.dumps({"event": "liar", "peer": driver.peer.identity.hex()}).encode() + b"\n"
+        EVENTS.fileno(), json.dumps({"event": "liar", "peer": driver._peer.identity.hex()}).encode() + b"\n"
     )
 
 

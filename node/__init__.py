@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from .fleet.push import push
     from .lab.swarm import PeerResult, swarm
     from .options import Multicast, Options
-    from .session.sender import Sender
+    from .session.sending.sender import Sender
 
 __all__ = [
     "Multicast",
@@ -44,7 +44,7 @@ _HOMES = {
     "api.streams": ("get_stream", "send_stream"),
     "lab.swarm": ("PeerResult", "swarm"),
     "options": ("Multicast", "Options"),
-    "session.sender": ("Sender",),
+    "session.sending.sender": ("Sender",),
 }
 
 if not TYPE_CHECKING:

@@ -89,6 +89,10 @@ class Roster:
         if self._is_source and peer in self.reports:
             self.reports[peer] = self.reports[peer]._replace(suppliers=())
 
+    @property
+    def has_news(self) -> bool:
+        return bool(self._news)
+
     def take_news(self) -> list[m.Report]:
         news, self._news = self._news, {}
         return list(news.values())

@@ -12,16 +12,15 @@ from ..destination.target import TypedTarget, check_writable
 from ..errors import ShiftcastError
 from ..metadata.ticket import Ticket
 from ..options import Options
-from ..session.download import Download, Target
-from ..session.driver import Driver
-from ..session.receiver import conclude, linger, offer_ticket
-from ..session.resume import recall, remember
+from ..session.receiving.download import Download, Target
+from ..session.receiving.receiver import Received, conclude, linger, offer_ticket
+from ..session.receiving.resume import recall, remember
 from ..session.session import Session
 from ..shell.commands import check_command, hook_due, run_hook
 from ..streams.recorder import save_stream
 from ..tasks import blocking
 from ..text import reason_for
-from .opening import open_session
+from .opening import Supervisor, open_session
 
 
 async def get(
@@ -40,6 +39,7 @@ async def get(
     on_complete: str | None = None,
     options: Options | None = None,
     on_event: events.Listener | None = None,
+    _supervisor: Supervisor | None = None,
 ) -> list[Path]:
     """Fetch what the ticket names into `folder`, and return the top-level paths. Raises ShiftcastError.
 
@@ -59,7 +59,7 @@ async def get(
     old = None if reuse is None else await blocking(lambda _: checked_root("--reuse", reuse))
     policy = Policy(overwrite, delete or delete_excluded, delete_excluded, max_delete, in_place, old)
     target = Target(Path(folder), policy, TypedTarget.of(folder))
-    async with open_session(parsed.secret, options, on_event) as session:
+    async with open_session(parsed.secret, options, on_event, _supervisor) as session:
         if dry_run:
             return await _preview(session, parsed, target, follow)
         if parsed.key:
@@ -68,15 +68,13 @@ async def get(
             follower = Follower(session, parsed, target, follows=follow)
             if follow:
                 await follower.follow(on_complete)
-            download, paths = await follower.fetch_newest(seed=seed)
-            driver, total_bytes, removed_files = download.driver, download.total_bytes, download.removed_files
+            received = await follower.fetch_newest(seed=seed)
         else:
-            driver, paths, total_bytes, removed_files = await _fetch(session, parsed, target, seed)
-        failure, seeds_here = None, seed and driver.peer.layout.plan.kind == Kind.FILES
+            received = await _fetch(session, parsed, target, seed)
+        transfer, paths = received.transfer, list(received.paths)
+        failure, seeds_here = None, seed and transfer.layout.plan.kind == Kind.FILES
         with hook_due(on_complete, session.emit):
-            await conclude(
-                session, driver, total_bytes, [str(path) for path in paths], removed_files=removed_files
-            )
+            await conclude(session, received)
             if seeds_here:
                 offer_ticket(session, parsed)
             try:
@@ -87,8 +85,8 @@ async def get(
         if failure and seed:
             session.emit(events.Warned(str(failure)))
         if seeds_here:
-            await driver.until(lambda: False)
-        await linger(driver)
+            await transfer.until(lambda: False)
+        await linger(transfer)
         if failure and not seed:
             raise failure
     if seed:  # a stream's swarm keeps only its end, so the recording is served as a file
@@ -117,25 +115,20 @@ async def _preview(session: Session, ticket: Ticket, target: Target, follow: boo
     return await download.preview()
 
 
-async def _fetch(
-    session: Session, ticket: Ticket, target: Target, seed: bool
-) -> tuple[Driver, list[Path], int, int]:
-    """With the top-level paths, their size, and how many files were removed."""
-    resumed = await blocking(lambda _: recall(target.folder, ticket)) if seed else None
-    metainfo = session.rejoin(ticket, resumed.metainfo) if resumed else await session.join(ticket)
-    if metainfo.plan.kind == Kind.FILES:
-        download = Download(session, metainfo, target, resumed)
-        session.cleanup.callback(download.close)
-        await download.fetch()
-        driver, paths, removed_files = download.driver, await download.place(), download.removed_files
-        size = driver.verified_bytes
-    else:
+async def _fetch(session: Session, ticket: Ticket, target: Target, seed: bool) -> Received:
+    if resumed := await blocking(lambda _: recall(target.folder, ticket)) if seed else None:
+        session.rejoin(ticket)
+    metainfo = resumed.metainfo if resumed else await session.join(ticket)
+    if metainfo.plan.kind != Kind.FILES:
         target.typed.check_file(metainfo.manifest, session.warn)  # the name that it was given, if any
-        driver, paths, size = await save_stream(session, metainfo, target.folder, target.policy.replaces)
-        removed_files = 0
-    if seed and (storage := driver.cache.storage):
+        return await save_stream(session, metainfo, target.folder, target.policy.replaces)
+    download = Download(session, metainfo, target, resumed)
+    session.cleanup.callback(download.close)
+    await download.fetch()
+    received = await download.place()
+    if seed and (storage := received.transfer.storage):
         try:
             await blocking(lambda _: remember(target.folder, ticket.secret, storage))
         except OSError as error:
             session.emit(events.Warned(f"this seed will need its sender to restart: {reason_for(error)}"))
-    return driver, paths, size, removed_files
+    return received

@@ -8,9 +8,9 @@ from ..metadata.metainfo import Metainfo
 from ..metadata.ticket import Ticket
 from ..options import Options
 from ..session.driver import Aborted
-from ..session.receiver import fetch_manifest, offer_ticket
+from ..session.receiving.receiver import fetch_manifest, offer_ticket
+from ..session.receiving.stalls import watch
 from ..session.session import Session
-from ..session.stalls import watch
 from ..tasks import background
 from .opening import open_session
 
@@ -44,7 +44,7 @@ async def relay(
 
         def is_drawn_on() -> bool:
             """By a receiver that is finishing a superseded version: the others leave at once."""
-            return bool(session.driver and session.driver.peer.drawn_on)
+            return bool(session.transfer and session.transfer.drawn_on)
 
         while True:
             async with subscription.swarm(finishing=True) as metainfo:
@@ -59,15 +59,15 @@ async def relay(
 
 async def _relay(session: Session, ticket: Ticket, metainfo: Metainfo, storage: int) -> None:
     """Until it fails or is cancelled."""
-    is_first = not session.driver
+    is_first = not session.transfer
     kept = Storage(metainfo) if metainfo.plan.kind == Kind.FILES else None
-    driver = session.start(metainfo, kept, capacity=min(storage // metainfo.plan.generation_bytes, 512))
+    transfer = session.receive(metainfo, kept, capacity=min(storage // metainfo.plan.generation_bytes, 512))
     if is_first:
         offer_ticket(session, ticket)
-    session.show_progress(lambda: (driver.peer.mesh or driver).verified_bytes, None)
+    session.show_progress(lambda: transfer.verified_bytes, None)
     async with background() as tasks:
-        tasks.create_task(watch(session, driver, patient=True))
+        tasks.create_task(watch(session, transfer, patient=True))
         if kept:
-            await fetch_manifest(driver, kept)
-            driver.peer.handle_stored()
-        await driver.until(lambda: False)
+            await fetch_manifest(transfer, kept)
+            transfer.found()
+        await transfer.until(lambda: False)

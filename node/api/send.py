@@ -3,6 +3,7 @@
 import contextlib
 import secrets
 from collections.abc import AsyncIterator, Sequence
+from functools import partial
 from pathlib import Path
 
 from .. import events
@@ -10,12 +11,12 @@ from ..delta.basis import checked_root
 from ..fs.names import checked_name
 from ..options import Multicast, Options, check_multicast
 from ..origins import open_origin
-from ..session.content import Content
-from ..session.sender import Sender, StrPath, check_receivers, listed, publishing, relay_contacts
-from ..session.serving import serve
+from ..session.sending.config import Paths, SendConfig
+from ..session.sending.sender import Sender, StrPath, check_receivers, listed, relay_contacts
+from ..session.sending.serving import send_once
 from ..source.origin import Origin
 from ..tasks import blocking
-from .opening import open_session
+from .opening import Supervisor, open_session
 
 
 @contextlib.asynccontextmanager
@@ -37,6 +38,7 @@ async def send(
     coding: bool = True,
     options: Options | None = None,
     on_event: events.Listener | None = None,
+    _supervisor: Supervisor | None = None,
 ) -> AsyncIterator[Sender]:
     """Serve the files, folders and URLs until the block ends. They are hashed, and downloaded into `cache`, meanwhile.
 
@@ -48,39 +50,35 @@ async def send(
     A folder with no files empties no mirror, unless `allow_empty` says so.
     Without `coding`, every peer of the swarm forwards plain packets.
     """
-    wanted, relays, secret = check_receivers(receivers), relay_contacts(via), secrets.token_bytes(16)
-    casting = check_multicast(multicast, options)
+    wanted, relays, group = (
+        check_receivers(receivers),
+        relay_contacts(via),
+        check_multicast(multicast, options),
+    )
     patterns = [exclude] if isinstance(exclude, str) else exclude
-    settings = options or Options()
+    options, secret = options or Options(), secrets.token_bytes(16)
+    timeout = options.timeout
     old = None if base is None else await blocking(lambda _: checked_root("--base", base))
 
-    def origin_of(given: Sequence[StrPath], hidden: Sequence[str] = ()) -> Origin:
-        origin = open_origin(given, [*patterns, *hidden], follow_links, cache, settings.timeout)
+    def origin_of(given: Paths, hidden: Sequence[str]) -> Origin:
+        origin = open_origin(given, [*patterns, *hidden], follow_links, cache, timeout)
         if new_name := checked_name(name, given):
             origin.rename(new_name)
         origin.base, origin.allows_empty = old, bool(allow_empty)
         return origin
 
-    if channel is not None or watch:
-        from ..channel.publishing import Terms
-        from ..channel.sending import send_channel
+    config, start = (
+        SendConfig(origin_of, relays, wanted, bool(leave_early), coding, bool(watch), group),
+        send_once,
+    )
+    async with contextlib.AsyncExitStack() as stack:
+        if channel is not None or watch:
+            from ..channel.sending import claim_channel, send_versions
 
-        path = None if channel is None else Path(channel)
-        terms = Terms(path, origin_of, relays, wanted, bool(leave_early), coding, bool(watch), casting)
-        async with send_channel(listed(paths), terms, settings, on_event) as sender:
-            yield sender
-        return
-    async with open_session(secret, options, on_event) as session:
-        origin = await blocking(lambda _: origin_of(listed(paths)))
-        session.cleanup.callback(origin.close)
-        content = await Content.prepare(session, origin, wanted, bool(leave_early), coding)
-        async with publishing(
-            session,
-            secret,
-            content.publisher,
-            content.storage,
-            relays,
-            lambda driver: serve(session, driver, content),
-            casting,
-        ) as sender:
-            yield sender
+            path = None if channel is None else Path(channel)
+            opened, options = await stack.enter_async_context(
+                claim_channel(path, listed(paths), config, options)
+            )
+            secret, start = opened.secret, partial(send_versions, opened, path)
+        session = await stack.enter_async_context(open_session(secret, options, on_event, _supervisor))
+        yield await stack.enter_async_context(start(session, listed(paths), config))

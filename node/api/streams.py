@@ -6,18 +6,15 @@ from collections.abc import AsyncIterable, AsyncIterator, Sequence
 
 from ...overlay.layout import Kind, Plan, coding_features, symbol_size_for
 from ...overlay.live.stripes import live_plan
-from ...overlay.wire.messages import HaveVersion
 from .. import events
-from ..channel.subscription import await_stall
+from ..channel.subscription import Subscription
 from ..errors import ShiftcastError
 from ..fs.names import checked_name
 from ..metadata.metainfo import Publisher
 from ..metadata.ticket import Ticket
-from ..net.versions import Versions
 from ..options import Multicast, Options, check_multicast
-from ..session.receiver import conclude, linger
-from ..session.sender import Sender, check_receivers, publishing, relay_contacts
-from ..session.session import Session
+from ..session.receiving.receiver import Received, conclude, linger
+from ..session.sending.sender import Sender, check_receivers, publishing, relay_contacts
 from ..shell.commands import check_command, output_of
 from ..streams.feed import Feed
 from ..streams.reader import Reader
@@ -50,12 +47,12 @@ async def send_stream(
     if (chunks is None) == (command is None):
         raise ValueError("a stream takes either chunks or a command")
     wanted, relays, secret = check_receivers(receivers), relay_contacts(via), secrets.token_bytes(16)
-    casting, saved_as = check_multicast(multicast, options), checked_name(name)
+    group, saved_as = check_multicast(multicast, options), checked_name(name)
     async with contextlib.AsyncExitStack() as stack:
         if chunks is None:
             chunks = await stack.enter_async_context(contextlib.aclosing(output_of(command or "")))
         session = await stack.enter_async_context(open_session(secret, options, on_event))
-        source = session.handshaker.connector.identity.peer
+        source = session.identity
         symbol = symbol_size_for(1 << 40, session.options.upload_limit)
         if live:
             plan = live_plan(source, wanted, coding=coding)
@@ -70,12 +67,11 @@ async def send_stream(
         publisher = Publisher(plan, saved_as)
         async with publishing(
             session,
-            secret,
             publisher,
             None,
             relays,
-            lambda driver: Feed(session, driver, publisher).run(chunks),
-            casting,
+            lambda transfer: Feed(session, transfer).run(chunks),
+            group,
         ) as sender:
             yield sender
 
@@ -88,27 +84,24 @@ async def get_stream(
     parsed = Ticket.parse(ticket)
     async with open_session(parsed.secret, options, on_event) as session:
         metainfo = await session.join(parsed)
-        if versions := session.handshaker.versions:
-            session.handshaker.enter(versions.mark, keep=True)
+        if subscription := Subscription(session, parsed.key) if parsed.key else None:
+            subscription.enter(finishing=True)
         reader = Reader(session, metainfo)
-        if versions:
-            session.handshaker.stay_behind()
-            session.tasks.create_task(_fail_when_superseded(session, reader, versions, versions.mark))
+        if subscription:
+            subscription.stay_behind()
+            session.tasks.create_task(_fail_when_superseded(subscription, reader))
         try:
             yield reader
         finally:
             reader.close()
         if reader.ended:
-            await conclude(session, reader.driver, reader.total)
-            await linger(reader.driver)
+            await conclude(session, Received(reader.transfer, reader.total))
+            await linger(reader.transfer)
 
 
-async def _fail_when_superseded(
-    session: Session, reader: Reader, versions: Versions, mark: HaveVersion
-) -> None:
-    await versions.newer_than(mark)
-    await await_stall(session, reader.driver, lambda: not reader.ended)
+async def _fail_when_superseded(subscription: Subscription, reader: Reader) -> None:
+    await subscription.given_up(lambda: not reader.ended)
     if not reader.ended:
-        reader.driver.fail(
+        reader.transfer.fail(
             ShiftcastError("the sender published again before this version was through; start again")
         )

@@ -15,11 +15,11 @@ from ..errors import DiskFullError, RemovalRefusedError, ShiftcastError
 from ..fs import disk
 from ..metadata.metainfo import Metainfo
 from ..metadata.ticket import Ticket
-from ..session.download import Download, Target
 from ..session.driver import Aborted
-from ..session.receiver import conclude, offer_ticket
-from ..session.reporter import give_up
-from ..session.resume import recall, remember, resume_path
+from ..session.receiving.download import Download, Target
+from ..session.receiving.receiver import Received, conclude, offer_ticket
+from ..session.receiving.reporter import give_up
+from ..session.receiving.resume import recall, remember, resume_path
 from ..session.session import Session
 from ..shell.commands import hook_due, run_hook
 from ..source.stat_cache import fingerprint
@@ -27,7 +27,7 @@ from ..tasks import blocking
 from ..text import printable
 from .subscription import Subscription
 
-HOOK_PATIENCE = 2.0  # seconds before the wait for a hook is explained
+HOOK_NOTICE_SECONDS = 2.0  # seconds before the wait for a hook is explained
 SPACE_POLL_SECONDS, SPACE_RETRY_SECONDS = 1.0, 8.0
 SCAN_SECONDS, SCAN_SHARE = 5.0, 1 / 20  # between looks at the copy, and the most of the time that they take
 
@@ -60,22 +60,22 @@ class Follower:
                 if shown := await subscription.unless_superseded(download.preview(), lambda: True):
                     return shown[0]
 
-    async def fetch_newest(self, *, seed: bool) -> tuple[Download, list[Path]]:
+    async def fetch_newest(self, *, seed: bool) -> Received:
         subscription = self._subscription
         await subscription.join(self._ticket, patient=False, alone=seed)
         while True:
             async with subscription.swarm(finishing=self._is_outrun) as metainfo:
                 if download := await self._fetch(metainfo):
-                    paths = await self._place(download)
+                    received = await self._place(download)
                     break
-        self._session.handshaker.stay_behind()
+        subscription.stay_behind()
         if seed:
             self._session.tasks.create_task(self._warn_when_behind())
         elif (newest := subscription.versions.mark.number) > self._session.version:
             self._session.warn(
                 f"this is version {self._session.version}; {newest} was published while it was fetched"
             )
-        return download, paths
+        return received
 
     async def follow(self, on_complete: str | None) -> NoReturn:
         """Each round enters the newest version's swarm. That is the same one again after damage or a full disk."""
@@ -86,8 +86,8 @@ class Follower:
             async with subscription.swarm(finishing=self._is_outrun) as metainfo:
                 try:
                     if (download := await self._fetch(metainfo)) and await self._await_hook():
-                        paths = await self._place(download)
-                        await subscription.unless_superseded(self._seed(download, paths, on_complete))
+                        received = await self._place(download)
+                        await subscription.unless_superseded(self._seed(download, received, on_complete))
                 except (Aborted, RemovalRefusedError) as error:
                     self._give_up(error, "waiting for the next version")
                     await subscription.superseded()
@@ -115,7 +115,7 @@ class Follower:
         session, hook = self._session, self._hook
 
         async def wait(running: asyncio.Task[None]) -> None:
-            if not (await asyncio.wait([running], timeout=HOOK_PATIENCE))[0]:
+            if not (await asyncio.wait([running], timeout=HOOK_NOTICE_SECONDS))[0]:
                 session.emit(
                     events.Waiting(f"version {session.version} waits for the --on-complete command to end")
                 )
@@ -126,32 +126,27 @@ class Follower:
         self._is_outrun = True
         return False
 
-    async def _place(self, download: Download) -> list[Path]:
-        storage, folder = download.driver.cache.storage, self._target.folder
+    async def _place(self, download: Download) -> Received:
+        storage, folder = download.transfer.storage, self._target.folder
         assert storage
-        await self._subscription.remember_version()
+        await self._subscription.save_version()
         with contextlib.suppress(OSError):  # the version could not be saved either, which has been said
             await blocking(lambda _: remember(folder, self._ticket.secret, storage))
         return await download.place()
 
-    async def _seed(self, download: Download, paths: list[Path], on_complete: str | None) -> None:
+    async def _seed(self, download: Download, received: Received, on_complete: str | None) -> None:
         """Until the copy must be mended. A version that is only published or placed again is no news."""
         session, before = self._session, self._in_place
         self._in_place, self._failed = (session.version, fingerprint(download.manifest.entries)), None
         session.is_damaged = False
         if not before:
             offer_ticket(session, self._ticket)
-            self._tasks.create_task(self._subscription.remember_peers())
+            self._tasks.create_task(self._subscription.save_peers())
         if on_complete and before != self._in_place:
-            self._hook = self._tasks.create_task(self._run_hook(on_complete, paths, session.version))
-        await conclude(
-            session,
-            download.driver,
-            download.total_bytes,
-            [str(path) for path in paths],
-            removed_files=download.removed_files,
-            quietly=before == self._in_place and not download.removed_files,
-        )
+            self._hook = self._tasks.create_task(
+                self._run_hook(on_complete, list(received.paths), session.version)
+            )
+        await conclude(session, received, quietly=before == self._in_place and not received.removed_files)
         await self._await_damage(download)
 
     async def _await_damage(self, download: Download) -> None:
@@ -160,7 +155,7 @@ class Follower:
         while True:
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(pause):
-                    await download.driver.until(lambda: False)
+                    await download.transfer.until(lambda: False)
             began, hooked = time.monotonic(), self._hook and not self._hook.done()
             damage = said if hooked else await blocking(drift.scan)
             pause = max(SCAN_SECONDS, (time.monotonic() - began) / SCAN_SHARE)
@@ -185,14 +180,14 @@ class Follower:
             if await blocking(lambda _: disk.free_bytes(folder)) > free:
                 return
 
-    def _give_up(self, error: ShiftcastError, outlook: str) -> None:
+    def _give_up(self, error: ShiftcastError, what_next: str) -> None:
         """On this version, for now. The last one stays in place."""
         if self._download:
             self._download.stop()
         give_up(self._session, str(error))
         if self._failed != (failed := (self._session.version, type(error))):
             self._failed = failed
-            self._session.warn(f"version {self._session.version} is not in place: {error}; {outlook}")
+            self._session.warn(f"version {self._session.version} is not in place: {error}; {what_next}")
 
     async def _run_hook(self, command: str, paths: list[Path], version: int) -> None:
         try:

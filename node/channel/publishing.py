@@ -4,20 +4,21 @@ import asyncio
 import contextlib
 import os
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from ...overlay.wire.messages import Contact, SignedVersion
+from ...overlay.wire.messages import SignedVersion
 from .. import events
 from ..errors import ShiftcastError, SourceChangedError
 from ..metadata.channel import Channel
 from ..metadata.ticket import Ticket
-from ..options import Multicast
-from ..session.content import Content, list_content
-from ..session.hashing import BackgroundHasher
-from ..session.sender import start_source, ticket_addresses
-from ..session.serving import serve
+from ..session.outgoing import Outgoing
+from ..session.sending.config import Paths, SendConfig
+from ..session.sending.content import Content, list_content
+from ..session.sending.hashing import BackgroundHasher
+from ..session.sending.sender import ticket_addresses
+from ..session.sending.serving import serve
 from ..session.session import Session
 from ..source.busy import Withhold
 from ..source.origin import LocalFiles, Origin
@@ -29,22 +30,6 @@ from . import emptying, store
 from .spooling import Spooling
 from .stragglers import TICK_SECONDS, Stragglers
 from .subscription import Subscription
-
-Paths = Sequence[str | os.PathLike[str]]
-
-
-@dataclass(frozen=True)
-class Terms:
-    """What holds for every version."""
-
-    path: Path | None  # of the channel file
-    open_origin: Callable[[Paths, Sequence[str]], Origin]  # from paths, and further patterns to exclude
-    relays: list[Contact]
-    receivers: int
-    leave_early: bool
-    coding: bool
-    watch: bool
-    multicast: Multicast | None = None
 
 
 @dataclass(eq=False)
@@ -72,23 +57,25 @@ class _Version:
 class Publication:
     """`publish` makes versions, and `run` serves each in turn."""
 
-    def __init__(self, session: Session, channel: Channel, terms: Terms) -> None:
+    def __init__(self, session: Session, channel: Channel, path: Path | None, config: SendConfig) -> None:
         self._session = session
         self._channel = channel
-        self._terms = terms
+        self._path = path  # of the channel file
+        self._config = config
         self._tasks = session.tasks
         self._subscription = Subscription(
-            session, channel.public_key, terms.path and store.beside(terms.path, store.PEERS)
+            session, channel.public_key, path and store.beside(path, store.PEERS)
         )
-        self._addresses = ticket_addresses(session, terms.relays)
+        self._addresses = ticket_addresses(session, config.relays)
         self.ticket = str(Ticket(channel.secret, b"", self._addresses, channel.public_key))
         self.started = asyncio.Event()
         self.listing_seconds = 0.0
         self._publishing = asyncio.Lock()
         self._hashed: Hashed | None = None
-        self._stragglers = Stragglers(session)
+        self._stragglers = Stragglers(session, self._subscription)
         self._newest: _Version | None = None
         self._served: _Version | None = None
+        self._transfer: Outgoing | None = None
         self._published = asyncio.Event()  # the newest is not served yet
         self._open: list[_Version] = []  # whose origins are
         self._spooling = Spooling(self._stragglers, session.emit)
@@ -96,9 +83,9 @@ class Publication:
         self._cannot_save = False
         session.cleanup.callback(self._close)
 
-    async def recall(self) -> None:
-        await self._subscription.recall()
-        if path := self._terms.path:
+    async def load(self) -> None:
+        await self._subscription.load()
+        if path := self._path:
             self._hashed = await blocking(lambda _: store.load_hashes(path))
 
     @property
@@ -107,17 +94,17 @@ class Publication:
 
     @property
     def _serves_newest(self) -> bool:
-        driver, newest = self._session.driver, self._newest
-        return bool(driver and newest and driver.cache.storage is newest.content.storage)
+        transfer, newest = self._transfer, self._newest
+        return bool(transfer and newest and transfer.storage is newest.content.storage)
 
     @property
     def is_lacking(self) -> bool:
         """Some of the newest version could not be read."""
-        return bool(self._serves_newest and self._session.driver and self._session.driver.lost)
+        return bool(self._serves_newest and self._transfer and self._transfer.is_lacking)
 
     def open_origin(self, paths: Paths) -> Origin:
-        path = self._terms.path
-        return self._terms.open_origin(paths, store.patterns_for(path, paths) if path else ())
+        path = self._path
+        return self._config.open_origin(paths, store.patterns_for(path, paths) if path else ())
 
     @contextlib.asynccontextmanager
     async def look(
@@ -134,8 +121,8 @@ class Publication:
             cleanup.callback(origin.close)
             if isinstance(origin, LocalFiles):
                 origin.stat_cache = stat_cache
-            if self._terms.path and os.path.exists(self._terms.path):
-                stat_cache.private = os.stat(self._terms.path)
+            if self._path and os.path.exists(self._path):
+                stat_cache.private = os.stat(self._path)
             try:
                 source = await list_content(session, origin, warn, quietly=bool(self._newest))
             except BaseException:
@@ -171,7 +158,7 @@ class Publication:
                 return await self._publish(again, rested)
 
     async def _publish(self, listing: Listing, rested: Rested | None) -> int:
-        session, channel, terms, stat_cache = self._session, self._channel, self._terms, listing.stat_cache
+        session, channel, config, stat_cache = self._session, self._channel, self._config, listing.stat_cache
         mounted = await blocking(lambda _: self._check_not_emptied(listing.source))
         await asyncio.to_thread(stat_cache.outwait_tick)
         source = Source(
@@ -182,9 +169,7 @@ class Publication:
             if self._newest:  # which goes on being served; and its followers could do nothing with a draft
                 await hashing.finish()
                 await self._spooling.cover(source, [each.content.source for each in self._open])
-            content = await Content.of(
-                session, source, hashing, terms.receivers, terms.leave_early, terms.coding, channel.key
-            )
+            content = await Content.of(session, source, hashing, config, channel.key)
             if rested:
                 await rested(listing)
             is_draft = source.manifest.is_draft
@@ -228,7 +213,7 @@ class Publication:
                     await self._spooling.cover(sources[-1], sources)
 
     async def _keep_hashes(self, content: Content, listing: Listing) -> None:
-        channel, path, manifest = self._channel, self._terms.path, content.source.manifest
+        channel, path, manifest = self._channel, self._path, content.source.manifest
         with contextlib.suppress(ShiftcastError):  # the swarm's work meets it too
             await content.hashing.finish()
             async with self._publishing:
@@ -253,14 +238,14 @@ class Publication:
         """Until a version's job is done, if `receivers` or `leave_early` sets an end."""
         session, subscription = self._session, self._subscription
         await self.started.wait()
-        self._tasks.create_task(subscription.remember_peers())
+        self._tasks.create_task(subscription.save_peers())
         self._tasks.create_task(self._stragglers.run())
         self._tasks.create_task(self._spool_when_lost())
         while version := self._newest:
             self._served = version
             self._published.clear()
             subscription.versions.learn(version.signed)
-            async with subscription.swarm(finishing=True, leave=self._stragglers.adopt) as metainfo:
+            async with subscription.swarm(finishing=True, leave=self._leave) as metainfo:
                 if metainfo != version.content.publisher.metainfo:
                     raise await self._overtaken()
                 session.cleanup.callback(self._close_version, version)
@@ -272,8 +257,12 @@ class Publication:
         """Before an orderly stop: the receivers that are connected get the last version. `work` is `run`."""
         while not work.done() and not self._serves_newest:
             await asyncio.sleep(TICK_SECONDS)
-        if not self._terms.leave_early:
+        if not self._config.leave_early:
             await self._stragglers.wait()
+
+    async def _leave(self) -> None:
+        assert self._transfer
+        await self._stragglers.adopt(self._transfer)
 
     async def _await_next(self) -> None:
         began = time.monotonic()
@@ -285,19 +274,16 @@ class Publication:
         raise await self._overtaken()
 
     async def _serve(self, content: Content) -> None:
-        session, loop = self._session, asyncio.get_running_loop()
-        terms, secret = self._terms, self._channel.secret
-        driver = start_source(
-            session, secret, content.publisher, content.storage, terms.relays, terms.multicast
+        session, config = self._session, self._config
+        transfer = self._transfer = session.publish(
+            content.publisher, content.storage, config.relays, config.multicast
         )
         try:
-            await serve(session, driver, content)
+            await serve(session, content, transfer, may_change=True)
         except ShiftcastError as error:
-            driver.peer.publish(content.publisher.abort(str(error)), loop.time())
-            driver.wake()
-            if not (self._terms.watch and isinstance(error, SourceChangedError)):
+            transfer.abort(str(error))
+            if not (self._config.watch and isinstance(error, SourceChangedError)):
                 raise
-            driver.lost = error
             session.emit(events.Warned(str(error)))
             await asyncio.Event().wait()
 
@@ -307,7 +293,7 @@ class Publication:
             channel.number, channel.fingerprint = max(channel.number, number), b""
             await blocking(lambda _: channel.save())
         return ShiftcastError(
-            f"the followers have a version {number} that {printable(self._terms.path or '')} did not know: it is an "
+            f"the followers have a version {number} that {printable(self._path or '')} did not know: it is an "
             f"old copy, or another sender has one; to replace their files with these, start this sender again"
         )
 

@@ -5,20 +5,22 @@ import contextlib
 import errno
 from collections.abc import AsyncIterator, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ...overlay.wire.messages import Address
 from .. import events
-from ..api.opening import open_session
 from ..errors import ShiftcastError
+from ..metadata.channel import Channel
 from ..net.addresses import listen_on
 from ..options import Options
 from ..origins import is_url
-from ..session.sender import Sender, StrPath, invite, listed
+from ..session.sending.config import Paths, SendConfig
+from ..session.sending.sender import Sender, StrPath, invite, listed
 from ..session.session import Session
 from ..tasks import background, blocking
 from ..text import address_text, parse_address, printable
-from .publishing import Paths, Publication, Terms
+from .publishing import Publication
 from .store import open_channel
 
 if TYPE_CHECKING:
@@ -42,35 +44,40 @@ def _check_free(address: Address) -> None:
 
 
 @contextlib.asynccontextmanager
-async def send_channel(
-    paths: Paths, terms: Terms, options: Options, on_event: events.Listener | None
-) -> AsyncIterator[Sender]:
-    if terms.watch:
+async def claim_channel(
+    path: Path | None, paths: Paths, config: SendConfig, options: Options
+) -> AsyncIterator[tuple[Channel, Options]]:
+    """Lock the channel file. The options that come with it listen on the port that its ticket names."""
+    if config.watch:
         check_watchable(paths)
     # First, so that a mistyped path leaves no channel file behind.
-    await blocking(lambda _: terms.open_origin(paths, ()).close())
-    with open_channel(terms.path) as channel:
+    await blocking(lambda _: config.open_origin(paths, ()).close())
+    with open_channel(path) as channel:
         host, port = parse_address(options.listen)
         if channel.port and not port:
             options = replace(options, listen=address_text((host, channel.port)))
             _check_free((host, channel.port))
-        async with open_session(channel.secret, options, on_event) as session, background() as tasks:
-            if channel.is_exposed:
-                advice = "whoever can read it can publish, so run chmod 600 on it"
-                session.emit(events.Warned(f"{printable(terms.path or '')} is open to other users; {advice}"))
-            if channel.port != session.port:
-                channel.port = session.port
-                await blocking(lambda _: channel.save())
-            publication = Publication(session, channel, terms)
-            await publication.recall()
-            work = tasks.create_task(publication.run())
-            async with (
-                _watching(session, publication, paths, work)
-                if terms.watch
-                else contextlib.nullcontext() as watch
-            ):
-                yield await _start(session, publication, paths, terms, work, watch)
-            await publication.finish(work)
+        yield channel, options
+
+
+@contextlib.asynccontextmanager
+async def send_versions(
+    channel: Channel, path: Path | None, session: Session, paths: Paths, config: SendConfig
+) -> AsyncIterator[Sender]:
+    if channel.is_exposed:
+        advice = "whoever can read it can publish, so run chmod 600 on it"
+        session.warn(f"{printable(path or '')} is open to other users; {advice}")
+    if channel.port != session.port:
+        channel.port = session.port
+        await blocking(lambda _: channel.save())
+    publication = Publication(session, channel, path, config)
+    await publication.load()
+    async with background() as tasks:
+        work = tasks.create_task(publication.run())
+        watching = _watching(session, publication, paths, work) if config.watch else contextlib.nullcontext()
+        async with watching as watch:
+            yield await _start(session, publication, paths, config, work, watch)
+        await publication.finish(work)
 
 
 @contextlib.asynccontextmanager
@@ -93,7 +100,7 @@ async def _start(
     session: Session,
     publication: Publication,
     paths: Paths,
-    terms: Terms,
+    config: SendConfig,
     work: asyncio.Task[None],
     watch: "Watch | None",
 ) -> Sender:
@@ -115,5 +122,5 @@ async def _start(
         return number
 
     session.emit(events.TicketReady(publication.ticket))
-    invite(session, terms.receivers, publication.ticket, " --follow" if terms.watch else "")
+    invite(session, config.receivers, publication.ticket, " --follow" if config.watch else "")
     return Sender(publication.ticket, work, publish)

@@ -13,7 +13,7 @@ from ..errors import ShiftcastError
 from ..fs import disk, durability
 from ..metadata.channel import Channel
 from ..metadata.manifest import Manifest
-from ..session.resume import read_fields, write_fields
+from ..session.receiving.resume import read_fields, write_fields
 from ..source.exclude import literal
 from ..source.stat_cache import Hashed
 from ..text import printable, reason_for

@@ -10,9 +10,10 @@ from ...overlay.reports import GONE
 from ...overlay.wire.messages import MAX_KEPT_VERSIONS
 from .. import events
 from ..options import DEFAULT_TIMEOUT
+from ..session.outgoing import Outgoing
 from ..session.session import Session
 from ..text import counted
-from .subscription import STALL_SECONDS, PastSwarm
+from .subscription import STALL_SECONDS, Subscription
 
 TICK_SECONDS = 0.05
 IDLE_SECONDS = 15.0  # three heartbeats of a receiver that is not our neighbour
@@ -20,20 +21,21 @@ ARRIVAL_SECONDS = STALL_SECONDS + 2  # for a peer in one version's swarm to turn
 # For a while after a receiver has called too late for its version, each is left in force long enough to be joined.
 MISSED_SECONDS, JOINING_SECONDS = 30.0, 2.0
 OUTRUN_SECONDS = 60.0  # for which a receiver that was outrun is expected again
-PATIENCE_SECONDS = 1.0  # before the wait for receivers is explained
+NOTICE_SECONDS = 1.0  # before the wait for receivers is explained
 
 
 class Stragglers:
-    """Serves the earlier swarms that `adopt` is given, for as long as `run` finds receivers in them."""
+    """Serves the earlier transfers that `adopt` is given, for as long as `run` finds receivers in them."""
 
-    def __init__(self, session: Session) -> None:
+    def __init__(self, session: Session, subscription: Subscription) -> None:
         self._session = session
-        self._earlier: dict[PastSwarm, float] = {}  # with when each last showed life
+        self._subscription = subscription
+        self._earlier: dict[Outgoing, float] = {}  # with when each last showed life
         self._expected: dict[bytes, float] = {}  # peers, and until when
         self._adopted = asyncio.Event()
         self.lost = asyncio.Event()  # an earlier version was closed because a file no longer held it
         self._outrun_at = self._missed_at = -math.inf
-        session.handshaker.on_straggler = self._on_straggler
+        subscription.watch_stragglers(self._on_straggler)
 
     def _on_straggler(self, peer: bytes, has_missed: bool) -> None:
         self._outrun_at = now = time.monotonic()
@@ -62,15 +64,17 @@ class Stragglers:
     @property
     def have_lost(self) -> bool:
         """Some receiver has asked for what a file no longer held."""
-        return self.lost.is_set() or any(each.lost for each in self._session.drivers)
+        return self.lost.is_set() or any(
+            isinstance(each, Outgoing) and each.is_lacking for each in self._session.transfers
+        )
 
-    async def adopt(self, swarm: PastSwarm) -> None:
-        self._earlier[swarm] = time.monotonic()
+    async def adopt(self, transfer: Outgoing) -> None:
+        self._earlier[transfer] = time.monotonic()
         self._adopted.set()
         await self._review()
         if len(self._earlier) >= MAX_KEPT_VERSIONS:  # with the newest
             idle = [each for each in self._earlier if not _draws(each)]
-            await self._close(min(idle, key=self._earlier.__getitem__) if idle else swarm)
+            await self._close(min(idle, key=self._earlier.__getitem__) if idle else transfer)
 
     async def run(self) -> NoReturn:
         try:
@@ -81,51 +85,53 @@ class Stragglers:
                 if not self._earlier:
                     self._adopted.clear()
         finally:
-            for swarm in list(self._earlier):
-                await self._close(swarm)
+            for transfer in list(self._earlier):
+                await self._close(transfer)
 
     async def _review(self) -> None:
         now, expects = time.monotonic(), self._expects_outrun
-        for swarm in list(self._earlier):
-            driver = swarm.driver
-            self._expect((each.peer for each in driver.peer.neighbours.values()), now)
-            if swarm in self._earlier and (driver.peer.roster.take_news() or _draws(swarm)):
-                self._earlier[swarm] = now
-            awaited = _draws(swarm) or (expects and now - self._earlier.get(swarm, now) < IDLE_SECONDS)
-            if driver.lost or not driver.peer.picker.all_hashed or not awaited:
-                await self._close(swarm)
+        for transfer in list(self._earlier):
+            self._expect((each.peer for each in transfer.neighbours.values()), now)
+            if transfer in self._earlier and (transfer.roster.take_news() or _draws(transfer)):
+                self._earlier[transfer] = now
+            awaited = _draws(transfer) or (expects and now - self._earlier.get(transfer, now) < IDLE_SECONDS)
+            if transfer.is_lacking or not transfer.all_hashed or not awaited:
+                await self._close(transfer)
 
-    async def _close(self, swarm: PastSwarm) -> None:
-        if self._earlier.pop(swarm, None):
-            if swarm.driver.lost:
+    async def _close(self, transfer: Outgoing) -> None:
+        if self._earlier.pop(transfer, None):
+            if transfer.is_lacking:
                 self.lost.set()
-            await swarm.close()
+            await self._subscription.retire(transfer)
 
     async def wait(self) -> None:
         """Until those that are connected have the newest version, or cannot get it, or have stopped moving."""
         session, limit = self._session, self._session.options.timeout or DEFAULT_TIMEOUT
         began = moved_at = time.monotonic()
         seen, said = (0, 0), False
-        while (driver := session.driver) and not driver.lost and (awaited := self._awaited()):
-            reported = sum(each.done_bytes for each in driver.peer.roster.reports.values())
-            if seen != (seen := (sum(each.uploader.uploaded_bytes for each in session.drivers), reported)):
+        while (
+            isinstance(transfer := session.transfer, Outgoing)
+            and not transfer.is_lacking
+            and (awaited := self._awaited(transfer))
+        ):
+            reported = sum(each.done_bytes for each in transfer.roster.reports.values())
+            if seen != (seen := (session.traffic.uploaded_bytes, reported)):
                 moved_at = time.monotonic()
             who = f"{counted(len(awaited), 'receiver')} to finish version {session.version}"
             if time.monotonic() - moved_at > limit:
                 session.emit(events.Warned(f"nothing moved for {limit:g} s; no longer waiting for {who}"))
                 return
-            if not said and time.monotonic() - began > PATIENCE_SECONDS:
+            if not said and time.monotonic() - began > NOTICE_SECONDS:
                 said = True
                 session.emit(
                     events.Waiting(f"waiting for {who} before stopping; interrupt again to stop now")
                 )
             await asyncio.sleep(TICK_SECONDS)
 
-    def _awaited(self) -> set[bytes]:
+    def _awaited(self, transfer: Outgoing) -> set[bytes]:
         """Those further off can finish from our neighbours, unless these are relays."""
-        assert self._session.driver
-        peer, now = self._session.driver.peer, time.monotonic()
-        reports, neighbours = peer.roster.reports, peer.neighbours.values()
+        now = time.monotonic()
+        reports, neighbours = transfer.roster.reports, transfer.neighbours.values()
         for each in neighbours:  # they have come, and if they now leave they are gone
             self._expected.pop(each.peer, None)
         awaited = {each for each, until in self._expected.items() if until > now}
@@ -133,7 +139,9 @@ class Stragglers:
         if any(each.is_relay for each in neighbours):
             awaited |= reports.keys()
         awaited -= {each.peer for each in neighbours if each.finished}
-        size = peer.layout.plan.content_size or math.inf  # one that has it all may still wait for its hook
+        size = (
+            transfer.layout.plan.content_size or math.inf
+        )  # one that has it all may still wait for its hook
         return awaited - {
             each.peer
             for each in reports.values()
@@ -141,5 +149,5 @@ class Stragglers:
         }
 
 
-def _draws(swarm: PastSwarm) -> bool:
-    return any(each.draws for each in swarm.driver.peer.neighbours.values())
+def _draws(transfer: Outgoing) -> bool:
+    return any(each.draws for each in transfer.neighbours.values())

@@ -6,7 +6,6 @@ import gc
 import random
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -15,10 +14,10 @@ from ...overlay.wire import messages as m
 from .. import events
 from ..metadata.metainfo import Metainfo
 from ..metadata.ticket import Ticket
-from ..net.connector import Unreachable
-from ..session.driver import Driver
-from ..session.resume import read_fields, write_fields
+from ..session.incoming import Incoming
+from ..session.receiving.resume import read_fields, write_fields
 from ..session.session import Session
+from ..session.transfer import Transfer
 from ..tasks import background, blocking, unless
 from ..text import reason_for
 
@@ -35,60 +34,11 @@ STALL_POLL_SECONDS, PAUSE_SECONDS = 0.1, 0.3  # after the latter, the source is 
 COLLECTING_SHARE = 1 / 50  # of the time, at most
 
 
-@dataclass(eq=False)
-class PastSwarm:
-    """This peer's part in one version, after the tasks of that have ended."""
-
-    session: Session
-    mark: m.HaveVersion
-    driver: Driver
-    cleanup: contextlib.ExitStack
-
-    async def close(self) -> None:
-        self.session.handshaker.leave(self.mark)
-        self.session.drivers.remove(self.driver)
-        self.driver.stop()
-        with self.cleanup:
-            await self.driver.cache.close()
-        self.session.earlier_traffic += self.driver.traffic
-
-
-async def await_stall(session: Session, driver: Driver, stays: Callable[[], bool]) -> None:
-    """For a version that is superseded: until nobody serves it, or this peer no longer `stays` for it."""
-    peer, loop, call_at = driver.peer, asyncio.get_running_loop(), 0.0
-    async with background() as tasks:
-        while stays():
-            starved = loop.time() - peer.fed_at
-            served = any(each.is_source or each.is_relay for each in peer.neighbours.values())
-            if starved > (SERVED_STALL_SECONDS if served else STALL_SECONDS):
-                return
-            if starved > PAUSE_SECONDS and not served:
-                if session.handshaker.source_has_left:
-                    return
-                if loop.time() >= call_at:  # which brings a link to the source, or word that it has left
-                    call_at = loop.time() + RETRY_SECONDS
-                    tasks.create_task(_call(session, session.origins, Need.STARVING))
-            await asyncio.sleep(STALL_POLL_SECONDS)
-
-
-async def _call(session: Session, contacts: list[m.Contact], need: Need) -> bool:
-    async def call(contact: m.Contact) -> bool:
-        with contextlib.suppress(Unreachable):
-            await session.handshaker.call(contact, need, m.encode(m.Statuses(())))
-            return True
-        return False
-
-    if session.options.neighbours is not None:  # a fixed topology
-        return False
-    async with background() as tasks:
-        return any([await each for each in [tasks.create_task(call(each)) for each in contacts]])
-
-
 class Subscription:
     """The file at `path` keeps the version that was last placed, and some peers to call after a restart."""
 
     def __init__(self, session: Session, key: bytes, path: Path | None = None) -> None:
-        self.versions = session.open_channel(key)
+        self.versions, self._router = session.open_channel(key)
         self.mark = m.HaveVersion()  # of the swarm that this peer is in
         self._session = session
         self._path = path
@@ -97,9 +47,10 @@ class Subscription:
         self._saving = asyncio.Lock()
         self._warned = False
         self._collect_at = 0.0
-        self._cleanup = session.cleanup.enter_context(contextlib.ExitStack())
+        self._cleanup = session.cleanup.enter_context(contextlib.ExitStack())  # of the latest version
+        self._past: dict[Transfer, tuple[m.HaveVersion, contextlib.ExitStack]] = {}
 
-    async def recall(self) -> None:
+    async def load(self) -> None:
         path = self._path
         self._fields = await blocking(lambda _: read_fields(path)) if path else {}
         for name in ("version", "peers"):
@@ -108,60 +59,71 @@ class Subscription:
                     case m.SignedVersion() as version:
                         self.versions.learn(version)
                     case m.Contacts(contacts):
-                        self._session.contacts = list(map(m.Contact._make, contacts))
+                        self._session.begin_with(list(map(m.Contact._make, contacts)))
 
     async def join(self, ticket: Ticket, *, patient: bool, alone: bool) -> None:
-        """Learn the newest version. A peer that may start `alone` is content with the one that it recalls."""
+        """Learn the newest version. A peer that may start `alone` is content with the one that it has saved."""
         session = self._session
-        await self.recall()
-        if alone and self.versions.newest:
-            session.rejoin(ticket, self.versions.metainfo())
+        await self.load()
+        if has_met_nobody := bool(alone and self.versions.newest):
+            session.rejoin(ticket)
         else:
             await session.join(ticket, patient=patient)
         assert self.versions.newest
-        if self.versions.newest.addresses != ticket.addresses or not session.handshaker.has_metainfo.is_set():
+        if self.versions.newest.addresses != ticket.addresses or has_met_nobody:
             session.meet(self.versions.newest.addresses)  # whoever gave us the version may be behind
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(CATCH_UP_SECONDS):
-                    await _call(session, session.origins, Need.NONE)
+                    await self._call(session.origins, Need.NONE)
         session.tasks.create_task(self._keep_in_touch())
 
     @contextlib.asynccontextmanager
     async def swarm(
-        self, *, finishing: bool = False, leave: Callable[[PastSwarm], Awaitable[None]] = PastSwarm.close
+        self, *, finishing: bool = False, leave: Callable[[], Awaitable[None]] | None = None
     ) -> AsyncIterator[Metainfo]:
         """Leave the last swarm, for the block to start the newest version's.
 
-        Its tasks end with the block. Its driver and its cleanup last until the next swarm, or the session's end.
-        A peer that is `finishing` gets links for this version even once it is superseded.
+        Its tasks end with the block. Its transfer and its cleanup last until the next swarm, or the session's end.
+        Whoever gives `leave` takes the last transfer over then, and calls `retire` for it later.
         """
-        session = self._session
-        await self._leave(leave)
+        session, last = self._session, self._session.transfer
+        contacts = session.known_contacts()
+        if last and last in session.transfers and last not in self._past:
+            contacts = [each for each in contacts if each.peer != last.layout.plan.source]
+            self._past[last] = self.mark, self._cleanup.pop_all()
+            await (leave() if leave else self.retire(last))
+            session.restart_clock()
         self._collect_garbage()
-        self._current, mark, metainfo = self.versions.newest, self.versions.mark, self.versions.metainfo()
+        self._current, metainfo, before = self.versions.newest, self.versions.metainfo(), self.mark
         assert self._current
-        session.handshaker.enter(mark, keep=finishing)
-        if metainfo.plan.source != session.handshaker.connector.identity.peer:
+        self.enter(finishing=finishing)
+        if metainfo.plan.source != session.identity:
             session.meet(self._current.addresses)
-            session.contacts = [m.Contact(metainfo.plan.source, self._current.addresses), *session.contacts]
-        if mark.number != self.mark.number:
-            session.emit(events.NewVersion(mark.number))
-        self.mark, session.version = mark, mark.number
-        lasting = session.tasks, session.cleanup
-        try:
-            async with background() as tasks:
-                session.tasks, session.cleanup = tasks, self._cleanup
-                yield metainfo
-        finally:
-            session.tasks, session.cleanup = lasting
+            contacts = [m.Contact(metainfo.plan.source, self._current.addresses), *contacts]
+        session.begin_with(contacts)
+        if self.mark.number != before.number:
+            session.emit(events.NewVersion(self.mark.number))
+        async with session.scope(self.mark.number, self._cleanup):
+            yield metainfo
 
-    async def _leave(self, leave: Callable[[PastSwarm], Awaitable[None]]) -> None:
-        session = self._session
-        if (driver := session.driver) in session.drivers:
-            source = driver.peer.layout.plan.source
-            session.contacts = [each for each in session.known_contacts() if each.peer != source]
-            await leave(PastSwarm(session, self.mark, driver, self._cleanup.pop_all()))
-            session.began = time.monotonic()
+    def enter(self, *, finishing: bool) -> None:
+        """The next transfer is the newest version's. If it is `finishing`, it gets links even once superseded."""
+        self.mark = self.versions.mark
+        self._router.enter(self.mark, keep=finishing)
+
+    def stay_behind(self) -> None:
+        """This peer enters no later version for now, so links for one are of no use."""
+        self._router.stay_behind()
+
+    def watch_stragglers(self, on_straggler: Callable[[bytes, bool], None]) -> None:
+        """It is told of each peer that keeps a version, and whether that is one which we have left."""
+        self._router.on_straggler = on_straggler
+
+    async def retire(self, transfer: Transfer) -> None:
+        mark, cleanup = self._past.pop(transfer)
+        self._router.leave(mark)
+        with cleanup:
+            await self._session.retire(transfer)
 
     def _collect_garbage(self) -> None:
         """A swarm's objects are few, large and in cycles. Python counts objects, and would let many pile up."""
@@ -176,21 +138,42 @@ class Subscription:
         self, work: Coroutine[Any, Any, T], stays: Callable[[], bool] = lambda: False
     ) -> tuple[T] | None:
         """While this peer `stays` and data comes, a newer version has to wait."""
+        return await unless(self.given_up(stays), work)
 
-        async def given_up() -> None:
-            await self.superseded()
-            if (driver := self._session.driver) and stays():
-                self._session.handshaker.stay_behind()
-                await await_stall(self._session, driver, stays)
+    async def given_up(self, stays: Callable[[], bool]) -> None:
+        """Until this version is superseded, and nobody serves it or this peer no longer `stays` for it."""
+        await self.superseded()
+        transfer, loop, call_at = self._session.transfer, asyncio.get_running_loop(), 0.0
+        async with background() as tasks:
+            while isinstance(transfer, Incoming) and stays():
+                self.stay_behind()
+                starved = loop.time() - transfer.fed_at
+                served = any(each.is_source or each.is_relay for each in transfer.neighbours.values())
+                if starved > (SERVED_STALL_SECONDS if served else STALL_SECONDS):
+                    return
+                if starved > PAUSE_SECONDS and not served:
+                    if self._router.source_has_left:
+                        return
+                    if loop.time() >= call_at:  # which brings a link to the source, or word that it has left
+                        call_at = loop.time() + RETRY_SECONDS
+                        tasks.create_task(self._call(self._session.origins, Need.STARVING))
+                await asyncio.sleep(STALL_POLL_SECONDS)
 
-        return await unless(given_up(), work)
+    async def _call(self, contacts: list[m.Contact], need: Need) -> bool:
+        session = self._session
+        if session.options.neighbours is not None:  # a fixed topology
+            return False
+        async with background() as tasks:
+            return any(
+                [await call for call in [tasks.create_task(session.call(each, need)) for each in contacts]]
+            )
 
-    async def remember_version(self) -> None:
+    async def save_version(self) -> None:
         """Before it is placed. From then on no earlier one is taken, even after a restart."""
         assert self._current
         await self._save(version=m.encode(self._current))
 
-    async def remember_peers(self) -> None:
+    async def save_peers(self) -> None:
         """Until cancelled."""
         while True:
             await asyncio.sleep(SAVE_SECONDS)
@@ -198,8 +181,8 @@ class Subscription:
 
     async def _save(self, **changes: bytes) -> None:
         async with self._saving:
-            path, driver, fields = self._path, self._session.driver, self._fields | changes
-            neighbours = sorted(each.contact for each in driver.peer.neighbours.values()) if driver else []
+            path, transfer, fields = self._path, self._session.transfer, self._fields | changes
+            neighbours = sorted(each.contact for each in transfer.neighbours.values()) if transfer else []
             if neighbours:
                 fields["peers"] = m.encode(m.Contacts(neighbours[: m.MAX_CONTACTS], False))
             if not path or fields == self._fields:
@@ -219,9 +202,9 @@ class Subscription:
         session, pause, due = self._session, TICK_SECONDS, 0.0
         while True:
             await asyncio.sleep(TICK_SECONDS)
-            if not session.driver or self.mark != self.versions.mark:
+            if not session.transfer or self.mark != self.versions.mark:
                 continue
-            neighbours = list(session.driver.peer.neighbours.values())
+            neighbours = list(session.transfer.neighbours.values())
             few = len(neighbours) < FEW_NEIGHBOURS
             if any(each.is_source for each in neighbours):
                 pause, due = TICK_SECONDS, 0.0
@@ -232,6 +215,6 @@ class Subscription:
                     others := [each for each in session.known_contacts() if each.addresses not in linked]
                 ):
                     calls.append(random.choice(others))
-                reached = await _call(session, calls, Need.FEW if few else Need.VISIT)
+                reached = await self._call(calls, Need.FEW if few else Need.VISIT)
                 pause = min(2 * pause, CHECK_SECONDS if reached and not few else RETRY_SECONDS)
                 due = time.monotonic() + pause * random.uniform(0.5, 1)

@@ -11,13 +11,14 @@ from typing import NoReturn
 
 from .. import events
 from ..errors import AllBusyError, ShiftcastError, SourceChangedError
+from ..session.sending.config import Paths
 from ..session.session import Session
 from ..source.busy import BusyFiles, Withhold
 from ..source.origin import LocalFiles
 from ..source.watch import Changes
 from ..tasks import blocking, unless
 from ..text import printable
-from .publishing import Listing, Paths, Publication, Rested
+from .publishing import Listing, Publication, Rested
 
 REST_SECONDS = 0.7
 LULL_SECONDS = 0.15  # after which the listing and hashing begin, in the hope that the rest has

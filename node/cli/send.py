@@ -137,7 +137,7 @@ def send(
     from ..api.streams import send_stream
     from ..fs.names import checked_name
     from ..origins import is_url
-    from ..session.sender import check_receivers, relay_contacts
+    from ..session.sending.sender import check_receivers, relay_contacts
     from ..shell.commands import check_command
     from .console import PeerConsole
     from .running import run, until_signal

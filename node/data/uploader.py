@@ -33,12 +33,13 @@ class Uploader:
         limiter: Limiter,
         wake: Callable[[], None],
         on_unreadable: Callable[[int, BaseException], None],
+        sign: Callable[[Data], bytes] | None,
     ) -> None:
         self.uploaded_bytes = 0
         self.multicast_bytes = 0  # part of those
         self.sent_packets = 0
         self.recoded_packets = 0  # part of those
-        self.sign: Callable[[Data], bytes] | None = None  # the source's
+        self._sign = sign  # the source's
         self._cache = cache
         self._picker = picker
         self._limiter = limiter
@@ -179,8 +180,8 @@ class Uploader:
                 packets = [
                     data._replace(proof=upload.proofs[index]) for index, data in enumerate(packets, start)
                 ]
-            elif upload.sign and self.sign:
-                packets = [data._replace(proof=self.sign(data)) for data in packets]
+            elif upload.sign and self._sign:
+                packets = [data._replace(proof=self._sign(data)) for data in packets]
             yield packets
 
     def _is_read_by_range(self, link: Link, upload: Upload) -> bool:

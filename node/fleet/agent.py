@@ -15,7 +15,6 @@ import msgpack
 from ...overlay.wire.messages import MAX_ADDRESSES
 from .. import events
 from ..api.get import get
-from ..api.opening import Supervisor
 from ..destination.target import TypedTarget
 from ..errors import ShiftcastError
 from ..metadata.ticket import Ticket
@@ -32,7 +31,7 @@ HOLD_SECONDS = 0.5  # for which the ticket's own addresses may still win
 Parse = Callable[[list[str], list[str]], dict[str, Any]]
 
 
-class Agent(Supervisor):
+class Agent:
     """`write` takes an event for the pusher.
 
     `parse(words, known)` turns a command line into the arguments of `get`. The pusher's own `get` has the options
@@ -134,17 +133,17 @@ class Agent(Supervisor):
         self._mouth = server.sockets[0].getsockname()
         ticket = Ticket.parse(self._ticket)
         ticket = replace(ticket, addresses=(*ticket.addresses[: MAX_ADDRESSES - 1], self._mouth))
-        await get(str(ticket), **self._arguments, on_event=self)
+        await get(str(ticket), **self._arguments, on_event=self, _supervisor=self._around)
 
     @contextlib.asynccontextmanager
-    async def around(self, session: Session, port: int) -> AsyncIterator[None]:
-        session.handshaker.connector.tunnels.add(self._mouth)
-        self._addresses = session.handshaker.addresses
+    async def _around(self, session: Session) -> AsyncIterator[None]:
+        session.add_tunnel(self._mouth)
+        self._addresses = session.addresses
         yield
-        assert session.driver
+        assert session.transfer
         if not self._complete:  # a dry run
             self._finish(())
-        await session.driver.until(lambda: False)  # or a late host would draw another copy from the pusher
+        await session.transfer.until(lambda: False)  # or a late host would draw another copy from the pusher
 
     def __call__(self, event: events.Event) -> None:
         match event:

@@ -12,8 +12,8 @@ from .. import events
 from ..destination.omissions import omission_warnings
 from ..errors import ShiftcastError
 from ..metadata.manifest import Manifest
-from ..session.driver import Driver
 from ..session.session import Session
+from ..session.transfer import Transfer
 from .install import Package
 from .shells import Shell
 
@@ -25,23 +25,23 @@ class RunningSender:
     """The running sender."""
 
     session: Session
-    driver: Driver
+    transfer: Transfer
     address: Address  # at which this machine can dial it
     ticket: str
 
     @property
     def manifest(self) -> Manifest:
-        storage = self.driver.cache.storage
+        storage = self.transfer.storage
         assert storage and storage.manifest
         return storage.manifest
 
     @property
     def is_hashing(self) -> bool:
-        return not self.driver.peer.picker.all_hashed
+        return not self.transfer.all_hashed
 
     @property
     def sent_bytes(self) -> int:
-        return self.driver.traffic.uploaded_bytes
+        return self.transfer.traffic.uploaded_bytes
 
     @property
     def lone_file(self) -> bytes:

@@ -10,13 +10,12 @@ from collections.abc import AsyncIterator, Sequence
 from dataclasses import replace
 
 from .. import events
-from ..api.opening import Supervisor
 from ..api.send import send
 from ..destination.policy import check_max_delete
 from ..errors import PushError
 from ..fs.names import checked_name
 from ..options import Multicast, Options
-from ..session.sender import StrPath, listed
+from ..session.sending.sender import StrPath, listed
 from ..session.session import Session
 from ..shell.commands import check_command
 from ..tasks import background
@@ -121,10 +120,11 @@ async def push(
             coding=coding,
             options=options,
             on_event=pusher,
+            _supervisor=pusher.around,
         ) as sender:
-            assert pusher.session.driver
+            assert pusher.session.transfer
             job.source.set_result(
-                RunningSender(pusher.session, pusher.session.driver, pusher.address, sender.ticket)
+                RunningSender(pusher.session, pusher.session.transfer, pusher.address, sender.ticket)
             )
             try:
                 await asyncio.wait([remote.outcome for remote in remotes])
@@ -135,7 +135,7 @@ async def push(
     return pusher.conclude([remote.outcome.result() for remote in remotes], time.monotonic() - job.began)
 
 
-class _Pusher(Supervisor):
+class _Pusher:
     """Passes on those of the sender's events that are not about receivers, and never the ticket."""
 
     def __init__(self, emit: events.Listener) -> None:
@@ -143,10 +143,13 @@ class _Pusher(Supervisor):
         self._total_bytes, self._traffic = 0, events.Traffic()
 
     @contextlib.asynccontextmanager
-    async def around(self, session: Session, port: int) -> AsyncIterator[None]:
+    async def around(self, session: Session) -> AsyncIterator[None]:
         session.options = replace(session.options, timeout=None)  # an origin and each host have their own
         host = parse_address(session.options.listen)[0]
-        self.session, self.address = session, ("127.0.0.1" if host in ("", "::", "0.0.0.0") else host, port)
+        self.session, self.address = (
+            session,
+            ("127.0.0.1" if host in ("", "::", "0.0.0.0") else host, session.port),
+        )
         yield
 
     def __call__(self, event: events.Event) -> None:

@@ -16,7 +16,6 @@ from ...overlay.membership.view import Need
 from ...overlay.wire.messages import MAX_ADDRESSES, Contact
 from .. import events
 from ..errors import ShiftcastError
-from ..net.connector import Unreachable
 from ..tasks import background
 from ..text import printable
 from . import protocol, starting
@@ -278,13 +277,14 @@ class HostSession:
         """The host cannot dial us. Dial it; failing that, carry its call."""
         source = self._job.source.result()
         if not self._is_beyond_reach:
-            with contextlib.suppress(Unreachable, TimeoutError, ValueError, TypeError):
+            with contextlib.suppress(TimeoutError, ValueError, TypeError):
                 contact = Contact(
                     b"", tuple((str(host), int(port)) for host, port in addresses[:MAX_ADDRESSES])
                 )
                 async with asyncio.timeout(CALL_BACK_SECONDS):
-                    await source.session.handshaker.call(contact, Need.NONE)
-                return await self._send_data(number, b"")
+                    reached = await source.session.call(contact, Need.NONE)
+                if reached:
+                    return await self._send_data(number, b"")
             self._is_beyond_reach = True
         try:
             reader, writer = await asyncio.open_connection(*source.address)

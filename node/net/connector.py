@@ -73,7 +73,7 @@ class Connector:
         One that is long and `alone` starts with several.
         """
         stream = next((stream for stream, each in self._streams.items() if each is link), None)
-        if link.is_tunnelled:
+        if link.is_tunnelled or link.widen:
             return
         if not stream or self._options.delay or self._options.loss:  # those are imitated on the loop
             return

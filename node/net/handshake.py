@@ -1,8 +1,6 @@
 """Exchanges hellos on each new link, gets the metainfo from whoever has it, and hands the link on."""
 
 import asyncio
-from collections.abc import Callable
-from typing import NamedTuple
 
 from blake3 import blake3
 
@@ -14,98 +12,41 @@ from ..tasks import spawn
 from ..text import printable
 from .connector import HANDSHAKE_SECONDS, Connector, Unreachable
 from .link import Link
-from .versions import Versions
+from .routing import Established, LinkRouter
 
 MAX_UNDER_WAY = 128
 
 
-class Established(NamedTuple):
-    link: Link
-    hello: m.Hello
-    dialled: m.Contact | None
-    version: m.HaveVersion | None = None  # of a channel: the one whose swarm the link belongs to
-
-
 class Handshaker:
-    """Links that are established before `attach` wait for it. In a channel, each version is attached anew.
-
-    A link belongs to the newest version, unless both ends have kept the same earlier one.
-    """
-
     def __init__(
-        self, connector: Connector, addresses: tuple[m.Address, ...], tasks: asyncio.TaskGroup
+        self,
+        connector: Connector,
+        addresses: tuple[m.Address, ...],
+        tasks: asyncio.TaskGroup,
+        *,
+        is_relay: bool,
+        site: str,
     ) -> None:
-        self.connector = connector
-        self.addresses = addresses
+        self.connector, self.addresses, self.is_relay, self.site = connector, addresses, is_relay, site
+        self.router = LinkRouter(lambda used: self.accept(used.link, used.dialled))
         self.info_hash = b""
         self.metainfo: Metainfo | None = None
         self.has_metainfo = asyncio.Event()
-        self.is_relay = False
-        self.site = ""
         self.closing = False
-        self.versions: Versions | None = None
-        # Told of each peer that keeps a version, and whether that is an earlier one which we have left.
-        self.on_straggler: Callable[[bytes, bool], None] = lambda peer, has_missed: None
-        self.source_has_left = False  # the version that we keep
-        self._stays_behind = False  # no later version will be attached for now
-        self._entering: tuple[m.HaveVersion, bool] | None = None
-        self._kept: dict[m.HaveVersion, Callable[[Established], None]] = {}
-        self._attached: m.HaveVersion | None = None
         self._tasks = tasks
         self._under_way = 0
-        self._parked: list[Established] = []
-        self._on_link: Callable[[Established], None] = self._parked.append
 
     def adopt(self, metainfo: Metainfo) -> None:
         self.metainfo, self.info_hash = metainfo, metainfo.info_hash
         self.has_metainfo.set()
 
-    def enter(self, mark: m.HaveVersion, *, keep: bool) -> None:
-        """The version that is attached next. With `keep` it gets links even once superseded, until `leave`."""
-        self._entering, self._attached, self._stays_behind = (mark, keep), None, False
-        self.source_has_left = False
-
-    def leave(self, mark: m.HaveVersion) -> None:
-        self._kept.pop(mark, None)
-
-    def stay_behind(self) -> None:
-        """Until the next `enter`, links for a later version are closed, not parked."""
-        self._stays_behind = True
-        self.review_parked()
-
-    def attach(self, on_link: Callable[[Established], None]) -> None:
-        self._on_link = on_link
-        if self._entering:
-            self._attached, keep = self._entering
-            if keep:
-                self._kept[self._attached] = on_link
-        self.review_parked()
-
-    def review_parked(self) -> None:
-        parked = self._parked.copy()
-        self._parked.clear()
-        for established in parked:
-            self._hand_on(established)
-
-    def _hand_on(self, established: Established) -> None:
-        link, versions = established.link, self.versions
-        if not versions or established.version == self._attached == versions.mark:
-            self._on_link(established)
-        elif established.version in self._kept:
-            self._kept[established.version](established)
-            versions.tell(link)
-        elif established.version == versions.mark and not self._stays_behind:
-            self._parked.append(established)
-        else:
-            versions.tell(link)
-            link.close()
-
-    def accept(self, link: Link) -> None:
-        if self.closing or self._under_way + len(self._parked) >= MAX_UNDER_WAY:
+    def accept(self, link: Link, dialled: m.Contact | None = None) -> None:
+        """A link that the other end has opened, or one from an earlier version, which we may have `dialled`."""
+        if self.closing or self._under_way + len(self.router.parked) >= MAX_UNDER_WAY:
             link.abort("too many handshakes")
         else:
             self._under_way += 1
-            spawn(self._tasks, self._answer(link))
+            spawn(self._tasks, self._answer(link, dialled))
 
     async def call(self, contact: m.Contact, need: int, statuses: bytes = b"") -> None:
         """Raises Unreachable, or ShiftcastError for a metainfo that cannot be used."""
@@ -115,25 +56,25 @@ class Handshaker:
         except (OSError, m.Violation) as error:
             reason = printable(str(error)) or "no handshake"
             raise Unreachable(dict.fromkeys(contact.addresses[:1], reason)) from error
-        self._hand_on(established)
+        self.router.route(established)
 
-    async def _answer(self, link: Link) -> None:
+    async def _answer(self, link: Link, dialled: m.Contact | None) -> None:
         try:
-            established = await self._shake_hands(link, Need.NONE, None)
+            established = await self._shake_hands(link, Need.NONE, dialled)
         except (OSError, m.Violation):
             return
         finally:
             self._under_way -= 1
-        self._hand_on(established)
+        self.router.route(established)
 
     async def _shake_hands(
         self, link: Link, need: int, dialled: m.Contact | None, statuses: bytes = b""
     ) -> Established:
         try:
             async with asyncio.timeout(HANDSHAKE_SECONDS):
-                versions = self.versions
-                lacks_metainfo, kept = self.metainfo is None and not versions, tuple(self._kept)
-                if versions and self._attached != versions.mark:  # a report is true of one version alone
+                versions = self.router.versions
+                lacks_metainfo, kept = self.metainfo is None and not versions, self.router.kept
+                if not self.router.is_current:  # a report is true of one version alone
                     need, statuses = Need.NONE, b""
                 link.send(
                     m.Hello(
@@ -157,9 +98,9 @@ class Handshaker:
                     if theirs < ours:
                         hello = hello._replace(need=Need.NONE, statuses=b"")
                     self.has_metainfo.set()
-                    return Established(
-                        link, hello, dialled, self._in_common(kept, hello, link.peer) or max(ours, theirs)
-                    )
+                    is_source = self.metainfo is not None and link.peer == self.metainfo.plan.source
+                    common = self.router.kept_by_both(kept, hello, link.peer, is_source=is_source)
+                    return Established(link, hello, dialled, common or max(ours, theirs))
                 if lacks_metainfo and (dialled or not hello.wants_metainfo):
                     self._take_metainfo(await link.receive())
                 await self.has_metainfo.wait()
@@ -170,18 +111,6 @@ class Handshaker:
         except (OSError, m.Violation, ShiftcastError, asyncio.CancelledError):
             link.abort("the handshake failed")
             raise
-
-    def _in_common(
-        self, kept: tuple[m.HaveVersion, ...], hello: m.Hello, peer: bytes
-    ) -> m.HaveVersion | None:
-        common, attached = max((each for each in kept if each in hello.kept), default=None), self._attached
-        if hello.kept and attached and self.metainfo:
-            self.on_straggler(peer, not common and max(hello.kept) < attached)
-            is_source = peer == self.metainfo.plan.source
-            self.source_has_left |= (
-                is_source and not common and attached in kept and max(hello.kept) > attached
-            )
-        return common
 
     def _take_metainfo(self, message: m.Message) -> None:
         if not isinstance(message, m.Metadata) or blake3(message.encoded).digest() != self.info_hash:

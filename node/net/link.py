@@ -41,14 +41,18 @@ class Link:
         self.is_tunnelled = False  # so what TCP knows is of the first hop alone
         self.sent_bytes = self.received_bytes = 0
         self.pool = ConnectionPool(stream.export, self._on_packets, self._on_job_done, stream.abort)
-        self.widen: Callable[[int], None] = lambda connections: None  # the dialler's, once it may
+        self.widen: Callable[[int], None] | None = None  # the dialler's, once it may
         self.local_host = stream.local_host
         self._stream = stream
         self._limiter = limiter
         self._unsent: list[bytes] = []
         self._early: deque[m.Message] = deque()
+        self._early_bytes = 0
         self._arrived = asyncio.Event()
         self._on_message: Callable[[int, m.Message], None] | None = None
+        self._on_closed: Callable[[int, str], None] | None = None
+        self._sent_packets = self._received_packets = 0
+        self._unanswered_detaches = 0  # while there is one, what arrives is for a version that we have left
         self.closed.add_done_callback(lambda _: self._end())
         self._closing = False
         self._round_trip = 0.0
@@ -106,10 +110,25 @@ class Link:
             await self._arrived.wait()
         return self._early.popleft()
 
-    def attach(self, on_message: Callable[[int, m.Message], None], on_writable: Callable[[], None]) -> None:
-        self._on_message, self._stream.on_writable = on_message, on_writable
-        while self._early:
+    def attach(
+        self,
+        on_message: Callable[[int, m.Message], None],
+        on_writable: Callable[[], None],
+        on_closed: Callable[[int, str], None] | None = None,
+    ) -> None:
+        self._on_message, self._stream.on_writable, self._on_closed = on_message, on_writable, on_closed
+        self._early_bytes = 0
+        if self.closed.done():
+            asyncio.get_running_loop().call_soon(self._end)
+        while self._early and self._on_message is on_message:  # one of them may detach the link
             on_message(self.number, self._early.popleft())
+
+    def detach(self) -> None:
+        """Leave a channel's version, or answer the other end that has. A handshake may follow."""
+        self._on_message, self._stream.on_writable, self._on_closed = None, lambda: None, None
+        self._unanswered_detaches += 1
+        self.send(m.Detach(self._sent_packets))
+        self.flush()
 
     def send(self, message: m.Message) -> None:
         """Queue until `flush`, so that one turn's messages share a TLS record and a segment."""
@@ -119,6 +138,7 @@ class Link:
 
     def upload(self, job: Job, packets: int, size: int) -> None:
         """Send the job's `packets` of `size` bytes each. They are made on a thread if the link is striped."""
+        self._sent_packets += packets
         if self.is_striped and not self._closing:
             self.pool.submit(job)
             self._charge(packets * (size + _PACKET_HEADER_BYTES))
@@ -154,6 +174,8 @@ class Link:
     def _end(self) -> None:
         self.pool.close()
         self._arrived.set()
+        if self._on_closed:
+            self._on_closed(self.number, self.closed.result())
 
     def _charge(self, size: int) -> None:
         self.sent_bytes += size
@@ -161,7 +183,7 @@ class Link:
 
     def _sample(self) -> None:
         self._round_trip = self._round_trip or self.round_trip or self._stream.handshake_seconds
-        if wanted := self.pool.sample(self._round_trip):
+        if (wanted := self.pool.sample(self._round_trip)) and self.widen:
             self.widen(wanted)
 
     def _retransmits(self) -> int | None:
@@ -188,10 +210,22 @@ class Link:
         self.received_bytes += size
         if message is None or self._closing or self.closed.done():
             return
+        if type(message) is m.Data:
+            self._received_packets += 1
+        is_stale = self._unanswered_detaches > 0
+        if type(message) is m.Detach:
+            self._unanswered_detaches -= 1
+            if (
+                message.packets != self._received_packets
+            ):  # the next version would take a late one for its own
+                self.close()
+        if is_stale:
+            return
         if self._on_message:
             self._on_message(self.number, message)
-        elif self.received_bytes > MAX_EARLY_BYTES:
+            return
+        self._early_bytes += size
+        if self._early_bytes > MAX_EARLY_BYTES:
             raise m.Violation("it sent too much before the handshake was over")
-        else:
-            self._early.append(message)
-            self._arrived.set()
+        self._early.append(message)
+        self._arrived.set()

@@ -1,1 +1,1 @@
-"""One running peer: its driver, uploader, cache and storage."""
+"""One running peer: its session, and the transfers that it takes part in."""

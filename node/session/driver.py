@@ -15,8 +15,9 @@ from ..data.deltas import DeltaPump
 from ..data.uploader import Uploader
 from ..errors import ShiftcastError, SourceChangedError
 from ..net.connector import Unreachable
-from ..net.handshake import Established, Handshaker
+from ..net.handshake import Handshaker
 from ..net.link import Link
+from ..net.routing import Established
 from ..net.tcp.pool import START_CONNECTIONS, Throughput
 from ..tasks import spawn
 from ..text import printable
@@ -48,6 +49,8 @@ def _guarded(callback: Callable[Concatenate["Driver", P], None]) -> Callable[Con
 
 
 class Driver:
+    """Only `Transfer` and the multicast threads' owners use it. `sign` is the source's, for proofs of packets."""
+
     def __init__(
         self,
         peer: Peer,
@@ -55,20 +58,18 @@ class Driver:
         handshaker: Handshaker,
         tasks: asyncio.TaskGroup,
         emit: events.Listener,
+        sign: Callable[[m.Data], bytes] | None = None,
     ) -> None:
-        self.peer = peer
-        self.cache = cache
+        self._peer = peer
+        self._cache = cache
+        self.limiter = handshaker.connector.limiter
         self.links: dict[int, Link] = {}
-        self.uploader = Uploader(
-            cache, peer.picker, handshaker.connector.limiter, self.wake, self._unreadable
-        )
+        self.uploader = Uploader(cache, peer.picker, self.limiter, self.wake, self._unreadable, sign)
         make_delta = cache.storage.make_delta if cache.storage else None
-        self._deltas = DeltaPump(
-            peer.deltas, make_delta, self.links, handshaker.connector.limiter, self.wake, self.fail
-        )
+        self._deltas = DeltaPump(peer.deltas, make_delta, self.links, self.limiter, self.wake, self.fail)
         self.echoed = 0  # the latest token of ours that the source has sent back
-        self.verified_bytes = 0
-        self.lost: BaseException | None = None  # why the first generation could no longer be read
+        self.verified_bytes = 0  # of the content that it has fetched
+        self.has_lost = False  # some generation could no longer be read
         self.local_host = ""  # our address on the latest link to the source, or else on the first link
         self.on_group: Callable[[], None] | None = None  # called for the first multicast group
         self.on_dialled: Callable[[m.Contact, Unreachable | None], None] = lambda contact, failure: None
@@ -76,7 +77,7 @@ class Driver:
         self._tasks = tasks
         self._emit = emit
         self._loop = asyncio.get_running_loop()
-        self._joined: set[int] = set()
+        self._joined: dict[int, Established] = {}
         self._unstriped: set[Link] = set()  # they get data connections once this peer is fast
         self._throughput = Throughput(self._loop.time())
         self._waiters: dict[asyncio.Future[None], Callable[[], object]] = {}
@@ -84,12 +85,14 @@ class Driver:
         self._timer: asyncio.TimerHandle | None = None
         self._measure_at = 0.0
         self._soon = self._stopped = False
-        handshaker.attach(self._on_link)
+
+    def start(self) -> None:
+        self._handshaker.router.attach(self._on_link)
         self.wake()
 
     @property
     def traffic(self) -> events.Traffic:
-        counters, uploader = self.peer.counters, self.uploader
+        counters, uploader = self._peer.counters, self.uploader
         return events.Traffic(
             counters.from_source + counters.by_multicast,
             counters.from_peers,
@@ -99,19 +102,26 @@ class Driver:
             counters.useless,
             counters.from_other_sites,
             counters.by_multicast + uploader.multicast_bytes,
-            0 if self.peer.is_source else uploader.sent_packets,
+            0 if self._peer.is_source else uploader.sent_packets,
         )
 
     def wake(self) -> None:
-        """Call after touching `peer`. Everything that arrives in one turn of the loop shares one poll."""
+        """Call after touching the peer. Everything that arrives in one turn of the loop shares one poll."""
         if not self._soon:
             self._soon = True
             self._loop.call_soon(self._poll)
 
     async def until(self, condition: Callable[[], object]) -> None:
-        """Wait until `condition` holds, which is tested after every poll. Raises the transfer's failure."""
+        """Wait until `condition` holds. It is tested after every poll, and must change nothing."""
         self.wake()
-        if not self._failure and not condition():
+        await self._wait(condition, at_once=bool(condition()))
+
+    async def changed(self) -> None:
+        """Wait for the end of the next poll."""
+        await self._wait(lambda: True, at_once=False)
+
+    async def _wait(self, condition: Callable[[], object], *, at_once: bool) -> None:
+        if not (self._failure or at_once):
             waiter = self._loop.create_future()
             self._waiters[waiter] = condition
             try:
@@ -127,16 +137,25 @@ class Driver:
             if not waiter.done():
                 waiter.set_result(None)
 
-    def stop(self) -> None:
-        """Send what is pending, then take leave of every neighbour."""
+    def stop(self, *, keep_links: bool) -> None:
+        """Send what is pending, then take leave of every neighbour. A released one expects its link to close."""
         self._poll()
         self._stopped = True
         self.fail(ShiftcastError("the peer has stopped"))
         if self._timer:
             self._timer.cancel()
-        for link in self.links.values():
-            link.send(m.Bye("leaving"))
-            link.close()
+        for link in list(self.links.values()):
+            established = self._joined.get(link.number)
+            if keep_links and established and established.hello.capabilities & m.Capability.DETACH:
+                del self.links[link.number]
+                self._recycle(established)
+            else:
+                link.send(m.Bye("leaving"))
+                link.close()
+
+    def _recycle(self, established: Established) -> None:
+        established.link.detach()
+        self._handshaker.router.recycle(established)
 
     @_guarded
     def _on_link(self, established: Established) -> None:
@@ -146,25 +165,24 @@ class Driver:
             return
         self.links[link.number] = link
         distance = TUNNEL_ROUND_TRIP if link.is_tunnelled else link.round_trip
-        if link.peer == self.peer.layout.plan.source or not self.local_host:
+        if link.peer == self._peer.layout.plan.source or not self.local_host:
             self.local_host = link.local_host
-        self.peer.handle_link(
+        self._peer.handle_link(
             link.number, link.peer, established.hello, established.dialled, self._loop.time(), distance
         )
-        link.closed.add_done_callback(lambda closed: self._on_closed(link.number, closed.result()))
-        link.attach(self._on_message, self.wake)
-        if link.number in self.peer.neighbours:
+        link.attach(self._on_message, self.wake, self._on_closed)
+        if link.number in self._peer.neighbours:
             if not self._has_joined(link.peer):  # a link that replaces another is no news
                 self._emit(events.Joined(link.peer.hex()))
-            self._joined.add(link.number)
+            self._joined[link.number] = established
             self._measure_at = 0.0
-            plan = self.peer.layout.plan
+            plan = self._peer.layout.plan
             if plan.kind != Kind.FILES or plan.content_size + plan.manifest_size > UNPROBED_BYTES:
                 link.probe()
             able = established.hello.capabilities & m.Capability.DATA_CONNECTIONS
             if able and established.dialled and plan.symbol_size >= STRIPED_SYMBOL_BYTES:
                 alone = len(self.links) == 1
-                if alone or self.peer.is_source or link.peer == plan.source:
+                if alone or self._peer.is_source or link.peer == plan.source:
                     self._handshaker.connector.stripe(link, alone=alone)
                 else:
                     self._unstriped.add(link)
@@ -172,27 +190,31 @@ class Driver:
 
     @_guarded
     def _on_message(self, link: int, message: m.Message) -> None:
-        if type(message) is m.SignedVersion and (versions := self._handshaker.versions):
+        if type(message) is m.SignedVersion and (versions := self._handshaker.router.versions):
             try:
                 versions.learn(message)
             except m.Violation as violation:
                 self._on_closed(link, str(violation))
-        elif type(message) is m.Pong and (each := self.peer.neighbours.get(link)) and each.is_source:
+        elif type(message) is m.Detach:
+            self._on_closed(link, "leaving", keep=True)
+        elif type(message) is m.Pong and (each := self._peer.neighbours.get(link)) and each.is_source:
             self.echoed = message.token
-        self.peer.handle_message(link, message, self._loop.time())
+        self._peer.handle_message(link, message, self._loop.time())
         self.wake()
 
     @_guarded
-    def _on_closed(self, number: int, reason: str) -> None:
+    def _on_closed(self, number: int, reason: str, keep: bool = False) -> None:
         if not self._stopped and (link := self.links.pop(number, None)):
             self.uploader.forget(link)
             self._unstriped.discard(link)
-            self.peer.handle_closed(number, self._loop.time())
-            link.close()
-            if number in self._joined:
-                self._joined.remove(number)
-                if not self._has_joined(link.peer):
-                    self._emit(events.Left(link.peer.hex(), printable(reason)))
+            self._peer.handle_closed(number, self._loop.time())
+            established = self._joined.pop(number, None)
+            if keep and established:
+                self._recycle(established)
+            else:
+                link.close()
+            if established and not self._has_joined(link.peer):
+                self._emit(events.Left(link.peer.hex(), printable(reason)))
             self.wake()
 
     def _has_joined(self, peer: bytes) -> bool:
@@ -207,7 +229,7 @@ class Driver:
             self._measure_paths(now)
         if self._unstriped:
             self._stripe_if_fast(now)
-        for action in self.peer.poll(now):
+        for action in self._peer.poll(now):
             self._perform(action)
         sent, pause = self._deltas.pump()
         self.uploader.uploaded_bytes += sent
@@ -218,7 +240,7 @@ class Driver:
             if not waiter.done() and condition():
                 waiter.set_result(None)
         earliest = self._handshaker.connector.next_tick
-        due = max(self.peer.deadline, earliest)
+        due = max(self._peer.deadline, earliest)
         if pause is not None:
             due = min(due, self._loop.time() + pause)
         if not self._timer or not min(earliest, due) <= self._timer.when() <= due:
@@ -231,11 +253,11 @@ class Driver:
         for link in self.links.values():
             link.pool.start_connections = START_CONNECTIONS // len(self.links)
             if link.take_trickle():
-                self.peer.handle_trickle(link.number, now)
-            self.peer.handle_path(link.number, link.round_trip, now, lossy=link.transport == "udp")
+                self._peer.handle_trickle(link.number, now)
+            self._peer.handle_path(link.number, link.round_trip, now, lossy=link.transport == "udp")
 
     def _stripe_if_fast(self, now: float) -> None:
-        counters = self.peer.counters
+        counters = self._peer.counters
         moved = counters.from_source + counters.from_peers + self.uploader.uploaded_bytes
         if self._throughput.sample(moved, now):
             for link in [link for link in self._unstriped if self._throughput.is_high(link.round_trip or 0)]:
@@ -251,15 +273,15 @@ class Driver:
             case a.Send() if link := self.links.get(action.link):
                 link.send(action.message)
             case a.Keep():
-                self.cache.keep(action)
+                self._cache.keep(action)
             case a.Upload() if link := self.links.get(action.link):
                 self.uploader.enqueue(link, action)
             case a.Forward() if link := self.links.get(action.link):
                 self.uploader.forward(link, action)
             case a.Verify(generation):
-                self.cache.verify(action, partial(self._on_verdict, generation))
+                self._cache.verify(action, partial(self._on_verdict, generation))
             case a.Discard():
-                self.cache.discard(action.generation)
+                self._cache.discard(action.generation)
                 self.uploader.withdraw(action.generation)
             case a.Dial() if not self._handshaker.closing:
                 spawn(self._tasks, self._dial(action))
@@ -267,19 +289,19 @@ class Driver:
                 self._on_closed(action.link, action.reason)
             case a.Ban():
                 self._emit(events.Banned(action.peer.hex()))
-            case a.Published(m.Hashes() as batch) if self.cache.storage:
-                self.cache.storage.learn(batch)
+            case a.Published(m.Hashes() as batch) if self._cache.storage:
+                self._cache.storage.learn(batch)
             case a.Published(m.Group()) if on_group := self.on_group:
                 self.on_group = None
                 on_group()
-            case a.Published(m.Abort(reason)) if not self.peer.is_source and not self.peer.finished:
+            case a.Published(m.Abort(reason)) if not self._peer.is_source and not self._peer.finished:
                 self.fail(Aborted(f"the sender gave up: {printable(reason, 2000)}"))
 
     async def _dial(self, dial: a.Dial) -> None:
         try:
             await self._handshaker.call(dial.contact, dial.need)
         except Unreachable as failure:
-            self.peer.handle_dial_failed(dial.contact, self._loop.time())
+            self._peer.handle_dial_failed(dial.contact, self._loop.time())
             self.on_dialled(dial.contact, failure)
         else:
             self.on_dialled(dial.contact, None)
@@ -296,23 +318,23 @@ class Driver:
         if self._stopped or not applies():
             return
         if passed:
-            self.cache.put(generation, whole, wanted=self.peer.is_wanted(generation))
-            if generation >= self.peer.layout.manifest_generations:
-                self.verified_bytes += self.peer.layout.size(generation)
-            self.peer.handle_verified(generation, fingerprints, self._loop.time())
+            self._cache.put(generation, whole, wanted=self._peer.is_wanted(generation))
+            if generation >= self._peer.layout.manifest_generations:
+                self.verified_bytes += self._peer.layout.size(generation)
+            self._peer.handle_verified(generation, fingerprints, self._loop.time())
         else:
-            self.peer.handle_polluted(generation, fingerprints, self._loop.time())
+            self._peer.handle_polluted(generation, fingerprints, self._loop.time())
         self.wake()
 
     @_guarded
     def _unreadable(self, generation: int, error: BaseException) -> None:
         """The files of a finished receiver, or of a channel, are the user's to change. Those parts are dropped."""
-        if (self.peer.is_source and not self._handshaker.versions) or not self.peer.finished:
+        if (self._peer.is_source and not self._handshaker.router.versions) or not self._peer.finished:
             self.fail(error)
             return
-        self.peer.drop(generation)
+        self._peer.drop(generation)
         self.wake()
-        if not self.lost:
-            self.lost = error
+        if not self.has_lost:
+            self.has_lost = True
             cause = error.finding if isinstance(error, SourceChangedError) else error
             self._emit(events.Warned(f"no longer serving what has changed here: {cause}"))

@@ -6,6 +6,7 @@ from math import inf
 
 from ...overlay.multicast.listener import TELLING_SECONDS
 from ...overlay.multicast.wire import VERSION
+from ...overlay.peer import Peer
 from ...overlay.wire.messages import Group, Violation
 from .. import events
 from ..errors import ShiftcastError
@@ -20,10 +21,10 @@ SPOILED = "a member of the swarm has sent wrong data to the group"
 
 
 class GroupMembership:
-    def __init__(self, driver: Driver, emit: events.Listener) -> None:
+    def __init__(self, peer: Peer, driver: Driver, emit: events.Listener) -> None:
         self._driver = driver
-        self._peer = driver.peer
-        self._intake = driver.peer.multicast
+        self._peer = peer
+        self._multicast = peer.multicast
         self._emit = emit
         self._loop = asyncio.get_running_loop()
         self._receiver: Receiver | None = None
@@ -33,29 +34,29 @@ class GroupMembership:
         """Until the peer is finished. A group that is given up is left, so that the switch stops sending it here."""
         pause = REJOIN_SECONDS
         with contextlib.suppress(ShiftcastError):  # the receiver's own work meets the driver's failure too
-            while (group := self._intake.group) and not self._peer.finished:
+            while (group := self._multicast.group) and not self._peer.finished:
                 try:
                     again = await self._listen(group)
                 except OSError as error:
                     again = False
                     await self._warn_if_lasting(group, f"the group cannot be joined: {reason_for(error)}")
-                if self._intake.group is group or self._intake.is_spoiled:
-                    self._intake.defer(())
+                if self._multicast.group is group or self._multicast.is_spoiled:
+                    self._multicast.defer(())
                     await self._rest(group, pause if again else inf)
                     pause *= 2
 
     async def _warn_if_lasting(self, group: Group, cause: str) -> None:
         """The sender's first group is a guess, which it replaces once it sees where its receivers are."""
-        if self._intake.group is group:
-            self._intake.defer(())
+        if self._multicast.group is group:
+            self._multicast.defer(())
             await self._rest(group, TELLING_SECONDS)
-        if self._intake.group is group:
+        if self._multicast.group is group:
             self._warn(cause)
 
     async def _rest(self, group: Group, seconds: float) -> None:
-        intake, until = self._intake, self._loop.time() + seconds
+        multicast, until = self._multicast, self._loop.time() + seconds
         await self._driver.until(
-            lambda: not intake.is_spoiled and (intake.group is not group or self._loop.time() >= until)
+            lambda: not multicast.is_spoiled and (multicast.group is not group or self._loop.time() >= until)
         )
 
     async def _listen(self, group: Group) -> bool:
@@ -63,23 +64,23 @@ class GroupMembership:
         if group.version != VERSION:
             self._warn("the sender has a newer format for it, so upgrade this shiftcast")
             return False
-        receiver = self._receiver = Receiver(group, self._interface(group), self._deliver, self._on_outlook)
-        intake = self._intake
-
-        def has_ended() -> bool:
-            receiver.wants = intake.wants
-            return (
-                receiver.ended.done() or intake.is_spoiled or intake.group is not group or self._peer.finished
-            )
-
+        receiver = self._receiver = Receiver(group, self._interface(group), self._deliver, self._on_status)
+        multicast = self._multicast
         try:
-            receiver.wants = intake.wants
+            receiver.wants = multicast.wants
             receiver.start(self._driver.wake)
-            await self._driver.until(has_ended)
+            while not (
+                receiver.ended.done()
+                or multicast.is_spoiled
+                or multicast.group is not group
+                or self._peer.finished
+            ):
+                await self._driver.changed()
+                receiver.wants = multicast.wants
         finally:
             self._receiver = None
             receiver.close()
-        if intake.is_spoiled or isinstance(receiver.ended.exception(), Violation):
+        if multicast.is_spoiled or isinstance(receiver.ended.exception(), Violation):
             self._warn(SPOILED)
             return False
         receiver.ended.result()
@@ -98,15 +99,15 @@ class GroupMembership:
 
     def _deliver(self, generation: int, data: memoryview) -> None:
         if self._receiver:
-            self._intake.take(generation, data, self._loop.time())
+            self._multicast.take(generation, data, self._loop.time())
             self._driver.wake()
 
-    def _on_outlook(self, outlook: Outlook) -> None:
+    def _on_status(self, status: Outlook) -> None:
         if self._receiver:
-            self._intake.defer(outlook.deferred)
+            self._multicast.defer(status.deferred)
             self._driver.wake()
-        if outlook.trouble:
-            self._warn(outlook.trouble)
+        if status.trouble:
+            self._warn(status.trouble)
 
     def _warn(self, cause: str) -> None:
         if not self._warned:

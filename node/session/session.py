@@ -1,63 +1,79 @@
-"""What every kind of peer needs around its driver: a listener, a way in, and a stream of events."""
+"""One running peer: its identity, its links, its stream of events, and the transfers that use them."""
 
 import asyncio
 import contextlib
 import socket
-import ssl
 import time
-from collections.abc import Callable, Container, Sequence
+from collections.abc import AsyncIterator, Callable, Container, Sequence
 from functools import partial
 from random import Random
 
 from ...overlay.layout import Feature, Kind
 from ...overlay.membership.view import MAX_ORIGINS, Membership, Need
 from ...overlay.peer import Peer
-from ...overlay.wire.messages import MAX_NAME_LENGTH, Address, Contact, Report, Statuses, encode
+from ...overlay.wire import messages as m
 from .. import events
 from ..data.cache import Cache
 from ..data.storage import Storage
 from ..errors import ShiftcastError
-from ..metadata.metainfo import Metainfo
+from ..metadata.metainfo import Metainfo, Publisher
 from ..metadata.ticket import Ticket
 from ..net.connector import Unreachable
 from ..net.handshake import Handshaker
+from ..net.routing import LinkRouter
 from ..net.versions import Versions
-from ..options import LabOptions
+from ..options import LabOptions, Multicast
 from ..tasks import background, spawn
 from ..text import address_text, printable
+from .bootstrap import Bootstrap
 from .driver import Driver
+from .incoming import Incoming
+from .outgoing import Outgoing
+from .transfer import Transfer
 
-FIRST_CONTACT_SECONDS = 12.0
 RELAY_NEIGHBOURS = 64
 PROGRESS_SECONDS = 0.25
+HANDOVER_SECONDS = 0.3  # for the last version's links to join the next, before anybody is dialled
 
 
 class Session:
-    def __init__(self, options: LabOptions, handshaker: Handshaker, tasks: asyncio.TaskGroup) -> None:
-        self.options = options
-        self.handshaker = handshaker
-        self.tasks = tasks
+    def __init__(
+        self, secret: bytes, options: LabOptions, handshaker: Handshaker, tasks: asyncio.TaskGroup, port: int
+    ) -> None:
+        self.secret, self.options, self.tasks = secret, options, tasks
+        self.port = port  # that it listens on
+        self.identity = handshaker.connector.identity.peer
+        self.addresses, self.is_relay = handshaker.addresses, handshaker.is_relay
         self.listeners: list[events.Listener] = []
         self.cleanup = contextlib.ExitStack()  # runs once no worker thread is left
-        self.driver: Driver | None = None
-        self.started = asyncio.Event()  # there is a driver
+        self.transfer: Transfer | None = None  # the latest
+        self.transfers: list[Transfer] = []  # with those of earlier versions, for as long as they are served
+        self.started = asyncio.Event()  # there is a transfer
         self.began = time.monotonic()
-        self.kept_bytes = 0  # of the content, that a receiver had before this run
-        self.port = 0  # that it listens on
-        self.hook_failed = self.is_damaged = False  # either keeps a whole copy from being ready for use
-        self.drivers: list[Driver] = []  # `driver`, and those of earlier versions that are still served
-        self.version = 1  # in its channel, of what the driver carries
-        self.earlier_traffic = events.Traffic()  # of the drivers before this one
-        self.contacts: list[Contact] = []  # for the next driver to begin with
+        self.version = 1  # of the latest transfer, in its channel
+        self.hook_failed = self.is_damaged = False  # either keeps a complete copy from being ready for use
+        self.origins: list[m.Contact] = []  # the ticket's addresses first
+        names = printable(socket.gethostname()) or "unnamed", "".join(map(address_text, self.addresses[:1]))
+        self.names = names[0][: m.MAX_NAME_LENGTH], names[1][: m.MAX_NAME_LENGTH]  # as the source shows us
+        self._handshaker = handshaker
+        self._retired_traffic = events.Traffic()
+        self._contacts: list[m.Contact] = []  # for the next transfer to begin with
         self._membership: Membership | None = None
-        self._relays_down: set[Contact] = set()
-        names = (
-            printable(socket.gethostname()) or "unnamed",
-            "".join(map(address_text, handshaker.addresses[:1])),
-        )
-        self.names = names[0][:MAX_NAME_LENGTH], names[1][:MAX_NAME_LENGTH]  # as the source shows this peer
-        self.origins: list[Contact] = []
-        self._bootstrap_from: Callable[[Contact], object] = lambda _: None
+        self._bootstrap: Bootstrap | None = None
+        self._relays_down: set[m.Contact] = set()
+
+    @property
+    def metainfo(self) -> Metainfo | None:
+        return self._handshaker.metainfo
+
+    @property
+    def has_ticket(self) -> bool:
+        return bool(self._handshaker.info_hash)
+
+    @property
+    def traffic(self) -> events.Traffic:
+        """Of all its transfers so far."""
+        return sum((each.traffic for each in self.transfers), self._retired_traffic)
 
     def emit(self, event: events.Event) -> None:
         for listener in self.listeners:
@@ -83,103 +99,162 @@ class Session:
     def emit_hashing(self, done: int, total: int) -> None:
         self.emit(events.Hashing(done, total))
 
-    def emit_complete(self, total_bytes: int, paths: Sequence[str] = (), removed_files: int = 0) -> None:
-        assert self.driver
-        traffic, seconds = self.driver.traffic, time.monotonic() - self.began
-        fetched = min(total_bytes - self.kept_bytes, traffic.source_bytes + traffic.peer_bytes)
+    def emit_complete(
+        self, total_bytes: int, paths: Sequence[str] = (), kept_bytes: int = 0, removed_files: int = 0
+    ) -> None:
+        assert self.transfer
+        traffic, seconds = self.transfer.traffic, time.monotonic() - self.began
+        fetched = min(total_bytes - kept_bytes, traffic.source_bytes + traffic.peer_bytes)
         self.emit(
             events.Complete(tuple(paths), total_bytes, seconds, traffic, fetched, self.version, removed_files)
         )
 
-    def meet(self, addresses: tuple[Address, ...]) -> None:
+    def show_progress(self, done: Callable[[], int], total: int | None) -> asyncio.Task[None]:
+        async def repeat() -> None:
+            while transfer := self.transfer:
+                self.emit(events.Progress(done(), total, len(transfer.neighbours), transfer.traffic))
+                await asyncio.sleep(PROGRESS_SECONDS if transfer.drawn_on or done() != total else 0.9)
+
+        return self.tasks.create_task(repeat())
+
+    def restart_clock(self) -> None:
+        self.began = time.monotonic()
+
+    def add_tunnel(self, mouth: m.Address) -> None:
+        """This local port leads to a distant peer, by TCP alone."""
+        self._handshaker.connector.tunnels.add(mouth)
+
+    def meet(self, addresses: tuple[m.Address, ...]) -> None:
         """A peer of this swarm may be at these addresses, which the ticket does not list."""
-        contact = Contact(b"", addresses)
-        if self.driver:
-            self.driver.peer.add_origin(contact)
-        if contact not in self.origins and (self.driver or len(self.origins) < MAX_ORIGINS):
+        contact = m.Contact(b"", addresses)
+        if self._membership is not None:
+            self._membership.add_origin(contact)
+        if contact not in self.origins and (self.transfer or len(self.origins) < MAX_ORIGINS):
             self.origins[1:] = self.origins[1:][2 - MAX_ORIGINS :]
             self.origins.append(contact)
-            self._bootstrap_from(contact)
+            if self._bootstrap:
+                self._bootstrap.add(contact)
 
-    def known_contacts(self) -> list[Contact]:
+    def known_contacts(self) -> list[m.Contact]:
         """The neighbours, and a sample of the other peers that have been heard of."""
         if not (membership := self._membership):
-            return self.contacts
+            return self._contacts
         neighbours = [each.contact for each in membership.neighbours.values()]
-        return list(dict.fromkeys([*neighbours, *membership.sample(b"")])) or self.contacts
+        return list(dict.fromkeys([*neighbours, *membership.sample(b"")])) or self._contacts
 
-    def open_channel(self, key: bytes) -> Versions:
+    def begin_with(self, contacts: Sequence[m.Contact]) -> None:
+        """The peers that the next transfer knows from its start."""
+        self._contacts = list(contacts)
+
+    async def call(self, contact: m.Contact, need: Need, reports: Sequence[m.Report] = ()) -> bool:
+        """Dial it. The link goes to whichever transfer it belongs to. False if nobody answers."""
+        with contextlib.suppress(Unreachable):
+            await self._handshaker.call(contact, need, m.encode(m.Statuses(reports)))
+            return True
+        return False
+
+    async def visit(self, report: m.Report, timeout: float) -> None:
+        """Take our last report to the ticket's peer, in case it does not get there through the swarm."""
+        for contact in self.origins:
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(timeout):
+                    await self.call(contact, Need.VISIT, [report])
+
+    def open_channel(self, key: bytes) -> tuple[Versions, LinkRouter]:
         """From now on, links begin by agreeing on a version, and a newer one is passed on as soon as it is known."""
+        router = self._handshaker.router
 
         def pass_on() -> None:
-            self.handshaker.review_parked()
-            for link in [link for driver in self.drivers for link in driver.links.values()]:
+            router.review()
+            for link in [link for transfer in self.transfers for link in transfer.links.values()]:
                 versions.tell(link)
 
-        versions = self.handshaker.versions = self.handshaker.versions or Versions(key, pass_on)
-        return versions
+        versions = router.versions = router.versions or Versions(key, pass_on)
+        return versions, router
 
     async def join(self, ticket: Ticket, *, patient: bool = False) -> Metainfo:
         """Get the metainfo from the ticket's addresses, or from whoever dials in first."""
-        handshaker = self.handshaker
-        handshaker.info_hash = ticket.info_hash
-        versions = self.open_channel(ticket.key) if ticket.key else None
-        self.origins.insert(0, Contact(b"", ticket.addresses))
-        limit = self.options.timeout or (None if patient else FIRST_CONTACT_SECONDS)
-        failures = [Unreachable(dict.fromkeys(ticket.addresses, "no answer"))]
+        self._handshaker.info_hash = ticket.info_hash
+        versions = self.open_channel(ticket.key)[0] if ticket.key else None
+        self.rejoin(ticket)
+        self._bootstrap = Bootstrap(self._handshaker, self.options, self.origins[0], patient=patient)
         try:
-            async with background() as tasks, asyncio.timeout(limit):
-                tasks.create_task(
-                    self._bootstrap(self.origins[0], failures, patient or self.options.discover)
-                )
-                self._bootstrap_from = lambda found: tasks.create_task(
-                    self._bootstrap(found, failures[:], patient=True)
-                )
-                for found in self.origins[1:]:
-                    self._bootstrap_from(found)
-                tasks.create_task(self._say_waiting(failures))
-                await handshaker.has_metainfo.wait()
-        except TimeoutError:
-            raise ShiftcastError(
-                f"cannot reach the sender at {failures[0]}; check that it is still running "
-                "and that no firewall is in the way, or have it send --via a relay"
-            ) from None
+            await self._bootstrap.run(self.origins[1:], self.emit)
         finally:
-            self._bootstrap_from = lambda _: None
-        if versions:
-            return versions.metainfo()
-        assert handshaker.metainfo
-        return handshaker.metainfo
-
-    def rejoin(self, ticket: Ticket, metainfo: Metainfo) -> Metainfo:
-        """Like `join`, for a peer that has the metainfo already, and so needs nobody to answer."""
-        self.origins.insert(0, Contact(b"", ticket.addresses))
+            self._bootstrap = None
+        metainfo = versions.metainfo() if versions else self.metainfo
+        assert metainfo
         return metainfo
 
-    def start(
-        self,
-        metainfo: Metainfo,
-        storage: Storage | None,
-        *,
-        pinned: Sequence[Contact] = (),
-        capacity: int | None = None,
-    ) -> Driver:
-        """`capacity` makes a relay, which takes many more neighbours."""
+    def rejoin(self, ticket: Ticket) -> None:
+        """In place of `join`, for a peer that has the metainfo already, and so needs nobody to answer."""
+        self.origins.insert(0, m.Contact(b"", ticket.addresses))
+
+    def receive(self, metainfo: Metainfo, storage: Storage | None, capacity: int | None = None) -> Incoming:
+        """`capacity` makes a relay of that many generations, which takes many more neighbours."""
         if metainfo.plan.kind == Kind.LIVE and Feature.LIVE_MESH not in metainfo.plan.features:
             raise ShiftcastError(
                 "the sender runs an older shiftcast; upgrade the sender to get its live stream"
             )
-        fixed, rng = self.options.neighbours, Random()
-        membership = Membership(
-            self.handshaker.connector.identity.peer,
+        peer = self._make_peer(metainfo, (), capacity)
+        if not (capacity or self.options.transport == "tcp"):
+            peer.multicast.listen()
+        cache = Cache(peer.layout, storage)
+        driver = Driver(peer, cache, self._handshaker, self.tasks, self.emit)
+        driver.on_group = partial(self._join_group, peer, driver)
+        self._start(transfer := Incoming(peer, cache, driver), driver)
+        return transfer
+
+    def publish(
+        self,
+        publisher: Publisher,
+        storage: Storage | None,
+        relays: Sequence[m.Contact],
+        multicast: Multicast | None,
+    ) -> Outgoing:
+        peer = self._make_peer(publisher.metainfo, relays, None)
+        cache = Cache(peer.layout, storage)
+        driver = Driver(peer, cache, self._handshaker, self.tasks, self.emit, publisher.prove)
+        driver.on_dialled = partial(self._watch_relays, relays)
+        self._start(transfer := Outgoing(peer, cache, driver, publisher), driver)
+        if multicast:
+            from .multicast_sender import MulticastSender
+
+            sender = MulticastSender(transfer, peer, driver, publisher, self.secret, multicast, self.emit)
+            sender.start(self.tasks, None if self.options.advertise else self.addresses[0][0])
+        return transfer
+
+    @contextlib.asynccontextmanager
+    async def scope(self, version: int, cleanup: contextlib.ExitStack) -> AsyncIterator[None]:
+        """For one version of a channel. Tasks that start in the block end with it, and `cleanup` is the version's."""
+        lasting, self.version = (self.tasks, self.cleanup), version
+        try:
+            async with background() as self.tasks:
+                self.cleanup = cleanup
+                yield
+        finally:
+            self.tasks, self.cleanup = lasting
+
+    async def retire(self, transfer: Transfer) -> None:
+        """End one version's transfer. Its links go on to the next."""
+        self.transfers.remove(transfer)
+        transfer.stop(keep_links=True)
+        await transfer.close()
+        self._retired_traffic += transfer.traffic
+
+    def _make_peer(self, metainfo: Metainfo, relays: Sequence[m.Contact], capacity: int | None) -> Peer:
+        handshaker, fixed = self._handshaker, self.options.neighbours
+        rng, now = Random(), asyncio.get_running_loop().time()
+        membership = self._membership = Membership(
+            self.identity,
             rng,
             target=RELAY_NEIGHBOURS if capacity else None,
             origins=self.origins,
-            pinned=[*pinned, *(Contact(b"", (address,)) for address in fixed or ())],
+            pinned=[*relays, *(m.Contact(b"", (address,)) for address in fixed or ())],
             closed=fixed is not None,
+            dials_from=now + HANDOVER_SECONDS if handshaker.router.idle else now,
         )
-        membership.learn(self.contacts)
-        self._membership, now = membership, asyncio.get_running_loop().time()
+        membership.learn(self._contacts)
         peer = Peer(
             metainfo.plan,
             membership,
@@ -187,21 +262,22 @@ class Session:
             now,
             authentic=metainfo.signed,
             capacity=capacity,
-            site=self.handshaker.site,
+            site=handshaker.site,
         )
-        peer.roster.introduce(*self.names, self.driver.peer.roster.own.serial if self.driver else 0)
-        peer.site.introduce(self.handshaker.addresses)
-        if not (peer.is_source or capacity or self.options.transport == "tcp"):
-            peer.multicast.listen()
-        self.handshaker.adopt(metainfo)
-        self.driver = Driver(peer, Cache(peer.layout, storage), self.handshaker, self.tasks, self.emit)
-        self.drivers.append(self.driver)
-        self.driver.on_group = partial(self._join_group, self.driver)
-        self.driver.on_dialled = partial(self._watch_relays, pinned)
-        self.started.set()
-        return self.driver
+        peer.roster.introduce(*self.names, self.transfer.roster.own.serial if self.transfer else 0)
+        peer.site.introduce(self.addresses)
+        handshaker.adopt(metainfo)
+        return peer
 
-    def _watch_relays(self, relays: Sequence[Contact], contact: Contact, failure: Unreachable | None) -> None:
+    def _start(self, transfer: Transfer, driver: Driver) -> None:
+        self.transfer = transfer
+        self.transfers.append(transfer)
+        self.started.set()
+        driver.start()
+
+    def _watch_relays(
+        self, relays: Sequence[m.Contact], contact: m.Contact, failure: Unreachable | None
+    ) -> None:
         """Warn once for each time that one is down."""
         if not failure:
             self._relays_down.discard(contact)
@@ -209,50 +285,7 @@ class Session:
             self._relays_down.add(contact)
             self.warn(f"cannot reach the relay at {failure}; calling it until it is up")
 
-    def _join_group(self, driver: Driver) -> None:
+    def _join_group(self, peer: Peer, driver: Driver) -> None:
         from .multicast_receiver import GroupMembership  # few swarms need it, and start-up time counts
 
-        spawn(self.tasks, GroupMembership(driver, self.emit).run())
-
-    def show_progress(self, done: Callable[[], int], total: int | None) -> asyncio.Task[None]:
-        async def repeat() -> None:
-            assert self.driver
-            while True:
-                self.emit(
-                    events.Progress(done(), total, len(self.driver.peer.neighbours), self.driver.traffic)
-                )
-                await asyncio.sleep(PROGRESS_SECONDS if self.driver.peer.drawn_on or done() != total else 0.9)
-
-        return self.tasks.create_task(repeat())
-
-    async def visit(self, report: Report, patience: float) -> None:
-        """Take our last report to the ticket's peer, in case it does not get there through the swarm."""
-        for contact in self.origins:
-            with contextlib.suppress(Unreachable, TimeoutError):
-                async with asyncio.timeout(patience):
-                    await self.handshaker.call(contact, Need.VISIT, encode(Statuses([report])))
-
-    async def _bootstrap(self, contact: Contact, failures: list[Unreachable], patient: bool) -> None:
-        pause = 0.1
-        while contact.addresses:
-            try:
-                return await self.handshaker.call(contact, Need.NONE)
-            except Unreachable as failure:
-                if failure.always(ssl.SSLCertVerificationError) and not patient:
-                    raise ShiftcastError(
-                        f"this ticket does not fit the peer at {failure}; "
-                        "if the sender was restarted, ask for its new ticket"
-                    ) from None
-                failures[0] = failure
-                if (
-                    failure.always(ConnectionRefusedError)
-                    and pause > 0.5
-                    and not (patient or self.options.timeout)
-                ):
-                    raise TimeoutError from None
-            await asyncio.sleep(pause)
-            pause = min(2 * pause, 1.0)
-
-    async def _say_waiting(self, failures: list[Unreachable]) -> None:
-        await asyncio.sleep(1.5)
-        self.emit(events.Waiting(f"waiting for the sender at {failures[0]}"))
+        spawn(self.tasks, GroupMembership(peer, driver, self.emit).run())

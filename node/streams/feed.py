@@ -8,12 +8,10 @@ from collections.abc import AsyncIterable
 
 from ...overlay.layout import STREAM_BYTES, STREAM_GENERATIONS, Kind
 from .. import events
-from ..data.packets import make_whole
 from ..errors import ShiftcastError
-from ..metadata.metainfo import Publisher
 from ..options import DEFAULT_TIMEOUT
-from ..session.driver import Driver
-from ..session.receiver_count import ReceiverCount
+from ..session.outgoing import Outgoing
+from ..session.sending.receiver_count import ReceiverCount
 from ..session.session import Session
 from ..tasks import background
 from .audience import Audience
@@ -24,16 +22,15 @@ QUIET_INPUT_SECONDS = 10.0
 
 
 class Feed:
-    def __init__(self, session: Session, driver: Driver, publisher: Publisher) -> None:
+    def __init__(self, session: Session, transfer: Outgoing) -> None:
         self._session = session
-        self._driver = driver
-        self._publisher = publisher
-        self._layout = driver.peer.layout
+        self._transfer = transfer
+        self._layout = transfer.layout
         self._plan = self._layout.plan
         self._timeout = session.options.timeout or DEFAULT_TIMEOUT
-        self._receiver_count = ReceiverCount(session, driver)
+        self._receiver_count = ReceiverCount(session, transfer)
         self._audience = Audience(
-            driver.peer.roster, session.options.timeout, session.emit, self._receiver_count.name
+            transfer.roster, session.options.timeout, session.emit, self._receiver_count.name
         )
         self._kept: deque[tuple[int, float]] = deque()  # size and time of each generation from layout.first
         self._total = 0
@@ -68,29 +65,25 @@ class Feed:
         wanted, timeout = self._plan.receivers, self._session.options.timeout
         try:
             async with asyncio.timeout(timeout):
-                await self._driver.until(lambda: len(self._audience.present(0)) >= wanted)
+                while len(self._audience.present(0)) < wanted:
+                    await self._transfer.changed()
         except TimeoutError:
             came = len(self._audience.present(0))
             raise ShiftcastError(f"{_only(came, wanted)} came within {timeout:g} s") from None
 
     async def _publish(self, data: bytes) -> None:
-        driver, layout = self._driver, self._layout
+        transfer, layout = self._transfer, self._layout
         keep_from = layout.first + self._surplus(len(data))
         if self._plan.kind == Kind.STREAM:
-            await driver.until(lambda: self._may_drop(keep_from))
+            while not self._may_drop(keep_from):
+                await transfer.changed()
         else:
             await asyncio.sleep(0)  # a producer that is never empty must not starve the links
         for _ in range(keep_from - layout.first):
             self._kept.popleft()
-        generation = layout.end
-        signed_hash = self._publisher.signed_hash(generation, data, keep_from)
-        now = asyncio.get_running_loop().time()
-        driver.peer.publish(signed_hash, now, data=data if driver.peer.mesh else b"")
-        if not driver.peer.mesh and (code := layout.code(generation)):
-            driver.cache.put(generation, make_whole(code, data))
+        transfer.append(data, keep_from)
         self._kept.append((len(data), time.monotonic()))
         self._total += len(data)
-        driver.wake()
 
     def _surplus(self, incoming: int) -> int:
         """How many of the oldest generations must go to make room."""
@@ -105,7 +98,7 @@ class Feed:
     def _may_drop(self, keep_from: int) -> bool:
         if present := self._audience.present(self._layout.first):
             return self._audience.have_reached(present, keep_from, self._layout.end)
-        self._receiver_count.count()  # so that their causes are given first
+        self._receiver_count.update()  # so that their causes are given first
         raise ShiftcastError(f"every receiver has gone before the end of the stream{self._audience.losses}")
 
     def _all_done(self) -> bool:
@@ -113,15 +106,19 @@ class Feed:
         return self._audience.have_reached(self._audience.present(layout.first), layout.end + 1, layout.end)
 
     async def _see_off(self) -> None:
-        peer, wanted, count = self._driver.peer, self._plan.receivers, self._receiver_count.count
+        transfer, wanted, count = self._transfer, self._plan.receivers, self._receiver_count
         if self._plan.kind == Kind.STREAM:
-            await self._driver.until(self._all_done)
+            while not self._all_done():
+                await transfer.changed()
         else:
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(self._timeout if wanted else LIVE_SECONDS):
-                    await self._driver.until(lambda: count() >= wanted and not peer.drawn_on)
-        if count() < wanted:
-            raise ShiftcastError(f"{_only(count(), wanted)} got the whole stream{self._audience.losses}")
+                    while count.copies < wanted or transfer.drawn_on:
+                        await transfer.changed()
+                        count.update()
+        count.update()
+        if count.copies < wanted:
+            raise ShiftcastError(f"{_only(count.copies, wanted)} got the whole stream{self._audience.losses}")
 
 
 def _only(some: int, wanted: int) -> str:

@@ -8,11 +8,11 @@ from .. import events
 from ..data.storage import Storage
 from ..errors import ShiftcastError
 from ..metadata.metainfo import Metainfo
-from ..session.receiver import fetch_manifest
-from ..session.reporter import give_up
+from ..session.receiving.receiver import fetch_manifest
+from ..session.receiving.reporter import give_up
+from ..session.receiving.stalls import watch
 from ..session.session import Session
-from ..session.stalls import watch
-from .follower import follow
+from .cursor import cursor_for
 from .single_file import SingleFile
 
 HEARTBEAT_SECONDS = 0.5
@@ -29,17 +29,15 @@ class Reader:
         self._session = session
         self._kind = metainfo.plan.kind
         self._storage = Storage(metainfo) if self._kind == Kind.FILES else None
-        self.driver = session.start(metainfo, self._storage)
-        self._peer = self.driver.peer
-        self._follower = follow(self.driver, session.emit)
-        self._kept_from = self._follower.position
+        self.transfer = session.receive(metainfo, self._storage)
+        self._cursor = cursor_for(self.transfer, session.emit)
         self._file: SingleFile | None = None
         self._chunks: Iterator[bytes] = iter(())
         self._reported = 0, 0  # position and total
         self._idle_beats: int | None = 0  # since the reader took anything; None while it waits for us
         self._tasks = [
-            session.tasks.create_task(watch(session, self.driver)),
-            session.tasks.create_task(self._beat()),
+            session.tasks.create_task(watch(session, self.transfer)),
+            session.tasks.create_task(self._send_heartbeats()),
             session.show_progress(lambda: self.total, metainfo.plan.content_size if self._storage else None),
         ]
 
@@ -69,11 +67,11 @@ class Reader:
         if self._storage:
             await self._slide(self._storage)
         elif (
-            self._follower.position - self._reported[0] >= STREAM_GENERATIONS // 8
+            self._cursor.position - self._reported[0] >= STREAM_GENERATIONS // 8
             or self.total - self._reported[1] >= STREAM_BYTES // 8
         ):
             self._report()
-        if (data := await self._follower.next()) is not None:
+        if (data := await self._cursor.next()) is not None:
             self.total += len(data)
             self._chunks = self._file.take(data) if self._file else iter((bytes(data),))
         elif self._file:
@@ -83,28 +81,22 @@ class Reader:
             raise StopAsyncIteration
 
     async def _slide(self, storage: Storage) -> None:
-        """With no disk, hold a window of the file: a little behind the reader for neighbours, and ahead."""
-        peer, width = self._peer, self._peer.picker.width
         if not storage.manifest:
-            manifest = await fetch_manifest(self.driver, storage)
+            manifest = await fetch_manifest(self.transfer, storage)
             if not manifest.is_one_file:
                 raise ShiftcastError(
                     "only a single file or a stream can go to standard output; use -o FOLDER"
                 )
             self._file = SingleFile(manifest)
-            peer.handle_stored()
-        while self._kept_from < self._follower.position - width // 2:
-            peer.drop(self._kept_from)
-            self._kept_from += 1
-        peer.set_window(self._follower.position, self._follower.position + width)
+            self.transfer.found()
+        self.transfer.slide(self._cursor.position)
 
     def _report(self) -> None:
-        self._reported = self._follower.position, self.total
+        self._reported = self._cursor.position, self.total
         stuck = "its reader takes nothing" if (self._idle_beats or 0) >= STUCK_BEATS else ""
-        self._peer.report(self._follower.position, copy=self._peer.identity, failure=stuck)
-        self.driver.wake()
+        self.transfer.report(self._cursor.position, copy=self._session.identity, failure=stuck)
 
-    async def _beat(self) -> None:
+    async def _send_heartbeats(self) -> None:
         self._report()
         while True:
             await asyncio.sleep(HEARTBEAT_SECONDS)
@@ -117,7 +109,7 @@ class Reader:
     async def _check_reader(self, beats: int) -> None:
         """What this raises takes the session down, as the reader may never ask again."""
         seconds, timeout = (beats - 1) * HEARTBEAT_SECONDS, self._session.options.timeout
-        left_behind = self._kind == Kind.STREAM and 0 < self._follower.position < self._peer.layout.first
+        left_behind = self._kind == Kind.STREAM and 0 < self._cursor.position < self.transfer.layout.first
         if (timeout and seconds >= timeout) or (left_behind and beats >= STUCK_BEATS):
             cause = f"the reader of the output has taken nothing for {seconds:g} s"
             give_up(self._session, cause)
@@ -125,4 +117,4 @@ class Reader:
         if beats == NOTICE_BEATS:
             self._session.emit(events.Waiting("waiting for the reader of the output"))
         elif beats > NOTICE_BEATS:
-            await self.driver.until(lambda: True)  # raises if the transfer has failed meanwhile
+            await self.transfer.until(lambda: True)  # raises if the transfer has failed meanwhile

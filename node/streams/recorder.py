@@ -17,7 +17,7 @@ from ..fs.durability import flush_seconds
 from ..fs.names import check_stream_name
 from ..metadata.entries import FILE, FOLDER, LINK
 from ..metadata.metainfo import Metainfo
-from ..session.driver import Driver
+from ..session.receiving.receiver import Received
 from ..session.session import Session
 from ..tasks import blocking
 from ..text import printable, size_text
@@ -74,9 +74,7 @@ class Recording:
             os.close(self._descriptor)
 
 
-async def save_stream(
-    session: Session, metainfo: Metainfo, folder: Path, overwrite: bool
-) -> tuple[Driver, list[Path], int]:
+async def save_stream(session: Session, metainfo: Metainfo, folder: Path, overwrite: bool) -> Received:
     """Part of a live stream is a recording, and is kept. Part of any other is of no use."""
     check_stream_name(metainfo.stream_name)
     path, live = folder / os.fsdecode(metainfo.stream_name), metainfo.plan.kind == Kind.LIVE
@@ -100,4 +98,4 @@ async def save_stream(
                 recording.path.unlink(missing_ok=True)
     except OSError as error:
         raise ShiftcastError(f"cannot write {printable(path)}: {error.strerror}") from error
-    return reader.driver, [path], recording.size
+    return Received(reader.transfer, recording.size, [path])

@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator, Callable
 from typing import Any
 
 from ..events import Event
-from ..session.sender import Sender
+from ..session.sending.sender import Sender
 from .faults import FaultyHost
 
 PATIENCE_SECONDS = 60.0

@@ -12,8 +12,8 @@ from ...overlay.layout import Feature, Kind
 from .. import events
 from ..errors import ShiftcastError
 from ..metadata.manifest import Manifest
-from ..session.driver import Driver
 from ..session.session import Session
+from ..session.transfer import Transfer
 from . import tree
 from .headers import byte_range, check_preconditions, content_headers
 from .responses import Responses, unavailable
@@ -33,15 +33,15 @@ async def serve_peer(session: Session) -> AsyncIterator[None]:
     session.tasks.create_task(watcher.run())
     async with site.serving(session.options, session.emit):
         yield
-        if responses.count and session.driver and _has_everything(session.driver):
+        if responses.count and session.transfer and _has_everything(session.transfer):
             session.emit(events.Waiting(f"finishing {responses.count} HTTP response(s)"))
             await responses.drain()
         await site.last_look()
 
 
-def _has_everything(driver: Driver) -> bool:
-    layout = driver.peer.layout
-    return driver.peer.finished and (layout.plan.kind == Kind.FILES or layout.ended)
+def _has_everything(transfer: Transfer) -> bool:
+    layout = transfer.layout
+    return transfer.finished and (layout.plan.kind == Kind.FILES or layout.ended)
 
 
 class _Routes:
@@ -51,8 +51,8 @@ class _Routes:
 
     async def files(self, request: web.Request) -> web.StreamResponse:
         with self._responses.slot():
-            driver = await self._driver()
-            if not (storage := driver.cache.storage):
+            transfer = await self._transfer()
+            if not (storage := transfer.storage):
                 raise web.HTTPNotFound(text="this swarm carries a stream; it is at /stream\n")
             if not storage.disk or not (manifest := storage.manifest):
                 raise web.HTTPNotFound(text="this peer keeps no files; ask one that saves to a folder\n")
@@ -62,12 +62,12 @@ class _Routes:
                 raise web.HTTPNotFound(text="no such file; /files/ lists them\n")
             if tree.is_folder(manifest.entries, index):
                 return _folder(request, manifest, index)
-            return await self._file(request, driver, manifest, index)
+            return await self._file(request, transfer, manifest, index)
 
     async def stream(self, request: web.Request) -> web.StreamResponse:
         with self._responses.slot():
-            driver = await self._driver()
-            layout = driver.peer.layout
+            transfer = await self._transfer()
+            layout = transfer.layout
             if layout.plan.kind == Kind.FILES:
                 raise web.HTTPNotFound(text="this swarm carries files; they are at /files/\n")
             if layout.plan.kind == Kind.STREAM and layout.first:
@@ -75,31 +75,33 @@ class _Routes:
                     text="the start of the stream is gone; send --live lets readers join late\n"
                 )
             response = web.StreamResponse(headers=content_headers(b"", token_in_url=False))
-            await self._responses.send(request, response, stream_bytes(driver))
+            await self._responses.send(request, response, stream_bytes(transfer))
             return response
 
-    async def _driver(self) -> Driver:
+    async def _transfer(self) -> Transfer:
         """Once the peer knows the content, and what it has of it."""
         session = self._session
         try:
             async with asyncio.timeout(START_SECONDS):
                 await session.started.wait()
-                driver = session.driver
-                assert driver
-                await driver.until(lambda: driver.peer.picker.ready or driver.peer.is_source)
+                transfer = session.transfer
+                assert transfer
+                await transfer.until(lambda: transfer.is_ready)
         except TimeoutError:
             raise unavailable("this peer does not know the content yet") from None
         except ShiftcastError:
             raise unavailable("the transfer has stopped") from None
-        return driver
+        return transfer
 
     async def _file(
-        self, request: web.Request, driver: Driver, manifest: Manifest, index: int
+        self, request: web.Request, transfer: Transfer, manifest: Manifest, index: int
     ) -> web.StreamResponse:
         entry = manifest.entries[index]
         tag = f'"{manifest.entries.digest(index).hex()}"'
-        if Feature.LATE_HASHES in driver.peer.layout.plan.features:  # the digest may be yet to come
-            tag = f'"{self._session.handshaker.info_hash[:16].hex()}-{index}"'
+        if (
+            Feature.LATE_HASHES in transfer.layout.plan.features and transfer.storage
+        ):  # the digest may be yet to come
+            tag = f'"{transfer.storage.metainfo.info_hash[:16].hex()}-{index}"'
         check_preconditions(request, tag[1:-1])
         current = request.method == "GET" and request.headers.get("If-Range", tag) == tag
         asked = byte_range(request.headers.get("Range", ""), entry.size) if current else None
@@ -109,7 +111,7 @@ class _Routes:
         if asked:
             headers["Content-Range"] = f"bytes {asked.start}-{asked.stop - 1}/{entry.size}"
         response = web.StreamResponse(status=206 if asked else 200, headers=headers)
-        chunks = file_bytes(driver, manifest.content.pieces(index, wanted.start, wanted.stop))
+        chunks = file_bytes(transfer, manifest.content.pieces(index, wanted.start, wanted.stop))
         await self._responses.send(request, response, chunks)
         return response
 

@@ -8,8 +8,8 @@ from ...overlay.layout import Kind, Layout
 from ...overlay.ranges import Ranges
 from ...overlay.transfer.neighbour import Neighbour
 from .. import events
-from ..session.driver import Driver
 from ..session.session import Session
+from ..session.transfer import Transfer
 from ..text import printable
 from .ranks import filling
 from .status import SAMPLE_SECONDS, ContentStatus, Journal, LinkStatus, PeerStatus, RateMeter, Status
@@ -41,43 +41,43 @@ class Watcher:
 
     async def run(self) -> None:
         await self._session.started.wait()
-        while driver := self._session.driver:
-            self._sample(driver, time.monotonic())
+        while transfer := self._session.transfer:
+            self._sample(transfer, time.monotonic())
             self._report()
             await asyncio.sleep(SAMPLE_SECONDS)
 
     def status(self, detailed: bool = True) -> Status:
         """Without detail it has no peers and no window, which are the costly parts."""
-        driver, progress, counts = self._session.driver, self._progress, self._journal.counts
+        transfer, progress, counts = self._session.transfer, self._progress, self._journal.counts
         role, phase = self._role(), self._phase()
-        members = self._members(driver) if driver and detailed else []
-        size = driver.peer.layout.plan.content_size or None if driver else None
+        peers = self._peers(transfer) if transfer and detailed else []
+        size = transfer.layout.plan.content_size or None if transfer else None
         done, total = (progress.done_bytes, progress.total_bytes) if progress else (0, size)
         session, left = self._session, None
         problem = (
             "its copy is damaged" if session.is_damaged else "its hook failed" if session.hook_failed else ""
         )
-        if members and phase == "receiving" and total and self._down.rate:
-            left = round(total * (1 - members[0].share) / self._down.rate, 1)
+        if peers and phase == "receiving" and total and self._down.rate:
+            left = round(total * (1 - peers[0].share) / self._down.rate, 1)
         return Status(
             role=role,
             phase=phase,
             complete=not problem and (self._has_version or phase in ("complete", "sending", "relaying")),
             problem=problem,
             seconds=self._journal.seconds,
-            content=_content(driver) if driver else None,
+            content=_content(transfer) if transfer else None,
             done_bytes=done,
             total_bytes=total,
             seconds_left=left,
             download_rate=self._down.rate,
             upload_rate=self._up.rate,
-            traffic=driver.traffic if driver else events.Traffic(),
+            traffic=transfer.traffic if transfer else events.Traffic(),
             joins=counts["joined"],
             losses=counts["left"],
             bans=counts["banned"],
-            peers=members,
-            links=self._edges(driver) if driver else [],
-            window=_window(driver) if driver and detailed else [],
+            peers=peers,
+            links=self._link_statuses(transfer) if transfer else [],
+            window=transfer.ranks() if transfer and detailed else [],
             log=[] if self._reporting else list(self._journal.entries),
         )
 
@@ -104,35 +104,35 @@ class Watcher:
                 self._report()
 
     def _name(self, peer: str) -> str:
-        metainfo = self._session.handshaker.metainfo
+        metainfo = self._session.metainfo
         return "source" if metainfo and metainfo.plan.source.hex() == peer else peer[:8]
 
     def _report(self) -> None:
         if self._reporting:
             self._session.emit(Snapshot(self.status()))
 
-    def _sample(self, driver: Driver, now: float) -> None:
-        traffic = driver.traffic
+    def _sample(self, transfer: Transfer, now: float) -> None:
+        traffic = transfer.traffic
         self._down.sample(traffic.source_bytes + traffic.peer_bytes, now)
         self._up.sample(traffic.uploaded_bytes, now)
         self._links = {
-            number: self._links.get(number) or (RateMeter(), RateMeter()) for number in driver.links
+            number: self._links.get(number) or (RateMeter(), RateMeter()) for number in transfer.links
         }
         for number, (sent, received) in self._links.items():
-            sent.sample(driver.links[number].sent_bytes, now)
-            received.sample(driver.links[number].received_bytes, now)
+            sent.sample(transfer.links[number].sent_bytes, now)
+            received.sample(transfer.links[number].received_bytes, now)
 
     def _role(self) -> str | None:
         session = self._session
-        if session.handshaker.is_relay:
+        if session.is_relay:
             return "relay"
-        if session.driver and session.driver.peer.is_source:
+        if session.transfer and session.transfer.is_source:
             return "sender"
-        return "receiver" if session.handshaker.info_hash else None
+        return "receiver" if session.has_ticket else None
 
     def _checking(self) -> bool:
-        driver = self._session.driver
-        busy = not driver or not (driver.peer.picker.ready or driver.peer.is_source)
+        transfer = self._session.transfer
+        busy = not transfer or not transfer.is_ready
         return busy and isinstance(self._progress, events.Hashing)
 
     def _phase(self) -> str:
@@ -143,31 +143,31 @@ class Watcher:
             return "hashing"
         if not role:
             return "starting"
-        return _PHASES[role] if self._session.driver else "connecting"
+        return _PHASES[role] if self._session.transfer else "connecting"
 
-    def _members(self, driver: Driver) -> list[PeerStatus]:
-        layout, own = driver.peer.layout, driver.peer.identity.hex()
-        partial = [(generation, rank / full) for generation, rank, full in _window(driver)]
-        share, cells = filling(driver.peer.picker.whole, partial, _span(layout))
+    def _peers(self, transfer: Transfer) -> list[PeerStatus]:
+        layout, own = transfer.layout, self._session.identity.hex()
+        partial = [(generation, rank / full) for generation, rank, full in transfer.ranks()]
+        share, cells = filling(transfer.completed, partial, _span(layout))
         state = "complete" if self._finished else "active"
-        share, site = 1.0 if self._finished else share, driver.peer.site
-        members = [PeerStatus(own, "this peer", self._role(), state, share, cells, site.name())]
+        share = 1.0 if self._finished else share
+        peers = [PeerStatus(own, "this peer", self._role(), state, share, cells, transfer.site_name())]
         if not self._reporting:
-            members += [
-                _neighbour(each, layout, printable(site.name(each)))
-                for each in driver.peer.neighbours.values()
+            peers += [
+                _neighbour(each, layout, printable(transfer.site_name(each)))
+                for each in transfer.neighbours.values()
             ]
-        return members
+        return peers
 
-    def _edges(self, driver: Driver) -> list[LinkStatus]:
-        own, edges = driver.peer.identity.hex(), []
-        for number, link in driver.links.items():
-            if number in driver.peer.neighbours:
+    def _link_statuses(self, transfer: Transfer) -> list[LinkStatus]:
+        own, links = self._session.identity.hex(), []
+        for number, link in transfer.links.items():
+            if number in transfer.neighbours:
                 sent, received = self._links.get(number) or (RateMeter(), RateMeter())
                 totals = link.sent_bytes, link.received_bytes
                 transport = link.transport
-                edges.append(LinkStatus(own, link.peer.hex(), transport, *totals, sent.rate, received.rate))
-        return edges
+                links.append(LinkStatus(own, link.peer.hex(), transport, *totals, sent.rate, received.rate))
+        return links
 
 
 def _span(layout: Layout) -> range:
@@ -175,17 +175,8 @@ def _span(layout: Layout) -> range:
     return range(max(layout.first, layout.manifest_generations), layout.end - layout.ended)
 
 
-def _window(driver: Driver) -> list[tuple[int, int, int]]:
-    if driver.peer.mesh:
-        return driver.peer.mesh.ranks()
-    return sorted(
-        (generation, partial.held.rank, partial.code.generation_size)
-        for generation, partial in driver.peer.picker.open.items()
-    )
-
-
-def _content(driver: Driver) -> ContentStatus:
-    layout, storage = driver.peer.layout, driver.cache.storage
+def _content(transfer: Transfer) -> ContentStatus:
+    layout, storage = transfer.layout, transfer.storage
     kind, span, name, files = layout.plan.kind, _span(layout), None, None
     if manifest := storage and storage.manifest:
         others = len(manifest.names) - 1

@@ -42,6 +42,7 @@ class Membership:
     """`origins` are the ticket's addresses, tried when nothing else works. `pinned` are always redialled.
 
     With `closed`, the pinned are all that is ever dialled, and nobody is introduced to anybody.
+    Nobody is dialled before the time `dials_from`.
     """
 
     def __init__(
@@ -53,6 +54,7 @@ class Membership:
         origins: Sequence[Contact] = (),
         pinned: Sequence[Contact] = (),
         closed: bool = False,
+        dials_from: float = 0.0,
     ) -> None:
         self.own = own
         self.target = target or TARGET
@@ -60,6 +62,7 @@ class Membership:
         self.closed = closed
         self.neighbours: dict[int, Neighbour] = {}
         self._rng = rng
+        self._dials_from = dials_from
         self._origins = [_Entry(contact) for contact in origins]
         self._pinned = [_Entry(contact) for contact in pinned]
         self._book: dict[bytes, _Entry] = {}
@@ -152,6 +155,8 @@ class Membership:
         `chosen` replaces the random choice, except that a starving peer still makes one. `most` limits the random
         calls under way.
         """
+        if now < self._dials_from:
+            return []
         linked = {each.peer for each in self.neighbours.values()}
         reached = {each.dialled for each in self.neighbours.values()}
 

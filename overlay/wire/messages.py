@@ -48,6 +48,7 @@ class Capability(IntFlag):
     STATUSES = 1 << 3  # it takes Statuses and Hops, and so routes reports
     SITES = 1 << 4
     INTEREST = 1 << 5
+    DETACH = 1 << 6
     DELTAS = 1 << 10
 
 
@@ -123,6 +124,12 @@ class Interest(NamedTuple):
     stop: int = ENDLESS
     urgent: Sequence[int] = ()
     keeps: bool = False  # it drops nothing that it gets; said only where the source leaves early
+
+
+class Detach(NamedTuple):
+    """In a channel: the sender has left this link's version, and will begin again with a hello."""
+
+    packets: int  # all the Data that it has sent on the link, since those may arrive out of turn
 
 
 class Seeded(NamedTuple):
@@ -366,7 +373,7 @@ class Group(NamedTuple):
 Notice = SignedHash | Abort | Hashes | SignedVersion | Delta | Group | Data  # what a publisher signs
 
 Message = (
-    Hello | Metadata | Bye | Ping | Pong | Contacts | Have | Retract | Interest | Seeded
+    Hello | Metadata | Bye | Ping | Pong | Contacts | Have | Retract | Interest | Detach | Seeded
     | Request | SeedRequest | Data | Refuse | Finished | Reports | Statuses | Hops | SignedHash | Abort
     | Push | Receipt | Offer | Subscribe | Unsubscribe | Route | Repair | Decline | Seek | Referral | Complaint
     | HaveHashes | WantHashes | Hashes | HaveVersion | SignedVersion | Site
@@ -430,6 +437,7 @@ SCHEMA = Schema[Message]({
     26: (Statuses, dict(reports=_statuses)),
     27: (Hops, dict(hops=_count)),
     28: (Interest, dict(start=_count, stop=_count, urgent=listed(_count, MAX_URGENT), keeps=bool)),
+    29: (Detach, dict(packets=_count)),
     30: (Site, dict(far=bool, wide=bool, gateways=_gateways, alike=Records(MAX_ALIKE, _contacts.fields))),
     34: (Complaint, dict(peers=listed(_peer, MAX_COMPLAINTS))),
     35: (Push, dict(serial=_count, generation=_count, size=number(1), digest=sized(bytes, 32, 128), keep_from=_count,

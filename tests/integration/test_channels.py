@@ -15,7 +15,7 @@ from shiftcast.node.channel import watching
 from shiftcast.node.fs import disk
 from shiftcast.node.metadata.metainfo import Publisher
 from shiftcast.node.metadata.ticket import Ticket
-from shiftcast.node.session import hashing
+from shiftcast.node.session.sending import hashing
 from shiftcast.node.source.hashing import Hasher
 from shiftcast.node.text import parse_address
 from shiftcast.overlay.wire import messages as m
@@ -158,14 +158,15 @@ async def test_a_holder_of_the_ticket_cannot_publish(swarm, tree, channel, tmp_p
     await has(follower := swarm.get(sender, tmp_path / "out", follow=True), 1)
     ticket = Ticket.parse(follower.ticket)
     async with open_session(ticket.secret, local(), None) as session:
-        metainfo, real = await session.join(ticket), session.handshaker.versions.newest
+        metainfo, (versions, _) = await session.join(ticket), session.open_channel(ticket.key)
+        real = versions.newest
         forger = Publisher(metainfo.plan, metainfo.manifest, Ed25519PrivateKey.generate())
         resigned = forger.sign(real._replace(number=2, metainfo=forger.metainfo.encoded))
         for count, forged in enumerate([real._replace(number=2), resigned], 1):
-            link = await session.handshaker.connector.dial(ticket.addresses)
+            link = await session._handshaker.connector.dial(ticket.addresses)
             for message in (
                 m.Hello(m.VERSION, (), 0, False, False),
-                session.handshaker.versions.mark,
+                versions.mark,
                 forged,
             ):
                 link.send(message)

@@ -34,7 +34,7 @@ async def test_the_seed_of_a_stream_serves_all_that_it_saved(swarm, tmp_path, mo
 
 
 async def test_a_receiver_is_counted_though_its_link_died_as_it_finished(swarm, tmp_path, monkeypatch):
-    monkeypatch.setattr("shiftcast.node.session.confirmation.ANSWER_SECONDS", 0.05)
+    monkeypatch.setattr("shiftcast.node.session.incoming.ANSWER_SECONDS", 0.05)
     dead, send = set(), FaultyLink.send
 
     def send_until_finished(link, message):

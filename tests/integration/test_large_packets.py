@@ -12,7 +12,7 @@ from shiftcast.node.net.connector import Connector
 from shiftcast.node.net.tcp import pool, stream
 from shiftcast.node.net.tcp.data_connection import DataConnection
 from shiftcast.node.net.tcp.pool import ConnectionPool
-from shiftcast.node.session import content
+from shiftcast.node.session.sending import content
 from shiftcast.node.source import unchanged
 from shiftcast.node.source.source import Source
 from shiftcast.node.tasks import background

@@ -5,7 +5,7 @@ import socket
 import pytest
 
 from shiftcast.node import ShiftcastError, get_stream, send_stream
-from shiftcast.node.session import receiver_count
+from shiftcast.node.session.sending import receiver_count
 from shiftcast.node.source.origin import LocalFiles
 from shiftcast.node.streams import audience
 from support.inprocess import random_file

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from shiftcast.node import ShiftcastError, get_stream, send_stream
-from shiftcast.node.api.opening import Supervisor
+from shiftcast.node.api import opening
 from shiftcast.node.streams import feed as publishing
 from support.commands import LOOPBACK, run
 from support.inprocess import local, random_file, streaming
@@ -181,7 +181,7 @@ async def test_a_producer_whose_own_task_is_cancelled_fails_both_ends(swarm):
 
 
 @pytest.mark.parametrize("last", [0, 1])
-async def test_an_end_that_is_cancelled_while_it_fails_ends_cancelled(last):
+async def test_an_end_that_is_cancelled_while_it_fails_ends_cancelled(last, monkeypatch):
     """The other end has gone first, and the cancellation comes as this one winds up."""
     ticket, reading = asyncio.Future(), asyncio.Event()
 
@@ -199,21 +199,16 @@ async def test_an_end_that_is_cancelled_while_it_fails_ends_cancelled(last):
             async for _ in chunks:
                 reading.set()
 
-    class Canceller(Supervisor):
-        def __call__(self, event):
-            pass
-
-        @contextlib.asynccontextmanager
-        async def around(self, session, port):
-            try:
-                yield
-            finally:
+    @contextlib.asynccontextmanager
+    async def cancelled_at_its_end(session):
+        try:
+            yield
+        finally:
+            if asyncio.current_task() is tasks[last]:
                 asyncio.get_running_loop().call_soon(tasks[last].cancel)
 
-    tasks = [
-        asyncio.create_task(end(options=local(), on_event=Canceller() if index == last else None))
-        for index, end in enumerate((publish, read))
-    ]
+    monkeypatch.setattr(opening, "reporting", cancelled_at_its_end)
+    tasks = [asyncio.create_task(end(options=local())) for end in (publish, read)]
     await reading.wait()
     tasks[1 - last].cancel()
     await asyncio.wait(tasks)

@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 from shiftcast.node import ShiftcastError, get_stream, send_stream
-from shiftcast.node.session import content
+from shiftcast.node.session.sending import content
 from support.inprocess import random_file
 
 

@@ -252,9 +252,9 @@ def peers_file(channel):
 
 def read_peers(path):
     """Whom a peer would call after a restart, by a sender's `.peers` or a receiver's `.channel`."""
-    session = Mock(contacts=[])
-    asyncio.run(Subscription(session, b"", path).recall())
-    return tuple((each.peer, each.addresses) for each in session.contacts)
+    session = Mock(open_channel=lambda key: (Mock(), Mock()), cleanup=contextlib.ExitStack())
+    asyncio.run(Subscription(session, b"", path).load())
+    return tuple((each.peer, each.addresses) for each in session.begin_with.call_args.args[0])
 
 
 def capabilities():

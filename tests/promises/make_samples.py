@@ -299,8 +299,10 @@ def resume(scratch):
             return sender.ticket
 
     with (
-        mock.patch("shiftcast.node.session.content.INLINE_MANIFEST_BYTES", 0),
-        mock.patch("shiftcast.node.session.hashing.Hashing.ends_in_a_moment", return_value=False),
+        mock.patch("shiftcast.node.session.sending.content.INLINE_MANIFEST_BYTES", 0),
+        mock.patch(
+            "shiftcast.node.session.sending.hashing.BackgroundHasher.ends_in_a_moment", return_value=False
+        ),
     ):
         ticket = asyncio.run(seed())
     (path,) = (scratch / "copy").glob(".shiftcast-*.resume")

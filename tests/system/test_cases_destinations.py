@@ -10,7 +10,7 @@ from shiftcast.node import send
 from shiftcast.node.metadata import manifest as limits
 from shiftcast.node.metadata.entries import Entries, Entry, EntryType
 from shiftcast.node.metadata.ticket import Ticket
-from shiftcast.node.session import content
+from shiftcast.node.session.sending import content
 from shiftcast.overlay.layout import GENERATION_SIZE, SMALLEST_SYMBOL, shape_for
 from support.inprocess import local
 from support.trees import bound_by_permissions, fetch, make, noise, refusal, snapshot, with_prelude

@@ -12,7 +12,7 @@ from support.trees import make, noise
 SITE = """
 import importlib, threading
 from shiftcast.node.cli import running
-from shiftcast.node.session import stalls
+from shiftcast.node.session.receiving import stalls
 
 running.STALL_SECONDS = running.LEAST_DISK_TIMEOUT = 1
 stalls.MARGIN_SECONDS = 0

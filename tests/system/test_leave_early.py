@@ -6,7 +6,8 @@ import socket
 import pytest
 
 from shiftcast.node import ShiftcastError, get_stream
-from shiftcast.node.session import reporter, serving
+from shiftcast.node.session.receiving import reporter
+from shiftcast.node.session.sending import serving
 from support.inprocess import local, random_file
 
 

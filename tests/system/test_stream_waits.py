@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 from shiftcast.node import ShiftcastError, get_stream
-from shiftcast.node.session import stalls
+from shiftcast.node.session.receiving import stalls
 from shiftcast.node.streams import feed
 from support.inprocess import said, streaming
 

@@ -1,7 +1,7 @@
 import pytest
 
 from shiftcast.node.origins import client
-from shiftcast.node.session import content
+from shiftcast.node.session.sending import content
 from support.origins import WebServer, delivered, keep_to_loopback
 
 

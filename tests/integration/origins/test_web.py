@@ -14,7 +14,7 @@ from aiohttp import web
 
 from shiftcast import node
 from shiftcast.node import ShiftcastError, SourceChangedError
-from shiftcast.node.session import hashing
+from shiftcast.node.session.sending import hashing
 from support.inprocess import eventually
 from support.origins import answers
 from support.trees import make, noise
@@ -106,7 +106,7 @@ async def test_failures_that_may_pass_are_retried(deliver, server, url):
 
 
 async def test_receivers_outwait_a_retry_after(swarm, send, server, url, monkeypatch):
-    monkeypatch.setattr("shiftcast.node.session.stalls.DEFAULT_TIMEOUT", 1.2)
+    monkeypatch.setattr("shiftcast.node.session.receiving.stalls.DEFAULT_TIMEOUT", 1.2)
     monkeypatch.setattr(hashing, "HEARTBEAT_SECONDS", 0.1)
     asked, scripted = [], answers(None, web.Response(status=429, headers={"Retry-After": "2"}))
     server.intercept = lambda request: asked.append(time.monotonic()) or scripted(request)
@@ -118,7 +118,7 @@ async def test_receivers_outwait_a_retry_after(swarm, send, server, url, monkeyp
 
 async def test_heartbeats_do_not_keep_a_receiver_past_its_timeout(swarm, send, server, url, monkeypatch):
     monkeypatch.setattr(hashing, "HEARTBEAT_SECONDS", 0.1)
-    monkeypatch.setattr("shiftcast.node.session.stalls.MARGIN_SECONDS", 0)
+    monkeypatch.setattr("shiftcast.node.session.receiving.stalls.MARGIN_SECONDS", 0)
     server.intercept = answers(None, web.Response(status=429, headers={"Retry-After": "60"}))
     with pytest.raises(ShiftcastError, match="waiting for the sender to read more from its disk or origin"):
         await swarm.get(await send(url), timeout=1.2).wait()

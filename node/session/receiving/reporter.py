@@ -9,12 +9,13 @@ from pathlib import Path
 
 from blake3 import blake3
 
-from ...overlay.reports import GONE
-from ...overlay.wire import messages as m
-from .. import events
-from ..errors import ShiftcastError
-from ..text import reason_for
-from .session import Session
+from ....overlay.reports import GONE
+from ....overlay.wire import messages as m
+from ... import events
+from ...errors import ShiftcastError
+from ...text import reason_for
+from ..incoming import Incoming
+from ..session import Session
 
 LEAST_SECONDS, HEARTBEAT_SECONDS = 1.0, 5.0
 STEP = 0.01  # of the content, that is worth a report before the heartbeat
@@ -28,12 +29,16 @@ async def reporting(session: Session) -> AsyncIterator[None]:
 
     def on_event(event: events.Event) -> None:
         nonlocal done, reported_at
-        if isinstance(event, events.Progress) and session.driver and _is_receiver(session):
+        if (
+            isinstance(event, events.Progress)
+            and isinstance(session.transfer, Incoming)
+            and not session.is_relay
+        ):
             now = time.monotonic()
             moved = event.total_bytes and event.done_bytes - done >= STEP * event.total_bytes
             if now - reported_at >= (LEAST_SECONDS if moved else HEARTBEAT_SECONDS):
                 done, reported_at = event.done_bytes, now
-                session.driver.peer.report(done_bytes=done)
+                session.transfer.report(done_bytes=done)
 
     session.listeners.append(on_event)
     try:
@@ -43,7 +48,7 @@ async def reporting(session: Session) -> AsyncIterator[None]:
         raise
     except Exception as error:
         report = give_up(session, _cause(error))
-        if report and (not session.driver or session.driver.peer.must_visit):
+        if report and (not isinstance(session.transfer, Incoming) or session.transfer.must_visit):
             await session.visit(report, VISIT_SECONDS)
         raise
     else:
@@ -52,25 +57,17 @@ async def reporting(session: Session) -> AsyncIterator[None]:
         session.listeners.remove(on_event)
 
 
-def _is_receiver(session: Session) -> bool:
-    handshaker = session.handshaker
-    metainfo, own = handshaker.metainfo, handshaker.connector.identity.peer
-    return metainfo is not None and metainfo.plan.source != own and not handshaker.is_relay
-
-
 def give_up(session: Session, reason: str) -> m.Report | None:
-    if not _is_receiver(session):
+    """Returns the report that says so, if there is anything to say."""
+    metainfo, transfer, reason = session.metainfo, session.transfer, reason[: m.MAX_FAILURE_LENGTH]
+    if not metainfo or metainfo.plan.source == session.identity or session.is_relay:
         return None
-    reason = reason[: m.MAX_FAILURE_LENGTH]
-    if not session.driver:
-        own = session.handshaker.connector.identity.peer
-        return m.Report(own, 0, GONE, False, *session.names, failure=reason)
-    peer = session.driver.peer
-    if peer.finished or peer.roster.own.position == GONE:
+    if not isinstance(transfer, Incoming):
+        return m.Report(session.identity, 0, GONE, False, *session.names, failure=reason)
+    if transfer.finished or transfer.roster.own.position == GONE:
         return None
-    peer.report(GONE, failure=reason)
-    session.driver.wake()
-    return peer.roster.own
+    transfer.report(GONE, failure=reason)
+    return transfer.roster.own
 
 
 def _cause(error: Exception) -> str:
@@ -87,7 +84,7 @@ def copy_id(session: Session, folder: Path) -> bytes:
 
     Clones of one image share a name and paths, so the boot tells them apart; containers differ in their devices.
     """
-    machine = " ".join(host for host, _ in session.handshaker.addresses)
+    machine = " ".join(host for host, _ in session.addresses)
     with contextlib.suppress(OSError):
         machine = Path("/proc/sys/kernel/random/boot_id").read_text()
     status = os.stat(folder)

@@ -4,14 +4,13 @@ import asyncio
 import time
 from collections.abc import Callable
 
-from ...overlay.wire.messages import MAX_HASH_BATCHES
-from ..errors import ShiftcastError
-from ..metadata.batches import Batches
-from ..metadata.metainfo import Publisher
-from ..source.hashing import Hasher
-from ..source.source import Source
-from ..tasks import blocking, watching_threads
-from .driver import Driver
+from ....overlay.wire.messages import MAX_HASH_BATCHES
+from ...errors import ShiftcastError
+from ...metadata.batches import Batches
+from ...source.hashing import Hasher
+from ...source.source import Source
+from ...tasks import blocking, watching_threads
+from ..outgoing import Outgoing
 
 # Content that is announced whole costs receivers no further messages, and the first release can fetch it.
 MOMENT_SECONDS = 0.75
@@ -19,7 +18,7 @@ SMALL_BYTES, SMALL_ENTRIES = 64 << 20, 10_000  # a moment's work, however busy t
 SAMPLE_SECONDS = 0.1
 BATCH_SECONDS = 0.05
 BATCH_SHARE = 1 / 200  # of the time so far; so even days of hashing make only thousands of batches
-HEARTBEAT_SECONDS = 20.0  # well within a receiver's patience, which a slow origin would otherwise outlast
+HEARTBEAT_SECONDS = 20.0  # well within a receiver's timeout, which a slow origin would otherwise outlast
 
 
 class BackgroundHasher:
@@ -65,21 +64,20 @@ class BackgroundHasher:
                 return False
         return True
 
-    async def sign(self, driver: Driver, publisher: Publisher) -> None:
+    async def sign(self, transfer: Outgoing) -> None:
         """Publish batches up to the signed end. Raises what stopped the hashing."""
-        manifest, peer = self._source.manifest, driver.peer
-        batches, pause = Batches(manifest, peer.layout.manifest_generations), 0.0
+        manifest = self._source.manifest
+        batches, pause = Batches(manifest, transfer.layout.manifest_generations), 0.0
         count, signed_at = 0, time.monotonic()
-        while not peer.picker.all_hashed:
+        while not transfer.all_hashed:
             ended = await self._has_ended(pause)
             due = [*batches.cut(min(self._hasher.generations, manifest.generations - (not ended)))]
             now, can_spare = time.monotonic(), count < MAX_HASH_BATCHES // 2
             if not due and can_spare and now - signed_at >= HEARTBEAT_SECONDS:
                 due = [batches.cut_empty()]
             for batch in due:
-                peer.publish_hashes(publisher.sign(batch))
+                transfer.publish_hashes(batch)
                 count, signed_at = count + 1, now
-            driver.wake()
             pause = max(BATCH_SECONDS, (now - self._began) * BATCH_SHARE)
             if can_spare:
                 pause = min(pause, HEARTBEAT_SECONDS)

@@ -8,17 +8,17 @@ from functools import partial
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
-from ...overlay.layout import NO_FEATURES, Feature, Kind, Plan, coding_features, shape_for
-from ..data.deltas import maker
-from ..data.storage import Storage
-from ..metadata.metainfo import INLINE_MANIFEST_BYTES, Publisher
-from ..metadata.packing import pack
-from ..source.origin import Origin
-from ..source.source import Source, list_source
-from ..tasks import blocking, watching_threads
-from .driver import Driver
+from ....overlay.layout import NO_FEATURES, Feature, Kind, Plan, coding_features, shape_for
+from ...data.deltas import maker
+from ...data.storage import Storage
+from ...metadata.metainfo import INLINE_MANIFEST_BYTES, Publisher
+from ...metadata.packing import pack
+from ...source.origin import Origin
+from ...source.source import Source, list_source
+from ...tasks import blocking, watching_threads
+from ..session import Session
+from .config import SendConfig
 from .hashing import BackgroundHasher
-from .session import Session
 
 
 def _shape(session: Session, size: int, entries: int) -> tuple[int, int]:
@@ -41,22 +41,12 @@ class Content:
     hashing: BackgroundHasher
 
     @classmethod
-    async def prepare(
-        cls, session: Session, origin: Origin, receivers: int, leave_early: bool, coding: bool
-    ) -> "Content":
-        source = await list_content(session, origin, session.warn_from_thread())
-        hashing = BackgroundHasher(source, session.tasks, session.emit_hashing)
-        return await cls.of(session, source, hashing, receivers, leave_early, coding)
-
-    @classmethod
     async def of(
         cls,
         session: Session,
         source: Source,
         hashing: BackgroundHasher,
-        receivers: int,
-        leave_early: bool,
-        coding: bool,
+        config: SendConfig,
         key: Ed25519PrivateKey | None = None,
     ) -> "Content":
         manifest, late = source.manifest, not await hashing.ends_in_a_moment()
@@ -64,20 +54,17 @@ class Content:
         generation_size, _ = _shape(session, manifest.size, len(manifest.entries))
         plan = Plan(
             Kind.FILES,
-            session.handshaker.connector.identity.peer,
+            session.identity,
             manifest.generation_bytes // generation_size,
             len(packed) if len(packed) > INLINE_MANIFEST_BYTES else 0,
             manifest.size,
-            receivers,
-            leave_early=leave_early,
+            config.receivers,
+            leave_early=config.leave_early,
             generation_size=generation_size,
-            features=(Feature.LATE_HASHES if late else NO_FEATURES) | coding_features(coding),
+            features=(Feature.LATE_HASHES if late else NO_FEATURES) | coding_features(config.coding),
         )
         publisher = Publisher(plan, packed, key)
         storage = Storage(publisher.metainfo, packed)
         storage.manifest, storage.disk = manifest, source
         storage.make_delta = maker(source, publisher, may_change=key is not None)
         return cls(source, publisher, storage, hashing)
-
-    async def sign_hashes(self, driver: Driver) -> None:
-        await self.hashing.sign(driver, self.publisher)

@@ -6,25 +6,24 @@ from collections.abc import Container
 from dataclasses import dataclass
 from pathlib import Path
 
-from .. import events
-from ..data.storage import Storage
-from ..destination.destination import Destination
-from ..destination.drift import Drift
-from ..destination.installed import InstalledIndex
-from ..destination.policy import Policy
-from ..destination.target import TypedTarget
-from ..fs.durability import flush_seconds
-from ..metadata.manifest import Manifest
-from ..metadata.metainfo import Metainfo
-from ..tasks import blocking
+from ... import events
+from ...data.storage import Storage
+from ...destination.destination import Destination
+from ...destination.drift import Drift
+from ...destination.installed import InstalledIndex
+from ...destination.policy import Policy
+from ...destination.target import TypedTarget
+from ...fs.durability import flush_seconds
+from ...metadata.manifest import Manifest
+from ...metadata.metainfo import Metainfo
+from ...tasks import blocking
+from ..session import Session
 from . import early
-from .preload import preload
-from .receiver import fetch_manifest
+from .receiver import Received, fetch_manifest
 from .reporter import copy_id, give_up
 from .resume import Resumed, restore
-from .session import Session
 from .stalls import watch
-from .updating import update_from_old_files
+from .updating import preload, update_from_old_files
 
 PLACING_PATIENCE = 1.5  # seconds before the wait for the disk is explained
 
@@ -59,10 +58,13 @@ class Download:
         self._resumed = resumed
         self._storage = Storage(metainfo, resumed.packed_manifest if resumed else b"")
         self._destination: Destination | None = None
-        self.driver = session.start(metainfo, self._storage)
-        self.driver.peer.report(0)
-        self._watch = session.tasks.create_task(watch(session, self.driver, patient=patient))
-        self._progress = session.show_progress(lambda: self.driver.verified_bytes, metainfo.plan.content_size)
+        self._kept_bytes = 0
+        self.transfer = session.receive(metainfo, self._storage)
+        self.transfer.report(0)
+        self._watch = session.tasks.create_task(watch(session, self.transfer, patient=patient))
+        self._progress = session.show_progress(
+            lambda: self.transfer.verified_bytes, metainfo.plan.content_size
+        )
 
     @property
     def manifest(self) -> Manifest:
@@ -74,14 +76,10 @@ class Download:
         """Without the gaps that a channel's content may have."""
         return self.manifest.content.covered
 
-    @property
-    def removed_files(self) -> int:
-        return self._destination.removed_files if self._destination else 0
-
     async def preview(self) -> list[Path]:
         """Emit the plan, and raise what would stop it. It changes nothing, and returns the top-level paths."""
         session, destination = self._session, await self._open()
-        await early.await_end(self.driver, destination, session.emit)
+        await early.await_end(self.transfer, destination, session.emit)
         plan = await blocking(destination.preview, session.emit_hashing)
         self.stop()
         give_up(session, "it was a dry run")
@@ -97,34 +95,35 @@ class Download:
 
     async def fetch(self) -> Manifest:
         """Until every generation is verified and staged. Nothing has its final name yet."""
-        session, driver, storage, resumed = self._session, self.driver, self._storage, self._resumed
-        peer, layout, destination = driver.peer, driver.peer.layout, await self._open()
+        session, transfer, storage, resumed = self._session, self.transfer, self._storage, self._resumed
+        layout, destination = transfer.layout, await self._open()
         manifest = destination.manifest
-        await early.await_end(driver, destination, session.emit)
+        await early.await_end(transfer, destination, session.emit)
         found = [
             layout.manifest_generations + each
             for each in await blocking(destination.prepare, session.emit_hashing)
         ]
         storage.disk = destination
-        driver.verified_bytes = sum(map(layout.size, found))
-        session.kept_bytes = max(0, driver.verified_bytes - (manifest.size - self.total_bytes))
         copy = await blocking(lambda _: copy_id(session, self._target.folder))
-        peer.report(copy=copy, done_bytes=driver.verified_bytes)
-        peer.hold_back(layout.manifest_generations)
-        peer.handle_stored([*range(layout.manifest_generations if resumed else 0), *found])
+        transfer.hold_back(layout.manifest_generations)
+        transfer.found([*range(layout.manifest_generations if resumed else 0), *found])
+        transfer.report(copy=copy, done_bytes=transfer.verified_bytes)
+        self._kept_bytes = max(0, transfer.verified_bytes - (manifest.size - self.total_bytes))
         update = destination.update
         if destination.began_early:
-            await early.recover(driver, storage, destination)
+            await early.recover(transfer, storage, destination)
         else:
-            await update_from_old_files(driver, update, session.emit_hashing)
-            await preload(driver, update, await blocking(lambda _: update.partly_known()))
-        await driver.until(lambda: driver.verified_bytes == manifest.size)
+            await update_from_old_files(transfer, update, session.emit_hashing)
+            await preload(transfer, update)
+        await transfer.until(lambda: transfer.verified_bytes == manifest.size)
         return manifest
 
     async def _open(self) -> Destination:
         session, target, loop = self._session, self._target, asyncio.get_running_loop()
-        driver, storage, resumed = self.driver, self._storage, self._resumed
-        manifest = await (restore(driver, storage, resumed) if resumed else fetch_manifest(driver, storage))
+        transfer, storage, resumed = self.transfer, self._storage, self._resumed
+        manifest = await (
+            restore(transfer, storage, resumed) if resumed else fetch_manifest(transfer, storage)
+        )
 
         warn = session.warn_from_thread(self._muted, self.warnings)
         if manifest.is_one_file:
@@ -147,8 +146,8 @@ class Download:
         )
         return self._destination
 
-    async def place(self) -> list[Path]:
-        """Give everything its final name, and return the top-level paths. Cancelling waits for that."""
+    async def place(self) -> Received:
+        """Give everything its final name. Cancelling waits for that."""
         destination = self._destination
         assert destination
         waiting = events.Waiting("waiting for the disk to flush and place the files")
@@ -159,7 +158,7 @@ class Download:
         finally:
             explanation.cancel()
         self._progress.cancel()
-        return paths
+        return Received(self.transfer, self.total_bytes, paths, self._kept_bytes, destination.removed_files)
 
     def drift(self) -> Drift:
         """Once it is placed."""
@@ -168,7 +167,7 @@ class Download:
 
     def stop(self) -> None:
         """Ask for nothing more, and report nothing more."""
-        self.driver.peer.hold_back(0)
+        self.transfer.hold_back(0)
         self._watch.cancel()
         self._progress.cancel()
 

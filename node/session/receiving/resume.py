@@ -14,18 +14,18 @@ from typing import Any
 import msgpack
 from blake3 import blake3
 
-from ...overlay.layout import Layout
-from ...overlay.wire import messages as m
-from ..data.storage import Storage
-from ..errors import ShiftcastError
-from ..fs import durability
-from ..fs.names import RESUME_NAME
-from ..fs.stored import read_state
-from ..metadata.manifest import Manifest
-from ..metadata.metainfo import Metainfo
-from ..metadata.packing import Unpacker
-from ..metadata.ticket import Ticket
-from .driver import Driver
+from ....overlay.layout import Layout
+from ....overlay.wire import messages as m
+from ...data.storage import Storage
+from ...errors import ShiftcastError
+from ...fs import durability
+from ...fs.names import RESUME_NAME
+from ...fs.stored import read_state
+from ...metadata.manifest import Manifest
+from ...metadata.metainfo import Metainfo
+from ...metadata.packing import Unpacker
+from ...metadata.ticket import Ticket
+from ..incoming import Incoming
 
 _FIRST_LINE = b"shiftcast resume 1\n"
 
@@ -104,11 +104,9 @@ def _batches(metainfo: Metainfo, frames: Iterable[bytes]) -> list[m.Hashes]:
     return batches
 
 
-async def restore(driver: Driver, storage: Storage, resumed: Resumed) -> Manifest:
+async def restore(transfer: Incoming, storage: Storage, resumed: Resumed) -> Manifest:
     """In place of `fetch_manifest`. Nothing is asked for until the next `hold_back`."""
-    driver.peer.hold_back(0)
+    transfer.hold_back(0)
     storage.adopt(resumed.manifest)
-    for batch in resumed.batches:
-        driver.peer.publish_hashes(batch)
-    await driver.until(lambda: len(storage.batches) >= len(resumed.batches))
+    await transfer.restore_hashes(resumed.batches)
     return resumed.manifest

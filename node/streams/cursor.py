@@ -8,7 +8,7 @@ from ...overlay.live.mesh import Mesh
 from .. import events
 from ..data.storage import Buffer
 from ..errors import ShiftcastError
-from ..session.driver import Driver
+from ..session.transfer import Transfer
 
 SLOW_READER = "the reader of the output is slower than the stream"
 CUT_OFF = "this peer was stopped or cut off for longer than the stream is kept"
@@ -18,24 +18,22 @@ SKIP_EVENT_SECONDS = 2.0  # the least between two events; the skips between them
 class Cursor:
     """Of a file or a lossless stream, from the start. One that falls behind the stream fails."""
 
-    def __init__(self, driver: Driver) -> None:
-        self._driver = driver
-        self._layout = driver.peer.layout
+    def __init__(self, transfer: Transfer) -> None:
+        self._transfer = transfer
+        self._layout = transfer.layout
         self.position = self._layout.manifest_generations
 
     async def next(self) -> Buffer | None:
         """The next generation, or None at the end."""
-        while True:
-            await self._driver.until(self._catch_up)
-            if self._catch_up():  # the window can move again before this task gets its turn
-                break
+        await self._transfer.until(lambda: True)  # raises if the transfer has failed
+        while not self._catch_up():
+            await self._transfer.changed()
         if (data := self._data()) is not None:
             self.position += 1
         return data
 
     def _data(self) -> Buffer | None:
-        whole = self._driver.cache.whole(self.position)
-        return whole.data if whole else None
+        return self._transfer.in_memory(self.position)
 
     def _catch_up(self) -> bool:
         """Move past what is gone. True if there is nothing to wait for."""
@@ -49,11 +47,11 @@ class Cursor:
         return (ends and self.position == layout.end - layout.ended) or self._data() is not None
 
 
-class LiveFollower(Cursor):
+class LiveCursor(Cursor):
     """Leaves out what the mesh has given up, and jumps to the edge if it falls out of the window."""
 
-    def __init__(self, driver: Driver, mesh: Mesh, emit: events.Listener, position: int) -> None:
-        super().__init__(driver)
+    def __init__(self, transfer: Transfer, mesh: Mesh, emit: events.Listener, position: int) -> None:
+        super().__init__(transfer)
         self.position = position
         self._mesh = mesh
         self._emit = emit
@@ -71,9 +69,6 @@ class LiveFollower(Cursor):
         if data is None:
             self._tell()
         return data
-
-    def _data(self) -> Buffer | None:
-        return self._mesh.data(self.position)
 
     def _catch_up(self) -> bool:
         layout, window = self._layout, self._mesh.window
@@ -99,8 +94,10 @@ class LiveFollower(Cursor):
             self._emit(events.Skipped(generations, reason))
 
 
-def follow(driver: Driver, emit: events.Listener = lambda _: None, *, at_edge: bool = False) -> Cursor:
+def cursor_for(
+    transfer: Transfer, emit: events.Listener = lambda _: None, *, at_edge: bool = False
+) -> Cursor:
     """A live stream is read from where this peer joined it, or `at_edge` from its newest generation."""
-    if mesh := driver.peer.mesh:
-        return LiveFollower(driver, mesh, emit, mesh.window.edge - 1 if at_edge else 0)
-    return Cursor(driver)
+    if mesh := transfer.mesh:
+        return LiveCursor(transfer, mesh, emit, mesh.window.edge - 1 if at_edge else 0)
+    return Cursor(transfer)

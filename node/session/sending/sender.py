@@ -3,22 +3,21 @@
 import asyncio
 import contextlib
 import os
-import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Sequence
 from typing import Any
 
-from ...overlay.layout import Kind
-from ...overlay.wire.messages import MAX_ADDRESSES, Address, Contact
-from .. import events
-from ..data.storage import Storage
-from ..errors import ShiftcastError
-from ..metadata.metainfo import MAX_RECEIVERS, Publisher
-from ..metadata.ticket import Ticket
-from ..options import Multicast
-from ..tasks import shared
-from ..text import counted, parse_address
-from .driver import Driver
-from .session import Session
+from ....overlay.layout import Kind
+from ....overlay.wire.messages import MAX_ADDRESSES, Address, Contact
+from ... import events
+from ...data.storage import Storage
+from ...errors import ShiftcastError
+from ...metadata.metainfo import MAX_RECEIVERS, Publisher
+from ...metadata.ticket import Ticket
+from ...options import Multicast
+from ...tasks import shared
+from ...text import counted, parse_address
+from ..outgoing import Outgoing
+from ..session import Session
 
 StrPath = str | os.PathLike[str]
 Publish = Callable[[StrPath | Sequence[StrPath] | None], Awaitable[int]]
@@ -71,48 +70,30 @@ def relay_contacts(via: Sequence[str]) -> list[Contact]:
 
 
 def ticket_addresses(session: Session, relays: list[Contact]) -> tuple[Address, ...]:
-    return (*(contact.addresses[0] for contact in relays), *session.handshaker.addresses)[:MAX_ADDRESSES]
-
-
-def start_source(
-    session: Session,
-    secret: bytes,
-    publisher: Publisher,
-    storage: Storage | None,
-    relays: list[Contact],
-    multicast: Multicast | None,
-) -> Driver:
-    driver = session.start(publisher.metainfo, storage, pinned=relays)
-    driver.uploader.sign = publisher.prove
-    if multicast:
-        from .multicast_sender import MulticastSender
-
-        MulticastSender(session, driver, publisher, secret, multicast).start()
-    return driver
+    return (*(contact.addresses[0] for contact in relays), *session.addresses)[:MAX_ADDRESSES]
 
 
 @contextlib.asynccontextmanager
 async def publishing(
     session: Session,
-    secret: bytes,
     publisher: Publisher,
     storage: Storage | None,
     relays: list[Contact],
-    work: Callable[[Driver], Coroutine[Any, Any, None]],
+    work: Callable[[Outgoing], Coroutine[Any, Any, None]],
     multicast: Multicast | None = None,
 ) -> AsyncIterator[Sender]:
-    """Start the source's driver and its `work`. If that fails, the receivers are told why."""
+    """Start the source's transfer and its `work`. If that fails, the receivers are told why."""
 
     async def run() -> None:
         try:
-            await work(driver)
+            await work(transfer)
         except ShiftcastError as error:
-            driver.peer.publish(publisher.abort(str(error)), asyncio.get_running_loop().time())
+            transfer.abort(str(error))
             raise
 
-    driver = start_source(session, secret, publisher, storage, relays, multicast)
-    ticket = str(Ticket(secret, publisher.metainfo.info_hash, ticket_addresses(session, relays)))
-    session.began = time.monotonic()
+    transfer = session.publish(publisher, storage, relays, multicast)
+    ticket = str(Ticket(session.secret, publisher.metainfo.info_hash, ticket_addresses(session, relays)))
+    session.restart_clock()
     session.emit(events.TicketReady(ticket))
     plan = publisher.metainfo.plan
     invite(session, plan.receivers, ticket, "" if plan.kind == Kind.FILES else " -o -")
@@ -120,9 +101,6 @@ async def publishing(
     try:
         yield Sender(ticket, task)
     finally:
-        if publisher.metainfo.plan.kind != Kind.FILES and not driver.peer.layout.ended and not task.done():
-            driver.peer.publish(
-                publisher.abort("it was stopped before the end of the stream"),
-                asyncio.get_running_loop().time(),
-            )
+        if plan.kind != Kind.FILES and not transfer.layout.ended and not task.done():
+            transfer.abort("it was stopped before the end of the stream")
         task.cancel()

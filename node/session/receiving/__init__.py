@@ -1,0 +1,1 @@
+"""What a receiver or a relay does with its transfer."""

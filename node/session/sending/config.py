@@ -1,0 +1,22 @@
+"""What a sender was asked for. It holds for every version of a channel."""
+
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from ....overlay.wire.messages import Contact
+from ...options import Multicast
+from ...source.origin import Origin
+
+Paths = Sequence[str | os.PathLike[str]]
+
+
+@dataclass(frozen=True)
+class SendConfig:
+    open_origin: Callable[[Paths, Sequence[str]], Origin]  # from paths, and further patterns to exclude
+    relays: list[Contact]
+    receivers: int
+    leave_early: bool
+    coding: bool
+    watch: bool
+    multicast: Multicast | None

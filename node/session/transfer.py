@@ -1,0 +1,96 @@
+"""This peer's part in the swarm of one content, as the rest of the node sees it."""
+
+import asyncio
+
+from ...overlay.peer import Peer
+from ...overlay.ranges import Ranges
+from ...overlay.transfer.neighbour import Neighbour
+from ...overlay.wire.schema import Buffer
+from .. import events
+from ..data.cache import Cache
+from ..tasks import shared
+from .driver import Driver
+
+LOAD_RETRY_SECONDS = 0.005
+
+
+class Transfer:
+    """Its attributes are there to be read. `Incoming` and `Outgoing` add the methods that steer it.
+
+    `until(condition)` and `changed()` wait for it, and raise what `fail(error)` was given.
+    """
+
+    def __init__(self, peer: Peer, cache: Cache, driver: Driver) -> None:
+        self.layout, self.storage, self.is_source = peer.layout, cache.storage, peer.is_source
+        self.neighbours, self.links, self.roster, self.mesh = (
+            peer.neighbours,
+            driver.links,
+            peer.roster,
+            peer.mesh,
+        )
+        self.until, self.changed, self.fail = driver.until, driver.changed, driver.fail
+        self._peer, self._cache, self._driver = peer, cache, driver
+
+    @property
+    def traffic(self) -> events.Traffic:
+        return self._driver.traffic
+
+    @property
+    def finished(self) -> bool:
+        return self._peer.finished
+
+    @property
+    def is_ready(self) -> bool:
+        """It knows the content, and what it has of it."""
+        return self._peer.picker.ready or self.is_source
+
+    @property
+    def drawn_on(self) -> bool:
+        """Some neighbour may still want packets from us."""
+        return self._peer.drawn_on
+
+    @property
+    def hashed(self) -> int:
+        """How many generations have a known hash."""
+        return self._peer.picker.hashed
+
+    @property
+    def all_hashed(self) -> bool:
+        return self._peer.picker.all_hashed
+
+    @property
+    def completed(self) -> Ranges:
+        return self._peer.picker.whole
+
+    def ranks(self) -> list[tuple[int, int, int]]:
+        """For each open generation: its number, its rank, and the rank that completes it."""
+        if self.mesh:
+            return self.mesh.ranks()
+        return sorted(
+            (generation, partial.held.rank, partial.code.generation_size)
+            for generation, partial in self._peer.picker.open.items()
+        )
+
+    def site_name(self, neighbour: Neighbour | None = None) -> str:
+        return self._peer.site.name(neighbour)
+
+    def in_memory(self, generation: int) -> Buffer | None:
+        """A complete generation, if it needs no read."""
+        if self.mesh:
+            return self.mesh.data(generation)
+        return whole.data if (whole := self._cache.whole(generation)) else None
+
+    async def read(self, generation: int) -> Buffer:
+        """A generation of files, once it is complete."""
+        while (data := self.in_memory(generation)) is None:
+            if self._cache.can_load(generation):
+                return (await shared(self._cache.load(generation))).data
+            await asyncio.sleep(LOAD_RETRY_SECONDS)
+        return data
+
+    def stop(self, *, keep_links: bool = False) -> None:
+        self._driver.stop(keep_links=keep_links)
+
+    async def close(self) -> None:
+        """After `stop`: wait for the worker threads, and free the memory."""
+        await self._cache.close()
