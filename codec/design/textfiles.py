@@ -1,6 +1,5 @@
 """The one place where files become text, and text becomes a file."""
 
-import codecs
 import contextlib
 import json
 import os
@@ -15,14 +14,10 @@ from .errors import DesignError, shown
 
 StrPath: TypeAlias = str | os.PathLike[str]
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),  # begins with UTF-16's mark, so it comes first
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
+# XML may name a code page. If ASCII bytes name UTF-16 or UTF-32, the file was converted after it was written.
+_DECLARED = re.compile(
+    rb"""\s*<\?xml[^>]{0,100}?encoding\s*=\s*["'](?!(?i:utf-16|utf-32))([\w.-]{1,40})["']"""
 )
-_DECLARED = re.compile(rb"""\s*<\?xml[^>]{0,100}?encoding\s*=\s*["']([\w.-]{1,40})["']""")
 _PACKED = {
     b"PK\3\4": "a workbook or a zip archive; save it as CSV",
     b"\x1f\x8b": "compressed; unpack it first",
@@ -50,7 +45,8 @@ def read_text(path: StrPath, limit: int) -> str:
     for start, kind in _PACKED.items():
         if data.startswith(start):
             raise DesignError(f"it is {kind}")
-    encoding = _encoding(data)
+    declared = _DECLARED.match(data)
+    encoding = declared[1].decode() if declared else json.detect_encoding(data).removesuffix("-sig")
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
@@ -85,18 +81,3 @@ def parse_json(text: str) -> Any:
         raise DesignError(f"line {error.lineno} is not valid JSON: {error.msg.lower()}") from None
     except (RecursionError, ValueError):
         raise DesignError("its JSON nests too deeply, or has too long a number") from None
-
-
-def _encoding(data: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    if (
-        data.count(0) > len(data) / 8
-    ):  # UTF-16 without a mark: the zero is the high byte of an ASCII character
-        return "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
-    declared = _DECLARED.match(data)
-    name = declared[1].decode() if declared else "utf-8"
-    return (
-        "utf-8" if name.lower().startswith(("utf-16", "utf-32")) else name
-    )  # recoded, keeping the declaration

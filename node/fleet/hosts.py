@@ -1,8 +1,8 @@
 """Hosts as pdsh, Slurm and MPI write them. Everything here raises ValueError with advice."""
 
-import codecs
 import ipaddress
 import itertools
+import json
 import os
 import re
 import shlex
@@ -25,6 +25,7 @@ _BRACKETS = re.compile(r"\[([^][]*)\]")
 _ITEM = re.compile(r"(?:\[[^][]*\]|[^,\s])+")
 _TARGET = re.compile(r"((?:\[[^][]*\]|[^][:/])*):(.*)", re.DOTALL)
 _COUNTED = re.compile(r"((?:\[[^][]*\]|[^][:])+):([0-9]{1,9})")
+_INVISIBLE = re.compile("[\ufeff\u200b\x1a]")
 _MPI_KEYS = {"slots", "max_slots", "max-slots", "count", "cpu"}
 _PORT_ADVICE = "give a port in your ssh configuration, or with --rsh 'ssh -p PORT'"
 
@@ -98,8 +99,10 @@ def read_file(path: str | os.PathLike[str]) -> list[Host]:
 def parse_file(data: bytes) -> list[Host]:
     if len(data) > MAX_FILE_BYTES:
         raise ValueError(f"it is over {MAX_FILE_BYTES >> 20} MiB, which is no list of hosts")
+    # Bytes of a legacy code page pass in a comment, and are refused in a name.
+    text = _INVISIBLE.sub("", data.decode(json.detect_encoding(data), "replace"))
     lines: dict[str, int] = {}
-    for number, line in enumerate(_decode(data).splitlines(), 1):
+    for number, line in enumerate(text.splitlines(), 1):
         lines.setdefault(line, number)
         if len(lines) > MAX_MENTIONS:
             raise ValueError(f"it has over {MAX_MENTIONS} different lines, which is no list of hosts")
@@ -114,15 +117,6 @@ def parse_file(data: bytes) -> list[Host]:
     if not (hosts := distinct(each())):
         raise ValueError("it names no host")
     return hosts
-
-
-def _decode(data: bytes) -> str:
-    """Bytes of a legacy code page pass in a comment, and are refused in a name."""
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    else:
-        encoding = {0: "utf-16-be", 1: "utf-16-le"}.get(data[:2].find(0), "utf-8")
-    return re.sub("[\ufeff\u200b\x1a]", "", data.decode(encoding, "replace"))
 
 
 def _parse_line(line: str) -> Iterator[Host]:

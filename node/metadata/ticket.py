@@ -1,8 +1,8 @@
 """The one word that lets a peer find a swarm, join it and check what it gets."""
 
 import base64
-import codecs
 import ipaddress
+import json
 import re
 import unicodedata
 import zlib
@@ -106,8 +106,7 @@ def _find(words: list[str]) -> tuple[str, bytes]:
 def _words(text: str | bytes) -> list[str]:
     """Runs of letters and digits. A ticket has no other characters."""
     if isinstance(text, bytes):
-        wide = text.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        text = text.decode("utf-16" if wide else "utf-8", "ignore")
+        text = text.decode(json.detect_encoding(text), "ignore")
     text = _DEBRIS.sub("", unicodedata.normalize("NFKD", text).lower())
     return re.findall(r"[^\W_]+", text)
 

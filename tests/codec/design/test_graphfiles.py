@@ -142,6 +142,18 @@ def test_encodings_and_line_ends_change_nothing(saved, encoding):
             assert code_of(read_graph(saved(text.replace("\n", end).encode(encoding)))) == code_of(GRAPH)
 
 
+@pytest.mark.parametrize(("declared", "encoding"), [("ISO-8859-1", "latin-1"), ("UTF-16", "utf-8")])
+def test_xml_is_read_in_the_code_page_that_it_declares_unless_it_was_converted(saved, declared, encoding):
+    text = f"<?xml version='1.0' encoding='{declared}'?>\n" + GRAPHML.replace("&#252;", "ü")
+    assert "Zürich" in text
+    assert code_of(read_graph(saved(text.encode(encoding)))) == code_of(GRAPH)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-16-be"])
+def test_a_file_of_a_few_bytes_is_not_taken_for_another_encoding(saved, encoding):
+    assert list(read_graph(saved("a↔b\n".encode(encoding)))) == ["a", "b"]
+
+
 def test_marks_in_the_file_choose_the_source_and_the_receivers(saved):
     graph = GRAPH.copy()
     graph.add_nodes_from([("a", {"role": "Source"}), ("d", {"receiver": True})])
