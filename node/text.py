@@ -1,8 +1,9 @@
-"""Names, addresses and quantities as people read them."""
+"""Names, addresses, quantities and tables as people read them."""
 
 import os
 import re
 import socket
+from collections.abc import Sequence
 
 from ..overlay.wire.messages import Address
 
@@ -36,6 +37,15 @@ def size_text(size: float) -> str:
 
 def counted(number: int, noun: str) -> str:
     return f"{number} {noun}{'s' * (number != 1)}"
+
+
+def aligned(rows: Sequence[Sequence[str]], left: int = 1) -> list[str]:
+    """A plain text table. The first `left` columns are set to the left, and the others to the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        "  ".join([*map(str.ljust, row[:left], widths), *map(str.rjust, row[left:], widths[left:])]).rstrip()
+        for row in rows
+    ]
 
 
 def receiver_text(peer: str, name: str, address: str) -> str:

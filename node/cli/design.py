@@ -10,15 +10,15 @@ import click
 
 from ..errors import ShiftcastError
 from ..text import printable
-from .conflicts import refuse_beside
-from .params import checked, json_option
+from .params import checked, json_option, refuse_beside
 
 if TYPE_CHECKING:
     from ...codec.design import Network, ShiftCode
-    from .design_report import DesignReport
+    from .display.design import DesignReport
 
+# Past either limit, checking a code again in explicit matrices would take too much memory or time.
 MAX_MATRIX_BITS = 100_000_000
-MAX_MATRIX_WORK = 30_000_000_000
+MAX_MATRIX_WORK = 30_000_000_000  # products of two bits
 _FILE = click.Path(readable=False, dir_okay=False)
 _POSITIVE = click.IntRange(1, 100_000)
 _NETWORK = ("source", "receivers", "units")
@@ -88,7 +88,7 @@ def design(network: str | None, tables: bool, kind: str | None, as_json: bool, *
       shiftcast design --tables
     """
     from ...codec.design import DesignError
-    from .design_report import DesignReport
+    from .display.design import DesignReport
 
     report = DesignReport(as_json)
     try:
@@ -142,11 +142,11 @@ def _measure(name: str, kind: Any, report: "DesignReport", given: dict[str, Any]
     if (length := given["block_length"]) is None:
         raise click.UsageError("--random needs --block-length")
     short = given["message_length"] or max(1, length - 1)
-    if _is_saved(name):
+    if is_saved := _is_saved(name):
         refuse_beside("a saved code", *_NETWORK)
-    network = load_code(name).network if _is_saved(name) else _network(name, report, given)
-    settings = {key: given[key] for key in ("trials", "seed", "every_node")}
-    rate = checked(lambda: success_rate(network, short, length, kind, **settings))
+    network = load_code(name).network if is_saved else _network(name, report, given)
+    config = {key: given[key] for key in ("trials", "seed", "every_node")}
+    rate = checked(lambda: success_rate(network, short, length, kind, **config))
     report.rate(network, kind, short, length, rate)
 
 

@@ -1,16 +1,26 @@
 """`shiftcast get`."""
 
+import os
+import re
 import sys
+from bisect import bisect_left
 from typing import TYPE_CHECKING, Any
 
 import click
+from click.core import ParameterSource
 
-from .conflicts import refuse_beside
-from .params import DESTINATION, PATH, Command, checked, option
+from ..errors import TicketError
+from .params import DESTINATION, PATH, Command, checked, option, refuse_beside
 from .peers import peer_options
 
 if TYPE_CHECKING:
     from ..options import Options
+
+Words = tuple[str, ...]
+
+# What gets pasted in front of a ticket: the command itself, a prompt, a label or mail quoting.
+_PASTED = re.compile(r"shiftcast|get|[>$#%|\"'`]+|\w+:", re.IGNORECASE)
+_TICKET_LIKE = re.compile(r"shiftcast[0-9][a-z2-7]{8}", re.IGNORECASE)
 
 
 @click.command(cls=Command)
@@ -71,7 +81,7 @@ if TYPE_CHECKING:
     help="Run this once the files are in place, with $SHIFTCAST_PATH and $SHIFTCAST_VERSION.",
 )
 @peer_options
-def get(words: tuple[str, ...], output: str, options: "Options", as_json: bool, **values: Any) -> None:
+def get(words: Words, output: str, options: "Options", as_json: bool, **values: Any) -> None:
     """Fetch what a ticket names. Run it again to resume.
 
     With - for TICKET it is read from standard input, which keeps it out of the process list.
@@ -84,9 +94,8 @@ def get(words: tuple[str, ...], output: str, options: "Options", as_json: bool, 
       shiftcast get TICKET -o - | tar x
     """
     from ..shell.commands import check_command
-    from .arguments import ticket_and_folder
 
-    words, output = ticket_and_folder(words, output)
+    words, output = _ticket_and_folder(words, output)
     checked(lambda: check_command(values["on_complete"]))
     if output == "-":
         refuse_beside("-o -", *(values.keys() - {"seed", "overwrite"}))
@@ -95,7 +104,7 @@ def get(words: tuple[str, ...], output: str, options: "Options", as_json: bool, 
     from ..api import get as getting
     from ..api.streams import get_stream
     from ..destination.variables import expand_path
-    from .console import PeerConsole
+    from .display.console import PeerConsole
     from .running import run
     from .stdio import read_ticket, write_output
 
@@ -112,3 +121,46 @@ def get(words: tuple[str, ...], output: str, options: "Options", as_json: bool, 
             await getting.get(ticket, output, options=options, on_event=console, **values)
 
     run(fetch, console, options.timeout)
+
+
+def _ticket_and_folder(words: Words, output: str) -> tuple[Words, str]:
+    """The words that make up the ticket, and where to save. No error repeats a word, which may hold the secret."""
+    context = click.get_current_context()
+    mirrors = context.params["delete"] or context.params["delete_excluded"]
+    if mirrors and context.get_parameter_source("output") == ParameterSource.DEFAULT:
+        output = os.environ.get("SHIFTCAST_OUTPUT", output)  # click takes an empty one for none
+    if context.get_parameter_source("words") != ParameterSource.COMMANDLINE:
+        return words, output
+    words, rest = _split(words)
+    if not rest:
+        return words, output
+    if len(rest) > 1 or _TICKET_LIKE.search(rest[0]) or not rest[0]:
+        raise click.UsageError("only a folder may follow the ticket; put quotes around one with spaces")
+    if context.get_parameter_source("output") == ParameterSource.COMMANDLINE and output != rest[0]:
+        raise click.UsageError("a word after the ticket is the folder, but -o names one too; drop either")
+    return words, rest[0]
+
+
+def _split(words: Words) -> tuple[Words, Words]:
+    if words[0] == "-":
+        return words[:1], words[1:]
+    if not _holds_ticket(words):
+        preset = os.environ.get("SHIFTCAST_TICKET")
+        if preset and len(words) == 1 and not _TICKET_LIKE.search(words[0]) and not os.path.isfile(words[0]):
+            return (preset,), words
+        return words, ()  # reading it will say what is wrong
+    stop = bisect_left(range(len(words)), True, key=lambda count: _holds_ticket(words[:count]))
+    start = bisect_left(range(stop), True, key=lambda count: not _holds_ticket(words[count + 1 : stop]))
+    if not all(map(_PASTED.fullmatch, words[:start])):
+        raise click.UsageError("the ticket comes first, and then the folder: shiftcast get TICKET DIR")
+    return words[start:stop], words[stop:]
+
+
+def _holds_ticket(words: Words) -> bool:
+    from ..metadata.ticket import Ticket
+
+    try:
+        Ticket.parse(" ".join(words))
+    except TicketError:
+        return False
+    return True

@@ -1,22 +1,21 @@
-"""Option types, and the options that commands share."""
+"""What every command is built from: groups in --help, option types, and the checks that report misuse."""
 
 import glob
 import os
 import sys
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import click
+from click.core import ParameterSource
 from click.exceptions import NoArgsIsHelpError
 
 from ..errors import ShiftcastError
 from ..text import printable
 from . import quantities
 
-if TYPE_CHECKING:
-    from ..options import Options
-
 F = TypeVar("F", bound=Callable[..., Any])
+T = TypeVar("T")
 INTERRUPTED = 130
 
 # The headings of --help, in their order. An option that names no group stands under the first.
@@ -35,9 +34,9 @@ GROUPS = (COMMON, HOSTS, CONTENT, DESTINATION, STREAMS, NETWORK, MULTICAST, MONI
 class CommandGroup(click.Group):
     """Gives every command the same exit codes, with a failure as one line."""
 
-    def main(self, *arguments: Any, **settings: Any) -> Any:  # type: ignore[override, unused-ignore]
+    def main(self, *arguments: Any, **keywords: Any) -> Any:  # type: ignore[override, unused-ignore]
         try:
-            return super().main(*arguments, **settings)
+            return super().main(*arguments, **keywords)
         except (ShiftcastError, ImportError) as error:  # the codec refuses a bad SHIFTCAST_KERNEL on import
             click.echo(f"shiftcast: {error}", err=True)
             sys.exit(1)
@@ -55,8 +54,8 @@ class CommandGroup(click.Group):
 
 
 class Option(click.Option):
-    def __init__(self, *arguments: Any, group: str = COMMON, **settings: Any) -> None:
-        super().__init__(*arguments, **settings)
+    def __init__(self, *arguments: Any, group: str = COMMON, **keywords: Any) -> None:
+        super().__init__(*arguments, **keywords)
         self.group = group
 
 
@@ -118,27 +117,16 @@ MILLISECONDS = Parsed("time", lambda text: quantities.parse_duration(text, "ms")
 SHARE = Parsed("share", quantities.parse_share)
 
 
-def option(*names: str, **settings: Any) -> Callable[[F], F]:
+def option(*names: str, **keywords: Any) -> Callable[[F], F]:
     """An option that SHIFTCAST_<NAME> can also set. `group` is its heading in --help."""
     flag = next(name for name in names if name.startswith("--"))
     return click.option(
-        *names, cls=Option, envvar="SHIFTCAST_" + flag[2:].upper().replace("-", "_"), **settings
+        *names, cls=Option, envvar="SHIFTCAST_" + flag[2:].upper().replace("-", "_"), **keywords
     )
 
 
 json_option = option(
     "--json", "as_json", is_flag=True, group=MONITORING, help="Print events as JSON, one a line."
-)
-upload_limit_option = option(
-    "--upload-limit", type=RATE, group=NETWORK, help="Cap each upload, such as 4MB, 500KiB/s or 20mbit."
-)
-timeout_option = option("--timeout", type=SECONDS, help="Give up after this long without progress.")
-transport_option = option(
-    "--transport",
-    type=click.Choice(["auto", "tcp", "udp"]),
-    default="auto",
-    group=NETWORK,
-    help="auto moves lossy links to coded UDP.",
 )
 no_coding_option = option(
     "--no-coding",
@@ -146,27 +134,6 @@ no_coding_option = option(
     group=NETWORK,
     help="Have every peer forward plain packets, to compare or to spare slow processors.",
 )
-http_option = option(
-    "--http",
-    metavar="[HOST:]PORT",
-    group=MONITORING,
-    help="Serve a live page, the content and metrics. A bare port is loopback.",
-)
-http_token_option = option(
-    "--http-token",
-    metavar="TOKEN",
-    group=MONITORING,
-    help="What --http asks of clients. [default: a random one, off loopback]",
-)
-
-
-def make_options(**values: Any) -> "Options":
-    from ..options import Options
-
-    return checked(lambda: Options(**values))
-
-
-T = TypeVar("T")
 
 
 def checked(make: Callable[[], T]) -> T:
@@ -175,3 +142,12 @@ def checked(make: Callable[[], T]) -> T:
         return make()
     except ValueError as error:
         raise click.UsageError(str(error), click.get_current_context()) from None
+
+
+def refuse_beside(chosen: str, *names: str) -> None:
+    """An option that was typed is never ignored in silence. One from the environment may be."""
+    context = click.get_current_context()
+    for param in context.command.params:
+        if param.name in names and context.get_parameter_source(param.name) == ParameterSource.COMMANDLINE:
+            shown = param.opts[-1] if isinstance(param, click.Option) else param.human_readable_name
+            raise click.UsageError(f"{shown} does not go with {chosen}", context)

@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING
 import click
 
 from .params import SIZE, Command, checked, option
-from .peers import peer_options, ticket_argument
+from .peers import peer_options
 
 if TYPE_CHECKING:
     from ..options import Options
 
 
 @click.command(cls=Command)
-@ticket_argument
+@click.argument("words", metavar="TICKET|-", nargs=-1, required=True, envvar="SHIFTCAST_TICKET")
 @option(
     "--storage", type=SIZE, default="96MiB", show_default=True, help="The most content to hold, in memory."
 )
@@ -26,7 +26,7 @@ def relay(words: tuple[str, ...], storage: int, options: "Options", as_json: boo
       shiftcast relay TICKET --listen :7000                 on relay.example.org
     """
     from ..api import relay as relaying
-    from .console import PeerConsole
+    from .display.console import PeerConsole
     from .running import run
     from .stdio import read_ticket
 

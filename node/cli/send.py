@@ -1,11 +1,9 @@
 """`shiftcast send`."""
 
-from typing import TYPE_CHECKING
+from typing import Any
 
 import click
 
-from .conflicts import refuse_beside
-from .multicast import multicast_options
 from .params import (
     CONTENT,
     MONITORING,
@@ -17,21 +15,16 @@ from .params import (
     expand_paths,
     no_coding_option,
     option,
+    refuse_beside,
 )
-from .peers import peer_options
+from .peers import multicast_options, peer_options
 
-if TYPE_CHECKING:
-    from ..options import Multicast, Options
+_ONLY_FOR_FILES = ("follow_links", "allow_empty", "cache", "base", "channel", "watch")
+_ALSO_FOR_STREAMS = ("receivers", "name", "via", "multicast", "coding", "options", "on_event")
 
 
 @click.command(cls=Command)
-@click.argument(
-    "paths",
-    metavar="PATH|URL...|-",
-    nargs=-1,
-    type=PATH,
-    callback=expand_paths,
-)
+@click.argument("paths", metavar="PATH|URL...|-", nargs=-1, type=PATH, callback=expand_paths)
 @option("--receivers", type=int, metavar="N", help="Exit once N receivers have everything.")
 @option("--leave-early", is_flag=True, help="Exit once the receivers together hold everything.")
 @option(
@@ -85,27 +78,7 @@ if TYPE_CHECKING:
 )
 @peer_options
 @multicast_options
-def send(
-    paths: tuple[str, ...],
-    receivers: int | None,
-    leave_early: bool,
-    channel: str | None,
-    watch: bool,
-    command: str | None,
-    live: bool,
-    name: str | None,
-    exclude: tuple[str, ...],
-    follow_links: bool,
-    allow_empty: bool,
-    base: str | None,
-    cache: str | None,
-    via: tuple[str, ...],
-    no_coding: bool,
-    hide_ticket: bool,
-    multicast: "bool | Multicast",
-    options: "Options",
-    as_json: bool,
-) -> None:
+def send(paths: tuple[str, ...], command: str | None, live: bool, as_json: bool, **values: Any) -> None:
     """Serve files, folders, URLs or standard input, and print a ticket.
 
     A URL is https:// or http://, or with shiftcast[origins] hf://org/model[@revision] or s3://bucket/prefix.
@@ -128,10 +101,10 @@ def send(
         )
     streaming = "-" in paths or command is not None
     if streaming:
-        refuse_beside("a stream", "follow_links", "allow_empty", "cache", "base", "channel", "watch")
-    if streaming and (len(paths) > 1 or exclude or leave_early):
-        raise click.UsageError("a stream is sent alone, without paths, --exclude or --leave-early")
-    if live and not streaming:
+        refuse_beside("a stream", *_ONLY_FOR_FILES)
+        if len(paths) > 1 or values["exclude"] or values["leave_early"]:
+            raise click.UsageError("a stream is sent alone, without paths, --exclude or --leave-early")
+    elif live:
         raise click.UsageError("--live is for a stream: producer | shiftcast send - --live")
     from ..api import send as sending
     from ..api.streams import send_stream
@@ -139,62 +112,34 @@ def send(
     from ..origins import is_url
     from ..session.sender import check_receivers, relay_contacts
     from ..shell.commands import check_command
-    from .console import PeerConsole
+    from .display.console import PeerConsole
     from .running import run, until_signal
     from .stdio import read_input
 
-    checked(lambda: (check_receivers(receivers), relay_contacts(via), check_command(command)))
-    checked(lambda: checked_name(name, paths))
-    if watch and not streaming:
+    checked(lambda: (check_receivers(values["receivers"]), relay_contacts(values["via"])))
+    checked(lambda: (check_command(command), checked_name(values["name"], paths)))
+    if values["watch"] and not streaming:
         from ..channel.sending import check_watchable
 
         checked(lambda: check_watchable(paths))
-    console = PeerConsole(as_json, sending=True)
-    console.hides_ticket = hide_ticket
-    if any(map(is_url, paths)):
-        console.reading = "downloading"
+    hides_ticket, from_urls = values.pop("hide_ticket"), any(map(is_url, paths))
+    console = PeerConsole(as_json, sending=True, hides_ticket=hides_ticket, from_urls=from_urls)
+    values.update(coding=not values.pop("no_coding"), cache=values["cache"] or None, on_event=console)
+    for_stream = {name: values[name] for name in _ALSO_FOR_STREAMS}
 
     async def serve() -> None:
         stop = None
         async with (
-            send_stream(
-                None if command else read_input(),
-                command=command,
-                receivers=receivers,
-                name=name,
-                live=live,
-                via=via,
-                multicast=multicast,
-                coding=not no_coding,
-                options=options,
-                on_event=console,
-            )
+            send_stream(None if command else read_input(), command=command, live=live, **for_stream)
             if streaming
-            else sending.send(
-                paths,
-                receivers=receivers,
-                leave_early=leave_early,
-                channel=channel,
-                watch=watch,
-                name=name,
-                exclude=exclude,
-                follow_links=follow_links,
-                allow_empty=allow_empty,
-                base=base,
-                cache=cache or None,
-                via=via,
-                multicast=multicast,
-                coding=not no_coding,
-                options=options,
-                on_event=console,
-            )
+            else sending.send(paths, **values)
         ) as sender:
-            console.settled = not (streaming or receivers or leave_early)
-            if channel or watch:  # whose block, when it ends, lets the followers finish
+            console.settled = not (streaming or values["receivers"] or values["leave_early"])
+            if values["channel"] or values["watch"]:  # whose block, when it ends, lets the followers finish
                 stop = await until_signal(sender.wait(), console)
             else:
                 await sender.wait()
         if stop:
             raise stop
 
-    run(serve, console, options.timeout)
+    run(serve, console, values["options"].timeout)

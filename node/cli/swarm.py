@@ -1,24 +1,11 @@
 """`swarm`."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
-from .conflicts import refuse_beside
-from .params import (
-    MILLISECONDS,
-    SHARE,
-    checked,
-    http_option,
-    http_token_option,
-    json_option,
-    make_options,
-    no_coding_option,
-    option,
-    timeout_option,
-    transport_option,
-    upload_limit_option,
-)
+from .params import MILLISECONDS, SHARE, checked, no_coding_option, option, refuse_beside
+from .peers import some_peer_options
 
 if TYPE_CHECKING:
     from ..options import Options
@@ -56,25 +43,9 @@ if TYPE_CHECKING:
     "--listen", metavar="HOST:0", default="127.0.0.1:0", show_default=True, help="The address of every peer."
 )
 @no_coding_option
-@upload_limit_option
-@timeout_option
-@transport_option
-@http_option
-@http_token_option
-@json_option
+@some_peer_options("upload_limit", "timeout", "transport", "http", "http_token")
 def swarm(
-    path: str | None,
-    peers: int,
-    output: str | None,
-    churn: float,
-    loss: float,
-    delay: float,
-    topology: str | None,
-    sites: int,
-    code: str | None,
-    no_coding: bool,
-    as_json: bool,
-    **shared: object,
+    path: str | None, output: str | None, code: str | None, options: "Options", as_json: bool, **values: Any
 ) -> None:
     """Start a sender and receivers on this machine, and verify every copy.
 
@@ -91,38 +62,23 @@ def swarm(
     """
     from ..lab import swarm as launcher
     from ..lab.swarm.config import SwarmConfig
+    from .display.swarm import SwarmConsole
     from .running import run
-    from .swarm_report import SwarmConsole
 
-    options = make_options(**shared)
+    values["coding"] = not values.pop("no_coding")
     if code is not None:
-        _run_code(path, code, output, delay, options, as_json)
-        return
-    setting = checked(
-        lambda: SwarmConfig.make(peers, churn, loss, delay, topology, options, sites, not no_coding)
-    )
+        unused = ["peers", "churn", "loss", "topology", "sites", "no_coding", "http", "http_token"]
+        refuse_beside("--code", *unused, *["transport"] * (options.transport == "udp"))
+        values = {"peers": 1, "churn": 0, "loss": 0, "topology": None, "delay": values["delay"]}
+    config = checked(lambda: SwarmConfig.make(options=options, **values))
     console = SwarmConsole(as_json)
 
     async def launch() -> None:
-        console.table(await launcher.launch(path, output, setting, console))
+        if code is None:
+            console.table(await launcher.launch(path, output, config, console))
+        else:
+            from ..lab.designed.launch import launch as run_code
+
+            console.rates(await run_code(path, code, output, config.options, console), options.upload_limit)
 
     run(launch, console)
-
-
-def _run_code(
-    path: str | None, saved: str, output: str | None, delay: float, options: "Options", as_json: bool
-) -> None:
-    from ..lab.designed.launch import launch
-    from ..lab.swarm.config import SwarmConfig
-    from .running import run
-    from .swarm_report import SwarmConsole
-
-    unused = ["peers", "churn", "loss", "topology", "sites", "no_coding", "http", "http_token"]
-    refuse_beside("--code", *unused, *["transport"] * (options.transport == "udp"))
-    settings = checked(lambda: SwarmConfig.make(1, 0, 0, delay, None, options)).options
-    console = SwarmConsole(as_json)
-
-    async def run_code() -> None:
-        console.rates(await launch(path, saved, output, settings, console), options.upload_limit)
-
-    run(run_code, console)

@@ -1,7 +1,7 @@
 import pytest
 
 from shiftcast.node import events
-from shiftcast.node.cli.console import PeerConsole
+from shiftcast.node.cli.display.console import PeerConsole
 
 INVITATION = events.Waiting("waiting for 2 receivers", "shiftcast get shiftcast1abc")
 

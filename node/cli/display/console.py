@@ -9,29 +9,31 @@ import threading
 import time
 from typing import TYPE_CHECKING, Any, Self, TextIO
 
-from .. import events
-from ..shell.commands import HookCutShort
-from ..text import counted, printable, size_text
+from ... import events
+from ...shell.commands import HookCutShort
+from ...text import counted, printable, size_text
 from .receivers import ReceiverEvent, ReceiverRows
 
 if TYPE_CHECKING:
     from .bars import Bars
 
-MAX_QUEUED_LINES = 1000
+MAX_QUEUED_LINES = 1000  # past this the reader is too slow, and progress events are dropped
 HASHING_LINE_SECONDS = 10.0  # where there is no bar
 
 
 class Console:
     """Lines are written by a thread, so a reader that dawdles loses progress events and stalls no peer."""
 
-    def __init__(self, as_json: bool, out: TextIO | None = None) -> None:
+    def __init__(
+        self, as_json: bool, out: TextIO | None = None, *, hides_ticket: bool = False, from_urls: bool = False
+    ) -> None:
         self.as_json = as_json
         self.settled = False  # stopping now would leave nothing undone
         self.was_signalled = False
         self.bars: Bars | None = None
-        self.hides_ticket = False
-        self.reading = "hashing"  # what a `hashing` event is called
         self.parting_words = ""  # for an interruption
+        self._hides_ticket = hides_ticket
+        self._reading = "downloading" if from_urls else "hashing"  # what a `hashing` event is called
         self._hashing_due = time.monotonic() + 1
         self._out = out or sys.stdout
         self._lines: queue.Queue[tuple[TextIO, str] | None] = queue.Queue()
@@ -51,10 +53,10 @@ class Console:
             self.interrupted()
         self.close(1.0 if kind is KeyboardInterrupt else None)
 
-    def close(self, patience: float | None) -> None:
+    def close(self, timeout: float | None) -> None:
         """Wait for the last lines to be written."""
         self._lines.put(None)
-        self._writer.join(patience)
+        self._writer.join(timeout)
 
     def __call__(self, event: events.Event) -> None:
         if not self.as_json:
@@ -68,14 +70,14 @@ class Console:
     def show(self, event: events.Event) -> None:
         match event:
             case events.Hashing() if self.bars:
-                label = self.reading if event.done_bytes else "listing"
+                label = self._reading if event.done_bytes else "listing"
                 self.bars.update("", label, event.done_bytes, event.total_bytes or None)
             case events.Hashing() if event.done_bytes and time.monotonic() >= self._hashing_due:
                 self._hashing_due = time.monotonic() + HASHING_LINE_SECONDS
-                self.say(f"{self.reading}: {size_text(event.done_bytes)} of {size_text(event.total_bytes)}")
+                self.say(f"{self._reading}: {size_text(event.done_bytes)} of {size_text(event.total_bytes)}")
             case events.Http():
                 self.say(event.url)
-            case events.Waiting() if event.command and not self.hides_ticket:
+            case events.Waiting() if event.command and not self._hides_ticket:
                 self.say(f"{event.message} to run: {event.command}")
             case events.Waiting():
                 self.say(event.message)
@@ -132,9 +134,9 @@ class Console:
 
 class PeerConsole(Console):
     def __init__(
-        self, as_json: bool, out: TextIO | None = None, *, sending: bool = False, saving: bool = False
+        self, as_json: bool, *, sending: bool = False, saving: bool = False, **keywords: Any
     ) -> None:
-        super().__init__(as_json, out)
+        super().__init__(as_json, **keywords)
         self._sending = sending
         self._saving = saving
         self._receivers = ReceiverRows(self.say)

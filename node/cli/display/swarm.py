@@ -2,16 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from .. import events
-from ..lab.swarm import PeerResult
-from ..text import printable, size_text
-from .columns import aligned
+from ... import events
+from ...lab.swarm import PeerResult
+from ...text import aligned, printable, size_text
 from .console import Console
 
 if TYPE_CHECKING:
-    from ..lab.designed.launch import ReceiverResult
+    from ...lab.designed.launch import ReceiverResult
 
 MAX_BARS = 24
 _HEADINGS = ("peer", "time", "from source", "from peers", "uploaded", "recoded", "useless", "copy")
@@ -33,14 +32,6 @@ class SwarmConsole(Console):
                 super().show(event)
 
     def table(self, results: Sequence[PeerResult]) -> None:
-        self.close_bars()
-        if self.as_json:
-            for result in results:
-                self.record({"event": "peer", **asdict(result)})
-            self.record({"event": "complete", "verified": sum(result.verified for result in results)})
-            return
-        for line in aligned([_HEADINGS, *map(_row, results)]):
-            self.result(line)
         kept = [result for result in results if result.verified]
         peers, source, far = (
             sum(getattr(each.traffic, name) for each in kept)
@@ -48,32 +39,37 @@ class SwarmConsole(Console):
         )
         relays = sum((result.traffic for result in results[1:]), events.Traffic())
         recoded = relays.recoded_packets * 100 // max(1, relays.relayed_packets)
-        self.result(
-            f"{_verified(len(kept), max(each.seconds or 0 for each in kept))}; "
-            f"{peers / max(1, peers + source):.0%} of the bytes came from peers"
-            + (f", and {far / (peers + source):.0%} from other sites" if far else "")
-            + (
-                f"; receivers recoded {recoded}% of the packets that they sent"
-                if relays.relayed_packets
-                else ""
-            )
-        )
+        remark = f"; {peers / max(1, peers + source):.0%} of the bytes came from peers"
+        if far:
+            remark += f", and {far / (peers + source):.0%} from other sites"
+        if relays.relayed_packets:
+            remark += f"; receivers recoded {recoded}% of the packets that they sent"
+        times = [each.seconds or 0 for each in kept]
+        self._conclude("peer", results, [_HEADINGS, *map(_row, results)], times, remark)
 
     def rates(self, results: Sequence["ReceiverResult"], link_limit: float | None) -> None:
         """The close of `swarm --code`."""
+        remark = ""
+        if link_limit:
+            slowest = min(each.rate for each in results) / link_limit
+            remark = f"; the slowest came at {slowest:.2f} times one link's {size_text(link_limit)}/s"
+        times = [each.seconds for each in results]
+        self._conclude("receiver", results, [_RATE_HEADINGS, *map(_rate_row, results)], times, remark)
+
+    def _conclude(
+        self, event: str, results: Sequence[Any], rows: list[tuple[str, ...]], times: list[float], remark: str
+    ) -> None:
+        """`times` has the seconds that each verified copy took."""
         self.close_bars()
         if self.as_json:
             for result in results:
-                self.record({"event": "receiver", **asdict(result)})
-            self.record({"event": "complete", "verified": len(results)})
+                self.record({"event": event, **asdict(result)})
+            self.record({"event": "complete", "verified": len(times)})
             return
-        for line in aligned([_RATE_HEADINGS, *map(_rate_row, results)]):
+        for line in aligned(rows):
             self.result(line)
-        summary = _verified(len(results), max(each.seconds for each in results))
-        if link_limit:
-            slowest = min(each.rate for each in results) / link_limit
-            summary += f"; the slowest came at {slowest:.2f} times one link's {size_text(link_limit)}/s"
-        self.result(summary)
+        copies = "copy" if len(times) == 1 else "copies"
+        self.result(f"{len(times)} {copies} verified in {max(times):.1f} s{remark}")
 
 
 def _rate_row(result: "ReceiverResult") -> tuple[str, ...]:
@@ -99,7 +95,3 @@ def _row(result: PeerResult) -> tuple[str, ...]:
         str(traffic.useless_packets),
         "verified" if result.verified else "killed" if result.killed else "",
     )
-
-
-def _verified(copies: int, seconds: float) -> str:
-    return f"{copies} {'copy' if copies == 1 else 'copies'} verified in {seconds:.1f} s"

@@ -5,15 +5,15 @@ import time
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from .. import events
-from ..text import counted, receiver_text, size_text
+from ... import events
+from ...text import counted, receiver_text, size_text
 
 if TYPE_CHECKING:
     from .bars import Bars
 
-MAX_BARS = 10
-LINE_SECONDS = 10.0
-NAMED = 3  # in a line
+MAX_BARS = 10  # so that they fit a terminal
+LINE_SECONDS = 10.0  # between progress lines, which usually go to a log
+NAMED = 3  # receivers in a line
 
 ReceiverEvent = events.ReceiverProgress | events.ReceiverFailed | events.Confirmed | events.Reconfirmed
 

@@ -7,16 +7,15 @@ from typing import Any
 
 import click
 
-from ...codec.design import Edge, Network, ShiftCode, tables
-from ...codec.design.formulas import edge_name, global_sum, input_name, is_coded, local_sum
-from ...codec.design.operations import Cost, count
-from ...codec.design.randomised import SuccessRate, theorem_8_bound
-from ...codec.design.saving import to_document
-from ..text import printable
-from .columns import aligned
+from ....codec.design import Edge, Network, ShiftCode, tables
+from ....codec.design.formulas import edge_name, global_sum, input_name, is_coded, local_sum
+from ....codec.design.operations import Cost, count
+from ....codec.design.randomised import SuccessRate, theorem_8_bound
+from ....codec.design.saving import to_document
+from ...text import aligned, printable
 
-MAX_ROWS = 60
-MAX_COUNTED_SHIFTS = 1_000_000
+MAX_ROWS = 60  # of a table; --json has them all
+MAX_COUNTED_SHIFTS = 1_000_000  # XORs are counted by doing them, which for more would be slow
 MAX_TABLE_TRIALS = 20_000
 
 
