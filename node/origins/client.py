@@ -27,12 +27,12 @@ Response = aiohttp.ClientResponse
 MAX_REDIRECTS = 10
 MAX_ATTEMPTS = 10  # in a row, that bring no bytes and no Retry-After
 MAX_FIRST_ATTEMPTS = 3  # while nothing has ever answered, which is more likely a typing error
-PATIENCE_SECONDS = 600.0
-FIRST_PAUSE_SECONDS, LONGEST_PAUSE_SECONDS = 0.2, 15.0
-SILENCE_SECONDS = 20.0
-TRICKLE_RATE = 64  # bytes a second on one connection; less is no progress
+TIMEOUT_SECONDS = 600.0  # without progress, unless --timeout says otherwise
+FIRST_PAUSE_SECONDS, LONGEST_PAUSE_SECONDS = 0.2, 15.0  # between attempts; the pause doubles each time
+SILENCE_SECONDS = 20.0  # with no answer, or only a trickle, after which a connection has stalled
+TRICKLE_BYTES_PER_SECOND = 64  # on one connection; less is no progress
 NARROW_SECONDS = 30.0  # for which a refusal for load costs a connection
-WARNING_SECONDS = 10.0
+WARNING_SECONDS = 10.0  # between warnings, so that many failing ranges do not flood the log
 _REDIRECTS = (301, 302, 303, 307, 308)
 _OVERLOADED = (429, 503)
 
@@ -93,6 +93,10 @@ class Body:
         return chunk
 
 
+def unreadable(label: str, cause: str) -> ShiftcastError:
+    return ShiftcastError(f"cannot read {label}: {cause}")
+
+
 def status_text(status: int) -> str:
     """Not the server's own words, which may repeat the request."""
     try:
@@ -118,14 +122,14 @@ class Client:
 
     def __init__(self, connections: int, timeout: float | None, warn: Callable[[str], None]) -> None:
         self.tls: ssl.SSLContext | bool = True
-        self.patience = timeout or PATIENCE_SECONDS
+        self.timeout = timeout or TIMEOUT_SECONDS
         self.warn = warn
         self._width = connections
         self._slots = asyncio.Semaphore(connections)
         self._resume_at = self._warn_at = 0.0
         self._was_answered = False
         self._proxies: dict[URL, str | None] = {}
-        self._silence = min(SILENCE_SECONDS, self.patience)
+        self._silence = min(SILENCE_SECONDS, self.timeout)
         self._session = aiohttp.ClientSession(
             connector=aiohttp.TCPConnector(limit=0),
             headers={"Accept-Encoding": "identity", "User-Agent": f"shiftcast/{version('shiftcast')}"},
@@ -151,20 +155,20 @@ class Client:
                 async with self._slot():
                     return await attempt()
             except Refused as refusal:
-                raise ShiftcastError(f"cannot read {label}: {refusal}; {advice(refusal.status)}") from None
+                raise unreadable(label, f"{refusal}; {advice(refusal.status)}") from None
             except Transient as error:
                 failure = error
             now = time.monotonic()
-            if position() - reached > TRICKLE_RATE * (now - moved_at):
+            if position() - reached > TRICKLE_BYTES_PER_SECOND * (now - moved_at):
                 failures, reached, moved_at = 0, position(), now
             failures += failure.after is None
             backoff = min(FIRST_PAUSE_SECONDS * 2 ** max(failures - 1, 0), LONGEST_PAUSE_SECONDS)
             pause = max(failure.after or 0, backoff * uniform(0.75, 1.25))
             if not self._was_answered and failures >= MAX_FIRST_ATTEMPTS:
-                raise ShiftcastError(f"cannot read {label}: {failure}; check the address and the network")
-            if failures >= MAX_ATTEMPTS or now + pause - moved_at > self.patience:
+                raise unreadable(label, f"{failure}; check the address and the network")
+            if failures >= MAX_ATTEMPTS or now + pause - moved_at > self.timeout:
                 asked = f", and it asks for a wait of {failure.after:.0f} s" if failure.after else ""
-                raise ShiftcastError(f"cannot read {label}: {failure}{asked}; try again later to resume")
+                raise unreadable(label, f"{failure}{asked}; try again later to resume")
             if (pause >= 1 or isinstance(failure, Stalled)) and now >= self._warn_at:
                 self._warn_at = now + WARNING_SECONDS
                 when = f" in {pause:.0f} s" if pause >= 1 else ""
@@ -182,7 +186,7 @@ class Client:
             with _explained():
                 yield
         except Transient as failure:
-            self._resume_at = max(self._resume_at, time.monotonic() + min(failure.after or 0, self.patience))
+            self._resume_at = max(self._resume_at, time.monotonic() + min(failure.after or 0, self.timeout))
             narrowed = failure.status in _OVERLOADED and self._width > 1
             raise
         finally:
@@ -205,9 +209,7 @@ class Client:
             if not following:
                 return response, request
             request = following
-        raise ShiftcastError(
-            f"cannot read {label}: it redirects more than {MAX_REDIRECTS} times; check the URL"
-        )
+        raise unreadable(label, f"it redirects more than {MAX_REDIRECTS} times; check the URL")
 
     async def resolve(self, label: str, request: HttpRequest) -> HttpRequest:
         """Within `persist`: where its server sends a request. As the hub's own client does, it asks by HEAD and
@@ -224,7 +226,7 @@ class Client:
     def body(self, response: Response, least_rate: float | None = None) -> Body:
         """A range costs little to ask for again. It has a `least_rate`, and stalls in time for a second try."""
         seconds = self._silence if least_rate is None else self._silence / 2
-        return Body(response, seconds, max(least_rate or 0, TRICKLE_RATE))
+        return Body(response, seconds, max(least_rate or 0, TRICKLE_BYTES_PER_SECOND))
 
     async def _ask(
         self, label: str, method: str, request: HttpRequest, extra: Mapping[str, str]
@@ -241,19 +243,19 @@ class Client:
                     ssl=self.tls,
                 )
         except aiohttp.ClientHttpProxyError as error:
+            cause = f"the proxy answered {status_text(error.status)}"
             if error.status >= 500:
-                raise Transient(f"the proxy answered {status_text(error.status)}") from None
-            cause = f"the proxy answered {status_text(error.status)}; check https_proxy"
-            raise ShiftcastError(f"cannot read {label}: {cause}") from None
+                raise Transient(cause) from None
+            raise unreadable(label, f"{cause}; check https_proxy") from None
         except aiohttp.ClientConnectorCertificateError as error:
             cause = printable(getattr(error.certificate_error, "verify_message", "it is not valid"))
-            raise ShiftcastError(
-                f"cannot read {label}: its certificate is not trusted ({cause}); "
-                "name a private authority's in SSL_CERT_FILE"
+            raise unreadable(
+                label,
+                f"its certificate is not trusted ({cause}); name a private authority's in SSL_CERT_FILE",
             ) from None
         except ValueError:
-            raise ShiftcastError(
-                f"cannot read {label}: the URL, the credentials or the proxy's address is malformed; check them"
+            raise unreadable(
+                label, "the URL, the credentials or the proxy's address is malformed; check them"
             ) from None
         self._was_answered = True
         if (status := response.status) in (200, 206):
@@ -288,8 +290,8 @@ def _redirected(label: str, request: HttpRequest, location: str) -> HttpRequest:
         upgraded = (url.host, url.port, before.port) == (before.host, 443, 80)
         return HttpRequest(url, request.headers if upgraded or url.origin() == before.origin() else {})
     except ValueError:
-        raise ShiftcastError(
-            f"cannot read {label}: it redirects to something other than {before.scheme}; name the final URL"
+        raise unreadable(
+            label, f"it redirects to something other than {before.scheme}; name the final URL"
         ) from None
 
 

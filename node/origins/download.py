@@ -18,7 +18,7 @@ from .job import ByteRange, FileJob, Mismatch
 T = TypeVar("T")
 
 # Only what has no gap before it can be sent on, so a range lasts just long enough to hide its request's delay.
-SMALLEST_RANGE, LARGEST_RANGE = 256 << 10, 64 << 20
+SMALLEST_RANGE_BYTES, LARGEST_RANGE_BYTES = 256 << 10, 64 << 20
 SHORTEST_SECONDS, LONGEST_SECONDS = 0.25, 4.0
 DELAYS_PER_RANGE = 10
 LAGGING_SHARE = 1 / 20  # of the last range's speed; a slower one is asked for again, on a new connection
@@ -31,7 +31,7 @@ class Downloader:
         self.disk_waits = 0  # calls that are under way on other threads
         self._tasks = tasks
         self._on_ready = on_ready
-        self._range_bytes = SMALLEST_RANGE
+        self._range_bytes = SMALLEST_RANGE_BYTES
         self._delay = LONGEST_SECONDS  # the shortest from a request to its answer, of late
         self._rate = 0.0  # of the last range, in bytes a second
         self._answered = asyncio.Event()
@@ -149,7 +149,7 @@ class Downloader:
             except Stalled:
                 self._rate /= 4  # the whole link may have slowed down
                 raise
-        if piece.position - before >= SMALLEST_RANGE:
+        if piece.position - before >= SMALLEST_RANGE_BYTES:
             self._adapt(piece.position - before, delay, time.monotonic() - began)
 
     async def _save(self, job: FileJob, piece: ByteRange, body: Body, span: ContentRange) -> None:
@@ -177,5 +177,5 @@ class Downloader:
         self._rate = size / max(seconds, 1e-6)
         self._delay = min(delay, 1.1 * self._delay + 0.002)
         wanted = min(max(DELAYS_PER_RANGE * self._delay, SHORTEST_SECONDS), LONGEST_SECONDS)
-        fitting = min(self._rate * wanted, 2 * max(size, self._range_bytes // 2), LARGEST_RANGE)
-        self._range_bytes = max(int(fitting), SMALLEST_RANGE)
+        fitting = min(self._rate * wanted, 2 * max(size, self._range_bytes // 2), LARGEST_RANGE_BYTES)
+        self._range_bytes = max(int(fitting), SMALLEST_RANGE_BYTES)

@@ -15,11 +15,11 @@ from yarl import URL
 from ..errors import ShiftcastError
 from ..text import printable
 from .checksums import Checksum, from_hex
-from .client import Client, HttpRequest, Refused, Response
+from .client import Client, HttpRequest, Refused, Response, unreadable
 from .store import RemoteFile, Store, missing_extra
 
 T = TypeVar("T")
-MAX_PAGE_BYTES = 256 << 20
+MAX_PAGE_BYTES = 256 << 20  # of a listing, which is held in memory
 _URL = re.compile(
     r"(?:(?P<kind>model|dataset|space)s/)?(?P<repo>\w[\w.-]*(?:/\w[\w.-]*)?)"
     r"(?:@(?P<revision>refs/(?:pr|convert|heads|tags)/[^/]+|[^/:@]+))?(?:/(?P<path>.*))?",
@@ -67,7 +67,7 @@ class HubRepository(Store):
 
     async def list(self, client: Client) -> AsyncIterator[RemoteFile]:
         if self._is_offline:
-            raise ShiftcastError(f"cannot read {self.shown}: HF_HUB_OFFLINE is set; unset it")
+            raise unreadable(self.shown, "HF_HUB_OFFLINE is set; unset it")
         url = f"{self._api}/revision/{quote(self._revision, safe='')}"
         pinned, _ = await self._page(client, URL(url, encoded=True), _Revision)
         assert pinned
@@ -80,7 +80,7 @@ class HubRepository(Store):
             found = True
             yield RemoteFile(name + inside, item.size, version, mtime, item.path, redirects=True)
         if not found:
-            raise ShiftcastError(f"cannot read {self.shown}: there is no such file or folder; check the path")
+            raise unreadable(self.shown, "there is no such file or folder; check the path")
 
     async def _items(self, client: Client) -> AsyncIterator[_Item]:
         """The hub lists only folders, so a single file is looked for in its parent."""
@@ -108,7 +108,7 @@ class HubRepository(Store):
             if not following:
                 return
             url = first.join(following.relative())  # a mirror's pages may name the hub itself
-        raise ShiftcastError(f"cannot read {self.shown}: its listing goes in a circle; check HF_ENDPOINT")
+        raise unreadable(self.shown, "its listing goes in a circle; check HF_ENDPOINT")
 
     async def _page(
         self, client: Client, url: URL, kind: type[T], *, optional: bool = False
@@ -128,9 +128,7 @@ class HubRepository(Store):
                 link = response.links.get("next")
                 return msgspec.json.decode(text, type=kind), URL(link["url"]) if link else None
             except (ValueError, msgspec.DecodeError):
-                raise ShiftcastError(
-                    f"cannot read {self.shown}: the answer is not a hub's; check HF_ENDPOINT"
-                ) from None
+                raise unreadable(self.shown, "the answer is not a hub's; check HF_ENDPOINT") from None
 
         return await client.persist(self.shown, self.advice, attempt)
 

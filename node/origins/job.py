@@ -24,7 +24,7 @@ class Mismatch(Exception):
 
 @dataclass(frozen=True)
 class ListedUrl:
-    """A listed URL."""
+    """A URL that was named, with the connections and the cache folder that its files share."""
 
     store: Store
     client: Client

@@ -17,7 +17,7 @@ from ..errors import ShiftcastError
 from ..tasks import abandonable
 from ..text import printable
 from .checksums import Checksum, PartsChecksum, from_headers, from_hex
-from .client import Client, HttpRequest, Response, Stalled, Transient, may_pass, status_text
+from .client import Client, HttpRequest, Response, Stalled, Transient, may_pass, status_text, unreadable
 from .store import RemoteFile, Store, missing_extra
 
 T = TypeVar("T")
@@ -65,9 +65,7 @@ class Bucket(Store):
         if head and not found:
             yield _file(name, folder, head.get("ContentLength"), head)
         elif not found:
-            raise ShiftcastError(
-                f"cannot read {self.shown}: there is no such object or prefix; check the URL"
-            )
+            raise unreadable(self.shown, "there is no such object or prefix; check the URL")
 
     async def _objects(self, client: Client, prefix: str, *, optional: bool) -> AsyncIterator[Any]:
         """An `optional` listing may be refused, since reading an object takes no right to list."""
@@ -80,7 +78,7 @@ class Bucket(Store):
             if not page.get("IsTruncated"):
                 return
             if (token := page.get("NextContinuationToken")) in (None, arguments.get("ContinuationToken")):
-                raise ShiftcastError(f"cannot read {self.shown}: its listing breaks off; check the endpoint")
+                raise unreadable(self.shown, "its listing breaks off; check the endpoint")
             arguments["ContinuationToken"], optional = token, False
 
     def _connect(self, client: Client) -> None:
@@ -113,14 +111,14 @@ class Bucket(Store):
         from botocore import exceptions
 
         try:
-            return await asyncio.wait_for(abandonable(work), min(CALL_SECONDS, client.patience))
+            return await asyncio.wait_for(abandonable(work), min(CALL_SECONDS, client.timeout))
         except exceptions.ClientError as error:
             head, code = error.response["ResponseMetadata"], error.response.get("Error", {}).get("Code", "")
             status = head["HTTPStatusCode"]
             if isinstance(failure := client.failure(status, head["HTTPHeaders"]), Transient):
                 raise failure from None
             cause = status_text(status) + (f" ({code})" if re.fullmatch("[A-Za-z]{1,64}", code or "") else "")
-            raise ShiftcastError(f"cannot read {self.shown}: {cause}; {self.advice(status)}") from None
+            raise unreadable(self.shown, f"{cause}; {self.advice(status)}") from None
         except exceptions.SSLError:
             cause = "TLS failed; name a private authority's certificate in AWS_CA_BUNDLE"
         except (TimeoutError, exceptions.ReadTimeoutError, exceptions.ConnectTimeoutError):
@@ -129,7 +127,7 @@ class Bucket(Store):
             raise Transient("no answer from its endpoint") from None
         except Exception as error:  # its parsers and credential providers raise all kinds
             cause = f"{type(error).__name__}; check the AWS profile, credentials and endpoint"
-        raise ShiftcastError(f"cannot read {self.shown}: {cause}")
+        raise unreadable(self.shown, cause)
 
     async def request(self, client: Client, file: RemoteFile) -> HttpRequest:
         """A presigned URL would not do: botocore makes those by other rules, which some buckets refuse."""

@@ -202,7 +202,7 @@ async def test_a_connection_that_trickles_is_named_and_replaced(
 
 async def test_a_connection_far_slower_than_the_others_is_replaced(deliver, server, url, monkeypatch):
     monkeypatch.setattr(client, "SILENCE_SECONDS", 0.4)
-    monkeypatch.setattr(client, "TRICKLE_RATE", 1)
+    monkeypatch.setattr(client, "TRICKLE_BYTES_PER_SECOND", 1)
     server.cuts = [1]  # so that the retry begins after another range has ended
     server.trickles = lambda request: len(server.requests) == 5 and request is server.requests[4]
     monkeypatch.setattr(client, "FIRST_PAUSE_SECONDS", 0.1)
@@ -219,7 +219,7 @@ async def test_a_trickle_is_no_progress(deliver, server, url):
 async def test_a_slow_link_may_take_longer_than_any_limit(deliver, server, url, monkeypatch):
     monkeypatch.setattr("support.origins.CHUNK", 20)
     monkeypatch.setattr(client, "SILENCE_SECONDS", 0.4)
-    monkeypatch.setattr(client, "PATIENCE_SECONDS", 0.5)
+    monkeypatch.setattr(client, "TIMEOUT_SECONDS", 0.5)
     server.files["/f"], server.rate = DATA[:700], 1000
     assert (await deliver(url))[0].read_bytes() == DATA[:700]
 
