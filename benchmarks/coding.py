@@ -16,8 +16,7 @@ import recorded
 
 from shiftcast.codec import Code, Decoder, Encoder, backend, pool
 from shiftcast.codec.buffers import combine_into, recipe_matrix
-from shiftcast.codec.recipes import random_recipes
-from shiftcast.codec.span import shifted_kernel
+from shiftcast.codec.span import random_recipes, shifted_kernel
 from shiftcast.node.data.packets import Partial, lone_row, payloads
 
 LARGE, SMALL = Code(5, 16, 256 << 10), Code(5, 32, 32 << 10)  # for large files, and the library's default

@@ -1,4 +1,4 @@
-# The C extension. headers.py and payloads.py are its twins in Python, and document each function.
+# The C backend. headers.py and payloads.py are its counterparts in Python, and document each function.
 from collections.abc import Sequence
 from typing import overload
 

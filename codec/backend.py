@@ -1,4 +1,4 @@
-"""Chooses the kernel path: the fastest that the C extension has for this processor, or else numpy."""
+"""Chooses the backend: the fastest path that the C backend has for this processor, or else numpy."""
 
 import os
 from collections.abc import Callable, Sequence
@@ -66,5 +66,5 @@ active = load(_choose())
 
 
 def kernel_name() -> str:
-    """The kernel path in use, such as "avx512", "avx2", "baseline" or "numpy"."""
+    """The backend's path in use, such as "avx512", "avx2", "baseline" or "numpy"."""
     return active.name

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, TypeAlias
 
-from .field import valid_block_lengths
+from .field import is_valid_block_length
 
 if TYPE_CHECKING:
     from typing_extensions import Buffer as Buffer
@@ -15,7 +15,7 @@ else:
 # What payloads are made from: packets held one by one, or a whole generation in one piece.
 Rows: TypeAlias = Sequence[Buffer] | memoryview
 
-BLOCK_LENGTHS = tuple(valid_block_lengths(61))
+BLOCK_LENGTHS = tuple(filter(is_valid_block_length, range(64)))  # the C backend keeps a component in one word
 MAX_GENERATION_SIZE = 1024
 
 

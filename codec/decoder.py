@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, TypeVar, overload
 from . import backend
 from .buffers import decoding_matrix
 from .code import Buffer, Code, Packet, check_kernel
-from .recipes import random_recipes
+from .span import random_recipes
 
 if TYPE_CHECKING:
     from numpy.random import Generator

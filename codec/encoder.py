@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING
 from . import backend
 from .buffers import combine
 from .code import Buffer, Code, Packet, check_kernel
-from .recipes import random_recipes
-from .span import unit_kernel
+from .span import random_recipes, unit_kernel
 
 if TYPE_CHECKING:
     from numpy.random import Generator

@@ -20,11 +20,6 @@ def is_valid_block_length(block_length: int) -> bool:
     return False
 
 
-def valid_block_lengths(limit: int) -> list[int]:
-    """The valid lengths up to and including `limit`."""
-    return [length for length in range(limit + 1) if is_valid_block_length(length)]
-
-
 def next_block_length(minimum: int) -> int:
     """The smallest valid length that is at least `minimum`."""
     return next(filter(is_valid_block_length, count(max(minimum, 3))))

@@ -1,4 +1,4 @@
-"""Header algebra in Python: the twin of the C extension's, down to the order of its random draws.
+"""Header algebra in Python: the counterpart of the C backend's, down to the order of its random draws.
 
 A kernel is handled as one int, so that an operation acts on all its components at once. `length` is the
 block length and `size` the generation size.
@@ -128,9 +128,9 @@ class Span:
         return not _eliminate(self._shape, self._basis, self._shape.read(kernel))
 
     def copy(self) -> "Span":
-        twin = copy.copy(self)
-        twin._basis = dict(self._basis)
-        return twin
+        other = copy.copy(self)
+        other._basis = dict(self._basis)
+        return other
 
     def draw(
         self, kernels: bytes | bytearray, count: int, seed: int, mixed: bool = True

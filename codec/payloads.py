@@ -1,4 +1,4 @@
-"""Payload arithmetic in numpy: the twin of the C extension's, with identical bytes.
+"""Payload arithmetic in numpy: the counterpart of the C backend's, with identical bytes.
 
 `length` is the block length and `size` the generation size.
 """

@@ -11,8 +11,7 @@ from .errors import DesignError, NoSolutionError, quoted
 from .flows import Flows
 from .lifting import lift
 from .network import Edge, Input, Network
-from .shiftcode import MAX_BLOCK_LENGTH, ShiftCode, Terms, check_block_length, step_cost
-from .vectors import Vectors
+from .shiftcode import MAX_BLOCK_LENGTH, ShiftCode, Terms, Vectors, check_block_length
 
 MAX_WORK = 2_000_000_000  # as if every edge of every path were coded, with dense kernels
 MAX_ATTEMPTS = 100
@@ -69,7 +68,7 @@ def construct(network: Network, block_length: int | None = None, degree: int | N
         raise DesignError("the construction needs a single source; for several, lift a scalar solution")
     length, degree = parameters(len(network.receivers), block_length, degree)
     vectors, users = Vectors(length, len(network.units)), _users(network)
-    work = sum(map(len, users.values())) * vectors.size * length * step_cost(vectors)
+    work = sum(map(len, users.values())) * vectors.size * length * vectors.step_cost
     if work > MAX_WORK:
         raise DesignError(
             f"this network is too large to design at block length {length}; "
@@ -173,9 +172,7 @@ class _Search:
         terms = {shared: 1} if shared else self._choose(inputs, frontiers, masks)
         if not terms:
             return False
-        kernel = 0
-        for given, scalar in terms.items():
-            kernel ^= self._vectors.scale(self._global[given], scalar)
+        kernel = self._vectors.reduce(self._vectors.combine(terms, self._global))
         self.kernels[edge], self._global[edge] = terms, kernel
         for frontier, each, mask in zip(frontiers, places, masks, strict=True):
             if shared:

@@ -3,17 +3,20 @@
 import math
 import re
 import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from html import escape
 from itertools import accumulate, pairwise
+from statistics import fmean
 
 from .errors import check_limit, shown
 from .formulas import MAX_NAME, edge_name, global_sum, is_coded, local_sum
-from .layout import Item, arrange, join
 from .network import Edge
 from .shiftcode import ShiftCode
 
 MAX_EDGES = 3000
 MAX_BENDS = 60_000
+SWEEPS = 12  # over the rows, to place their items
 
 _MARGIN, _TOP, _RADIUS, _GAP, _LEAST_WIDTH = 24, 84, 16, 18, 440
 _UNITS = ("#1f6fb2", "#1b8a5a", "#8456b8", "#0f8f9c", "#a3802a", "#b5487f")
@@ -21,6 +24,17 @@ _CODED, _IDLE, _INK, _FAINT = "#d9590f", "#b9c0c9", "#1d2733", "#5b6675"
 _SUPERSCRIPTS = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 Point = tuple[float, float]
+
+
+@dataclass(eq=False)
+class Item:
+    """A node, or the place where an edge passes through a row. The width includes the room around it."""
+
+    row: int
+    width: float
+    x: float = 0.0
+    above: list["Item"] = field(default_factory=list)
+    below: list["Item"] = field(default_factory=list)
 
 
 def draw(code: ShiftCode) -> str:
@@ -57,7 +71,7 @@ class _Drawing:
             *(item for route in self._routes.values() for item in route[1:-1]),
         ]:
             rows[item.row].append(item)
-        width = arrange(rows)
+        width = _arrange(rows)
         self._width = math.ceil(max(width, _LEAST_WIDTH)) + 2 * _MARGIN
         self._stretch = max(1.0, min(2.2, _LEAST_WIDTH / width))
         self._left = (self._width - width * self._stretch) / 2
@@ -97,7 +111,9 @@ class _Drawing:
                 item.width = 7
         if edge in self._labels:
             route[1].width = _text_width(self._labels[edge]) + 14 + _GAP
-        join(route)
+        for upper, lower in pairwise(route):
+            upper.below.append(lower)
+            lower.above.append(upper)
         return route
 
     def _at(self, item: Item) -> Point:
@@ -165,6 +181,41 @@ class _Drawing:
             y += 19
             parts.append(f'<text x="{_MARGIN}" y="{y:.1f}" fill="{_FAINT}">{line}</text>')
         return parts, math.ceil(y + 18)
+
+
+def _arrange(rows: Sequence[list[Item]]) -> float:
+    """Moves each item towards its neighbours, down and up in turn. Returns the width; the left edge is 0."""
+    for row in rows:
+        _place(row, {item: fmean(each.x for each in item.above) if item.above else 0.0 for item in row})
+    for sweep in range(SWEEPS):
+        for row in rows if sweep % 2 else reversed(rows):
+            _place(row, {item: _wish(item) for item in row})
+    items = [item for row in rows for item in row]
+    left = min(item.x - item.width / 2 for item in items)
+    for item in items:
+        item.x -= left
+    return max(item.x + item.width / 2 for item in items)
+
+
+def _wish(item: Item) -> float:
+    sides = [fmean([each.x for each in side]) for side in (item.above, item.below) if side]
+    return round(fmean(sides), 3) if sides else item.x
+
+
+def _place(row: list[Item], wishes: dict[Item, float]) -> None:
+    """The least-squares fit without overlap: items that would collide move as one block."""
+    row.sort(key=wishes.__getitem__)
+    offsets = list(accumulate(((one.width + other.width) / 2 for one, other in pairwise(row)), initial=0.0))
+    blocks: list[tuple[float, int]] = []
+    for item, offset in zip(row, offsets, strict=True):
+        total, count = wishes[item] - offset, 1
+        while blocks and blocks[-1][0] / blocks[-1][1] > total / count:
+            earlier = blocks.pop()
+            total, count = total + earlier[0], count + earlier[1]
+        blocks.append((total, count))
+    starts = (total / count for total, count in blocks for _ in range(count))
+    for item, offset, start in zip(row, offsets, starts, strict=True):
+        item.x = start + offset
 
 
 def _box(at: Point, width: float, height: int, radius: int, text: str, fill: str, line: str, ink: str) -> str:

@@ -108,8 +108,8 @@ class FractionalCode:
         if set(matrices) != set(self.network.sources):
             raise DesignError(f"give one source matrix for each of {listed(self.network.sources)}")
         whole, start = np.zeros((len(units) * short, len(units) * long), np.uint8), 0
-        for source in self.network.sources:
-            count = sum(unit.source == source for unit in units)
+        for source, own in self.network.units_of.items():
+            count = len(own)
             whole[start * short : (start + count) * short, start * long : (start + count) * long] = _matrix(
                 matrices[source], count * short, count * long, f"the source matrix of {quoted(source)}"
             )
@@ -136,8 +136,8 @@ def completed(
                     f"a kernel draws on {quoted(given)}, which does not enter {quoted(edge[0])}"
                 )
     whole = dict(kernels)
-    for source in network.sources:
-        own, outputs = [unit for unit in network.units if unit.source == source], network.outputs(source)
+    for source, own in network.units_of.items():
+        outputs = network.outputs(source)
         if len(own) == len(outputs) and not any(edge in kernels for edge in outputs):
             whole.update({edge: {unit: identity} for edge, unit in zip(outputs, own, strict=True)})
     return {edge: whole[edge] for edge in network.edges if edge in whole}

@@ -10,8 +10,7 @@ from .circulants import check_kernel, divide
 from .errors import DesignError, NoSolutionError, listed
 from .fractional import completed
 from .network import Edge, Input, Network
-from .shiftcode import ShiftCode, Terms, check_block_length, propagate
-from .vectors import Vectors
+from .shiftcode import ShiftCode, Terms, Vectors, check_block_length, propagate
 
 _ROOT_ATTEMPTS = 64  # in a field, each fails with probability 1/L
 

@@ -61,10 +61,10 @@ class Network:
             raise DesignError(
                 f"no path leads from the source to receiver {listed(cut_off)}: the max-flow is 0"
             )
-        stray = sorted(set(whole) - reached, key=natural)
-        whole.remove_nodes_from(stray)
+        unreached = sorted(set(whole) - reached, key=natural)
+        whole.remove_nodes_from(unreached)
         self.notes: tuple[str, ...] = (
-            (f"left out, as no source reaches them: {listed(stray)}",) if stray else ()
+            (f"left out, as no source reaches them: {listed(unreached)}",) if unreached else ()
         )
         self.layers = _layers(whole)
         self.nodes = tuple(node for layer in self.layers for node in layer)
@@ -73,14 +73,13 @@ class Network:
         self.edges = tuple(sorted(edges, key=lambda edge: (place[edge.tail], place[edge.head], edge.key)))
         self.sources = tuple(sorted(counts, key=natural))
         self.receivers = tuple(sorted(wanted, key=natural))
-        self.units = tuple(
-            Unit(source, number) for source in self.sources for number in range(counts[source])
-        )
+        self.units_of = {
+            each: [Unit(each, number) for number in range(counts[each])] for each in self.sources
+        }
+        self.units = tuple(unit for units in self.units_of.values() for unit in units)
         self._wanted = wanted
-        self._inputs: dict[str, list[Input]] = {node: [] for node in self.nodes}
+        self._inputs: dict[str, list[Input]] = {node: [*self.units_of.get(node, ())] for node in self.nodes}
         self._outputs: dict[str, list[Edge]] = {node: [] for node in self.nodes}
-        for unit in self.units:
-            self._inputs[unit.source].append(unit)
         for edge in self.edges:
             self._inputs[edge.head].append(edge)
             self._outputs[edge.tail].append(edge)

@@ -53,10 +53,7 @@ def to_document(code: ShiftCode) -> dict[str, Any]:
         "format": FORMAT,
         "version": VERSION,
         "block_length": code.block_length,
-        "sources": [
-            {"node": source, "units": sum(unit.source == source for unit in network.units)}
-            for source in network.sources
-        ],
+        "sources": [{"node": source, "units": len(units)} for source, units in network.units_of.items()],
         "edges": [
             {"tail": edge.tail, "head": edge.head, "kernels": pairs(code.kernels.get(edge, {}))}
             for edge in network.edges
@@ -88,7 +85,7 @@ def from_document(document: Any) -> ShiftCode:
     network = Network(
         graph, units, {_field(each, "node", str): _field(each, "sources", list) for each in receivers}
     )
-    own = [unit for source in units for unit in network.units if unit.source == source]
+    own = [unit for source in units for unit in network.units_of[source]]
     inputs: list[Input] = [*own, *edges]
     return ShiftCode(
         network,

@@ -13,12 +13,70 @@ from .circulants import check_kernel, circulant
 from .errors import DesignError, NoSolutionError, listed, quoted
 from .fractional import FractionalCode, completed
 from .network import Edge, Input, Network
-from .vectors import Vectors
 
 MAX_BLOCK_LENGTH = 100_000
-MAX_CHECK_WORK = 200_000_000
+MAX_CHECK_WORK = 200_000_000  # in the unit of `Vectors.step_cost`
 
 Terms: TypeAlias = Mapping[Input, int]
+
+
+class Vectors:
+    """Vectors over the ring or its field, each packed in one int so that a shift and an XOR cover all components.
+
+    Components are 2L bits apart, which leaves room for a product before it wraps round.
+    """
+
+    def __init__(self, block_length: int, size: int) -> None:
+        self.block_length = block_length
+        self.size = size
+        self.step_cost = 1 + size * block_length // 1000  # of one shift and add, in about 0.1 microseconds
+        self._stride = 2 * block_length
+        self._full = (1 << block_length) - 1
+        self._ones = sum(map(self.unit, range(size)))
+        self._mask = (self._ones << block_length) - self._ones
+
+    def unit(self, index: int) -> int:
+        return 1 << index * self._stride
+
+    def mask(self, index: int) -> int:
+        return self._full << index * self._stride
+
+    def component(self, vector: int, index: int) -> int:
+        return vector >> index * self._stride & self._full
+
+    def components(self, vector: int) -> tuple[int, ...]:
+        return tuple(self.component(vector, index) for index in range(self.size))
+
+    def first(self, vector: int) -> int:
+        """The index of the first component that is not zero."""
+        return ((vector & -vector).bit_length() - 1) // self._stride
+
+    def times(self, vector: int, kernel: int) -> int:
+        """The product in the ring."""
+        product = 0
+        while kernel:
+            shift = kernel.bit_length() - 1
+            product ^= vector << shift
+            kernel ^= 1 << shift
+        return (product ^ product >> self.block_length) & self._mask
+
+    def combine(self, terms: Terms, vectors: Mapping[Input, int]) -> int:
+        """The sum, in the ring, of each input's vector times its kernel."""
+        total = 0
+        for given, kernel in terms.items():
+            total ^= self.times(vectors[given], kernel)
+        return total
+
+    def reduce(self, vector: int) -> int:
+        """The form in which vectors that are equal over the field are equal ints."""
+        tops = vector >> self.block_length - 1 & self._ones
+        return vector ^ (tops << self.block_length) - tops
+
+    def scale(self, vector: int, scalar: int) -> int:
+        """The reduced product in the field."""
+        if not vector or not scalar:
+            return 0
+        return self.reduce(self.times(vector, field.light_form(scalar, self.block_length)))
 
 
 class ShiftCode:
@@ -79,10 +137,8 @@ class ShiftCode:
 
         fold = cache(folded)
         sources = {
-            source: np.kron(
-                np.eye(sum(unit.source == source for unit in network.units), dtype=np.uint8), embed
-            )
-            for source in network.sources
+            source: np.kron(np.eye(len(units), dtype=np.uint8), embed)
+            for source, units in network.units_of.items()
         }
         kernels = {
             edge: {given: matrix(kernel) for given, kernel in self.kernels.get(edge, {}).items()}
@@ -130,13 +186,13 @@ class ShiftCode:
     def _check_size(self) -> None:
         sums = [*self.kernels.values(), *(terms for columns in self.decoders.values() for terms in columns)]
         shifts = sum(8 + kernel.bit_count() for terms in sums for kernel in terms.values())
-        if shifts * step_cost(self._vectors) > MAX_CHECK_WORK:
+        if shifts * self._vectors.step_cost > MAX_CHECK_WORK:
             raise DesignError("the code has too many shifts to verify; use a shorter block length")
 
     def _decodes(self, receiver: str) -> bool:
         """A circulant block is its first row, and the fold makes it the identity exactly if that reduces to 1."""
         vectors, units = self._vectors, self.network.units
-        results = [vectors.reduce(_sum(terms, self._global, vectors)) for terms in self.decoders[receiver]]
+        results = [vectors.reduce(vectors.combine(terms, self._global)) for terms in self.decoders[receiver]]
         return results == [vectors.unit(units.index(unit)) for unit in self.network.wanted(receiver)]
 
 
@@ -152,21 +208,9 @@ def check_block_length(block_length: int) -> None:
         )
 
 
-def step_cost(vectors: Vectors) -> int:
-    """The time to shift and add a whole vector, in steps of about 0.1 microseconds."""
-    return 1 + vectors.size * vectors.block_length // 1000
-
-
 def propagate(network: Network, kernels: Mapping[Edge, Terms], vectors: Vectors) -> dict[Input, int]:
     """The global kernel of every unit and edge, over the ring."""
     found: dict[Input, int] = {unit: vectors.unit(index) for index, unit in enumerate(network.units)}
     for edge in network.edges:
-        found[edge] = _sum(kernels.get(edge, {}), found, vectors)
+        found[edge] = vectors.combine(kernels.get(edge, {}), found)
     return found
-
-
-def _sum(terms: Terms, found: Mapping[Input, int], vectors: Vectors) -> int:
-    total = 0
-    for given, kernel in terms.items():
-        total ^= vectors.times(found[given], kernel)
-    return total

@@ -1,4 +1,4 @@
-/* The functions on headers and recipes. codec/headers.py is their twin and documents them. */
+/* The functions on headers and recipes. codec/headers.py is their counterpart and documents them. */
 #include "binding.h"
 
 /* Inverting fewer rows than this takes less time than handing the GIL over. */

@@ -1,4 +1,4 @@
-/* The functions on payloads. codec/payloads.py is their twin and documents them. */
+/* The functions on payloads. codec/payloads.py is their counterpart and documents them. */
 #include "binding.h"
 #include "multiply.h"
 
@@ -79,7 +79,7 @@ static bool cut_rows(Job *job, PyObject *generation, Py_buffer *view) {
 static bool call_open(Call *call) {
     Job *job = &call->job;
     if (!check_shape(call->length, call->size)) return false;
-    if (!(call->path = path_named(call->path_name))) return refuse("this processor has no such kernel path");
+    if (!(call->path = path_named(call->path_name))) return refuse("this processor has no such path");
     if (call->output_size < 1) return refuse("the output size is out of range");
     bool apart = !PyObject_CheckBuffer(call->rows);
     Py_ssize_t count = apart ? PySequence_Size(call->rows) : call->size;

@@ -1,4 +1,4 @@
-/* The Span type. codec/headers.py is its twin, down to the order of the random draws, and documents it. */
+/* The Span type. codec/headers.py is its counterpart, down to the order of the random draws, and documents it. */
 #include "binding.h"
 
 typedef struct {

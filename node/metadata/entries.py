@@ -120,9 +120,6 @@ class Entries:
             self._column_digest(index),
         )
 
-    def __iter__(self) -> Iterator[Entry]:
-        return map(self.__getitem__, range(len(self)))
-
     def name(self, index: int) -> bytes:
         return bytes(self.name_bytes[self.name_offsets[index] : self.name_offsets[index + 1]])
 

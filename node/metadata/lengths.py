@@ -1,4 +1,7 @@
-"""The longest path of a tree, from depths and name lengths alone. A loop over millions would take too long."""
+"""The longest path of a tree, from depths and name lengths alone.
+
+A plain loop over the most entries that a manifest may have takes over twice as long to refuse it.
+"""
 
 from array import array
 

@@ -17,7 +17,7 @@ while decoder.rank < 2:
 print(kernel_name(), decoder.decode().decode(), "numpy" in sys.modules)
 """
 
-needs_extension = pytest.mark.skipif(backend.available() == ["numpy"], reason="the C kernel is not built")
+needs_extension = pytest.mark.skipif(backend.available() == ["numpy"], reason="the C backend is not built")
 
 
 def run(kernel="", prelude=""):

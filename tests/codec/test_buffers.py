@@ -14,7 +14,7 @@ from support import circulant
 CODE = Code(5, 6, 1001)
 LARGE = Code(5, 16, 65536)
 
-needs_extension = pytest.mark.skipif(backend.active.name == "numpy", reason="the C kernel is not in use")
+needs_extension = pytest.mark.skipif(backend.active.name == "numpy", reason="the C backend is not in use")
 
 
 def generation(code):

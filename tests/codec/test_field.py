@@ -12,7 +12,8 @@ def matrix(element, length):
 
 
 def test_valid_lengths_are_the_primes_with_primitive_root_two():
-    assert field.valid_block_lengths(101) == [3, 5, 11, 13, 19, 29, 37, 53, 59, 61, 67, 83, 101]
+    valid = list(filter(field.is_valid_block_length, range(102)))
+    assert valid == [3, 5, 11, 13, 19, 29, 37, 53, 59, 61, 67, 83, 101]
     assert [field.next_block_length(minimum) for minimum in (0, 5, 6, 62)] == [3, 5, 11, 67]
 
 

@@ -1,4 +1,4 @@
-"""Every kernel path against explicit circulant matrices."""
+"""Every path of the backend against explicit circulant matrices."""
 
 import random
 

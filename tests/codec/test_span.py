@@ -127,9 +127,9 @@ def test_packets_that_the_asker_has_already_get_random_kernels_too(path):
 def test_a_copy_grows_apart_from_its_original(path):
     code = Code(5, 4, 8)
     span = span_of(code, [unit_kernel(code, 0)], path.span)
-    twin = span.copy()
-    assert twin.add(unit_kernel(code, 1)) and twin.contains(unit_kernel(code, 0))
-    assert (span.rank, twin.rank) == (1, 2)
+    copy = span.copy()
+    assert copy.add(unit_kernel(code, 1)) and copy.contains(unit_kernel(code, 0))
+    assert (span.rank, copy.rank) == (1, 2)
     assert not span.contains(unit_kernel(code, 1))
 
 

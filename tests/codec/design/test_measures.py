@@ -28,9 +28,9 @@ from support.networks import graph_of
 def test_a_trial_succeeds_exactly_when_its_code_passes_the_verifier(kind, every_node):
     verdicts = set()
     for seed in range(25):
-        settings = {"seed": seed, "every_node": every_node}
-        solves = not random_code(butterfly(), 5, 8, kind, **settings).failures()
-        assert success_rate(butterfly(), 5, 8, kind, trials=1, **settings).successes == solves
+        config = {"seed": seed, "every_node": every_node}
+        solves = not random_code(butterfly(), 5, 8, kind, **config).failures()
+        assert success_rate(butterfly(), 5, 8, kind, trials=1, **config).successes == solves
         verdicts.add(solves)
     assert verdicts == {False, True}
 

@@ -6,8 +6,8 @@ from shiftcast.node.cli.display.console import PeerConsole
 INVITATION = events.Waiting("waiting for 2 receivers", "shiftcast get shiftcast1abc")
 
 
-def shown(capfd, *happened, **settings):
-    with PeerConsole(False, **settings) as console:
+def shown(capfd, *happened, **config):
+    with PeerConsole(False, **config) as console:
         for event in happened:
             console(event)
     return capfd.readouterr().err.strip()
