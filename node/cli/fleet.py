@@ -6,8 +6,8 @@ import shutil
 
 from .. import events
 from ..text import counted, printable, size_text
-from .console import Console, removals
-from .receivers import LINE_SECONDS, NAMED
+from .display.console import Console, removals
+from .display.receivers import LINE_SECONDS, NAMED
 
 SPARE_ROWS = 3  # of the terminal
 

@@ -12,9 +12,8 @@ import click
 from ..errors import ShiftcastError
 from ..text import printable
 from .get import get
-from .multicast import multicast_options
 from .params import HOSTS, Command, Parsed, expand_paths, no_coding_option, option
-from .peers import peer_options, take_options
+from .peers import multicast_options, peer_options, take_options
 from .send import send
 
 if TYPE_CHECKING:
@@ -119,7 +118,7 @@ def _check_get_args(words: Sequence[str]) -> None:
 def agent() -> None:
     """Run get as a push orders it to, on standard input."""
     from ..fleet.agent import Agent
-    from .console import Console
+    from .display.console import Console
     from .running import run
     from .stdio import read_input
 

@@ -13,7 +13,7 @@ from .. import events
 from ..errors import ShiftcastError
 from ..tasks import TICK_SECONDS, on_stall, watching_threads
 from ..text import printable, reason_for
-from .console import Console
+from .display.console import Console
 from .params import INTERRUPTED
 from .terminal import has_terminal
 
@@ -49,7 +49,7 @@ async def until_signal(work: Awaitable[None], console: Console) -> asyncio.Cance
 
 
 def _exit_at_once(console: Console, code: int) -> NoReturn:
-    console.close(patience=1.0)
+    console.close(timeout=1.0)
     os._exit(code)
 
 
