@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from ..codec import Code
-from .wire.messages import Abort, Contact, Group, Hashes, Message, Push, SignedHash
+from .wire.messages import Abort, Contact, Group, Hashes, Message, Push
 from .wire.schema import Buffer
 
 
@@ -30,7 +30,7 @@ class Close(NamedTuple):
 class Upload(NamedTuple):
     """Send a Data message for each kernel, or Refuse those that can no longer be made.
 
-    A whole generation is combined by `kernels`; packets held are recoded with `shifts`.
+    A complete generation is combined by `kernels`; packets held are recoded with `shifts`.
     """
 
     link: int
@@ -82,7 +82,7 @@ class Ban(NamedTuple):
 class Published(NamedTuple):
     """A notice that carries the publisher's signature, seen for the first time."""
 
-    notice: SignedHash | Abort | Hashes | Group
+    notice: Abort | Hashes | Group
 
 
 Action = Dial | Send | Close | Upload | Forward | Keep | Verify | Discard | Ban | Published

@@ -9,7 +9,7 @@ from .wire.messages import SignedHash
 
 BLOCK_LENGTH = 5
 GENERATION_SIZE = 32
-PACKETS = 700
+PACKETS = 700  # in all; smaller ones would shorten the tail, but each costs messages
 SMALLEST_SYMBOL = 8 << 10
 ECONOMIC_SYMBOL = 32 << 10  # on a fast link, a smaller packet takes longer to handle than to send
 LARGEST_SYMBOL = 128 << 10
@@ -66,6 +66,7 @@ class Plan:
 
     @property
     def is_bulk(self) -> bool:
+        """From about 50 MB of content, messages cost more time than the last packets do, so requests are batched."""
         return self.symbol_size > LARGEST_SYMBOL
 
 

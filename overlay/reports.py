@@ -6,12 +6,14 @@ A peer with no route, as among those of the first release, floods instead.
 """
 
 import contextlib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from math import inf
 from typing import Any
 
-from .actions import Action, Send
-from .layout import Kind, Plan
+from .layout import Kind
+from .transfer.component import Component, PeerContext
+from .transfer.demand import Coverage
+from .transfer.exchange import Exchange
 from .transfer.neighbour import Neighbour
 from .wire import messages as m
 
@@ -20,24 +22,29 @@ LAST_SERIAL = 1 << 62
 ACK_SECONDS = 2.5  # an uplink that is quiet for this long after a report, beyond its latency, is passed over
 SILENT_SECONDS = 15.0  # three heartbeats
 STALE_SECONDS = 60.0
+# A source with more to publish sends a heartbeat at the first tick so long after its last one, or its last hash.
+HEARTBEAT_SECONDS, AFTER_HASH_SECONDS = 0.5, 1.0
+LIVE_HEARTBEAT_SECONDS, LIVE_AFTER_HASH_SECONDS = 1.0, 1.25  # so that a line each second needs none
 
 
-class Roster:
+class Roster(Component):
     """`reports` are those that have passed through this peer. At the source, `take_news` gives the changed ones."""
 
-    def __init__(
-        self, own: bytes, plan: Plan, neighbours: Mapping[int, Neighbour], actions: list[Action]
-    ) -> None:
+    def __init__(self, context: PeerContext, own: bytes, exchange: Exchange) -> None:
+        self.handlers = {m.Reports: self._on_reports, m.Statuses: self._on_reports, m.Hops: self._on_hops}
         self.reports: dict[bytes, m.Report] = {}  # the longest unchanged first
         self.own = m.Report(own, 0, 0, False)
         self.heartbeat: m.Report | None = None  # a stream's source shows that it is alive, to everybody
         self.uplink: Neighbour | None = None
-        self._plan = plan
-        self._is_source = own == plan.source
-        self._neighbours = neighbours
-        self._actions = actions
+        self._context = context
+        self._plan = context.layout.plan
+        self._is_source = context.is_source
+        self._neighbours = context.neighbours
+        self._exchange = exchange
+        self._coverage = Coverage(context.layout)
+        self._heartbeat_at = -inf
         self._news: dict[bytes, m.Report] = {}
-        self._pressing = False  # the news cannot wait for the next upkeep
+        self._pressing = False  # the news cannot wait for the next tick
         self._heard_at: dict[bytes, float] = {}
         self._routers: set[int] = set()  # links that understand Statuses and Hops
         self._hops: dict[int, int] = {}  # link -> that neighbour's distance
@@ -55,16 +62,21 @@ class Roster:
         """A peer that enters a swarm again goes on from its last `serial`, or its reports would count as old."""
         self.own = self.own._replace(name=name, address=address, serial=serial)
 
-    def report(self, **changes: Any) -> None:
-        """Change fields of our own report, and send it. A finished one is final."""
+    def report(self, position: int | None = None, **changes: Any) -> None:
+        """Tell the source which generation we need next, or what else has changed. A finished report is final."""
         if not self.own.finished:
-            self.own = self.own._replace(serial=self.own.serial + 1, **changes)
+            position = self.own.position if position is None else position
+            self.own = self.own._replace(serial=self.own.serial + 1, position=position, **changes)
             self._store(self.own)
 
-    def beat(self, position: int) -> None:
-        self._take_pulse(
-            m.Report(self.own.peer, self.heartbeat.serial + 1 if self.heartbeat else 0, position, False)
-        )
+    def postpone_heartbeat(self, now: float) -> None:
+        """A new hash shows just as well that the source is alive."""
+        live = self._plan.kind == Kind.LIVE
+        self._heartbeat_at = now + (LIVE_AFTER_HASH_SECONDS if live else AFTER_HASH_SECONDS)
+
+    def dependants(self, now: float) -> list[m.Report]:
+        """At a source that leaves early: the receivers that could not finish without it."""
+        return self._coverage.dependants(self.unfinished(now), self._neighbours.values())
 
     def unfinished(self, now: float) -> dict[bytes, m.Report]:
         """At the source: the receivers that are still at work. A neighbour counts even before its first report."""
@@ -102,7 +114,7 @@ class Roster:
                 continue
             if report.peer == self._plan.source:
                 if not self.heartbeat or report.serial > self.heartbeat.serial:
-                    self._take_pulse(report, sender)
+                    self._spread_heartbeat(report, sender)
             elif sender and sender.is_source:  # the first release's source repeats what it hears
                 continue
             elif _supersedes(report, last) if last else self._make_room(report, now):
@@ -113,44 +125,43 @@ class Roster:
                 self._heard_at[report.peer] = now
                 self._store(report)
 
-    def on_visit(self, peer: bytes, statuses: bytes, end: int, now: float) -> None:
+    def on_visit(self, peer: bytes, statuses: bytes, now: float) -> None:
         """A visitor of the first release brings no report, and comes only when it is finished."""
         with contextlib.suppress(m.Violation):
-            message = m.decode(statuses) if statuses else m.Reports([(peer, LAST_SERIAL, end, True)])
+            last = peer, LAST_SERIAL, self._context.layout.end, True
+            message = m.decode(statuses) if statuses else m.Reports([last])
             if isinstance(message, m.Reports | m.Statuses):
                 self.merge([each for each in message.reports if each[0] == peer], now)
 
-    def on_finished(self, neighbour: Neighbour, end: int, now: float) -> None:
+    def on_finished(self, neighbour: Neighbour, now: float) -> None:
         """The first release sends reports only to a source that counts its receivers."""
         if self._is_source and not neighbour.is_relay and neighbour.link not in self._routers:
-            self.merge([(neighbour.peer, LAST_SERIAL, end, True)], now)
+            self.on_visit(neighbour.peer, b"", now)
 
-    def on_hops(self, neighbour: Neighbour, message: m.Hops) -> None:
-        if neighbour.is_source or self._is_source:
-            return
-        if 0 < message.hops < m.MAX_DEPTH:
-            self._hops[neighbour.link] = message.hops
-        else:
-            self._hops.pop(neighbour.link, None)
-        self._route()
-
-    def join(self, neighbour: Neighbour, capabilities: int) -> None:
-        if capabilities & m.Capability.STATUSES:
+    def join(self, neighbour: Neighbour, now: float) -> None:
+        if neighbour.capabilities & m.Capability.STATUSES:
             self._routers.add(neighbour.link)
             if self._announced:
-                self._actions.append(Send(neighbour.link, m.Hops(self._announced)))
+                self._context.send(neighbour, m.Hops(self._announced))
         if neighbour.is_source:
             self._hops[neighbour.link] = 0
         self._pressing = True
         self._route()
 
-    def leave(self, neighbour: Neighbour) -> None:
+    def leave(self, neighbour: Neighbour, now: float) -> None:
         for links in (self._routers, self._unacknowledged, self._up_to_date):
             links.discard(neighbour.link)
         self._hops.pop(neighbour.link, None)
         self._route()
 
     def tick(self, now: float) -> None:
+        if self._is_source and self._exchange.picker.awaits_hashes and now >= self._heartbeat_at:
+            live = self._plan.kind == Kind.LIVE
+            self._heartbeat_at = now + (LIVE_HEARTBEAT_SECONDS if live else HEARTBEAT_SECONDS)
+            serial = self.heartbeat.serial + 1 if self.heartbeat else 0
+            self._spread_heartbeat(m.Report(self.own.peer, serial, self._context.layout.end, False))
+        if (suppliers := self._exchange.suppliers) != self.own.suppliers and self.own.position != GONE:
+            self.report(suppliers=suppliers)
         uplink = self.uplink
         if uplink and self._sent_at is not None:
             if uplink.is_source or uplink.heard_at > self._sent_at:
@@ -160,7 +171,7 @@ class Roster:
                 self._route()
         changed, self._announced = self._announced != self.hops, self.hops
         for link in sorted(self._routers if changed else self._unacknowledged):
-            self._actions.append(Send(link, m.Hops(self._announced)))
+            self._context.send(self._neighbours[link], m.Hops(self._announced))
         self._unacknowledged.clear()
         self._pressing |= bool(uplink and uplink.link in self._routers and self._news)
 
@@ -177,28 +188,39 @@ class Roster:
                 self._send(link, [each for each in self.reports.values() if self._matters(each, now)], now)
         self._up_to_date = set(links)
 
+    def _on_reports(self, neighbour: Neighbour, message: m.Reports | m.Statuses, now: float) -> None:
+        self.merge(message.reports, now, neighbour)
+
+    def _on_hops(self, neighbour: Neighbour, message: m.Hops, now: float) -> None:
+        if neighbour.is_source or self._is_source:
+            return
+        if 0 < message.hops < m.MAX_DEPTH:
+            self._hops[neighbour.link] = message.hops
+        else:
+            self._hops.pop(neighbour.link, None)
+        self._route()
+
     def _send(self, link: int, reports: list[m.Report], now: float) -> None:
+        neighbour = self._neighbours[link]
         if link not in self._routers:
-            self._actions += [Send(link, m.Reports([each[:4] for each in reports]))] if reports else []
+            if reports:
+                self._context.send(neighbour, m.Reports([each[:4] for each in reports]))
             return
         for start in range(0, len(reports), m.MAX_STATUSES):
-            self._actions.append(Send(link, m.Statuses(reports[start : start + m.MAX_STATUSES])))
+            self._context.send(neighbour, m.Statuses(reports[start : start + m.MAX_STATUSES]))
             if self._sent_at is None:
                 self._sent_at = now
 
     def _store(self, report: m.Report) -> None:
         last = self.reports.pop(report.peer, None)
         self.reports[report.peer] = self._news[report.peer] = report
-        # Progress alone is gathered until the upkeep, and is never flooded. A lossless stream waits on every report.
+        # Progress alone is gathered until the tick, and is never flooded. A lossless stream waits on every report.
         routine = last and last._replace(serial=report.serial, done_bytes=report.done_bytes) == report
         self._pressing |= not routine or self._plan.kind == Kind.STREAM
 
-    def _take_pulse(self, heartbeat: m.Report, sender: Neighbour | None = None) -> None:
+    def _spread_heartbeat(self, heartbeat: m.Report, sender: Neighbour | None = None) -> None:
         self.heartbeat = heartbeat
-        message = m.Reports([heartbeat[:4]])
-        self._actions += [
-            Send(link, message) for link, each in self._neighbours.items() if each is not sender
-        ]
+        self._context.broadcast(m.Reports([heartbeat[:4]]), sender)
 
     def _route(self) -> None:
         nearest = min(self._hops, key=self._hops.__getitem__, default=None)

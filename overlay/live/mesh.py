@@ -1,18 +1,14 @@
 """A live stream at one peer. It takes the file exchange's place, and does its own coding: generations are small."""
 
-from collections.abc import Callable
 from math import inf
-from random import Random
 
-from ..actions import Action
-from ..layout import Layout
 from ..membership.view import Membership
 from ..ranges import Ranges
-from ..transfer.exchange import Counters
+from ..transfer.component import Component, PeerContext
 from ..transfer.neighbour import Neighbour
 from ..wire import messages as m
 from .children import Children
-from .generation import Generation
+from .generation import Forgery, Generation
 from .parents import Parents
 from .partner import Partner
 from .repairs import Repairs
@@ -27,33 +23,36 @@ OFFER_SECONDS = 0.15  # the least between offers
 QUIET_OFFER_SECONDS, WORSE_OFFER_SECONDS, ROUTINE_OFFER_SECONDS = 4.0, 2.0, 8.0
 UNFED_OFFER_SECONDS = 1.0  # to a neighbour that has no parent
 PAROLE_SECONDS = 30.0  # doubled at each relapse
-_FILE_MESSAGES = m.Have, m.Retract, m.Seeded, m.Request, m.SeedRequest, m.Data, m.Refuse
+_MESSAGES = (
+    m.Push,
+    m.Receipt,
+    m.Offer,
+    m.Subscribe,
+    m.Unsubscribe,
+    m.Route,
+    m.Repair,
+    m.Decline,
+    m.Seek,
+    m.Referral,
+)
 
 
-class Mesh:
-    """`whole` and `counters` are the peer's, and are kept up here. A plan without coding stripes plain packets."""
+class Mesh(Component):
+    """`whole` is the peer's, and is kept up here. A plan without coding stripes plain packets."""
 
-    def __init__(
-        self,
-        layout: Layout,
-        membership: Membership,
-        whole: Ranges,
-        counters: Counters,
-        rng: Random,
-        actions: list[Action],
-        *,
-        authentic: Callable[[m.SignedHash], bool],
-        relay: bool,
-    ) -> None:
+    def __init__(self, context: PeerContext, membership: Membership, whole: Ranges) -> None:
+        layout, rng, actions, relay = context.layout, context.rng, context.actions, context.is_relay
+        self.handlers = dict.fromkeys(_MESSAGES, self._handle)
         self.deadline = 0.0
         self.verified_bytes = 0
         self.window = window = Window(layout)
-        self._source = source = membership.own == layout.plan.source
+        self._source = source = context.is_source
         self._layout = layout
         self._whole = whole
-        self._counters = counters
+        self._counters = context.counters
         self._actions = actions
-        self._authentic = authentic
+        self._authentic = context.authentic
+        self._ban = context.ban
         self._coding = coding = layout.plan.coding
         self._partners: dict[int, Partner] = {}
         stripes = m.STRIPES if coding else NEEDED
@@ -117,12 +116,14 @@ class Mesh:
             self._close(generation)
             self._children.forward(generation, now)
 
-    def handle(self, neighbour: Neighbour, message: m.Message, now: float) -> bool:
-        """False for a message that is left to the peer. Raises Violation, or Forgery, which proves a liar."""
+    def _handle(self, neighbour: Neighbour, message: m.Message, now: float) -> None:
         partner = self._partners[neighbour.link]
         match message:
             case m.Push():
-                self._on_push(partner, message, now)
+                try:
+                    self._on_push(partner, message, now)
+                except Forgery as forgery:
+                    self._ban([neighbour.peer], forgery.generation, now)
             case m.Receipt():
                 self._uplink.on_receipt(partner, message, now)
             case m.Offer():
@@ -143,11 +144,6 @@ class Mesh:
                 self._search.on_seek(partner, message)
             case m.Referral():
                 self._search.on_referral(message, now)
-            case m.SignedHash():  # all but the last travel in pushes
-                return message.size > 0
-            case _:
-                return isinstance(message, _FILE_MESSAGES)
-        return True
 
     def take(self, push: m.Push, now: float) -> Generation | None:
         """Packets from anywhere, asked for or not. Returns their generation, unless that is gone."""
@@ -215,10 +211,7 @@ class Mesh:
         self.deadline = min(self._tick_at, self._repairs.due, self._offer_at if self._offer_due else inf)
 
     def _on_push(self, partner: Partner, push: m.Push, now: float) -> None:
-        if partner.neighbour.is_source:
-            self._counters.from_source += len(push.payload)
-        else:
-            self._counters.from_peers += len(push.payload)
+        self._counters.add_bytes(partner.neighbour, len(push.payload))
         if push.serial:
             partner.arrivals.append((push.serial, now))
             # Sent now, a receipt shares a datagram with the acknowledgement.
@@ -233,7 +226,7 @@ class Mesh:
         self._parents.hopeful |= offer[1:] != partner.offer[1:]
         partner.offer, partner.offer_at = offer, now
         if offer.edge:
-            partner.neighbour.whole.add(0, offer.edge - 1)
+            partner.neighbour.mark_complete_below(offer.edge - 1)
             if self.window.start is None:
                 self.window.start, self._parents.stirred = max(0, offer.edge - 2), True
         self._parents.stirred |= bool(self._parents.lacking)

@@ -1,12 +1,12 @@
-"""Multicast as a `Peer` sees it: the group's notice to pass on, and whole generations that nobody vouches for."""
+"""Multicast as a `Peer` sees it: the group's notice to pass on, and complete generations that nobody vouches for."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from math import inf
-from random import Random
 
-from ..actions import Action, Published, Send
+from ..actions import Published
 from ..layout import Kind
 from ..live.mesh import Mesh
+from ..transfer.component import Component, PeerContext
 from ..transfer.exchange import Exchange
 from ..transfer.neighbour import Neighbour
 from ..wire.messages import ENDLESS, Group, SignedHash, Violation
@@ -16,7 +16,7 @@ from .listener import Wants
 from .wire import LIVE_HEAD, MAX_RUNS
 
 BUSY_BYTES, MAX_WAITING_BYTES = 32 << 20, 96 << 20  # of generations that wait for their hash or for the disk
-WAIT_SECONDS = 5.0
+WAIT_SECONDS = 5.0  # for its hash, or for the window to reach it; then the generation is thrown away
 SETTLING_SECONDS = 1.5  # and up to twice as many more
 _LENGTH_BYTES = 2
 
@@ -27,25 +27,15 @@ def with_hash(signed_hash: SignedHash, data: Buffer) -> bytes:
     return len(head).to_bytes(_LENGTH_BYTES) + head + data
 
 
-class MulticastReceiver:
-    def __init__(
-        self,
-        exchange: Exchange,
-        mesh: Mesh | None,
-        neighbours: dict[int, Neighbour],
-        actions: list[Action],
-        rng: Random,
-        authentic: Callable[[Group], bool],
-    ) -> None:
+class MulticastReceiver(Component):
+    def __init__(self, context: PeerContext, exchange: Exchange, mesh: Mesh | None) -> None:
+        self.handlers = {Group: lambda sender, group, now: self.publish(group, now, sender)}
         self.group: Group | None = None
         self.settled_at = inf  # when `most_dials` will change
         self._exchange = exchange
         self._mesh = mesh
         self._picker = exchange.picker
-        self._neighbours = neighbours
-        self._actions = actions
-        self._authentic = authentic
-        self._rng = rng
+        self._context = context
         self._listens = False
         self._is_settling = False
         self._waiting: dict[int, tuple[memoryview, float]] = {}
@@ -53,7 +43,7 @@ class MulticastReceiver:
     @property
     def is_spoiled(self) -> bool:
         """Something that came by multicast was wrong. Any member could have sent it, so nobody is blamed."""
-        return self._exchange.counters.spoiled > 0
+        return self._context.counters.spoiled > 0
 
     @property
     def wants(self) -> Wants:
@@ -74,9 +64,9 @@ class MulticastReceiver:
         """Whoever drives the peer will join each `Group` that is published, and call `defer`."""
         self._listens = True
 
-    def greet(self, link: int) -> None:
+    def greet(self, neighbour: Neighbour) -> None:
         if self.group:
-            self._actions.append(Send(link, self.group))
+            self._context.send(neighbour, self.group)
 
     def most_dials(self, now: float, *, has_route: bool) -> int | None:
         """A listener needs a route to the source, and no more yet. A room's handshakes would delay its start."""
@@ -89,14 +79,14 @@ class MulticastReceiver:
     def publish(self, group: Group, now: float, sender: Neighbour | None = None) -> None:
         if self.group and group.serial <= self.group.serial:
             return
-        if sender and not self._authentic(group):
+        if sender and not self._context.authentic(group):
             raise Violation("it sent a forged multicast group")
         self.group = group
-        self._actions += [Send(link, group) for link, each in self._neighbours.items() if each is not sender]
+        self._context.broadcast(group, sender)
         if self._listens and not self.is_spoiled:
-            self._actions.append(Published(group))
+            self._context.actions.append(Published(group))
             self._is_settling = True
-            self.settled_at = now + SETTLING_SECONDS * self._rng.uniform(1, 3)
+            self.settled_at = now + SETTLING_SECONDS * self._context.rng.uniform(1, 3)
             self.defer((0, ENDLESS))
 
     def defer(self, edges: Sequence[int]) -> None:
@@ -134,7 +124,7 @@ class MulticastReceiver:
         return sum(checking) + sum(len(data) for data, _ in self._waiting.values())
 
     def _take_live(self, mesh: Mesh, data: memoryview, now: float) -> None:
-        counters, start = self._exchange.counters, _LENGTH_BYTES + int.from_bytes(data[:_LENGTH_BYTES])
+        counters, start = self._context.counters, _LENGTH_BYTES + int.from_bytes(data[:_LENGTH_BYTES])
         try:
             head = LIVE_HEAD.decode(data[_LENGTH_BYTES:start])
         except Violation:

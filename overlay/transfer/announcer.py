@@ -1,76 +1,66 @@
-"""Tells each neighbour what changed in our holdings, in batches."""
+"""Tells each neighbour what we have gained or lost, in batches."""
 
 from collections.abc import Callable, Iterator, Sequence
+from math import inf
 from typing import Any
 
 from ...codec.span import Span
-from ..actions import Action, Send
-from ..ranges import Ranges
-from ..wire.messages import MAX_EDGES, Have, Interest, Retract, Seeded
+from ..wire.messages import MAX_EDGES, Have, Interest, Retract
+from .component import PeerContext
 from .neighbour import Neighbour
 from .picker import PiecePicker
 
-# A lone announcement costs five times its size in TCP, TLS and acknowledgement overhead, so news
-# waits for company, or for a message that is going to the same neighbour anyway.
-LEAST_DELAY, DELAY = 0.002, 0.08
-BUSY_DELAY = 0.4  # for a neighbour that is still waiting for a packet from us, and so asks for no other
+# A lone announcement costs five times its size in TCP, TLS and acknowledgement overhead, and a wake-up at
+# both ends. So news waits for company, or for a message that is going to the same neighbour anyway.
+LEAST_DELAY_SECONDS, DELAY_SECONDS = 0.002, 0.08
+BUSY_DELAY_SECONDS = (
+    0.4  # for a neighbour that is still waiting for a packet from us, and so asks for no other
+)
 BUSY_SHARE = 0.85  # of a request's latency
-IDLE_DELAY = 1.0  # for news that gives the neighbour nothing to ask for
-NEVER = float("inf")
+IDLE_DELAY_SECONDS = 1.0  # for news that gives the neighbour nothing to ask for
 
 
 class Announcer:
-    def __init__(
-        self,
-        picker: PiecePicker,
-        neighbours: dict[int, Neighbour],
-        actions: list[Action],
-        latency: Callable[[], float],
-    ) -> None:
+    def __init__(self, context: PeerContext, picker: PiecePicker, latency: Callable[[], float]) -> None:
         self._picker = picker
-        self._neighbours = neighbours
-        self._actions = actions
+        self._neighbours = context.neighbours
+        self._send = context.send
         self._latency = latency  # of our own requests, as a guess at that of our neighbours'
-        self._delay = LEAST_DELAY
+        self._delay = LEAST_DELAY_SECONDS
         self._interest = Interest()
-        self.due = NEVER
+        self.due = inf
 
     def introduce(self, neighbour: Neighbour) -> None:
-        """Everything we hold."""
-        self._tell_interest(neighbour)
-        for edges in _chunks(self._picker.whole.edges):
-            self._actions.append(Send(neighbour.link, Have((), edges)))
+        self._tell_interest(neighbour, Interest())
+        self.tell_everything(neighbour)
+
+    def tell_everything(self, neighbour: Neighbour) -> None:
+        for edges in chunks(self._picker.whole.edges):
+            self._send(neighbour, Have((), edges))
         neighbour.news.update(self._picker.open)
         self.tell(neighbour)
 
     def declare(self, **changes: Any) -> None:
         """Change fields of our `Interest`."""
-        self._interest = self._interest._replace(**changes)
+        told, self._interest = self._interest, self._interest._replace(**changes)
         for neighbour in self._neighbours.values():
-            self._tell_interest(neighbour)
+            self._tell_interest(neighbour, told)
 
-    def _tell_interest(self, neighbour: Neighbour) -> None:
-        told, interest = neighbour.told_interest, self._interest
-        neighbour.told_interest = interest
+    def _tell_interest(self, neighbour: Neighbour, told: Interest) -> None:
+        interest = self._interest
         if neighbour.knows_interest and interest != told:
-            self._actions.append(Send(neighbour.link, interest))
+            self._send(neighbour, interest)
         elif _is_released_relay(neighbour) and interest.start > told.start:
-            self._actions.append(Send(neighbour.link, Have((), (0, interest.start))))
-
-    def tell_seeded(self, neighbour: Neighbour, seeded: Sequence[Ranges]) -> None:
-        for proven in (False, True):
-            self._actions += [
-                Send(neighbour.link, Seeded(edges, proven)) for edges in _chunks(seeded[proven].edges)
-            ]
+            self._send(neighbour, Have((), (0, interest.start)))
 
     def note(self, generation: int, now: float, kernel: bytes | None = None) -> None:
-        """We have gained this packet; or with no kernel, any number, or the whole generation."""
-        soon, latest, busy = now + self._delay, now + BUSY_DELAY, BUSY_SHARE * self._latency()
+        """We have gained this packet; or with no kernel, any number, or the complete generation."""
+        soon, latest, busy = now + self._delay, now + BUSY_DELAY_SECONDS, BUSY_SHARE * self._latency()
         for neighbour in self._neighbours.values():
             neighbour.news.add(generation)
             if neighbour.news_due > soon:
                 if self._is_no_use(neighbour, generation, kernel):
-                    due = now + IDLE_DELAY
+                    due = now + IDLE_DELAY_SECONDS
                 else:
                     due = max(soon, min(neighbour.asked_at + busy, latest))
                 if due < neighbour.news_due:
@@ -81,9 +71,9 @@ class Announcer:
         """Those that are nearly due are told as well, which saves waking for them."""
         # A delay far above the round trip would set the pace on a fast network.
         farthest = self._farthest()
-        longest = min(max(DELAY, 0.75 * farthest), BUSY_DELAY)
-        self._delay = min(longest, LEAST_DELAY + 2 * farthest + self._latency() / 4)
-        self.due = NEVER
+        longest = min(max(DELAY_SECONDS, 0.75 * farthest), BUSY_DELAY_SECONDS)
+        self._delay = min(longest, LEAST_DELAY_SECONDS + 2 * farthest + self._latency() / 4)
+        self.due = inf
         for neighbour in self._neighbours.values():
             if neighbour.news_due <= now + self._delay:
                 self.tell(neighbour)
@@ -91,7 +81,7 @@ class Announcer:
 
     def on_request(self, neighbour: Neighbour, now: float) -> None:
         """It will want to ask again when its packet comes."""
-        if neighbour.news_due <= now + BUSY_DELAY:
+        if neighbour.news_due <= now + BUSY_DELAY_SECONDS:
             self.tell(neighbour)
 
     def _is_no_use(self, neighbour: Neighbour, generation: int, kernel: bytes | None) -> bool:
@@ -113,7 +103,7 @@ class Announcer:
             neighbour.news.discard(generation)
             passed = generation < self._interest.start and _is_released_relay(neighbour)
             if (neighbour.told.pop(generation, 0) or whole) and not passed:
-                self._actions.append(Send(neighbour.link, Retract(generation, polluted)))
+                self._send(neighbour, Retract(generation, polluted))
 
     def tell(self, neighbour: Neighbour) -> None:
         picker = self._picker
@@ -134,9 +124,9 @@ class Announcer:
                 neighbour.told.pop(generation, None)
                 whole += generation, generation + 1
         neighbour.news.clear()
-        neighbour.news_due = NEVER
+        neighbour.news_due = inf
         if rows or whole:
-            self._actions.append(Send(neighbour.link, Have(rows, whole)))
+            self._send(neighbour, Have(rows, whole))
 
 
 def _is_released_relay(neighbour: Neighbour) -> bool:
@@ -144,5 +134,6 @@ def _is_released_relay(neighbour: Neighbour) -> bool:
     return neighbour.is_relay and not neighbour.knows_interest
 
 
-def _chunks(edges: Sequence[int]) -> Iterator[Sequence[int]]:
+def chunks(edges: Sequence[int]) -> Iterator[Sequence[int]]:
+    """As many as fit in one message."""
     return (edges[start : start + MAX_EDGES] for start in range(0, len(edges), MAX_EDGES))

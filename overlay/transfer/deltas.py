@@ -11,19 +11,18 @@ from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import NamedTuple
 
-from ..actions import Action, Send
-from ..layout import Kind, Layout
+from ..layout import Kind
 from ..ranges import Ranges
 from ..wire import messages as m
-from .exchange import Counters
+from .component import Component, PeerContext
 from .neighbour import Neighbour
 
 WINDOW = 16  # deltas asked for and still to come
 MAX_WAITING = 2 * WINDOW  # that one neighbour may wait for
 MAX_FETCHES = 64 * WINDOW
 CACHE_BYTES = 64 << 20
-PATIENCE = 15.0  # seconds without a part, from a neighbour that was asked
-ROUTE_PATIENCE = 3.0  # seconds without an uplink
+PART_TIMEOUT_SECONDS = 15.0  # without a part, from a neighbour that was asked
+ROUTE_TIMEOUT_SECONDS = 3.0  # without an uplink
 REBUILDING_SECONDS = 0.5  # after its last delta, a neighbour is taken to want packets again
 _PART_OVERHEAD_BYTES = 256
 
@@ -60,28 +59,18 @@ class _Fetch:
     parts: list[m.Delta] = field(default_factory=list)
 
 
-class Deltas:
+class Deltas(Component):
     """A receiver calls `want`, and pops the key from `arrived`, where None means that there is none to be had.
 
     The source pops keys from `to_make`, and answers each with `settle`. Every peer drains `next_part`.
     """
 
-    def __init__(
-        self,
-        layout: Layout,
-        actions: list[Action],
-        counters: Counters,
-        authentic: Callable[[m.Delta], bool],
-        *,
-        source: bool,
-    ) -> None:
+    def __init__(self, context: PeerContext, uplink: Callable[[], Neighbour | None]) -> None:
+        self.handlers = dict.fromkeys((m.HaveDeltas, m.WantDelta, m.Delta, m.NoDelta), self.handle)
         self.arrived: dict[Key, bytes | None] = {}
         self.to_make: deque[Key] = deque()
-        self._layout = layout
-        self._actions = actions
-        self._counters = counters
-        self._authentic = authentic
-        self._source = source
+        self._context = context
+        self._uplink = uplink
         self._partners: dict[int, _Partner] = {}
         self._fetches: dict[Key, _Fetch] = {}
         self._cache: OrderedDict[Key, Sequence[m.Delta]] = OrderedDict()
@@ -94,12 +83,12 @@ class Deltas:
     def is_sending(self) -> bool:
         return bool(self._sending)
 
-    def join(self, neighbour: Neighbour, capabilities: int) -> None:
-        if capabilities & m.Capability.DELTAS and self._layout.plan.kind == Kind.FILES:
+    def join(self, neighbour: Neighbour, now: float) -> None:
+        if neighbour.capabilities & m.Capability.DELTAS and self._context.layout.plan.kind == Kind.FILES:
             self._partners[neighbour.link] = partner = _Partner(neighbour)
             self._announce(self._cache, [partner])
 
-    def leave(self, neighbour: Neighbour) -> None:
+    def leave(self, neighbour: Neighbour, now: float) -> None:
         self._sending.pop(neighbour.link, None)
         self._rebuilding.pop(neighbour.link, None)
         if partner := self._partners.pop(neighbour.link, None):
@@ -141,7 +130,7 @@ class Deltas:
     ) -> None:
         if not (partner := self._partners.get(neighbour.link)) or message.kind >= len(DeltaKind):
             if isinstance(message, m.WantDelta):  # perhaps for a kind of a later release
-                self._actions.append(Send(neighbour.link, m.NoDelta(message.kind, message.generation)))
+                self._context.send(neighbour, m.NoDelta(message.kind, message.generation))
             return
         if isinstance(message, m.HaveDeltas):
             if len(message.edges) % 2:
@@ -160,30 +149,25 @@ class Deltas:
             partner.announced[key.kind].remove(key.generation, key.generation + 1)
             self._fail(key)
 
-    def poll(self, uplink: Neighbour | None, now: float) -> None:
-        if not self._source and self._fetches:
+    def poll(self, now: float) -> None:
+        if not self._context.is_source and self._fetches:
             for partner in self._partners.values():
-                if partner.asked and now - partner.moved_at > PATIENCE:
+                if partner.asked and now - partner.moved_at > PART_TIMEOUT_SECONDS:
                     partner.stalled = True
                     for key in sorted(partner.asked):
                         self._fail(key)
-            self._ask(uplink, now)
+            self._request(self._uplink(), now)
         if self._news:
             self._announce(self._news, self._partners.values())
             self._news = []
-
-    def end_rebuilding(self, now: float) -> bool:
-        """True if some neighbour has stopped asking for deltas."""
-        before = len(self._rebuilding)
-        for link, since in list(self._rebuilding.items()) if before else ():
+        for link, since in list(self._rebuilding.items()):
             if (partner := self._partners[link]).waiting or partner.outbox:
                 self._rebuilding[link] = now
             elif now - since > REBUILDING_SECONDS:
                 partner.neighbour.is_rebuilding = False
                 del self._rebuilding[link]
-        return len(self._rebuilding) < before
 
-    def _ask(self, uplink: Neighbour | None, now: float) -> None:
+    def _request(self, uplink: Neighbour | None, now: float) -> None:
         partners, upstream = self._partners.values(), uplink and self._partners.get(uplink.link)
         for key, fetch in self._fetches.items() if upstream else ():
             if fetch.onward and fetch.supplier not in (None, upstream) and not fetch.parts:
@@ -196,27 +180,31 @@ class Deltas:
                 if not supplier.asked:
                     supplier.moved_at = now
                 supplier.asked.add(key)
-                self._actions.append(Send(supplier.neighbour.link, m.WantDelta(*key, fetch.onward)))
+                self._context.send(supplier.neighbour, m.WantDelta(*key, fetch.onward))
                 if supplier.neighbour.is_source:
                     self._news.append(key)
             # A finished neighbour that knows no way to the source has outlived it.
-            elif uplink or now - fetch.since > ROUTE_PATIENCE or any(p.neighbour.finished for p in partners):
+            elif (
+                uplink
+                or now - fetch.since > ROUTE_TIMEOUT_SECONDS
+                or any(p.neighbour.finished for p in partners)
+            ):
                 self.settle(key, ())
 
     def _on_want(self, partner: _Partner, key: Key, onward: bool, now: float) -> None:
-        layout, fetch = self._layout, self._fetches.get(key)
-        promised = fetch and fetch.supplier and fetch.supplier.neighbour.is_source
+        layout, fetch = self._context.layout, self._fetches.get(key)
+        announced_by_us = fetch and fetch.supplier and fetch.supplier.neighbour.is_source
         in_content = layout.manifest_generations <= key.generation < layout.end
         if not in_content or len(partner.waiting) + len(partner.outbox) >= MAX_WAITING:
             self._answer(partner, key, ())
         elif parts := self._cache.get(key):
             self._cache.move_to_end(key)
             self._answer(partner, key, parts)
-        elif promised or (onward and (fetch or len(self._fetches) < MAX_FETCHES)):
+        elif announced_by_us or (onward and (fetch or len(self._fetches) < MAX_FETCHES)):
             partner.waiting[key] = onward
             if not fetch:
                 self._fetches[key] = _Fetch(now)
-                if self._source:
+                if self._context.is_source:
                     self.to_make.append(key)
         else:
             self._answer(partner, key, ())
@@ -225,14 +213,11 @@ class Deltas:
         parts = self._fetches[key].parts
         if part.number != len(parts):  # the rest of an answer that we had stopped waiting for
             return
-        if not self._authentic(part):
+        if not self._context.authentic(part):
             raise m.Violation("it sent a forged delta")
         parts.append(part)
         partner.moved_at, partner.stalled = now, False
-        if partner.neighbour.is_source:
-            self._counters.from_source += len(part.data)
-        else:
-            self._counters.from_peers += len(part.data)
+        self._context.counters.add_bytes(partner.neighbour, len(part.data))
         if len(parts) >= part.parts:
             self.settle(key, tuple(parts))
 
@@ -258,7 +243,7 @@ class Deltas:
             partner.outbox.append(deque(parts))
             self._sending.setdefault(partner.neighbour.link)
         else:
-            self._actions.append(Send(partner.neighbour.link, m.NoDelta(*key)))
+            self._context.send(partner.neighbour, m.NoDelta(*key))
 
     def _keep(self, key: Key, parts: Sequence[m.Delta]) -> None:
         self._cache[key] = parts
@@ -268,7 +253,7 @@ class Deltas:
         self._news.append(key)
 
     def _announce(self, keys: Iterable[Key], partners: Iterable[_Partner]) -> None:
-        if self._source:  # it is everybody's last resort
+        if self._context.is_source:  # it is everybody's last resort
             return
         for kind in DeltaKind:
             held = Ranges()
@@ -276,7 +261,7 @@ class Deltas:
             for partner in partners if held.edges else ():
                 if not partner.neighbour.is_source:
                     message = m.HaveDeltas(int(kind), held.edges[-m.MAX_EDGES :])
-                    self._actions.append(Send(partner.neighbour.link, message))
+                    self._context.send(partner.neighbour, message)
 
 
 def cut(key: Key, data: bytes) -> list[m.Delta]:

@@ -1,4 +1,4 @@
-"""Looks across the neighbours' holdings: what they lack, and whether together they lack anything."""
+"""Looks across what the neighbours hold: what each lacks, and whether together they lack anything."""
 
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from itertools import islice, zip_longest

@@ -1,277 +1,222 @@
-"""Moves packets: follows announcements, takes deliveries, and acts on each generation's verdict."""
+"""The scheduler that pulls: it follows announcements, takes deliveries, and acts on each generation's verdict."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from random import Random
+from math import inf
 
 from ...codec import Packet
 from ...codec.span import unit_kernel
-from ..actions import Action, Discard, Keep, Verify
-from ..layout import Kind, Layout
+from ..actions import Discard, Keep, Verify
+from ..layout import Kind
 from ..ranges import Ranges, pairs
-from ..wire.messages import Data, Have, Interest, Refuse, Request, Retract, Seeded, SeedRequest, Violation
+from ..wire import messages as m
 from .announcer import Announcer
 from .blame import Blame
-from .demand import next_needed
+from .component import Component, PeerContext
+from .demand import next_needed, suppliers_among
 from .neighbour import Neighbour
-from .picker import URGENT_GENERATIONS, PartialGeneration, PiecePicker
-from .pipeline import Ask
+from .picker import URGENT_GENERATIONS, PiecePicker
+from .requester import Requester
 from .rounds import Rounds
-from .scheduler import Scheduler
+
+REVIEW_SECONDS = 0.08  # between looks for requests that have timed out
 
 
-@dataclass
-class Counters:
-    """Payloads only; headers and control messages are not counted."""
-
-    from_source: int = 0  # bytes
-    from_peers: int = 0
-    from_other_sites: int = 0  # bytes, of those two
-    packets: int = 0
-    useless: int = 0
-    polluted: int = 0  # generations that failed their hash
-    by_multicast: int = 0  # bytes
-    spoiled: int = 0  # generations that came by multicast and failed their hash
-
-
-class Exchange:
+class Exchange(Component):
     """`capacity` makes this a relay: it holds at most that many generations, those its neighbours need next."""
 
-    def __init__(
-        self,
-        layout: Layout,
-        neighbours: dict[int, Neighbour],
-        rng: Random,
-        actions: list[Action],
-        *,
-        source: bool,
-        capacity: int | None,
-    ) -> None:
-        self._neighbours = neighbours
-        self._actions = actions
-        self._source = source
+    def __init__(self, context: PeerContext, capacity: int | None) -> None:
+        layout = context.layout
+        self._context = context
+        self._neighbours = context.neighbours
+        self._actions = context.actions
+        self._source = context.is_source
         self._capacity = capacity if layout.plan.kind == Kind.FILES else None
-        self._seeding = source
-        self._moved = True  # the window may have room
-        self._has_served = False  # so there may be news of what is seeded
-        self.counters = Counters()
+        self._dirty = True  # the window may have room
+        self._review_at = -inf
+        self.counters = context.counters
         self.picker = PiecePicker(layout)
-        self.blame = Blame()
-        self.rounds = Rounds(self.picker, actions, source=source)
-        self.scheduler = Scheduler(self.picker, neighbours, self.blame, rng, actions)
-        self.imports = self.scheduler.imports
-        self.announcer = Announcer(self.picker, neighbours, actions, lambda: self.scheduler.latency)
-        if source:
+        self.rounds = Rounds(context, self.picker)
+        self._blame = Blame(self.picker)
+        self._requester = Requester(context, self.picker, self._blame)
+        self._announcer = Announcer(context, self.picker, lambda: self._requester.latency)
+        self.imports = self._requester.imports
+        self.handlers = {
+            m.Have: self._on_have,
+            m.Retract: self._on_retract,
+            m.Interest: self._on_interest,
+            m.Seeded: self._on_seeded,
+            m.Request: self._on_request,
+            m.SeedRequest: self._on_request,
+            m.Data: self._on_data,
+            m.Refuse: self._requester.on_refuse,
+        }
+        if self._source:
             self.picker.whole.add(0, min(layout.end, self.picker.hashed))
         elif layout.plan.leave_early:
-            self.announcer.declare(keeps=capacity is None or capacity >= layout.end)
+            self._announcer.declare(keeps=capacity is None or capacity >= layout.end)
 
-    def join(self, neighbour: Neighbour) -> None:
+    @property
+    def suppliers(self) -> tuple[bytes, ...]:
+        """Where the source leaves early: the neighbours that this receiver can count on.
+
+        One that pauses has none, as a finished neighbour does not wait long for it. Nor has one on parole.
+        """
+        counts = self.picker.layout.plan.leave_early and not (self._source or self._context.is_relay)
+        pauses = self.picker.is_paced or self._blame.on_parole
+        return suppliers_among(self._neighbours.values()) if counts and not pauses else ()
+
+    def join(self, neighbour: Neighbour, now: float) -> None:
         if not self._source:
-            self.announcer.introduce(neighbour)
+            self._announcer.introduce(neighbour)
         self.moved(neighbour)
         for generation, partial in self.picker.open.items() if neighbour.is_source else ():
             if partial.held.rank:  # a new round would begin with packets that we may hold
-                neighbour.seeded[False].add(generation, generation + 1)
-        self._moved = True
+                neighbour.learn_seeded((generation, generation + 1))
+        self._dirty = True
 
     def moved(self, neighbour: Neighbour) -> None:
         """It is new, or newly known to be near or far."""
         self.rounds.join(neighbour)
-        if self._seeding:
-            self.announcer.tell_seeded(neighbour, self.rounds[neighbour].seeded)
-        self.scheduler.reconsider(self.picker.open, [neighbour])
+        self._requester.reconsider(self.picker.open, [neighbour])
 
-    def leave(self, neighbour: Neighbour) -> None:
+    def leave(self, neighbour: Neighbour, now: float) -> None:
         self.rounds.leave(neighbour)
-        self.scheduler.awake.discard(neighbour)
-        for partial in self.picker.open.values():
-            if partial.sole == neighbour.link:
-                partial.sole = None
-        for ask in neighbour.pipeline.asks.values():
-            self.scheduler.release(ask)
-        self._moved = True
+        self._requester.leave(neighbour)
+        self._dirty = True
 
-    def found(self, generations: Iterable[int]) -> None:
-        """The manifest is known, and these generations were on disk."""
-        self.picker.ready = self._moved = True
+    def tick(self, now: float) -> None:
+        self._dirty |= self._capacity is not None  # a neighbour may have stopped rebuilding from deltas
+
+    def poll(self, now: float) -> None:
+        if self._dirty and not self._source:
+            wanted = (
+                self.picker.missing() if self._capacity is None else self._follow_demand(self._capacity, now)
+            )
+            self._requester.reconsider(self.picker.advance(wanted, now))
+        self._dirty = False
+        self.rounds.poll()
+        if not self.picker.open:
+            self._review_at = now + REVIEW_SECONDS
+        elif now >= self._review_at:
+            self._review_at = now + REVIEW_SECONDS
+            self._requester.review(now)
+        for neighbour in self._requester.take_awake():
+            self._request_from(neighbour, now)
+        if now >= self._announcer.due:
+            self._announcer.tell_all(now)
+        # While messages come, the review needs no waking of its own.
+        self.deadline = min(
+            self._announcer.due, self._review_at + REVIEW_SECONDS if self.picker.open else inf
+        )
+
+    def found(self, generations: Iterable[int] = ()) -> None:
+        """The manifest is known, and these generations were on disk. Until now no content is asked for."""
+        self.picker.ready = self._dirty = True
         for generation in generations:
-            self.picker.complete(generation)
+            self.picker.mark_complete(generation)
         for neighbour in self._neighbours.values():
-            self.announcer.introduce(neighbour)
+            self._announcer.tell_everything(neighbour)
 
     def preload(self, generation: int, packets: Sequence[Packet], now: float) -> None:
         """Open a generation with source packets found on disk. If one proves wrong, nobody is blamed."""
         self.picker.begin(generation, now)
         partial = self.picker.open[generation]
         for packet in packets:
-            partial.add(Data(0, generation, packet.kernel, packet.payload), b"", False, now)
+            partial.add(m.Data(0, generation, packet.kernel, packet.payload), b"", False, now)
             self._actions.append(Keep(generation, partial.code, packet.kernel, packet.payload))
         for neighbour in self._neighbours.values():
             if neighbour.is_source:  # it would super-seed from the first packet on, so ask it by name
-                neighbour.seeded[False].add(generation, generation + 1)
-        self.announcer.note(generation, now)
-        self.scheduler.reconsider([generation])
+                neighbour.learn_seeded((generation, generation + 1))
+        self._announcer.note(generation, now)
+        self._requester.reconsider([generation])
 
-    def set_window(self, start: int, stop: int) -> None:
-        self.picker.start, self.picker.stop, self._moved = start, stop, True
-        self.announcer.declare(start=start, stop=stop, keeps=False)
+    def set_window(self, start: int, stop: int = m.ENDLESS) -> None:
+        """For a reader with no disk: fetch only these generations."""
+        self.picker.start, self.picker.stop, self._dirty = start, stop, True
+        self._announcer.declare(start=start, stop=stop, keeps=False)
 
     def prioritise(self, generation: int, now: float) -> None:
         """Put `generation` and the next few first, here and at the relays."""
         picker = self.picker
         picker.prioritise(range(generation, min(picker.layout.end, generation + URGENT_GENERATIONS)), now)
-        self.scheduler.reconsider(picker.urgent)
-        self.announcer.declare(urgent=sorted(picker.urgent))
+        self._requester.reconsider(picker.urgent)
+        self._announcer.declare(urgent=sorted(picker.urgent))
 
-    def hold_back(self, generation: int) -> None:
-        self.picker.barrier, self._moved = generation, True
-
-    def reconsider_demand(self) -> None:
-        self._moved = True
+    def hold_back(self, generation: int = m.ENDLESS) -> None:
+        """Open no generation from this one on, until the next call. It leaves the window as it is."""
+        self.picker.barrier, self._dirty = generation, True
 
     def defer(self, generations: Ranges) -> None:
         """Open none of these until the next call, and close those of which nothing has come."""
         picker = self.picker
-        picker.deferred, self._moved = generations, True
+        picker.deferred, self._dirty = generations, True
         for generation, partial in list(picker.open.items()):
             if generation in generations and not partial.held.rank and generation not in picker.urgent:
                 self.drop(generation)
 
     def adopt(self, generation: int, data: memoryview, now: float) -> None:
-        """Check a whole generation that came by multicast. It has no supplier, and no packet of it is announced."""
+        """Check a complete generation that came by multicast. It has no supplier, and no packet of it is announced."""
         if partial := self.picker.open.get(generation):
             if partial.full:
                 return
-            self.announcer.retract(generation, polluted=False)
+            self._announcer.retract(generation, polluted=False)
             self._actions.append(Discard(generation))
         self.picker.begin(generation, now)
         partial, data = self.picker.open[generation], data[: self.picker.layout.size(generation)]
         code, step = partial.code, partial.code.symbol_size
         for index in range(code.generation_size):
-            kernel, row = unit_kernel(code, index), data[index * step : index * step + step]
+            kernel, symbol = unit_kernel(code, index), data[index * step : index * step + step]
             partial.held.add(kernel)
             partial.promised.add(kernel)
-            padded = row if len(row) == code.payload_size else bytes(row).ljust(code.payload_size, b"\0")
+            padded = (
+                symbol if len(symbol) == code.payload_size else bytes(symbol).ljust(code.payload_size, b"\0")
+            )
             self._actions.append(Keep(generation, code, kernel, padded))
         self.counters.by_multicast += len(data)
-        self._actions.append(Verify(generation, self.blame.suspects(generation)))
+        self._actions.append(Verify(generation, self._blame.suspects(generation)))
 
     def seed(self) -> None:
         self.picker.stop = 0
-        self._seeding = True
-        for neighbour in self._neighbours.values():
-            self.announcer.tell_seeded(neighbour, self.rounds[neighbour].seeded)
+        self.rounds.start_seeding()
 
-    def hashed(self, generation: int, gone: Iterable[int]) -> None:
-        picker, first = self.picker, self.picker.layout.first
-        for each in gone:
+    def publish(self, signed_hash: m.SignedHash, data: bytes, now: float) -> None:
+        """A stream has a new generation. The source's driver holds its `data`, so none is given here."""
+        picker, layout = self.picker, self.picker.layout
+        for each in layout.add(signed_hash):
             if each in picker.open:
-                self.announcer.retract(each, polluted=False)
+                self._announcer.retract(each, polluted=False)
             self._forget(each)
-        picker.whole.add(0, first)  # nobody asks for these, and one run is cheaper than many
-        for seeder in self.rounds.seeders():
-            seeder.forget_below(first)
+        picker.whole.add(0, layout.first)  # nobody asks for these, and one run is cheaper than many
+        self.rounds.forget_below(layout.first)
         for neighbour in self._neighbours.values():
-            neighbour.whole.add(0, first)
+            neighbour.mark_complete_below(layout.first)
         if self._source:
-            picker.complete(generation)
-        self._moved = True
+            picker.mark_complete(signed_hash.generation)
+        self._dirty = True
 
     def hashed_until(self, stop: int) -> None:
         picker = self.picker
         if self._source:
             picker.whole.add(picker.hashed, stop)
-        picker.hashed, self._moved = stop, True
+        picker.hashed, self._dirty = stop, True
 
     def drop(self, generation: int) -> None:
         """We no longer hold it, or any of it."""
-        self.announcer.retract(generation, polluted=False)
+        self._announcer.retract(generation, polluted=False)
         self.picker.whole.remove(generation, generation + 1)
         self._forget(generation)
-
-    def on_have(self, neighbour: Neighbour, have: Have, now: float) -> None:
-        neighbour.learn(have)
-        partials = self.picker.open
-        for generation, _, _ in have.rows:
-            if partial := partials.get(generation):
-                partial.active_at = now
-                neighbour.offers.add(generation)
-                self.scheduler.awake.add(neighbour)
-        if have.whole:
-            self.scheduler.reconsider([each for each in partials if each in neighbour.whole], [neighbour])
-            self._moved |= self._capacity is not None
-
-    def on_interest(self, neighbour: Neighbour, interest: Interest) -> None:
-        neighbour.interest = interest
-        self._moved |= self._capacity is not None
-
-    def on_seeded(self, neighbour: Neighbour, seeded: Seeded, now: float) -> None:
-        neighbour.extend(neighbour.seeded[seeded.proven], seeded.edges)
-        for start, stop in pairs(seeded.edges[-2:] if neighbour.is_source else ()):
-            for generation, partial in self.picker.open.items():
-                if start <= generation < stop:
-                    partial.active_at = now
-        self.scheduler.awake.add(neighbour)
-
-    def on_retract(self, neighbour: Neighbour, retract: Retract, now: float) -> None:
-        neighbour.forget(retract.generation)
-        partial = self.picker.open.get(retract.generation)
-        if retract.polluted and partial and (neighbour.peer, False) in partial.suppliers:
-            self._alarm(now)
-
-    def on_request(self, neighbour: Neighbour, request: Request, now: float) -> None:
-        self.rounds.answer(neighbour, request, now)
-        self._has_served = True
-        self.scheduler.shared(request.generation, len(request.kernels))
-        self.announcer.on_request(neighbour, now)
-
-    def on_seed_request(self, neighbour: Neighbour, request: SeedRequest, now: float) -> None:
-        self.rounds.super_seed(neighbour, request, now)
-        self._has_served = True
-
-    def on_refuse(self, neighbour: Neighbour, refuse: Refuse, now: float) -> None:
-        ask = self._ask(neighbour, refuse.ask, refuse.packets)
-        neighbour.pipeline.settle(ask, refuse.packets)
-        self.scheduler.awake.add(neighbour)
-        if not ask.super_seed:
-            self.scheduler.release(ask)
-        if not ask.super_seed or not any(each in neighbour.seeded[ask.proven] for each in ask.generations):
-            neighbour.refusals += 1
-            neighbour.rests_until = now + min(0.01 * 2 ** min(neighbour.refusals, 10), 10.0)
-
-    def on_data(self, neighbour: Neighbour, data: Data, now: float) -> None:
-        ask, generation = self._ask(neighbour, data.ask, 1), data.generation
-        if generation not in ask.generations or not (ask.super_seed or data.kernel in ask.kernels):
-            raise Violation("it sent a packet that was not asked for")
-        partial = self.picker.open.get(generation)
-        if partial:
-            partial.check(data)
-        self._count(neighbour, ask, data, now)
-        if partial and not ask.packets:
-            partial.promises.discard(ask)
-        trusted = ask.proven or not self.blame.on_parole
-        if not (partial and trusted and partial.add(data, neighbour.peer, ask.vouched, now)):
-            self.counters.useless += 1
-            return
-        self._actions.append(Keep(generation, partial.code, data.kernel, data.payload))
-        self.announcer.note(generation, now, None if self.blame.on_parole else data.kernel)
-        if ask.super_seed:
-            self.scheduler.seeded_to_us(generation, now)
-        if partial.full:
-            self._actions.append(Verify(generation, self.blame.suspects(generation)))
 
     def verified(self, generation: int, truths: Sequence[bytes], now: float) -> set[bytes]:
         """Returns the peers that are now proven liars."""
         if generation not in self.picker.open:
             self._actions.append(Discard(generation))
             return set()
-        self._credit(self.picker.open[generation], passed=True)
+        self._credit(generation, passed=True)
         self.picker.tested |= generation >= self.picker.layout.manifest_generations
-        self.picker.complete(generation)
-        self.announcer.note(generation, now)
-        self._moved = True
-        return self.blame.judge(generation, truths)
+        self.picker.mark_complete(generation)
+        self._announcer.note(generation, now)
+        self._dirty = True
+        return self._blame.judge(generation, truths)
 
     def polluted(self, generation: int, fingerprints: Sequence[bytes], now: float) -> set[bytes]:
         """Returns the peers that are now proven liars."""
@@ -282,33 +227,83 @@ class Exchange:
             self.drop(generation)
             return set()
         self.counters.polluted += 1
-        self._credit(partial, passed=False)
-        culprits = self.blame.record(generation, partial, fingerprints)
+        self._credit(generation, passed=False)
+        culprits = self._blame.record(generation, partial, fingerprints)
         self._restart(generation, now)
         self._alarm(now)
         return culprits
 
-    def review(self, now: float) -> None:
-        if self.blame.on_parole and now >= self.blame.parole_until:
-            self.blame.on_parole = False
-            self.scheduler.reconsider(self.picker.open)
-        pipelines = [each.pipeline for each in self._neighbours.values()]
-        self.picker.fit(sum(min(each.path_bytes, each.in_flight) for each in pipelines))
-        self.scheduler.review(now)
+    def _on_have(self, neighbour: Neighbour, have: m.Have, now: float) -> None:
+        neighbour.learn(have)
+        partials = self.picker.open
+        offered = [generation for generation, _, _ in have.rows if generation in partials]
+        for generation in offered:
+            partials[generation].active_at = now
+        if have.whole:
+            offered += [each for each in partials if each in neighbour.whole]
+            self._dirty |= self._capacity is not None
+        self._requester.reconsider(offered, [neighbour])
 
-    def advance(self, now: float) -> None:
-        """Move the window, and tell the neighbours what has been seeded."""
-        if self._moved and not self._source:
-            capacity = self._capacity
-            wanted = self.picker.missing() if capacity is None else self._follow_demand(capacity, now)
-            self.scheduler.reconsider(self.picker.advance(wanted, now))
-        self._moved = False
-        if self._has_served and self._seeding:
-            self._has_served = False
-            news = {seeder: seeder.take_news() for seeder in self.rounds.seeders()}
-            for neighbour in self._neighbours.values():
-                if seeded := news[self.rounds[neighbour]]:
-                    self.announcer.tell_seeded(neighbour, seeded)
+    def _on_interest(self, neighbour: Neighbour, interest: m.Interest, now: float) -> None:
+        neighbour.learn_interest(interest)
+        self._dirty |= self._capacity is not None
+
+    def _on_seeded(self, neighbour: Neighbour, seeded: m.Seeded, now: float) -> None:
+        neighbour.learn_seeded(seeded.edges, proven=seeded.proven)
+        for start, stop in pairs(seeded.edges[-2:] if neighbour.is_source else ()):
+            for generation, partial in self.picker.open.items():
+                if start <= generation < stop:
+                    partial.active_at = now
+        self._requester.wake([neighbour])
+
+    def _on_retract(self, neighbour: Neighbour, retract: m.Retract, now: float) -> None:
+        neighbour.forget(retract.generation)
+        self._requester.forget(neighbour, retract.generation)
+        partial = self.picker.open.get(retract.generation)
+        if retract.polluted and partial and (neighbour.peer, False) in partial.suppliers:
+            self._alarm(now)
+
+    def _on_request(self, neighbour: Neighbour, request: m.Request | m.SeedRequest, now: float) -> None:
+        neighbour.note_request(now)
+        self.rounds.serve(neighbour, request, now)
+        if isinstance(request, m.Request):
+            self._requester.shared(request.generation, len(request.kernels))
+            self._announcer.on_request(neighbour, now)
+
+    def _on_data(self, neighbour: Neighbour, data: m.Data, now: float) -> None:
+        generation, counters = data.generation, self.counters
+        if data.proof and not self._context.authentic(data):
+            self._context.ban([neighbour.peer], generation, now)
+            return
+        ask = neighbour.pipeline.pending(data.ask, 1)
+        if generation not in ask.generations or not (ask.super_seed or data.kernel in ask.kernels):
+            raise m.Violation("it sent a packet that was not asked for")
+        if partial := self.picker.open.get(generation):
+            partial.check(data)
+        self._requester.delivered(neighbour, ask, data, now)
+        counters.packets += 1
+        counters.add_bytes(neighbour, len(data.payload))
+        counters.from_other_sites += len(data.payload) * neighbour.far
+        trusted = ask.proven or not self._blame.on_parole
+        if not (partial and trusted and partial.add(data, neighbour.peer, ask.vouched, now)):
+            counters.useless += 1
+            return
+        self._actions.append(Keep(generation, partial.code, data.kernel, data.payload))
+        self._announcer.note(generation, now, None if self._blame.on_parole else data.kernel)
+        if ask.super_seed:
+            self._requester.seeded_to_us(generation, now)
+        if partial.full:
+            self._actions.append(Verify(generation, self._blame.suspects(generation)))
+
+    def _request_from(self, neighbour: Neighbour, now: float) -> None:
+        before = len(self._actions)
+        try:
+            self._requester.fill(neighbour, now)
+        except m.Violation as violation:
+            self._context.drop(neighbour, m.Bye(str(violation), m.ByeCode.VIOLATION), now)
+        else:
+            if neighbour.news and len(self._actions) > before:  # the news rides with the request
+                self._announcer.tell(neighbour)
 
     def _follow_demand(self, capacity: int, now: float) -> list[int]:
         picker, layout = self.picker, self.picker.layout
@@ -321,62 +316,33 @@ class Exchange:
         for generation in spare[: max(0, len(spare) + len(needed) - capacity)]:
             self.drop(generation)
         urgent = {each for neighbour in self._neighbours.values() for each in neighbour.interest.urgent}
-        self.scheduler.reconsider(picker.prioritise(urgent.intersection(needed), now))
+        self._requester.reconsider(picker.prioritise(urgent.intersection(needed), now))
         return [each for each in needed if each not in picker.whole]
 
-    def _ask(self, neighbour: Neighbour, number: int, packets: int) -> Ask:
-        ask = neighbour.pipeline.asks.get(number)
-        if not ask or packets > ask.packets:
-            raise Violation("it answered a request that was not made")
-        return ask
-
-    def _count(self, neighbour: Neighbour, ask: Ask, data: Data, now: float) -> None:
-        if not ask.super_seed:
-            ask.kernels.remove(data.kernel)
-        neighbour.pipeline.deliver(ask, now, self.scheduler.share)
-        self.scheduler.batching.arrived(ask.size, now)
-        if not neighbour.far:
-            self.imports.fed_at = now
-        neighbour.refusals = max(0, neighbour.refusals - 1)
-        neighbour.stalled = False
-        self.scheduler.awake.add(neighbour)
-        self.counters.packets += 1
-        self._count_bytes(neighbour, len(data.payload))
-
-    def _count_bytes(self, neighbour: Neighbour, size: int) -> None:
-        if neighbour.is_source:
-            self.counters.from_source += size
-        else:
-            self.counters.from_peers += size
-        self.counters.from_other_sites += size * neighbour.far
-
-    def _credit(self, partial: PartialGeneration, *, passed: bool) -> None:
-        suppliers = set(partial.suppliers)
-        for neighbour in self._neighbours.values():
-            if (neighbour.peer, True) in suppliers:
-                neighbour.credible = passed
-        if self.blame.on_parole:
-            self.scheduler.awake.update(self._neighbours.values())
+    def _credit(self, generation: int, *, passed: bool) -> None:
+        self._blame.credit(self.picker.open[generation], self._neighbours.values(), passed=passed)
+        if self._blame.on_parole:
+            self._requester.wake(self._neighbours.values())
 
     def _alarm(self, now: float) -> None:
         """What has come without a proof is probably polluted too, and no neighbour on parole will take it."""
-        if not self.blame.alarm(now):
+        if not self._blame.alarm(now):
             return
         for generation, partial in list(self.picker.open.items()):
             if not partial.full and not all(partial.proofs):
                 self._restart(generation, now)
             else:
-                for ask in [ask for ask in partial.promises if not ask.proven]:
-                    self.scheduler.release(ask)
+                for ask in [ask for ask in partial.requests if not ask.proven]:
+                    self._requester.release(ask)
 
     def _restart(self, generation: int, now: float) -> None:
-        self.announcer.retract(generation, polluted=True)
+        self._announcer.retract(generation, polluted=True)
         self._actions.append(Discard(generation))
         self.picker.begin(generation, now)
-        self.scheduler.reconsider([generation])
+        self._requester.reconsider([generation])
 
     def _forget(self, generation: int) -> None:
         self.picker.open.pop(generation, None)
-        self.blame.judge(generation, ())
+        self._blame.judge(generation, ())
         self._actions.append(Discard(generation))
-        self._moved = True
+        self._dirty = True

@@ -5,15 +5,15 @@ from collections.abc import Iterator, Sequence
 from ...codec.span import Span
 from ..layout import STREAM_GENERATIONS, Kind, Layout
 from ..ranges import Ranges, pairs
-from ..wire.messages import MAX_OPEN, Contact, Have, Interest, Violation
+from ..wire.messages import MAX_OPEN, Capability, Contact, Have, Interest, Violation
 from .pipeline import Pipeline
 
-FIRST_SHARE, FIRST_BYTES = 0.01, 4 << 20  # of the content, to ask the source for before its rate is known
-SOURCE_PACKETS = 2  # the least in flight: the source's uplink must never idle
 FILLING_SECONDS = 1.0  # requests this close to the first are no sign that a packet has come
 
 
 class Neighbour:
+    """Any component may read these fields. Each has one writer, which the comments name."""
+
     def __init__(self, link: int, contact: Contact, layout: Layout, *, relay: bool, now: float) -> None:
         self._layout, plan = layout, layout.plan
         self.link = link
@@ -21,46 +21,54 @@ class Neighbour:
         self.peer = contact.peer
         self.is_source = contact.peer == plan.source
         self.is_relay = relay
-        self.dialled: Contact | None = None  # how we reached it, if we did
-        self.since = self.heard_at = now
-        self.finished = False
-        self.knows_interest = False  # releases 0375a23 and b0683fb neither send that message nor read it
-        self.interest = self.told_interest = Interest()  # its own, and ours as it knows it
-        self.is_rebuilding = False  # from deltas, so what it lacks it may never ask for
-        self.near = self.far = False  # in our site, or in another; neither where there are no sites
-        self.retiring = False  # a far link that is to be closed, and is asked for no more
-        self.complaints: frozenset[bytes] = frozenset()  # the peers that it says it has banned
-        self.is_suspect = False
+        self.since = now
+        self.pipeline = Pipeline(plan, now, to_source=self.is_source)
 
-        self.rows: dict[int, bytearray] = {}  # generation -> kernels of the packets it holds, in order
+        # Written by `Peer`.
+        self.dialled: Contact | None = None  # how we reached it, if we did
+        self.capabilities = 0
+        self.heard_at = now
+        self.finished = False
+
+        # Written by the methods below, from what it says.
+        self.rows: dict[int, bytearray] = {}  # generation -> coding vectors of the packets it holds, in order
         self.proven: dict[int, bytearray] = {}  # the same, with zeros for the packets that have no proof
         self.whole = Ranges()
         # Generations of which it has already sent out a full rank's worth: without proofs, and with.
         self.seeded = Ranges(), Ranges()
         self.front = -1  # the highest generation it has announced a packet of
-        self.offers: set[int] = set()  # our open generations where it may have something new
-
-        least = SOURCE_PACKETS if self.is_source else 1
-        self.pipeline = Pipeline(now, least * plan.symbol_size, bulk=plan.is_bulk)
-        if self.is_source:  # TCP's slow start should not wait for ours
-            self.pipeline.window = max(
-                self.pipeline.window, min(plan.content_size * FIRST_SHARE, FIRST_BYTES)
-            )
-        self.refusals = 0
-        self.rests_until = 0.0
-        self.stalled = False
-        self.credible = (
-            False  # it vouched for part of a generation that passed its check, and none has failed since
-        )
-        self.trial: int | None = None  # the one generation that a peer on parole risks on it until then
-
-        self.news: set[int] = set()  # our generations that changed since we last told it
-        self.news_due = float("inf")  # when to tell it, if no other message goes its way before
+        self.interest = Interest()
         self.asked_at = -1e9  # when it last asked us for a packet
         self._first_asked_at: float | None = None
-        self.told: dict[int, int] = {}  # generation -> bytes of our kernels that it knows
 
-        self._max_row_bytes = plan.generation_size * -(-plan.generation_size * plan.block_length // 8)
+        # Written by `Requester`.
+        self.offers: set[int] = set()  # our open generations where it may have something new
+        self.refusals = 0
+        self.backoff_until = 0.0
+        self.stalled = False
+
+        # Written by `Announcer`.
+        self.news: set[int] = set()  # our generations that changed since we last told it
+        self.news_due = float("inf")  # when to tell it, if no other message goes its way before
+        self.told: dict[int, int] = {}  # generation -> bytes of our coding vectors that it knows
+
+        # Written by `Blame`.
+        self.credible = False  # it vouched for part of a generation that passed, and none has failed since
+        self.trial: int | None = None  # the one generation that a peer on parole risks on it until then
+
+        # Written by `SiteRouter`.
+        self.near = self.far = False  # in our site, or in another; neither where there are no sites
+        self.retiring = False  # a far link that is to be closed, and is asked for no more
+
+        self.is_suspect = False  # written by `Complaints`
+        self.is_rebuilding = False  # written by `Deltas`: what it lacks, it may never ask for
+
+        self._max_vector_bytes = plan.generation_size * -(-plan.generation_size * plan.block_length // 8)
+
+    @property
+    def knows_interest(self) -> bool:
+        """Releases 0375a23 and b0683fb neither send that message nor read it."""
+        return bool(self.capabilities & Capability.INTEREST)
 
     @property
     def reliable(self) -> bool:
@@ -81,7 +89,7 @@ class Neighbour:
         """It has filled its pipeline and asked for no more, as it would once a packet came."""
         return self._first_asked_at is not None and self.asked_at - self._first_asked_at < FILLING_SECONDS
 
-    def asks(self, now: float) -> None:
+    def note_request(self, now: float) -> None:
         self.asked_at = now
         if self._first_asked_at is None:
             self._first_asked_at = now
@@ -96,7 +104,7 @@ class Neighbour:
         return self.is_source or generation in self.whole
 
     def add_rows_to(self, span: Span, generation: int, *, proven: bool = False) -> int:
-        """Add its packets' kernels to `span`, and return the gain in rank. Malformed ones add nothing."""
+        """Add its packets' coding vectors to `span`, and return the gain in rank. Malformed ones add nothing."""
         try:
             return span.extend((self.proven if proven else self.rows).get(generation, b""))
         except ValueError:
@@ -119,13 +127,21 @@ class Neighbour:
                 )
             rows += kernels
             self.front = max(self.front, generation)
-            if len(rows) > self._max_row_bytes or len(self.rows) > MAX_OPEN:
+            if len(rows) > self._max_vector_bytes or len(self.rows) > MAX_OPEN:
                 raise Violation("it announced more packets than a peer can hold")
+
+    def learn_interest(self, interest: Interest) -> None:
+        self.interest = interest
+
+    def learn_seeded(self, edges: Sequence[int], *, proven: bool = False) -> None:
+        self.extend(self.seeded[proven], edges)
+
+    def mark_complete_below(self, generation: int) -> None:
+        self.whole.add(0, generation)
 
     def forget(self, generation: int) -> None:
         self.rows.pop(generation, None)
         self.proven.pop(generation, None)
-        self.offers.discard(generation)
         if generation in self.whole and not self.knows_interest:  # a pipe's reader has passed it
             self.interest = Interest(start=generation + 1)
         if generation in self._possible():

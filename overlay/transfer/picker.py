@@ -1,4 +1,4 @@
-"""What this peer holds: whole generations, and a bounded window of partial ones."""
+"""Which generations this peer has complete, and which it fetches: a bounded window that moves in order."""
 
 from collections.abc import Iterable, Iterator
 from itertools import islice
@@ -12,29 +12,17 @@ from .pipeline import Ask
 
 WINDOW_BYTES, MAX_WINDOW_BYTES = 48 << 20, 256 << 20
 WINDOW_GENERATIONS = 64
-URGENT_GENERATIONS = 4
+URGENT_GENERATIONS = 4  # fetched first when a reader seeks
 
 
 class PartialGeneration:
     """One open generation. `promised` spans what is held and what has been asked for."""
 
-    __slots__ = (
-        "active_at",
-        "code",
-        "held",
-        "kernels",
-        "promised",
-        "promises",
-        "proofs",
-        "sole",
-        "suppliers",
-    )
-
     def __init__(self, code: Code, now: float) -> None:
         self.code = code
         self.held = Span(code)
         self.promised = Span(code)
-        self.promises: set[Ask] = set()
+        self.requests: set[Ask] = set()
         self.kernels = bytearray()
         self.suppliers: list[tuple[bytes, bool]] = []  # per packet: who sent it, and whether it vouched
         self.proofs: list[bytes] = []  # per packet; empty for one that has none
@@ -69,12 +57,12 @@ class PartialGeneration:
 
     def release(self, ask: Ask) -> bool:
         """Stop counting on `ask`. A basis cannot drop a vector, so it is built again."""
-        if ask not in self.promises:
+        if ask not in self.requests:
             return False
-        self.promises.remove(ask)
+        self.requests.remove(ask)
         self.promised = self.held.copy()
-        for promise in self.promises:
-            for kernel in promise.kernels:
+        for pending in self.requests:
+            for kernel in pending.kernels:
                 self.promised.add(kernel)
         return True
 
@@ -116,6 +104,11 @@ class PiecePicker:
         return self.hashed >= self.layout.end
 
     @property
+    def awaits_hashes(self) -> bool:
+        """The publisher has more to sign: a draft manifest's hashes, or a stream's."""
+        return not (self.all_hashed if self.layout.plan.kind == Kind.FILES else self.layout.ended)
+
+    @property
     def is_paced(self) -> bool:
         """A reader, or work on the disk, decides when more is fetched."""
         return not self.ready or min(self.stop, self.barrier) < ENDLESS
@@ -142,7 +135,7 @@ class PiecePicker:
             self.open[generation] = PartialGeneration(code, now)
         return code is not None
 
-    def complete(self, generation: int) -> None:
+    def mark_complete(self, generation: int) -> None:
         self.open.pop(generation, None)
         self.urgent.discard(generation)
         self.whole.add(generation, generation + 1)

@@ -2,13 +2,20 @@
 
 from dataclasses import dataclass, field
 
-SLACK = 0.025  # seconds of queue to keep at the other end, so that its uplink never idles
-BULK_SLACK = 0.12  # for large content, where asking in batches saves more than a longer tail costs
+from ..layout import Plan
+from ..wire.messages import Violation
+
+SLACK_SECONDS = 0.025  # of queue to keep at the other end, so that its uplink never idles
+BULK_SLACK_SECONDS = 0.12  # for large content, where asking in batches saves more than a longer tail costs
 CLEAN_MARGIN, LOSSY_MARGIN = 1 / 3, 1.3  # round trips of delay that is not queueing
 BULK_LOSSY_MARGIN = 2.3  # a window that refills by halves is a quarter empty on average
-# In flight beyond what the paths themselves hold. More on several links would leave nothing fresh in the window.
+# In flight beyond what the paths themselves hold. More on several links would leave nothing fresh in the window,
+# and the source would repeat itself.
 LONE_QUEUE_BYTES, ALL_QUEUES_BYTES = 24 << 20, 12 << 20
 MAX_PACKETS = 512
+SOURCE_PACKETS = 2  # the least in flight: the source's uplink must never idle
+# Of the content, to ask the source for before its rate is known: TCP's slow start should not wait for ours.
+FIRST_SHARE, FIRST_BYTES = 0.01, 4 << 20
 
 
 @dataclass(slots=True, eq=False)
@@ -22,46 +29,63 @@ class Ask:
     super_seed: bool = False
     number: int = 0
     asked_at: float = 0.0
-    position: int = 0  # bytes in flight up to and including this ask's last arrival
-    overdue: bool = False
+    position: int = 0  # bytes in flight up to and including this request's last arrival
 
 
 class Pipeline:
     """Keeps in flight the link's delivery rate times (round trip + slack), plus one packet.
 
-    More would only queue at the neighbour, holding promises that others could keep sooner.
+    More would only queue at the neighbour, with requests that others could answer sooner.
     """
 
-    def __init__(self, now: float, least: int, *, bulk: bool) -> None:
-        self._slack, self._batches = (BULK_SLACK, 2) if bulk else (SLACK, 4)
-        self._least = least  # bytes, and at least one packet of any size
+    def __init__(self, plan: Plan, now: float, *, to_source: bool) -> None:
+        self._slack, self._refills, self._lossy_margin = (
+            (BULK_SLACK_SECONDS, 2, BULK_LOSSY_MARGIN) if plan.is_bulk else (SLACK_SECONDS, 4, LOSSY_MARGIN)
+        )
+        self._least = plan.symbol_size * (SOURCE_PACKETS if to_source else 1)
         self.asks: dict[int, Ask] = {}
         self.in_flight = 0
-        self.window = float(least)
+        self.window = max(self._least, min(plan.content_size * FIRST_SHARE, FIRST_BYTES) if to_source else 0)
         self.batch = 1  # the fewest packets to ask for at once
         self.queue_bytes = ALL_QUEUES_BYTES
         self.round_trip: float | None = None
         self.latency: float | None = None
         self.path_bytes = 0.0  # the bandwidth-delay product
-        self.margin = CLEAN_MARGIN
+        self._margin = CLEAN_MARGIN
         self.tolerated = 0.0  # a latency that is no reason to ask for less
-        self.moved_at = now
+        self._moved_at = now
         self._numbered = 0
 
     def room(self, size: int) -> int:
         """Packets of `size` bytes to ask for now. A wide window refills in batches."""
         window = min(max(round(self.window / size), self.batch), MAX_PACKETS)
         room = window - round(self.in_flight / size)
-        return room if room >= max(self.batch, window // self._batches) else 0
+        return room if room >= max(self.batch, window // self._refills) else 0
+
+    def waited(self, now: float) -> float:
+        """Seconds for which requests have been pending with nothing coming."""
+        return now - self._moved_at if self.asks else 0.0
+
+    def note_progress(self, now: float) -> None:
+        self._moved_at = now
+
+    def set_lossy(self, lossy: bool) -> None:
+        self._margin = self._lossy_margin if lossy else CLEAN_MARGIN
 
     def push(self, ask: Ask, now: float) -> int:
         if not self.asks:
-            self.moved_at = now
+            self._moved_at = now
         self._numbered += 1
         ask.number, ask.asked_at, ask.position = self._numbered, now, self.in_flight
         self.asks[ask.number] = ask
         self.in_flight += ask.packets * ask.size
         return ask.number
+
+    def pending(self, number: int, packets: int) -> Ask:
+        """The request that these packets answer."""
+        if not (ask := self.asks.get(number)) or packets > ask.packets:
+            raise Violation("it answered a request that was not made")
+        return ask
 
     def measure(self, round_trip: float) -> None:
         self.round_trip = round_trip if self.round_trip is None else min(self.round_trip, round_trip)
@@ -71,11 +95,11 @@ class Pipeline:
         took = max(now - ask.asked_at, 1e-6)
         self.measure(took)
         self.latency = took if self.latency is None else self.latency + (took - self.latency) / 8
-        self.moved_at = now
+        self._moved_at = now
         ask.position += ask.size
         base = self.round_trip or took
         target = (
-            ask.position * max(base + max(self._slack, base * self.margin), self.tolerated) / took
+            ask.position * max(base + max(self._slack, base * self._margin), self.tolerated) / took
             + share * ask.size
         )
         self.path_bytes += (ask.position * base / took - self.path_bytes) / 8

@@ -2,19 +2,19 @@
 
 from collections import Counter
 
-from ..actions import Action, Send
-from ..wire.messages import Refuse, Request, SeedRequest
+from ..ranges import Ranges
+from ..wire.messages import Refuse, Request, Seeded, SeedRequest
+from .announcer import chunks
+from .component import PeerContext
 from .neighbour import Neighbour
 from .picker import PiecePicker
 from .seeder import Seeder
 
 SAMPLE_PACKETS, SAMPLE_SECONDS, WIDE_SAMPLES = 32, 0.2, 2
-WIDE_SHARE = (
-    0.6  # of a near link's rate; far links that reach it are held back by our uplink, not by the exit
-)
+WIDE_SHARE = 0.6  # of a near link's rate; far links that reach it are held back by our uplink, not the exit
 AHEAD_PACKETS, AHEAD_SHARE = 32, 0.25  # asked for by name: in all, and for each that is seeded
 SUSPECT_SHARE = 1 / 32  # of what the others get, so that one who is wrongly accused still finishes
-IDLE_SECONDS = 1.0
+IDLE_SECONDS = 1.0  # without a request from the others, after which suspects are served in full
 
 
 class Rounds:
@@ -24,11 +24,12 @@ class Rounds:
     none back in. That is two copies for the uplink, so the rounds are shared if the exit proves to be as wide.
     """
 
-    def __init__(self, picker: PiecePicker, actions: list[Action], *, source: bool) -> None:
-        self.is_shared = not source
+    def __init__(self, context: PeerContext, picker: PiecePicker) -> None:
+        self.is_shared = not context.is_source
+        self.is_seeding = self._source = context.is_source
+        self._context = context
         self._picker = picker
-        self._actions = actions
-        self._source = source
+        self._has_served = False  # so there may be news of what is seeded
         self._of: dict[Neighbour, Seeder] = {}
         self._seeded = self._named = self._wide_samples = 0
         self._polluted = False  # so repeats are no sign of speed, and more neighbours would help the liars
@@ -36,9 +37,6 @@ class Rounds:
         self._sample: Counter[Neighbour] = Counter()
         self._sampled_at = self._served_at = 0.0
         self._ration = 0.0  # packets that suspects may have
-
-    def __getitem__(self, neighbour: Neighbour) -> Seeder:
-        return self._of[neighbour]
 
     @property
     def is_ahead(self) -> bool:
@@ -54,42 +52,60 @@ class Rounds:
         for other, seeder in self._of.items():
             if other is not neighbour and other.draws and (self.is_shared or other.near == neighbour.near):
                 self._of[neighbour] = seeder
-                return
+                break
         if neighbour not in self._of:
-            self._of[neighbour] = Seeder(self._picker, self._actions, source=self._source)
-            self._of[neighbour].forget_below(self._picker.layout.first)
+            self._of[neighbour] = Seeder(self._context, self._picker)
+        if self.is_seeding:
+            self._tell(neighbour, self._of[neighbour].seeded)
+
+    def start_seeding(self) -> None:
+        self.is_seeding = True
+        for neighbour, seeder in self._of.items():
+            self._tell(neighbour, seeder.seeded)
 
     def leave(self, neighbour: Neighbour) -> None:
         self._of.pop(neighbour, None)
         self._sample.pop(neighbour, None)
         self._begun.discard(neighbour)
 
-    def answer(self, neighbour: Neighbour, request: Request, now: float) -> None:
-        if not self._allows(neighbour, request.ask, len(request.kernels), now):
+    def serve(self, neighbour: Neighbour, request: Request | SeedRequest, now: float) -> None:
+        packets = len(request.kernels) if isinstance(request, Request) else request.packets
+        if not self._allows(neighbour, packets, now):
+            self._context.send(neighbour, Refuse(request.ask, packets))
             return
-        self._of[neighbour].answer(neighbour.link, request)
-        self._named += len(request.kernels)
+        if isinstance(request, Request):
+            self._of[neighbour].answer(neighbour.link, request)
+            self._named += packets
+        else:
+            packets = self._of[neighbour].super_seed(neighbour.link, request)
+            self._seeded += packets
+        self._has_served = True
         self._polluted |= request.proven
-        self._weigh(neighbour, len(request.kernels), now)
+        self._weigh(neighbour, packets, now)
 
-    def super_seed(self, neighbour: Neighbour, request: SeedRequest, now: float) -> None:
-        if not self._allows(neighbour, request.ask, request.packets, now):
-            return
-        given = self._of[neighbour].super_seed(neighbour.link, request)
-        self._seeded += given
-        self._polluted |= request.proven
-        self._weigh(neighbour, given, now)
+    def poll(self) -> None:
+        """Tell the neighbours what has been seeded."""
+        if self._has_served and self.is_seeding:
+            self._has_served = False
+            news = {seeder: seeder.take_news() for seeder in set(self._of.values())}
+            for neighbour, seeder in self._of.items():
+                self._tell(neighbour, news[seeder])
 
-    def seeders(self) -> list[Seeder]:
-        return list(dict.fromkeys(self._of.values()))
+    def forget_below(self, generation: int) -> None:
+        for seeder in set(self._of.values()):
+            seeder.forget_below(generation)
 
-    def _allows(self, neighbour: Neighbour, ask: int, packets: int, now: float) -> bool:
+    def _tell(self, neighbour: Neighbour, seeded: tuple[Ranges, Ranges]) -> None:
+        for proven in (False, True):
+            for edges in chunks(seeded[proven].edges):
+                self._context.send(neighbour, Seeded(edges, proven))
+
+    def _allows(self, neighbour: Neighbour, packets: int, now: float) -> bool:
         """What the source gives to a forger reaches nobody else, so suspects get little until the rest pause."""
         if not (self._source and neighbour.is_suspect):
             self._ration, self._served_at = min(1, self._ration + SUSPECT_SHARE * packets), now
         elif now - self._served_at < IDLE_SECONDS:
             if self._ration < 1:
-                self._actions.append(Send(neighbour.link, Refuse(ask, packets)))
                 return False
             self._ration -= packets
         return True

@@ -1,24 +1,26 @@
 """The giving side: answers requests, and at the source hands out every dimension once in a round."""
 
 from ...codec.span import unit_kernel
-from ..actions import Action, Send, Upload
+from ..actions import Send, Upload
 from ..ranges import Ranges, pairs
 from ..wire.messages import Refuse, Request, SeedRequest, Violation
+from .component import PeerContext
 from .picker import PartialGeneration, PiecePicker
 
-MAX_COUNTED = 4096
+MAX_COUNTED = 4096  # generations that are partly seeded
 
 
 class Seeder:
     """Peers on parole cannot use what went out without proofs, so packets with proofs are counted apart."""
 
-    def __init__(self, picker: PiecePicker, actions: list[Action], *, source: bool) -> None:
+    def __init__(self, context: PeerContext, picker: PiecePicker) -> None:
         self._picker = picker
-        self._actions = actions
-        self._source = source
+        self._actions = context.actions
+        self._source = context.is_source
         self._given: dict[tuple[int, bool], int] = {}
         self.seeded = Ranges(), Ranges()  # without proofs, and with
-        self._news: list[Ranges] = []
+        self._news = Ranges(), Ranges()
+        self.forget_below(context.layout.first)
 
     def answer(self, link: int, request: Request) -> None:
         generation, picker = request.generation, self._picker
@@ -69,13 +71,12 @@ class Seeder:
             for key in self._given | other._given
             if key[0] not in self.seeded[key[1]]
         }
-        self._news = [Ranges(), Ranges()]
         for news, seeded in zip(self._news, self.seeded, strict=True):
             news.update(pairs(seeded.edges))
 
-    def take_news(self) -> list[Ranges]:
-        """What has been seeded since the last call, in the form of `seeded`; empty if nothing has."""
-        news, self._news = self._news, []
+    def take_news(self) -> tuple[Ranges, Ranges]:
+        """What has been seeded since the last call, in the form of `seeded`."""
+        news, self._news = self._news, (Ranges(), Ranges())
         return news
 
     def forget_below(self, generation: int) -> None:
@@ -91,7 +92,6 @@ class Seeder:
             self._given[generation, proven] = given
         else:
             self.seeded[proven].add(generation, generation + 1)
-            self._news = self._news or [Ranges(), Ranges()]
             self._news[proven].add(generation, generation + 1)
 
 

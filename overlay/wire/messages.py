@@ -1,7 +1,7 @@
 """The wire messages: msgpack arrays of a tag and fields, checked on arrival. See docs/protocol.md."""
 
 from collections.abc import Sequence
-from enum import IntFlag
+from enum import IntEnum, IntFlag
 from typing import NamedTuple
 
 from .schema import Added, Buffer, Records, Schema, listed, number, sized
@@ -89,8 +89,21 @@ class Metadata(NamedTuple):
     encoded: bytes
 
 
+class ByeCode(IntEnum):
+    """What the sender of a `Bye` holds against the other end. Values are never reused; unknown ones are ignored."""
+
+    NO_FAULT = 0
+    VIOLATION = 1
+    WRONG_PACKET = 2
+
+
 class Bye(NamedTuple):
-    reason: str
+    reason: str  # for people to read
+    code: int = ByeCode.NO_FAULT
+
+
+# Releases 0375a23 and b0683fb send no code, and know this reason by its words, so those must never change.
+WRONG_PACKET = Bye("it vouched for a wrong packet", ByeCode.WRONG_PACKET)
 
 
 class Ping(NamedTuple):
@@ -134,7 +147,7 @@ class Request(NamedTuple):
     ask: int
     generation: int
     kernels: Sequence[bytes]
-    shifts: Sequence[bytes]  # empty when the neighbour claims the generation whole
+    shifts: Sequence[bytes]  # empty when the neighbour says that it has the complete generation
     proven: bool = False
 
 
@@ -179,7 +192,7 @@ class Gateway(NamedTuple):
     addresses: tuple[Address, ...]
     hops: int
     standing: int
-    pace: int  # its far links need 2 ** pace seconds of patience
+    pace: int  # its far links need a timeout of 2 ** pace seconds
 
 
 class Site(NamedTuple):
@@ -228,7 +241,9 @@ class Receipt(NamedTuple):
 class Offer(NamedTuple):
     """What a peer can give of a live stream. The three strings have a byte for each stripe."""
 
-    edge: int  # its newest whole generation plus 2; 1 before the first; 0 while it does not know the stream
+    edge: (
+        int  # its newest complete generation plus 2; 1 before the first; 0 while it does not know the stream
+    )
     depths: bytes  # hops from the source to its children; 0 if it takes none
     urgencies: bytes  # the least that finds room
     weights: bytes  # the least that displaces a child
@@ -252,9 +267,7 @@ class Unsubscribe(NamedTuple):
 
 class Route(NamedTuple):
     stripe: int
-    path: Sequence[
-        bytes
-    ]  # the peers from the source down to the sender; empty to refuse or end a subscription
+    path: Sequence[bytes]  # the peers from the source to the sender; empty to refuse or end a subscription
     leaving: bool  # notice to find another parent
     broken: bool  # some peer on the path has lost its parent
     above: Sequence[tuple[bytes, tuple[Address, ...]]]  # the sender's parent, if it has one
@@ -405,7 +418,7 @@ SCHEMA = Schema[Message]({
                     site=Added(sized(str, 0, MAX_NAME_LENGTH), ""),
                     kept=Added(listed(_version, 8), ()))),
     1: (Metadata, dict(encoded=sized(bytes, 1, MAX_SYMBOL_BYTES))),
-    2: (Bye, dict(reason=sized(str, 0, 200))),
+    2: (Bye, dict(reason=sized(str, 0, 200), code=Added(_count, 0))),
     3: (Ping, dict(token=_count)),
     4: (Pong, dict(token=_count)),
     5: (Contacts, dict(contacts=_contacts, wants_more=bool)),
@@ -459,9 +472,8 @@ SCHEMA = Schema[Message]({
                      data=sized(bytes, 0, MAX_DELTA_PART_BYTES), signature=_signature)),
     62: (NoDelta, dict(kind=_count, generation=_count)),
 })  # fmt: skip
-_VERSION_ALONE = Schema[dict[str, int]](
-    {0: (dict, dict(version=_count))}
-)  # a later Hello may hold anything after it
+# A later Hello may hold anything after its version.
+_VERSION_ALONE = Schema[dict[str, int]]({0: (dict, dict(version=_count))})
 
 
 encode = SCHEMA.encode
@@ -479,4 +491,4 @@ def decode(frame: Buffer) -> Message | None:
         type(message) is Seeded and len(message.edges) % 2
     ):
         raise Violation(f"a {type(message).__name__} message has a bad run of generations")
-    return message
+    return WRONG_PACKET if type(message) is Bye and message == Bye(WRONG_PACKET.reason) else message

@@ -7,9 +7,9 @@ from shiftcast.overlay.layout import Kind, Layout, Plan
 from shiftcast.overlay.membership.view import Membership
 from shiftcast.overlay.peer import Peer
 from shiftcast.overlay.transfer import deltas
+from shiftcast.overlay.transfer.component import PeerContext
 from shiftcast.overlay.transfer.deltas import Deltas, Key, cut
 from shiftcast.overlay.transfer.demand import next_needed
-from shiftcast.overlay.transfer.exchange import Counters
 from shiftcast.overlay.transfer.neighbour import Neighbour
 from shiftcast.overlay.wire import messages as m
 
@@ -22,22 +22,28 @@ def body(key):
     return bytes([key.generation]) * 40_000
 
 
+def is_signed(part):
+    return part.signature == SIGNATURE
+
+
 class Swarm:
     """Peer 0 is the source. A link has the number of the peer at its far end."""
 
     def __init__(self, edges, uplinks):
         self.now, self.uplinks, self.mute, self.served = 0.0, uplinks, set(), Counter()
         self.actions = {n: [] for edge in edges for n in edge}
-        self.peers = {
-            n: Deltas(LAYOUT, actions, Counters(), lambda part: part.signature == SIGNATURE, source=not n)
-            for n, actions in self.actions.items()
-        }
+        self.peers = {n: self._deltas(n) for n in self.actions}
         self.seen = {}
         for near, far in (*edges, *(edge[::-1] for edge in edges)):
             self.seen[near, far] = Neighbour(
                 far, m.Contact(bytes([far]) * 16, ()), LAYOUT, relay=False, now=0
             )
-            self.peers[near].join(self.seen[near, far], m.CAPABILITIES)
+            self.seen[near, far].capabilities = m.CAPABILITIES
+            self.peers[near].join(self.seen[near, far], 0)
+
+    def _deltas(self, n):
+        context = PeerContext(LAYOUT, {}, Random(0), is_signed, not n, False, None, None, self.actions[n])
+        return Deltas(context, lambda: self.seen.get((n, self.uplinks.get(n))))
 
     def step(self):
         self.now += 0.05
@@ -46,7 +52,7 @@ class Swarm:
             key = source.to_make.popleft()
             source.settle(key, [part._replace(signature=SIGNATURE) for part in cut(key, body(key))])
         for n, peer in self.peers.items():
-            peer.poll(self.seen.get((n, self.uplinks.get(n))), self.now)
+            peer.poll(self.now)
             sent = [*self.actions[n], *iter(lambda peer=peer: peer.next_part(lambda _: True), None)]
             self.actions[n].clear()
             posted += [(n, far, said) for far, said in sent if n not in self.mute and (n, far) in self.seen]
@@ -56,7 +62,7 @@ class Swarm:
 
     def cut_off(self, n):
         for near, far in [edge for edge in self.seen if n in edge]:
-            self.peers[near].leave(self.seen.pop((near, far)))
+            self.peers[near].leave(self.seen.pop((near, far)), self.now)
 
     def want(self, n, keys=KEYS):
         for key in Random(n).sample(keys, len(keys)):
@@ -84,7 +90,7 @@ def test_uplinks_fetch_for_those_behind_them(monkeypatch, cache_bytes):
     for n in (3, 4):
         swarm.want(n)
     assert swarm.results(3) == swarm.results(4) == list(map(body, KEYS))
-    assert swarm.now < deltas.PATIENCE
+    assert swarm.now < deltas.PART_TIMEOUT_SECONDS
 
 
 @pytest.mark.parametrize("fate", ["leaves", "freezes"])
@@ -113,7 +119,7 @@ def test_requests_that_wait_in_a_circle_are_made_again_when_an_uplink_changes():
     swarm.step()
     swarm.uplinks[1] = 0
     assert swarm.results(1, KEYS[:3]) == swarm.results(2, KEYS[:3]) == list(map(body, KEYS[:3]))
-    assert swarm.now < deltas.ROUTE_PATIENCE
+    assert swarm.now < deltas.ROUTE_TIMEOUT_SECONDS
 
 
 def test_a_peer_that_went_by_a_stale_route_asks_the_source_once_it_is_back():
@@ -137,9 +143,9 @@ def test_a_relay_fetches_no_content_for_a_neighbour_while_it_rebuilds():
     swarm.want(2)
     swarm.results(2)
     relay, neighbours = swarm.peers[1], [swarm.seen[1, 2]]
-    assert not relay.end_rebuilding(swarm.now)
+    relay.poll(swarm.now)
     assert next_needed(neighbours, 2) == []
-    assert relay.end_rebuilding(swarm.now + 1)
+    relay.poll(swarm.now + 1)
     assert next_needed(neighbours, 2) == [0, 1]
 
 

@@ -30,7 +30,7 @@ class Asker:
         self.peer.handle_stored()
         self.peer.handle_link(LINK, RELAY, m.Hello(m.VERSION, (), 0, False, False), None, 0)
         if on_parole:
-            self.peer._exchange.blame.alarm(0)
+            self.peer._exchange._blame.alarm(0)
         self.code = self.peer.layout.code(0)
         self.units = [unit_kernel(self.code, index) for index in range(PACKETS)]
 

@@ -1,14 +1,13 @@
 """The asking side: which generation to ask of which neighbour, and when to stop waiting for it."""
 
 from collections import deque
-from collections.abc import Callable, Iterable
-from random import Random
+from collections.abc import Callable, Iterable, Iterator
 from statistics import median
 
-from ..actions import Action, Send
-from ..wire.messages import MAX_BATCH, MAX_OPEN, Request, SeedRequest, Violation
+from ..wire.messages import MAX_BATCH, MAX_OPEN, Data, Refuse, Request, SeedRequest, Violation
 from .batching import Batching
 from .blame import Blame
+from .component import PeerContext
 from .imports import Imports
 from .neighbour import Neighbour
 from .picker import PartialGeneration, PiecePicker
@@ -17,33 +16,25 @@ from .pipeline import ALL_QUEUES_BYTES, LONE_QUEUE_BYTES, Ask
 AGE_WEIGHT = 0.04  # a generation goes before the next one until it leads by this share of full rank
 LEAST_WAITING, BACKLOG_SHARE = 8, 0.35  # packets to keep waiting at all neighbours together
 MOST_SHARE = 5.0  # and at any one
-SOURCE_TOLERANCE = 0.9
-PATIENCE = 1.0  # seconds; the least that anything is waited for before it counts as late
+SOURCE_TOLERANCE = 0.9  # of the quickest other neighbour's latency
+TIMEOUT_SECONDS = 1.0  # the least that anything is waited for before it counts as late
 
 
-class Scheduler:
-    def __init__(
-        self,
-        picker: PiecePicker,
-        neighbours: dict[int, Neighbour],
-        blame: Blame,
-        rng: Random,
-        actions: list[Action],
-    ) -> None:
+class Requester:
+    def __init__(self, context: PeerContext, picker: PiecePicker, blame: Blame) -> None:
+        self._context = context
         self._picker = picker
-        self._neighbours = neighbours
+        self._neighbours = neighbours = context.neighbours
         self._blame = blame
-        self._actions = actions
-        self._plan = picker.layout.plan
-        self._rng = rng
-        self.batching = Batching(picker)
+        self._plan = context.layout.plan
+        self._batching = Batching(picker)
         self.imports = Imports(picker, neighbours)
         self._unshared: deque[tuple[float, int]] = deque()  # packets seeded to us and not yet passed on
         self._stuck: set[int] = set()
         self._far: list[Neighbour] = []
-        self.latency = PATIENCE / 2
-        self.share = 1.0
-        self.awake: set[Neighbour] = set()  # those worth asking again
+        self.latency = TIMEOUT_SECONDS / 2
+        self._share = 1.0
+        self._awake: set[Neighbour] = set()  # those worth asking again
 
     def reconsider(self, generations: Iterable[int], neighbours: Iterable[Neighbour] | None = None) -> None:
         generations = list(generations)
@@ -51,11 +42,55 @@ class Scheduler:
             for generation in generations:
                 if generation in neighbour.rows or neighbour.has_whole(generation):
                     neighbour.offers.add(generation)
-                    self.awake.add(neighbour)
+                    self._awake.add(neighbour)
 
-    def ask(self, neighbour: Neighbour, now: float) -> None:
+    def wake(self, neighbours: Iterable[Neighbour]) -> None:
+        self._awake.update(neighbours)
+
+    def forget(self, neighbour: Neighbour, generation: int) -> None:
+        neighbour.offers.discard(generation)
+
+    def leave(self, neighbour: Neighbour) -> None:
+        self._awake.discard(neighbour)
+        for partial in self._picker.open.values():
+            if partial.sole == neighbour.link:
+                partial.sole = None
+        for ask in neighbour.pipeline.asks.values():
+            self.release(ask)
+
+    def take_awake(self) -> Iterator[Neighbour]:
+        """Those worth asking. When several could supply the same packet, the quickest is asked first."""
+        while self._awake:
+            for neighbour in sorted(self._awake, key=lambda each: (each.pipeline.latency or 0.0, each.link)):
+                self._awake.remove(neighbour)
+                yield neighbour
+
+    def on_refuse(self, neighbour: Neighbour, refuse: Refuse, now: float) -> None:
+        ask = neighbour.pipeline.pending(refuse.ask, refuse.packets)
+        neighbour.pipeline.settle(ask, refuse.packets)
+        self._awake.add(neighbour)
+        if not ask.super_seed:
+            self.release(ask)
+        if not ask.super_seed or not any(each in neighbour.seeded[ask.proven] for each in ask.generations):
+            neighbour.refusals += 1
+            neighbour.backoff_until = now + min(0.01 * 2 ** min(neighbour.refusals, 10), 10.0)
+
+    def delivered(self, neighbour: Neighbour, ask: Ask, data: Data, now: float) -> None:
+        if not ask.super_seed:
+            ask.kernels.remove(data.kernel)
+        neighbour.pipeline.deliver(ask, now, self._share)
+        if not ask.packets and (partial := self._picker.open.get(data.generation)):
+            partial.requests.discard(ask)
+        self._batching.arrived(ask.size, now)
+        if not neighbour.far:
+            self.imports.fed_at = now
+        neighbour.refusals = max(0, neighbour.refusals - 1)
+        neighbour.stalled = False
+        self._awake.add(neighbour)
+
+    def fill(self, neighbour: Neighbour, now: float) -> None:
         """Fill the neighbour's pipeline with requests that are certain to be useful."""
-        if now < neighbour.rests_until or neighbour.retiring:
+        if now < neighbour.backoff_until or neighbour.retiring:
             return
         if not neighbour.pipeline.room(self._plan.symbol_size):
             return
@@ -82,7 +117,7 @@ class Scheduler:
         if entries := [entry for entry in self._unshared if entry[1] == generation][:packets]:
             for entry in entries:
                 self._unshared.remove(entry)
-            self.awake.update(each for each in self._neighbours.values() if each.is_source)
+            self._awake.update(each for each in self._neighbours.values() if each.is_source)
 
     def release(self, ask: Ask) -> None:
         partial = self._picker.open.get(ask.generations[0])
@@ -91,36 +126,39 @@ class Scheduler:
             self.reconsider(ask.generations)
 
     def review(self, now: float) -> None:
-        """Give up on late promises, and find the generations that only the source can move."""
+        """Give up on late requests, and find the generations that only the source can move."""
         partials, neighbours = self._picker.open, self._neighbours.values()
+        if self._blame.end_parole(now):
+            self.reconsider(partials)
+        self._picker.fit(sum(min(each.pipeline.path_bytes, each.pipeline.in_flight) for each in neighbours))
         usual = [each.pipeline.latency for each in neighbours if each.reliable and not each.far]
         latencies = [each for each in usual if each]
-        self.latency = median(latencies) if latencies else self.imports.latency or PATIENCE / 2
+        self.latency = median(latencies) if latencies else self.imports.latency or TIMEOUT_SECONDS / 2
         if (far := [each for each in neighbours if each.far]) or self._far:
             self.imports.review(far, now, on_parole=self._blame.on_parole)
-            self.awake.update(far)
+            self._awake.update(far)
         self._far = far
         relayed = set().union(*self._relayed())
-        self.share = self._fair_share(relayed)
+        self._share = self._fair_share(relayed)
         # With nothing else left to ask for, a duplicate is cheaper than waiting for the slowest link.
         idle = not any(partial.unpromised for partial in partials.values())
-        batch = self.batching.review(now)
+        batch = self._batching.review(now)
         queue_bytes = ALL_QUEUES_BYTES // len(neighbours) if len(neighbours) > 1 else LONE_QUEUE_BYTES
         for neighbour in neighbours:
             neighbour.pipeline.batch, neighbour.pipeline.queue_bytes = batch, queue_bytes
-            self._review_asks(neighbour, now, idle)
-        patience = max(PATIENCE, 4 * self.latency, 4 * (self.imports.latency or 0))
-        while self._unshared and now - self._unshared[0][0] > patience:
+            self._time_out(neighbour, now, idle)
+        timeout = max(TIMEOUT_SECONDS, 4 * self.latency, 4 * (self.imports.latency or 0))
+        while self._unshared and now - self._unshared[0][0] > timeout:
             self._unshared.popleft()
         if source := next((each for each in neighbours if each.is_source), None):
-            quiet = {each for each, partial in partials.items() if now - partial.active_at > patience}
+            quiet = {each for each, partial in partials.items() if now - partial.active_at > timeout}
             self._stuck = {each for each in quiet - relayed if each in source.seeded[self._blame.on_parole]}
             # Requests wait in our own uplink too. While the source answers sooner than the rest, it has room.
             alike = [each for each in neighbours if each.draws and each.far == source.far]
             others = [each.pipeline.latency for each in alike if each.pipeline.latency]
             source.pipeline.tolerated = SOURCE_TOLERANCE * min(others, default=0)
-            self.awake.add(source)
-        self.awake.update(each for each in neighbours if each.refusals)
+            self._awake.add(source)
+        self._awake.update(each for each in neighbours if each.refusals)
 
     def _offers(self, neighbour: Neighbour) -> set[int]:
         return self.imports.ours(neighbour.offers) if neighbour.far else neighbour.offers
@@ -135,17 +173,16 @@ class Scheduler:
         packets = max(LEAST_WAITING, (backlog - self._plan.generation_size / 2) * BACKLOG_SHARE)
         return min(max(1.0, packets / max(1, len(self._neighbours))), MOST_SHARE)
 
-    def _review_asks(self, neighbour: Neighbour, now: float, idle: bool) -> None:
+    def _time_out(self, neighbour: Neighbour, now: float, idle: bool) -> None:
         pipeline = neighbour.pipeline
-        typical = (self.imports.latency or PATIENCE / 2) if neighbour.far else self.latency
-        late = max(PATIENCE, 4 * (pipeline.latency or typical))
-        neighbour.stalled = bool(pipeline.asks) and now - pipeline.moved_at > late
+        typical = (self.imports.latency or TIMEOUT_SECONDS / 2) if neighbour.far else self.latency
+        late = max(TIMEOUT_SECONDS, 4 * (pipeline.latency or typical))
+        neighbour.stalled = pipeline.waited(now) > late
         for ask in pipeline.asks.values():
             age = now - ask.asked_at
             pressing = idle or ask.generations[0] in self._picker.urgent
             overdue = age > late or (pressing and age > 2 * typical + 0.05)
-            if overdue and not ask.overdue and len(self._neighbours) > 1:
-                ask.overdue = True
+            if overdue and len(self._neighbours) > 1:
                 self.release(ask)
 
     def _unseeded(self, source: Neighbour) -> list[int]:
@@ -154,13 +191,13 @@ class Scheduler:
         count = min(MAX_OPEN, 3 + 8 * int(source.pipeline.window) // self._plan.generation_bytes)
         seeded = source.seeded[self._blame.on_parole]
         for generation, partial in self._picker.open.items():
-            if generation not in seeded and partial.unpromised and not self._is_whole_nearby(generation):
+            if generation not in seeded and partial.unpromised and not self._is_complete_nearby(generation):
                 fresh.append(generation)
                 if len(fresh) == count:
                     break
         return fresh
 
-    def _is_whole_nearby(self, generation: int) -> bool:
+    def _is_complete_nearby(self, generation: int) -> bool:
         return any(
             generation in each.whole and each.reliable and (each.credible or not self._blame.on_parole)
             for each in self._neighbours.values()
@@ -179,7 +216,7 @@ class Scheduler:
         packets = min(pipeline.room(size), allowance - coming, useful - coming, MAX_BATCH)
         if packets > 0:
             number = pipeline.push(Ask(tuple(fresh), packets, size, True, on_parole, super_seed=True), now)
-            self._actions.append(Send(source.link, SeedRequest(number, fresh, packets, on_parole)))
+            self._context.send(source, SeedRequest(number, fresh, packets, on_parole))
 
     def _ask_for(self, neighbour: Neighbour, wanted: set[int], now: float) -> None:
         partials, pipeline = self._picker.open, neighbour.pipeline
@@ -220,39 +257,25 @@ class Scheduler:
         """Ask for up to `count` packets. True if the neighbour may have more of this generation."""
         partial, on_parole = self._picker.open[generation], self._blame.on_parole
         whole = neighbour.has_whole(generation)
-        if whole and not neighbour.is_source and not self._may_risk(neighbour, generation, partial):
+        if whole and not neighbour.is_source and not self._blame.take_risk(neighbour, generation):
             return False
         shifts, kernels = self._draw(neighbour, generation, partial, count, whole)
         if kernels:
             size = partial.code.payload_size
             ask = Ask((generation,), len(kernels), size, whole or on_parole, on_parole, list(kernels))
-            partial.promises.add(ask)
+            partial.requests.add(ask)
             number = neighbour.pipeline.push(ask, now)
-            self._actions.append(
-                Send(neighbour.link, Request(number, generation, kernels, shifts, on_parole))
-            )
+            self._context.send(neighbour, Request(number, generation, kernels, shifts, on_parole))
         if len(kernels) < count or not partial.unpromised:
             neighbour.offers.discard(generation)
             return False
         return True
 
-    def _may_risk(self, neighbour: Neighbour, generation: int, partial: PartialGeneration) -> bool:
-        """Packets from a whole generation come with no proof, so limit what a liar can spoil with them."""
-        on_trial = self._blame.on_parole and not neighbour.credible
-        if on_trial and neighbour.trial != generation and neighbour.trial in self._picker.open:
-            return False
-        if on_trial or self._blame.has_failed(generation):
-            # With one such supplier, a failure convicts it.
-            if partial.sole not in (None, neighbour.link):
-                return False
-            partial.sole, neighbour.trial = neighbour.link, generation
-        return True
-
     def _draw(
         self, neighbour: Neighbour, generation: int, partial: PartialGeneration, count: int, whole: bool
     ) -> tuple[list[bytes], list[bytes]]:
-        """Shifts and kernels of random recodings that are sure to be new. They count as promised from here on."""
-        seed, signed = self._rng.getrandbits(64), self._blame.on_parole
+        """Shifts and kernels of random recodings that are sure to be new. They count as requested from here on."""
+        seed, signed = self._context.rng.getrandbits(64), self._blame.on_parole
         if whole:
             return [], partial.promised.draw_whole(count, seed, self._plan.coding)
         rows = (neighbour.proven if signed else neighbour.rows).get(generation, b"")
