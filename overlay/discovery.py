@@ -1,5 +1,6 @@
 """Finds a peer more neighbours, when it has too few or when those that it has bring nothing."""
 
+from dataclasses import dataclass
 from math import inf
 
 from .layout import Kind
@@ -17,25 +18,18 @@ STARVING_SECONDS = 3.0  # without a packet; then it dials beyond its target, whi
 ASK_AROUND_SECONDS = 1.0  # the least between two requests for contacts
 
 
+@dataclass
 class PeerDiscovery:
-    def __init__(
-        self,
-        context: PeerContext,
-        membership: Membership,
-        exchange: Exchange,
-        roster: Roster,
-        site: SiteRouter,
-        multicast: MulticastReceiver,
-    ) -> None:
-        self._context = context
-        self._membership = membership
-        self._exchange = exchange
-        self._roster = roster
-        self._site = site
-        self._multicast = multicast
-        self._has_new_contacts = False
-        self._heartbeat: m.Report | None = None  # the source's latest, as of the last search
-        self._starved_at = self._asked_around_at = -inf
+    _context: PeerContext
+    _membership: Membership
+    _exchange: Exchange
+    _roster: Roster
+    _site: SiteRouter
+    _multicast: MulticastReceiver
+    _has_new_contacts: bool = False
+    _heartbeat: m.Report | None = None  # the source's latest, as of the last search
+    _starved_at: float = -inf
+    _asked_around_at: float = -inf
 
     def greet(self, newcomer: Neighbour, *, referred: bool) -> None:
         """One that was `referred` to its site gets few contacts: every joiner's answer crosses the source's exit."""
@@ -85,7 +79,7 @@ class PeerDiscovery:
         if self._exchange.rounds.is_ahead:
             membership.widen()
         seeking = context.is_source or not finished
-        most = self._multicast.most_dials(now, has_route=bool(self._roster.uplink))
+        most = self._multicast.most_dials(has_route=bool(self._roster.uplink))
         chosen = self._site.calls(now) if seeking and most is None else None
         context.actions.extend(
             membership.dials(now, seeking=seeking, starving=starving, chosen=chosen, most=most)

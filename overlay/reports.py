@@ -46,17 +46,16 @@ class Roster(Component):
         self._news: dict[bytes, m.Report] = {}
         self._pressing = False  # the news cannot wait for the next tick
         self._heard_at: dict[bytes, float] = {}
-        self._routers: set[int] = set()  # links that understand Statuses and Hops
-        self._hops: dict[int, int] = {}  # link -> that neighbour's distance
+        self._hops: dict[Neighbour, int] = {}  # each one's distance from the source
         self._announced = 0
-        self._unacknowledged: set[int] = set()
-        self._up_to_date: set[int] = set()
+        self._unacknowledged: set[Neighbour] = set()
+        self._up_to_date: set[Neighbour] = set()
         self._sent_at: float | None = None  # of the first report since the uplink was last heard
 
     @property
     def hops(self) -> int:
         """To the source; 0 with no route."""
-        return self._hops[self.uplink.link] + 1 if self.uplink else 0
+        return self._hops[self.uplink] + 1 if self.uplink else 0
 
     def introduce(self, name: str, address: str, serial: int = 0) -> None:
         """A peer that enters a swarm again goes on from its last `serial`, or its reports would count as old."""
@@ -106,8 +105,8 @@ class Roster(Component):
         return list(news.values())
 
     def merge(self, records: Iterable[Sequence[Any]], now: float, sender: Neighbour | None = None) -> None:
-        if sender and sender.link in self._routers and not self._is_source:
-            self._unacknowledged.add(sender.link)
+        if sender and not self._is_source:
+            self._unacknowledged.add(sender)
         for report in (m.Report(*record) for record in records):
             last = self.reports.get(report.peer)
             if report.peer == self.own.peer:
@@ -135,23 +134,21 @@ class Roster(Component):
 
     def on_finished(self, neighbour: Neighbour, now: float) -> None:
         """The first release sends reports only to a source that counts its receivers."""
-        if self._is_source and not neighbour.is_relay and neighbour.link not in self._routers:
+        if self._is_source and not neighbour.is_relay and not _is_router(neighbour):
             self.on_visit(neighbour.peer, b"", now)
 
     def join(self, neighbour: Neighbour, now: float) -> None:
-        if neighbour.capabilities & m.Capability.STATUSES:
-            self._routers.add(neighbour.link)
-            if self._announced:
-                self._context.send(neighbour, m.Hops(self._announced))
+        if _is_router(neighbour) and self._announced:
+            self._context.send(neighbour, m.Hops(self._announced))
         if neighbour.is_source:
-            self._hops[neighbour.link] = 0
+            self._hops[neighbour] = 0
         self._pressing = True
         self._route()
 
     def leave(self, neighbour: Neighbour, now: float) -> None:
-        for links in (self._routers, self._unacknowledged, self._up_to_date):
-            links.discard(neighbour.link)
-        self._hops.pop(neighbour.link, None)
+        self._unacknowledged.discard(neighbour)
+        self._up_to_date.discard(neighbour)
+        self._hops.pop(neighbour, None)
         self._route()
 
     def tick(self, now: float) -> None:
@@ -167,26 +164,31 @@ class Roster(Component):
             if uplink.is_source or uplink.heard_at > self._sent_at:
                 self._sent_at = None
             elif now - self._sent_at > ACK_SECONDS + 2 * (uplink.pipeline.latency or 0):
-                del self._hops[uplink.link]  # its answer, if it ever comes, restores this
+                del self._hops[uplink]  # its answer, if it ever comes, restores this
                 self._route()
         changed, self._announced = self._announced != self.hops, self.hops
-        for link in sorted(self._routers if changed else self._unacknowledged):
-            self._context.send(self._neighbours[link], m.Hops(self._announced))
+        for neighbour in self._neighbours.values():
+            if _is_router(neighbour) and (changed or neighbour in self._unacknowledged):
+                self._context.send(neighbour, m.Hops(self._announced))
         self._unacknowledged.clear()
-        self._pressing |= bool(uplink and uplink.link in self._routers and self._news)
+        self._pressing |= bool(uplink and _is_router(uplink) and self._news)
 
     def poll(self, now: float) -> None:
         if self._is_source or not self._pressing:
             return
         self._pressing = False
-        links = [self.uplink.link] if self.uplink else list(self._neighbours) if self._plan.receivers else []
+        targets = (
+            [self.uplink] if self.uplink else [*self._neighbours.values()] if self._plan.receivers else []
+        )
         news = self.take_news()
-        for link in links:
-            if link in self._up_to_date:
-                self._send(link, news, now)
+        for neighbour in targets:
+            if neighbour in self._up_to_date:
+                self._send(neighbour, news, now)
             else:
-                self._send(link, [each for each in self.reports.values() if self._matters(each, now)], now)
-        self._up_to_date = set(links)
+                self._send(
+                    neighbour, [each for each in self.reports.values() if self._matters(each, now)], now
+                )
+        self._up_to_date = set(targets)
 
     def _on_reports(self, neighbour: Neighbour, message: m.Reports | m.Statuses, now: float) -> None:
         self.merge(message.reports, now, neighbour)
@@ -195,14 +197,13 @@ class Roster(Component):
         if neighbour.is_source or self._is_source:
             return
         if 0 < message.hops < m.MAX_DEPTH:
-            self._hops[neighbour.link] = message.hops
+            self._hops[neighbour] = message.hops
         else:
-            self._hops.pop(neighbour.link, None)
+            self._hops.pop(neighbour, None)
         self._route()
 
-    def _send(self, link: int, reports: list[m.Report], now: float) -> None:
-        neighbour = self._neighbours[link]
-        if link not in self._routers:
+    def _send(self, neighbour: Neighbour, reports: list[m.Report], now: float) -> None:
+        if not _is_router(neighbour):
             if reports:
                 self._context.send(neighbour, m.Reports([each[:4] for each in reports]))
             return
@@ -224,11 +225,9 @@ class Roster(Component):
 
     def _route(self) -> None:
         nearest = min(self._hops, key=self._hops.__getitem__, default=None)
-        if self.uplink and nearest is not None and self._hops.get(self.uplink.link) == self._hops[nearest]:
-            return
-        uplink = None if nearest is None else self._neighbours[nearest]
-        if uplink is not self.uplink:
-            self.uplink, self._sent_at, self._pressing = uplink, None, True
+        is_as_near = self.uplink and nearest and self._hops.get(self.uplink) == self._hops[nearest]
+        if nearest is not self.uplink and not is_as_near:
+            self.uplink, self._sent_at, self._pressing = nearest, None, True
 
     def _matters(self, report: m.Report, now: float) -> bool:
         fresh = now - self._heard_at.get(report.peer, now) < STALE_SECONDS
@@ -247,6 +246,10 @@ class Roster(Component):
             self._news.pop(each.peer, None)
             return True
         return False
+
+
+def _is_router(neighbour: Neighbour) -> bool:
+    return bool(neighbour.capabilities & m.Capability.STATUSES)
 
 
 def _supersedes(report: m.Report, last: m.Report) -> bool:

@@ -17,7 +17,7 @@ from .wire import LIVE_HEAD, MAX_RUNS
 
 BUSY_BYTES, MAX_WAITING_BYTES = 32 << 20, 96 << 20  # of generations that wait for their hash or for the disk
 WAIT_SECONDS = 5.0  # for its hash, or for the window to reach it; then the generation is thrown away
-SETTLING_SECONDS = 1.5  # and up to twice as many more
+SETTLING_SECONDS = 1.5  # for which a listener puts off dialling, and up to twice as many more
 _LENGTH_BYTES = 2
 
 
@@ -31,13 +31,12 @@ class MulticastReceiver(Component):
     def __init__(self, context: PeerContext, exchange: Exchange, mesh: Mesh | None) -> None:
         self.handlers = {Group: lambda sender, group, now: self.publish(group, now, sender)}
         self.group: Group | None = None
-        self.settled_at = inf  # when `most_dials` will change
+        self.settled_at = inf  # when `most_dials` stops holding the peer back; inf while it does not
         self._exchange = exchange
         self._mesh = mesh
         self._picker = exchange.picker
         self._context = context
         self._listens = False
-        self._is_settling = False
         self._waiting: dict[int, tuple[memoryview, float]] = {}
 
     @property
@@ -68,11 +67,13 @@ class MulticastReceiver(Component):
         if self.group:
             self._context.send(neighbour, self.group)
 
-    def most_dials(self, now: float, *, has_route: bool) -> int | None:
-        """A listener needs a route to the source, and no more yet. A room's handshakes would delay its start."""
+    def tick(self, now: float) -> None:
         if now >= self.settled_at:
-            self.settled_at, self._is_settling = inf, False
-        if not self._is_settling:
+            self.settled_at = inf
+
+    def most_dials(self, *, has_route: bool) -> int | None:
+        """A listener needs a route to the source, and no more yet. A room's handshakes would delay its start."""
+        if self.settled_at == inf:
             return None
         return 0 if has_route else 1
 
@@ -85,13 +86,12 @@ class MulticastReceiver(Component):
         self._context.broadcast(group, sender)
         if self._listens and not self.is_spoiled:
             self._context.actions.append(Published(group))
-            self._is_settling = True
             self.settled_at = now + SETTLING_SECONDS * self._context.rng.uniform(1, 3)
             self.defer((0, ENDLESS))
 
     def defer(self, edges: Sequence[int]) -> None:
         """Ask the swarm for none of these generations, until the next call."""
-        if not (deferred := runs.union(edges)).edges and self._is_settling:
+        if not (deferred := runs.union(edges)).edges and self.settled_at < inf:
             self.settled_at = -inf
         if self._mesh:
             self._mesh.set_multicast(ENDLESS - 1 in deferred)

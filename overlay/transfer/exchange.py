@@ -94,7 +94,6 @@ class Exchange(Component):
             )
             self._requester.reconsider(self.picker.advance(wanted, now))
         self._dirty = False
-        self.rounds.poll()
         if not self.picker.open:
             self._review_at = now + REVIEW_SECONDS
         elif now >= self._review_at:
@@ -275,22 +274,24 @@ class Exchange(Component):
         if data.proof and not self._context.authentic(data):
             self._context.ban([neighbour.peer], generation, now)
             return
-        ask = neighbour.pipeline.pending(data.ask, 1)
-        if generation not in ask.generations or not (ask.super_seed or data.kernel in ask.kernels):
+        request = neighbour.pipeline.pending(data.ask, 1)
+        if generation not in request.generations or not (
+            request.super_seed or data.kernel in request.kernels
+        ):
             raise m.Violation("it sent a packet that was not asked for")
         if partial := self.picker.open.get(generation):
             partial.check(data)
-        self._requester.delivered(neighbour, ask, data, now)
+        self._requester.delivered(neighbour, request, data, now)
         counters.packets += 1
         counters.add_bytes(neighbour, len(data.payload))
         counters.from_other_sites += len(data.payload) * neighbour.far
-        trusted = ask.proven or not self._blame.on_parole
-        if not (partial and trusted and partial.add(data, neighbour.peer, ask.vouched, now)):
+        trusted = request.proven or not self._blame.on_parole
+        if not (partial and trusted and partial.add(data, neighbour.peer, request.vouched, now)):
             counters.useless += 1
             return
         self._actions.append(Keep(generation, partial.code, data.kernel, data.payload))
         self._announcer.note(generation, now, None if self._blame.on_parole else data.kernel)
-        if ask.super_seed:
+        if request.super_seed:
             self._requester.seeded_to_us(generation, now)
         if partial.full:
             self._actions.append(Verify(generation, self._blame.suspects(generation)))
@@ -332,8 +333,8 @@ class Exchange(Component):
             if not partial.full and not all(partial.proofs):
                 self._restart(generation, now)
             else:
-                for ask in [ask for ask in partial.requests if not ask.proven]:
-                    self._requester.release(ask)
+                for request in [each for each in partial.requests if not each.proven]:
+                    self._requester.release(request)
 
     def _restart(self, generation: int, now: float) -> None:
         self._announcer.retract(generation, polluted=True)

@@ -8,7 +8,7 @@ from ...codec.span import Span
 from ..layout import Feature, Kind, Layout
 from ..ranges import Ranges, pairs
 from ..wire.messages import ENDLESS, Data, Violation
-from .pipeline import Ask
+from .pipeline import PendingRequest
 
 WINDOW_BYTES, MAX_WINDOW_BYTES = 48 << 20, 256 << 20
 WINDOW_GENERATIONS = 64
@@ -22,7 +22,7 @@ class PartialGeneration:
         self.code = code
         self.held = Span(code)
         self.promised = Span(code)
-        self.requests: set[Ask] = set()
+        self.requests: set[PendingRequest] = set()
         self.kernels = bytearray()
         self.suppliers: list[tuple[bytes, bool]] = []  # per packet: who sent it, and whether it vouched
         self.proofs: list[bytes] = []  # per packet; empty for one that has none
@@ -55,11 +55,11 @@ class PartialGeneration:
         self.active_at = now
         return True
 
-    def release(self, ask: Ask) -> bool:
-        """Stop counting on `ask`. A basis cannot drop a vector, so it is built again."""
-        if ask not in self.requests:
+    def release(self, request: PendingRequest) -> bool:
+        """Stop counting on `request`. A basis cannot drop a vector, so it is built again."""
+        if request not in self.requests:
             return False
-        self.requests.remove(ask)
+        self.requests.remove(request)
         self.promised = self.held.copy()
         for pending in self.requests:
             for kernel in pending.kernels:

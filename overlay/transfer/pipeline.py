@@ -19,7 +19,7 @@ FIRST_SHARE, FIRST_BYTES = 0.01, 4 << 20
 
 
 @dataclass(slots=True, eq=False)
-class Ask:
+class PendingRequest:
     generations: tuple[int, ...]  # one, or the candidates of a seed request
     packets: int  # still to come
     size: int
@@ -43,7 +43,7 @@ class Pipeline:
             (BULK_SLACK_SECONDS, 2, BULK_LOSSY_MARGIN) if plan.is_bulk else (SLACK_SECONDS, 4, LOSSY_MARGIN)
         )
         self._least = plan.symbol_size * (SOURCE_PACKETS if to_source else 1)
-        self.asks: dict[int, Ask] = {}
+        self.asks: dict[int, PendingRequest] = {}
         self.in_flight = 0
         self.window = max(self._least, min(plan.content_size * FIRST_SHARE, FIRST_BYTES) if to_source else 0)
         self.batch = 1  # the fewest packets to ask for at once
@@ -72,47 +72,47 @@ class Pipeline:
     def set_lossy(self, lossy: bool) -> None:
         self._margin = self._lossy_margin if lossy else CLEAN_MARGIN
 
-    def push(self, ask: Ask, now: float) -> int:
+    def push(self, request: PendingRequest, now: float) -> int:
         if not self.asks:
             self._moved_at = now
         self._numbered += 1
-        ask.number, ask.asked_at, ask.position = self._numbered, now, self.in_flight
-        self.asks[ask.number] = ask
-        self.in_flight += ask.packets * ask.size
-        return ask.number
+        request.number, request.asked_at, request.position = self._numbered, now, self.in_flight
+        self.asks[request.number] = request
+        self.in_flight += request.packets * request.size
+        return request.number
 
-    def pending(self, number: int, packets: int) -> Ask:
+    def pending(self, number: int, packets: int) -> PendingRequest:
         """The request that these packets answer."""
-        if not (ask := self.asks.get(number)) or packets > ask.packets:
+        if not (request := self.asks.get(number)) or packets > request.packets:
             raise Violation("it answered a request that was not made")
-        return ask
+        return request
 
     def measure(self, round_trip: float) -> None:
         self.round_trip = round_trip if self.round_trip is None else min(self.round_trip, round_trip)
 
-    def deliver(self, ask: Ask, now: float, share: float) -> None:
+    def deliver(self, request: PendingRequest, now: float, share: float) -> None:
         """`share` is the packets to keep waiting at the other end, and so our weight against its other askers."""
-        took = max(now - ask.asked_at, 1e-6)
+        took = max(now - request.asked_at, 1e-6)
         self.measure(took)
         self.latency = took if self.latency is None else self.latency + (took - self.latency) / 8
         self._moved_at = now
-        ask.position += ask.size
+        request.position += request.size
         base = self.round_trip or took
         target = (
-            ask.position * max(base + max(self._slack, base * self._margin), self.tolerated) / took
-            + share * ask.size
+            request.position * max(base + max(self._slack, base * self._margin), self.tolerated) / took
+            + share * request.size
         )
-        self.path_bytes += (ask.position * base / took - self.path_bytes) / 8
-        target = min(target, self.queue_bytes + 2 * self.path_bytes, MAX_PACKETS * ask.size)
+        self.path_bytes += (request.position * base / took - self.path_bytes) / 8
+        target = min(target, self.queue_bytes + 2 * self.path_bytes, MAX_PACKETS * request.size)
         window = self.window
         if target > window:
-            self.window = window + min(target - window, ask.size)
-        elif 2 * ask.position > window:  # a half-empty pipeline says nothing against its window
-            self.window = max(self._least, window - (window - target) * ask.size / window)
-        self.settle(ask, 1)
+            self.window = window + min(target - window, request.size)
+        elif 2 * request.position > window:  # a half-empty pipeline says nothing against its window
+            self.window = max(self._least, window - (window - target) * request.size / window)
+        self.settle(request, 1)
 
-    def settle(self, ask: Ask, packets: int) -> None:
-        ask.packets -= packets
-        self.in_flight -= packets * ask.size
-        if not ask.packets:
-            del self.asks[ask.number]
+    def settle(self, request: PendingRequest, packets: int) -> None:
+        request.packets -= packets
+        self.in_flight -= packets * request.size
+        if not request.packets:
+            del self.asks[request.number]

@@ -1,21 +1,24 @@
-"""The asking side: which generation to ask of which neighbour, and when to stop waiting for it."""
+"""The requesting side: which generation to ask of which neighbour, and when to stop waiting for it."""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from statistics import median
 
 from ..wire.messages import MAX_BATCH, MAX_OPEN, Data, Refuse, Request, SeedRequest, Violation
-from .batching import Batching
 from .blame import Blame
 from .component import PeerContext
 from .imports import Imports
 from .neighbour import Neighbour
 from .picker import PartialGeneration, PiecePicker
-from .pipeline import ALL_QUEUES_BYTES, LONE_QUEUE_BYTES, Ask
+from .pipeline import ALL_QUEUES_BYTES, LONE_QUEUE_BYTES, PendingRequest
 
 AGE_WEIGHT = 0.04  # a generation goes before the next one until it leads by this share of full rank
 LEAST_WAITING, BACKLOG_SHARE = 8, 0.35  # packets to keep waiting at all neighbours together
 MOST_SHARE = 5.0  # and at any one
+# A request costs both ends about as much as a packet, which on a fast network would set the pace.
+BATCH_SECONDS = 0.2  # a batch is what the peer gets in this time, from all its neighbours together
+LEFT_BATCHES = 32  # batches shrink toward the end, so that the last one holds nobody up
+RATE_SECONDS = 0.3  # over which the rate is smoothed
 SOURCE_TOLERANCE = 0.9  # of the quickest other neighbour's latency
 TIMEOUT_SECONDS = 1.0  # the least that anything is waited for before it counts as late
 
@@ -27,13 +30,13 @@ class Requester:
         self._neighbours = neighbours = context.neighbours
         self._blame = blame
         self._plan = context.layout.plan
-        self._batching = Batching(picker)
         self.imports = Imports(picker, neighbours)
         self._unshared: deque[tuple[float, int]] = deque()  # packets seeded to us and not yet passed on
         self._stuck: set[int] = set()
         self._far: list[Neighbour] = []
         self.latency = TIMEOUT_SECONDS / 2
         self._share = 1.0
+        self._rate, self._counted, self._counted_at = 0.0, 0, 0.0  # in packets
         self._awake: set[Neighbour] = set()  # those worth asking again
 
     def reconsider(self, generations: Iterable[int], neighbours: Iterable[Neighbour] | None = None) -> None:
@@ -55,8 +58,8 @@ class Requester:
         for partial in self._picker.open.values():
             if partial.sole == neighbour.link:
                 partial.sole = None
-        for ask in neighbour.pipeline.asks.values():
-            self.release(ask)
+        for request in neighbour.pipeline.asks.values():
+            self.release(request)
 
     def take_awake(self) -> Iterator[Neighbour]:
         """Those worth asking. When several could supply the same packet, the quickest is asked first."""
@@ -66,22 +69,23 @@ class Requester:
                 yield neighbour
 
     def on_refuse(self, neighbour: Neighbour, refuse: Refuse, now: float) -> None:
-        ask = neighbour.pipeline.pending(refuse.ask, refuse.packets)
-        neighbour.pipeline.settle(ask, refuse.packets)
+        request = neighbour.pipeline.pending(refuse.ask, refuse.packets)
+        neighbour.pipeline.settle(request, refuse.packets)
         self._awake.add(neighbour)
-        if not ask.super_seed:
-            self.release(ask)
-        if not ask.super_seed or not any(each in neighbour.seeded[ask.proven] for each in ask.generations):
+        if not request.super_seed:
+            self.release(request)
+        if not request.super_seed or not any(
+            each in neighbour.seeded[request.proven] for each in request.generations
+        ):
             neighbour.refusals += 1
             neighbour.backoff_until = now + min(0.01 * 2 ** min(neighbour.refusals, 10), 10.0)
 
-    def delivered(self, neighbour: Neighbour, ask: Ask, data: Data, now: float) -> None:
-        if not ask.super_seed:
-            ask.kernels.remove(data.kernel)
-        neighbour.pipeline.deliver(ask, now, self._share)
-        if not ask.packets and (partial := self._picker.open.get(data.generation)):
-            partial.requests.discard(ask)
-        self._batching.arrived(ask.size, now)
+    def delivered(self, neighbour: Neighbour, request: PendingRequest, data: Data, now: float) -> None:
+        if not request.super_seed:
+            request.kernels.remove(data.kernel)
+        neighbour.pipeline.deliver(request, now, self._share)
+        if not request.packets and (partial := self._picker.open.get(data.generation)):
+            partial.requests.discard(request)
         if not neighbour.far:
             self.imports.fed_at = now
         neighbour.refusals = max(0, neighbour.refusals - 1)
@@ -95,7 +99,7 @@ class Requester:
         if not neighbour.pipeline.room(self._plan.symbol_size):
             return
         if not neighbour.is_source:
-            self._ask_for(neighbour, self._offers(neighbour), now)
+            self._request_any(neighbour, self._offers(neighbour), now)
             return
         # The source's uplink is the whole swarm's, so dimensions that nobody has go first.
         fresh = self._unseeded(neighbour)
@@ -104,9 +108,11 @@ class Requester:
             wanted |= self._offers(neighbour)
         # A seed request names no kernels, so a request for the same generation could duplicate it.
         coming = (
-            [ask.generations for ask in neighbour.pipeline.asks.values() if ask.super_seed] if wanted else []
+            [request.generations for request in neighbour.pipeline.asks.values() if request.super_seed]
+            if wanted
+            else []
         )
-        self._ask_for(neighbour, wanted.difference(*coming), now)
+        self._request_any(neighbour, wanted.difference(*coming), now)
         self._request_seed(neighbour, [each for each in fresh if each not in wanted], now)
 
     def seeded_to_us(self, generation: int, now: float) -> None:
@@ -119,11 +125,11 @@ class Requester:
                 self._unshared.remove(entry)
             self._awake.update(each for each in self._neighbours.values() if each.is_source)
 
-    def release(self, ask: Ask) -> None:
-        partial = self._picker.open.get(ask.generations[0])
-        if partial and partial.release(ask):
+    def release(self, request: PendingRequest) -> None:
+        partial = self._picker.open.get(request.generations[0])
+        if partial and partial.release(request):
             partial.sole = None
-            self.reconsider(ask.generations)
+            self.reconsider(request.generations)
 
     def review(self, now: float) -> None:
         """Give up on late requests, and find the generations that only the source can move."""
@@ -138,11 +144,12 @@ class Requester:
             self.imports.review(far, now, on_parole=self._blame.on_parole)
             self._awake.update(far)
         self._far = far
-        relayed = set().union(*self._relayed())
+        # What can be had without troubling the source.
+        relayed = set().union(*(each.offers for each in neighbours if each.reliable and not each.is_source))
         self._share = self._fair_share(relayed)
         # With nothing else left to ask for, a duplicate is cheaper than waiting for the slowest link.
         idle = not any(partial.unpromised for partial in partials.values())
-        batch = self._batching.review(now)
+        batch = batch_size(self._picker, self._measure_rate(now))
         queue_bytes = ALL_QUEUES_BYTES // len(neighbours) if len(neighbours) > 1 else LONE_QUEUE_BYTES
         for neighbour in neighbours:
             neighbour.pipeline.batch, neighbour.pipeline.queue_bytes = batch, queue_bytes
@@ -163,9 +170,14 @@ class Requester:
     def _offers(self, neighbour: Neighbour) -> set[int]:
         return self.imports.ours(neighbour.offers) if neighbour.far else neighbour.offers
 
-    def _relayed(self) -> list[set[int]]:
-        """What can be had without troubling the source."""
-        return [each.offers for each in self._neighbours.values() if each.reliable and not each.is_source]
+    def _measure_rate(self, now: float) -> float:
+        packets = self._context.counters.packets
+        elapsed = (
+            now - self._counted_at if self._counted else 0.0
+        )  # the wait for the first packet does not count
+        self._rate = (self._rate * RATE_SECONDS + packets - self._counted) / (RATE_SECONDS + elapsed)
+        self._counted, self._counted_at = packets, now
+        return self._rate
 
     def _fair_share(self, offered: set[int]) -> float:
         """The swarm is done when its last peer is, so the more there is to catch up on, the more we ask at once."""
@@ -178,12 +190,12 @@ class Requester:
         typical = (self.imports.latency or TIMEOUT_SECONDS / 2) if neighbour.far else self.latency
         late = max(TIMEOUT_SECONDS, 4 * (pipeline.latency or typical))
         neighbour.stalled = pipeline.waited(now) > late
-        for ask in pipeline.asks.values():
-            age = now - ask.asked_at
-            pressing = idle or ask.generations[0] in self._picker.urgent
+        for request in pipeline.asks.values():
+            age = now - request.asked_at
+            pressing = idle or request.generations[0] in self._picker.urgent
             overdue = age > late or (pressing and age > 2 * typical + 0.05)
             if overdue and len(self._neighbours) > 1:
-                self.release(ask)
+                self.release(request)
 
     def _unseeded(self, source: Neighbour) -> list[int]:
         """The first generations whose next source packet would be new to the whole swarm."""
@@ -211,14 +223,16 @@ class Requester:
         size = partials[fresh[0]].code.payload_size
         # A slow uplink must not collect dimensions that nobody else has.
         allowance = 2 * max(round(pipeline.window / size), pipeline.batch) - len(self._unshared)
-        coming = sum(ask.packets for ask in pipeline.asks.values() if ask.super_seed)
+        coming = sum(request.packets for request in pipeline.asks.values() if request.super_seed)
         useful = sum(partials[each].unpromised for each in fresh)
         packets = min(pipeline.room(size), allowance - coming, useful - coming, MAX_BATCH)
         if packets > 0:
-            number = pipeline.push(Ask(tuple(fresh), packets, size, True, on_parole, super_seed=True), now)
+            number = pipeline.push(
+                PendingRequest(tuple(fresh), packets, size, True, on_parole, super_seed=True), now
+            )
             self._context.send(source, SeedRequest(number, fresh, packets, on_parole))
 
-    def _ask_for(self, neighbour: Neighbour, wanted: set[int], now: float) -> None:
+    def _request_any(self, neighbour: Neighbour, wanted: set[int], now: float) -> None:
         partials, pipeline = self._picker.open, neighbour.pipeline
         choices = []
         for generation in list(wanted):
@@ -262,9 +276,11 @@ class Requester:
         shifts, kernels = self._draw(neighbour, generation, partial, count, whole)
         if kernels:
             size = partial.code.payload_size
-            ask = Ask((generation,), len(kernels), size, whole or on_parole, on_parole, list(kernels))
-            partial.requests.add(ask)
-            number = neighbour.pipeline.push(ask, now)
+            request = PendingRequest(
+                (generation,), len(kernels), size, whole or on_parole, on_parole, list(kernels)
+            )
+            partial.requests.add(request)
+            number = neighbour.pipeline.push(request, now)
             self._context.send(neighbour, Request(number, generation, kernels, shifts, on_parole))
         if len(kernels) < count or not partial.unpromised:
             neighbour.offers.discard(generation)
@@ -278,10 +294,18 @@ class Requester:
         seed, signed = self._context.rng.getrandbits(64), self._blame.on_parole
         if whole:
             return [], partial.promised.draw_whole(count, seed, self._plan.coding)
-        rows = (neighbour.proven if signed else neighbour.rows).get(generation, b"")
+        vectors = (neighbour.proven if signed else neighbour.rows).get(generation, b"")
         mixed = self._plan.coding and not signed  # a signature does not survive recoding
         try:
-            drawn = partial.promised.draw(rows, count, seed, mixed)
+            drawn = partial.promised.draw(vectors, count, seed, mixed)
         except ValueError as error:
             raise Violation("it announced kernels of the wrong length") from error
         return [shifts for shifts, _ in drawn], [kernel for _, kernel in drawn]
+
+
+def batch_size(picker: PiecePicker, packets_per_second: float) -> int:
+    """The fewest packets to ask of a neighbour at once."""
+    plan = picker.layout.plan
+    left = (picker.layout.end - min(picker.open, default=0)) * plan.generation_size
+    size = min(packets_per_second * BATCH_SECONDS, left / LEFT_BATCHES, plan.generation_size)
+    return max(1, int(size)) if plan.is_bulk else 1

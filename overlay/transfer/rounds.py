@@ -2,7 +2,6 @@
 
 from collections import Counter
 
-from ..ranges import Ranges
 from ..wire.messages import Refuse, Request, Seeded, SeedRequest
 from .announcer import chunks
 from .component import PeerContext
@@ -26,10 +25,9 @@ class Rounds:
 
     def __init__(self, context: PeerContext, picker: PiecePicker) -> None:
         self.is_shared = not context.is_source
-        self.is_seeding = self._source = context.is_source
+        self._is_seeding = self._source = context.is_source
         self._context = context
         self._picker = picker
-        self._has_served = False  # so there may be news of what is seeded
         self._of: dict[Neighbour, Seeder] = {}
         self._seeded = self._named = self._wide_samples = 0
         self._polluted = False  # so repeats are no sign of speed, and more neighbours would help the liars
@@ -54,14 +52,15 @@ class Rounds:
                 self._of[neighbour] = seeder
                 break
         if neighbour not in self._of:
-            self._of[neighbour] = Seeder(self._context, self._picker)
-        if self.is_seeding:
-            self._tell(neighbour, self._of[neighbour].seeded)
+            self._of[neighbour] = Seeder(self._context, self._picker, self._announce)
+        if self._is_seeding:
+            self._tell_all_seeded(neighbour)
 
     def start_seeding(self) -> None:
-        self.is_seeding = True
-        for neighbour, seeder in self._of.items():
-            self._tell(neighbour, seeder.seeded)
+        """Tell each neighbour what its round has sent out, and from here on what it sends."""
+        self._is_seeding = True
+        for neighbour in self._of:
+            self._tell_all_seeded(neighbour)
 
     def leave(self, neighbour: Neighbour) -> None:
         self._of.pop(neighbour, None)
@@ -79,25 +78,21 @@ class Rounds:
         else:
             packets = self._of[neighbour].super_seed(neighbour.link, request)
             self._seeded += packets
-        self._has_served = True
         self._polluted |= request.proven
         self._weigh(neighbour, packets, now)
-
-    def poll(self) -> None:
-        """Tell the neighbours what has been seeded."""
-        if self._has_served and self.is_seeding:
-            self._has_served = False
-            news = {seeder: seeder.take_news() for seeder in set(self._of.values())}
-            for neighbour, seeder in self._of.items():
-                self._tell(neighbour, news[seeder])
 
     def forget_below(self, generation: int) -> None:
         for seeder in set(self._of.values()):
             seeder.forget_below(generation)
 
-    def _tell(self, neighbour: Neighbour, seeded: tuple[Ranges, Ranges]) -> None:
+    def _announce(self, seeder: Seeder, news: Seeded) -> None:
+        for neighbour, its_seeder in self._of.items():
+            if its_seeder is seeder and self._is_seeding:
+                self._context.send(neighbour, news)
+
+    def _tell_all_seeded(self, neighbour: Neighbour) -> None:
         for proven in (False, True):
-            for edges in chunks(seeded[proven].edges):
+            for edges in chunks(self._of[neighbour].seeded[proven].edges):
                 self._context.send(neighbour, Seeded(edges, proven))
 
     def _allows(self, neighbour: Neighbour, packets: int, now: float) -> bool:
@@ -129,6 +124,7 @@ class Rounds:
             for other in others:
                 shared.absorb(other)
             self._of = dict.fromkeys(self._of, shared)
+            self.start_seeding()
 
     def _is_behind(self, neighbour: Neighbour) -> bool:
         """There is more to seed to it, so it draws as fast as it can, and not as fast as a stream is written."""

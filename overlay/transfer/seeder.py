@@ -1,9 +1,11 @@
 """The giving side: answers requests, and at the source hands out every dimension once in a round."""
 
+from collections.abc import Callable
+
 from ...codec.span import unit_kernel
 from ..actions import Send, Upload
 from ..ranges import Ranges, pairs
-from ..wire.messages import Refuse, Request, SeedRequest, Violation
+from ..wire.messages import Refuse, Request, Seeded, SeedRequest, Violation
 from .component import PeerContext
 from .picker import PartialGeneration, PiecePicker
 
@@ -13,13 +15,15 @@ MAX_COUNTED = 4096  # generations that are partly seeded
 class Seeder:
     """Peers on parole cannot use what went out without proofs, so packets with proofs are counted apart."""
 
-    def __init__(self, context: PeerContext, picker: PiecePicker) -> None:
+    def __init__(
+        self, context: PeerContext, picker: PiecePicker, on_seeded: Callable[["Seeder", Seeded], None]
+    ) -> None:
         self._picker = picker
         self._actions = context.actions
         self._source = context.is_source
         self._given: dict[tuple[int, bool], int] = {}
         self.seeded = Ranges(), Ranges()  # without proofs, and with
-        self._news = Ranges(), Ranges()
+        self._on_seeded = on_seeded
         self.forget_below(context.layout.first)
 
     def answer(self, link: int, request: Request) -> None:
@@ -71,13 +75,6 @@ class Seeder:
             for key in self._given | other._given
             if key[0] not in self.seeded[key[1]]
         }
-        for news, seeded in zip(self._news, self.seeded, strict=True):
-            news.update(pairs(seeded.edges))
-
-    def take_news(self) -> tuple[Ranges, Ranges]:
-        """What has been seeded since the last call, in the form of `seeded`."""
-        news, self._news = self._news, (Ranges(), Ranges())
-        return news
 
     def forget_below(self, generation: int) -> None:
         for seeded in self.seeded:
@@ -92,7 +89,7 @@ class Seeder:
             self._given[generation, proven] = given
         else:
             self.seeded[proven].add(generation, generation + 1)
-            self._news[proven].add(generation, generation + 1)
+            self._on_seeded(self, Seeded((generation, generation + 1), proven))
 
 
 def _proof(partial: PartialGeneration, shifts: bytes) -> bytes:

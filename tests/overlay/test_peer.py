@@ -41,7 +41,7 @@ def of(kind, actions):
     return [each for each in unwrapped if isinstance(each, kind)]
 
 
-def offer_row(peer, link, index):
+def offer_packet(peer, link, index):
     return tell(peer, link, m.Have([(0, unit_kernel(peer.layout.code(0), index), False)], ()))
 
 
@@ -49,23 +49,23 @@ def answer(peer, link, request, proof=b""):
     return tell(peer, link, m.Data(request.ask, 0, request.kernels[0], bytes(SYMBOL), proof))
 
 
-def test_a_dimension_that_is_promised_is_not_asked_for_again_until_its_link_dies():
+def test_a_dimension_with_a_pending_request_is_not_asked_for_again_until_its_link_dies():
     peer = peer_with(1, 2)
-    assert len(of(m.Request, offer_row(peer, 1, 0))) == 1
-    assert not of(m.Request, offer_row(peer, 2, 0))
+    assert len(of(m.Request, offer_packet(peer, 1, 0))) == 1
+    assert not of(m.Request, offer_packet(peer, 2, 0))
     peer.handle_closed(1, 0)
     assert len(of(m.Request, peer.poll(0))) == 1
 
 
-def test_a_late_promise_is_asked_of_another_neighbour():
+def test_a_request_that_times_out_goes_to_another_neighbour():
     peer = peer_with(1, 2)
-    offer_row(peer, 1, 0)
-    offer_row(peer, 2, 0)
+    offer_packet(peer, 1, 0)
+    offer_packet(peer, 2, 0)
     assert of(m.Request, peer.poll(3))
     assert peer.neighbours[1].stalled
 
 
-def test_the_source_deals_each_packet_once():
+def test_the_source_seeds_each_packet_once():
     source = peer_with(1, 2, own=SOURCE, packets=3)
     actions = tell(source, 1, m.SeedRequest(1, [0], 2)) + tell(source, 2, m.SeedRequest(1, [0], 2))
     seeded = [kernel for upload in of(a.Upload, actions) for kernel in upload.kernels]
@@ -75,7 +75,7 @@ def test_the_source_deals_each_packet_once():
 
 def test_only_a_wrong_packet_that_was_vouched_for_bans():
     peer = peer_with(1, 2, 3)
-    (relayed,) = of(m.Request, offer_row(peer, 1, 0))
+    (relayed,) = of(m.Request, offer_packet(peer, 1, 0))
     (vouched,) = of(m.Request, tell(peer, 2, m.Have((), (0, 1))))
     answer(peer, 1, relayed)
     assert of(a.Verify, answer(peer, 2, vouched))
@@ -96,7 +96,7 @@ def test_only_a_wrong_packet_that_was_vouched_for_bans():
 def test_a_relay_retracts_what_turns_out_polluted():
     peer = peer_with(1, 2)
     for index in range(2):
-        answer(peer, 1, of(m.Request, offer_row(peer, 1, index))[0])
+        answer(peer, 1, of(m.Request, offer_packet(peer, 1, index))[0])
     peer.poll(0.2)
     peer.handle_polluted(0, [b"", b""], 0.2)
     assert a.Send(2, m.Retract(0, True)) in peer.poll(0.2)
@@ -104,10 +104,41 @@ def test_a_relay_retracts_what_turns_out_polluted():
 
 def test_a_forged_proof_bans_at_once():
     peer = peer_with(1)
-    (request,) = of(m.Request, offer_row(peer, 1, 0))
+    (request,) = of(m.Request, offer_packet(peer, 1, 0))
     actions = answer(peer, 1, request, proof=b"f" * 64)
     assert of(a.Ban, actions)
     assert not of(a.Keep, actions)
+
+
+def test_a_banned_peer_is_told_so_by_a_code():
+    peer = peer_with(1)
+    (request,) = of(m.Request, offer_packet(peer, 1, 0))
+    (bye,) = of(m.Bye, answer(peer, 1, request, proof=b"f" * 64))
+    assert bye.code == m.ByeCode.WRONG_PACKET
+
+
+@pytest.mark.parametrize("code", [*m.ByeCode, 99])
+def test_a_peer_is_accused_by_the_code_whatever_the_words(code):
+    peer = peer_with(1)
+    tell(peer, 1, m.decode(m.encode(m.Bye("other words", code))))
+    assert not peer.neighbours
+    assert peer.is_accused == (code == m.ByeCode.WRONG_PACKET)
+
+
+def test_an_abort_is_passed_on_once_and_told_to_newcomers_unless_it_is_forged():
+    peer, abort = peer_with(1, 2, 3), m.Abort("why", b"g" * 64)
+    assert not of(m.Abort | a.Published, tell(peer, 3, abort._replace(signature=b"f" * 64)))
+    assert list(peer.neighbours) == [1, 2]
+    assert tell(peer, 1, abort) == [a.Send(2, abort), a.Published(abort)]
+    assert not tell(peer, 2, abort)
+    peer.handle_link(4, name(4), HELLO, None, 0)
+    assert a.Send(4, abort) in peer.poll(0)
+
+
+def test_a_message_of_the_other_scheduler_is_ignored():
+    live, files = peer_with(1, kind=Kind.LIVE), peer_with(1)
+    assert not tell(live, 1, m.Refuse(1, 1))
+    assert not tell(files, 1, m.Decline(0, 0))
 
 
 def source_with_a_suspect():
@@ -173,7 +204,7 @@ def test_a_neighbour_past_a_limit_loses_its_link(messages):
         m.SignedHash(999, 5, bytes(32), 0, b"g" * 64),
     ],
 )
-def test_a_seal_that_is_forged_or_outgrows_the_window_is_not_passed_on(signed_hash):
+def test_a_signed_hash_that_is_forged_or_outgrows_the_window_is_not_passed_on(signed_hash):
     peer = peer_with(1, 2, kind=Kind.STREAM)
     assert not of(m.SignedHash, tell(peer, 1, signed_hash))
     assert not peer.layout.hashes

@@ -1,6 +1,6 @@
 from shiftcast.overlay.layout import Kind, Layout, Plan
-from shiftcast.overlay.transfer.batching import Batching
 from shiftcast.overlay.transfer.picker import PiecePicker
+from shiftcast.overlay.transfer.requester import batch_size
 
 PACKET = 256 << 10
 
@@ -8,11 +8,7 @@ PACKET = 256 << 10
 def batch_at(rate, first_open=0, symbol_size=PACKET):
     picker = PiecePicker(Layout(Plan(Kind.FILES, b"s", symbol_size, 0, 1 << 30, generation_size=16)))
     picker.begin(first_open, 0)
-    batching = Batching(picker)
-    for tick in range(1, 30):
-        batching.arrived(rate // 10, tick / 10)
-        batch = batching.review(tick / 10)
-    return batch
+    return batch_size(picker, rate / symbol_size)
 
 
 def test_a_batch_grows_with_the_rate_up_to_a_generation():

@@ -42,6 +42,12 @@ def test_version_1_frames_keep_their_meaning(message, frame):
     )
 
 
+def test_a_ban_is_understood_from_a_release_and_by_one():
+    released = [2, "it vouched for a wrong packet"]
+    assert m.decode(msgpack.packb(released)).code == m.ByeCode.WRONG_PACKET
+    assert msgpack.unpackb(m.encode(m.WRONG_PACKET))[:2] == released
+
+
 def test_what_a_later_release_adds_is_ignored():
     assert m.decode(msgpack.packb([63, "new"])) is None
     assert m.decode(msgpack.packb([3, 5, "new"])) == m.Ping(5)
