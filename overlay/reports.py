@@ -21,7 +21,7 @@ GONE = 1 << 62  # the position of a receiver that has given up
 LAST_SERIAL = 1 << 62
 ACK_SECONDS = 2.5  # an uplink that is quiet for this long after a report, beyond its latency, is passed over
 SILENT_SECONDS = 15.0  # three heartbeats
-STALE_SECONDS = 60.0
+STALE_SECONDS = 60.0  # an older report is not sent to a new uplink, and makes way for others
 # A source with more to publish sends a heartbeat at the first tick so long after its last one, or its last hash.
 HEARTBEAT_SECONDS, AFTER_HASH_SECONDS = 0.5, 1.0
 LIVE_HEARTBEAT_SECONDS, LIVE_AFTER_HASH_SECONDS = 1.0, 1.25  # so that a line each second needs none

@@ -10,6 +10,7 @@ from ..ranges import Ranges, pairs
 from ..wire.messages import ENDLESS, Data, Violation
 from .pipeline import PendingRequest
 
+# Open generations are in memory. The more there are, the more neighbours have to trade.
 WINDOW_BYTES, MAX_WINDOW_BYTES = 48 << 20, 256 << 20
 WINDOW_GENERATIONS = 64
 URGENT_GENERATIONS = 4  # fetched first when a reader seeks

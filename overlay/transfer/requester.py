@@ -186,6 +186,7 @@ class Requester:
         return min(max(1.0, packets / max(1, len(self._neighbours))), MOST_SHARE)
 
     def _time_out(self, neighbour: Neighbour, now: float, idle: bool) -> None:
+        """A request is late after four times its link's latency. If it presses, twice the median is enough."""
         pipeline = neighbour.pipeline
         typical = (self.imports.latency or TIMEOUT_SECONDS / 2) if neighbour.far else self.latency
         late = max(TIMEOUT_SECONDS, 4 * (pipeline.latency or typical))

@@ -9,6 +9,7 @@ from .neighbour import Neighbour
 from .picker import PiecePicker
 from .seeder import Seeder
 
+# The least in a sample of the links' rates, and the samples in a row that must find the exit wide.
 SAMPLE_PACKETS, SAMPLE_SECONDS, WIDE_SAMPLES = 32, 0.2, 2
 WIDE_SHARE = 0.6  # of a near link's rate; far links that reach it are held back by our uplink, not the exit
 AHEAD_PACKETS, AHEAD_SHARE = 32, 0.25  # asked for by name: in all, and for each that is seeded
