@@ -1,5 +1,6 @@
 """Finds neighbours that have room, by asking the present ones, and keeps the links that carry a stripe."""
 
+from collections.abc import Iterable
 from math import inf
 from random import Random
 
@@ -10,13 +11,13 @@ from ..wire.messages import MAX_REFERRALS, Contact, Referral, Seek
 from .parents import Parents
 from .partner import Partner, Urgency
 
+# Under the least a peer dials more, to have a choice of parents. The spare are taken only while no link is idle.
 LEAST_NEIGHBOURS, USUAL_NEIGHBOURS, SPARE_NEIGHBOURS = 8, 12, 12
 MOST_NEIGHBOURS = 256  # in a fixed topology
 IDLE_SECONDS = 2.0  # before an unused link may make way
-SEEK_SECONDS, LONGEST_SEEK_SECONDS = 0.3, 3.0
-SEEK_NEIGHBOURS = 3
-REDIAL_SECONDS = 5.0
-MOST_DIALS = 12  # in that time
+SEEK_SECONDS, LONGEST_SEEK_SECONDS = 0.3, 3.0  # a search that finds nothing slows down: the swarm may be full
+SEEK_NEIGHBOURS = 3  # asked at a time, since each answer may lead to several calls
+REDIAL_SECONDS, MOST_DIALS = 5.0, 12  # calls in that time, however many referrals come
 
 
 class ParentSearch:
@@ -33,7 +34,6 @@ class ParentSearch:
         self._parents = parents
         self._rng = rng
         self._actions = actions
-        self._dialled: dict[bytes, float] = {}
         self._seek_at = self._explore_at = 0.0
         self._lacking_since = inf
 
@@ -77,13 +77,12 @@ class ParentSearch:
             partner.send(Referral(contacts))
 
     def on_referral(self, referral: Referral, now: float) -> None:
-        for contact in referral.contacts:
-            self._dial(Contact._make(contact), now)
+        self._dial(map(Contact._make, referral.contacts), now)
 
     def poll(self, now: float) -> None:
         parents, partners = self._parents, self._partners
         while parents.introductions:
-            self._dial(parents.introductions.pop(), now)
+            self._dial([parents.introductions.pop()], now)
         self._lacking_since = min(self._lacking_since, now) if parents.lacking else inf
         if self._membership.closed or not partners:
             return
@@ -95,20 +94,9 @@ class ParentSearch:
         few = len(partners) < LEAST_NEIGHBOURS
         if (few or now - self._lacking_since > 1) and now >= self._explore_at:
             self._explore_at = now + (SEEK_SECONDS if few else LONGEST_SEEK_SECONDS)
-            any(self._dial(contact, now) for contact in self._membership.sample(b""))
+            self._dial(self._membership.sample(b""), now, most=1)
 
-    def _dial(self, contact: Contact, now: float) -> bool:
-        membership = self._membership
-        if (
-            membership.closed
-            or contact.peer == membership.own
-            or not contact.addresses
-            or membership.twin(contact.peer)
-        ):
-            return False
-        self._dialled = {peer: at for peer, at in self._dialled.items() if now - at < REDIAL_SECONDS}
-        if contact.peer in self._dialled or len(self._dialled) >= MOST_DIALS:
-            return False
-        self._dialled[contact.peer] = now
-        self._actions.append(Dial(contact, Need.NONE))
-        return True
+    def _dial(self, contacts: Iterable[Contact], now: float, most: int = MOST_DIALS) -> None:
+        count = min(most, MOST_DIALS - self._membership.picked_since(now - REDIAL_SECONDS))
+        picked = self._membership.pick(contacts, count, now, REDIAL_SECONDS)
+        self._actions += [Dial(contact, Need.NONE) for contact in picked]

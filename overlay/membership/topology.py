@@ -44,7 +44,7 @@ def _regular(degree: int, nodes: int, seed: int) -> Edges:
 def numbered(graph: "nx.Graph[Any]", source: object) -> Edges:
     """The edges, with nodes numbered outwards from the source, so that each has a lower neighbour."""
     numbers = {node: number for number, node in enumerate(nx.bfs_tree(graph, source))}
-    if stray := [node for node in graph if node not in numbers]:
-        raise ValueError(f"node {stray[0]!r} has no path to the source, {source!r}")
+    if unreachable := [node for node in graph if node not in numbers]:
+        raise ValueError(f"node {unreachable[0]!r} has no path to the source, {source!r}")
     pairs = {(numbers[one], numbers[other]) for one, other in graph.edges() if one != other}
     return sorted({(min(pair), max(pair)) for pair in pairs})

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
+from math import inf
 from random import Random
 
 from ..actions import Dial
@@ -10,25 +11,24 @@ from ..layout import Kind, Plan
 from ..transfer.neighbour import Neighbour
 from ..wire.messages import MAX_CONTACTS, Address, Contact
 
-TARGET, LIVE_TARGET = 5, 6
+TARGET, LIVE_TARGET = 5, 6  # neighbours to look for; each further one costs announcements
 SMALL_TARGET, SMALL_BYTES = 3, 2 << 20  # content that has arrived in the time that more handshakes would take
 SOURCE_TARGET = 16  # for a source whose uplink its neighbours cannot pass on
-MAX_BOOK = 64
-MAX_ORIGINS = 9
-MAX_FAILURES = 3
-SPARE = 1  # places above the target, kept for those who dial in
-RESERVE = 6  # further places, for the starving
-TENURE = 5.0  # seconds before a neighbour may be pushed out of the reserve
-WAITING_TENURE = 60.0  # while its first packet is on its way: on a slow uplink none would ever arrive
+MAX_BOOK, MAX_ORIGINS, MAX_PICKED = 64, 9, 96  # entries, so that no neighbour can make these tables grow
+MAX_FAILURES = 3  # calls in a row, before a contact is taken to have gone
+SPARE_SLOTS = 1  # slots above the target, kept for those who dial in
+RESERVE_SLOTS = 6  # further slots, for the starving, which is how a partition heals
+TENURE_SECONDS = 5.0  # before a neighbour may be pushed out of the reserve
+WAITING_TENURE_SECONDS = 60.0  # while its first packet is on its way: on a slow uplink none would ever arrive
 
 
 class Need(IntEnum):
     """How much a dialler needs the link. A full peer pushes a neighbour out only for real need."""
 
     NONE = 0
-    FEW = 1  # under half its target
+    FEW = 1  # under half its target; making room for it keeps the graph well mixed when many join at once
     STARVING = 2
-    VISIT = 3  # wants no place, only to report
+    VISIT = 3  # wants no slot, only to report
 
 
 @dataclass(slots=True)
@@ -56,7 +56,7 @@ class Membership:
     ) -> None:
         self.own = own
         self.target = target or TARGET
-        self.limit = self.target + SPARE
+        self.limit = self.target + SPARE_SLOTS
         self.closed = closed
         self.neighbours: dict[int, Neighbour] = {}
         self._rng = rng
@@ -65,6 +65,7 @@ class Membership:
         self._book: dict[bytes, _Entry] = {}
         self._met = 0
         self._dialling: dict[Contact, _Entry] = {}
+        self._picked_at: dict[bytes, float] = {}  # the oldest first
 
     def __len__(self) -> int:
         return len(self._book)
@@ -78,21 +79,36 @@ class Membership:
             self.target = LIVE_TARGET
         elif self.target == TARGET and plan.kind == Kind.FILES and plan.content_size <= SMALL_BYTES:
             self.target = SMALL_TARGET
-            self.limit = SOURCE_TARGET + SPARE if self.own == plan.source else self.limit
+            self.limit = SOURCE_TARGET + SPARE_SLOTS if self.own == plan.source else self.limit
 
     def widen(self) -> None:
         self.target = max(self.target, SOURCE_TARGET)
-        self.limit = self.target + SPARE
+        self.limit = self.target + SPARE_SLOTS
 
     def is_dialling(self, contact: Contact) -> bool:
         return contact in self._dialling
 
-    def is_free(self, contact: Contact) -> bool:
-        return contact not in self._dialling and not self.twin(contact.peer)
+    def pick(
+        self, contacts: Iterable[Contact], count: int, now: float, redial_seconds: float
+    ) -> list[Contact]:
+        """For a peer search: the first `count` that are worth a call, and were not picked in `redial_seconds`."""
+        picked: list[Contact] = []
+        for contact in contacts:
+            due = now - self._picked_at.get(contact.peer, -inf) >= redial_seconds
+            if len(picked) < count and due and self._may_dial(contact) and not self._is_linked(contact):
+                picked.append(contact)
+                self._picked_at.pop(contact.peer, None)
+                self._picked_at[contact.peer] = now
+                if len(self._picked_at) > MAX_PICKED:
+                    del self._picked_at[next(iter(self._picked_at))]
+        return picked
+
+    def picked_since(self, time: float) -> int:
+        return sum(at > time for at in self._picked_at.values())
 
     def learn(self, contacts: Iterable[tuple[bytes, tuple[Address, ...]]]) -> None:
         for contact in map(Contact._make, contacts):
-            if contact.peer == self.own or not contact.addresses or contact.peer in self._book or self.closed:
+            if contact.peer in self._book or not self._may_dial(contact):
                 continue
             self._met += 1
             if len(self._book) >= MAX_BOOK:
@@ -107,10 +123,10 @@ class Membership:
             self._origins = [*self._origins[:1], *self._origins[1:][2 - MAX_ORIGINS :], _Entry(contact)]
 
     def sample(self, asker: bytes, most: int = MAX_CONTACTS) -> list[Contact]:
-        known = [entry.contact for peer, entry in self._book.items() if peer != asker and not entry.failures]
+        known = [each for each in self.contacts if each.peer != asker]
         return self._rng.sample(known, min(len(known), most))
 
-    def twin(self, peer: bytes) -> Neighbour | None:
+    def neighbour_of(self, peer: bytes) -> Neighbour | None:
         return next((each for each in self.neighbours.values() if each.peer == peer), None)
 
     def place(
@@ -118,7 +134,7 @@ class Membership:
     ) -> Neighbour | bool:
         """True if there is room, False if not, or the neighbour that must make way.
 
-        Those of our site have places apart from the others.
+        Those of our site have slots apart from the others, so that far links never crowd them out.
         """
         source, limit = newcomer.is_source, limit or self.limit
         rivals = [each for each in self.neighbours.values() if each.near == newcomer.near]
@@ -129,7 +145,7 @@ class Membership:
         if idle:
             return self._rng.choice(idle)
         if need == Need.STARVING or source or self.is_pinned(newcomer):
-            if len(rivals) < limit + RESERVE:
+            if len(rivals) < limit + RESERVE_SLOTS:
                 return True
             movable = [each for each in movable if source or now - each.since > _tenure(each)]
         elif newcomer.dialled:  # we asked for it
@@ -152,18 +168,10 @@ class Membership:
         `chosen` replaces the random choice, except that a starving peer still makes one. `most` limits the random
         calls under way.
         """
-        linked = {each.peer for each in self.neighbours.values()}
-        reached = {each.dialled for each in self.neighbours.values()}
 
         def due(entries: Iterable[_Entry]) -> list[_Entry]:
-            return [
-                entry
-                for entry in entries
-                if entry.retry_at <= now
-                and entry.contact.peer not in linked
-                and entry.contact not in reached
-                and entry.contact not in self._dialling
-            ]
+            idle = (each for each in entries if each.retry_at <= now and each.contact not in self._dialling)
+            return [each for each in idle if not self._is_linked(each.contact)]
 
         calls = [(entry, Need.STARVING) for entry in due(self._pinned)]
         if seeking and not self.closed:
@@ -209,6 +217,12 @@ class Membership:
     def is_pinned(self, neighbour: Neighbour) -> bool:
         return neighbour.is_relay or any(entry.contact == neighbour.dialled for entry in self._pinned)
 
+    def _is_linked(self, contact: Contact) -> bool:
+        return any(contact.peer == each.peer or contact == each.dialled for each in self.neighbours.values())
+
+    def _may_dial(self, contact: Contact) -> bool:
+        return bool(contact.addresses) and contact.peer != self.own and not self.closed
+
 
 def _tenure(neighbour: Neighbour) -> float:
-    return WAITING_TENURE if neighbour.awaits_first_packet else TENURE
+    return WAITING_TENURE_SECONDS if neighbour.awaits_first_packet else TENURE_SECONDS

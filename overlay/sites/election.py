@@ -10,14 +10,14 @@ from typing import Any
 from ..wire.messages import MAX_DEPTH, Gateway
 
 GATEWAYS = 2  # one imports, and one stands by; sharing the work would halve the choice of suppliers for each
-MAX_HOPS = MAX_DEPTH // 2
+MAX_HOPS = MAX_DEPTH // 2  # wider than any site, and within what the wire allows
 
 
 class Standing(IntEnum):
     """The lower, the better a gateway."""
 
-    SOURCE = 0  # it needs no other
-    BESIDE_SOURCE = 1
+    SOURCE = 0  # it needs no other: a second gateway would bring back in what the source has sent out
+    BESIDE_SOURCE = 1  # it has shown that it can reach the source, and holds one of its few slots
     LINKED = 2  # to some other site
     UNLINKED = 3
 
@@ -36,7 +36,7 @@ class Election:
         self._heard.pop(link, None)
 
     def count(self, candidacy: Gateway | None) -> bool:
-        """True if the neighbours should be told. A shorter way to the same gateways is no news."""
+        """True if the neighbours should be told. Shorter ways to the same gateways would only flood the site."""
         nearest: dict[bytes, Gateway] = {}
         for heard in self._heard.values():
             for each in heard:

@@ -1,4 +1,4 @@
-"""Tells near neighbours from far ones, and leaves the far ones to the site's gateways. See docs/sites.md.
+"""Tells near neighbours from far ones, and leaves the far ones to the site's gateways. See docs/internals/sites.md.
 
 Until some peer finds a link to be far, this sends nothing and changes nothing.
 """
@@ -12,31 +12,30 @@ from ..membership.view import Membership, Need
 from ..transfer.exchange import Exchange
 from ..transfer.neighbour import Neighbour
 from ..wire import messages as m
-from .election import GATEWAYS, Election, Standing
+from .election import Election, Standing
 from .search import SiteSearch
 
-SITE_ROUND_TRIP = 0.012  # a peer with nobody as near as this is in no site
-FAR_FACTOR, FAR_SECONDS = 4, 0.004  # far is beyond so many times the nearest round trip, and this
-IMPORT_LINKS, STANDBY_LINKS, FAR_LIMIT = 6, 2, 8  # far links that a gateway looks for, and takes
-TELL_SECONDS = 0.03  # changes that come within this of each other are passed on together
-HUNGER_SECONDS = 10.0  # that a peer keeps its far links after starving
-MAX_EXTRA_TURNS = 12
+SITE_ROUND_TRIP_SECONDS = 0.012  # a peer with nobody as near as this is in no site
+FAR_FACTOR, FAR_SECONDS = 4, 0.004  # far is beyond so many times the nearest round trip, plus this for jitter
+# The importer looks for a choice of suppliers. The standby takes few, to leave other gateways' slots to importers.
+IMPORT_LINKS, STANDBY_LINKS, MAX_FAR_LINKS = 6, 2, 8
+DEBOUNCE_SECONDS = 0.03  # changes that come within this of each other are passed on together
+HUNGER_SECONDS = 10.0  # that a peer keeps its far links after starving, so that it need not dial them again
+MAX_EXTRA_TURNS = 12  # so that the far end of a large site still calls out in time
 FIRST_TURNS = 3  # more for the first packet, which follows the source's answers to every joiner
-BRIDGES = 3  # near links, above the limit, by which a gateway joins the parts of a site that has split
+BRIDGE_LINKS = 3  # near links, above the limit, by which a gateway joins the parts of a site that has split
 
 
 @dataclass(slots=True)
 class _Link:
     neighbour: Neighbour
     label: str
-    distance: float | None  # the shortest round trip
+    round_trip: float | None  # the shortest seen
     listens: bool  # it understands Site messages
     needy: bool  # it dialled us because it was starving
     seems_far: bool = False  # to us
     says_far: bool = False
-    told_far: bool = False
-    told_gateways: tuple[bytes, ...] = ()
-    gateways: tuple[bytes, ...] = ()  # of its site
+    gateway: bytes = b""  # the first of its site
 
 
 class SiteRouter:
@@ -58,15 +57,16 @@ class SiteRouter:
         self._addresses: tuple[m.Address, ...] = ()
         self._membership = membership
         self._exchange = exchange
+        self._imports = exchange.imports
         self._actions = actions
         self._is_source = is_source
         self._passive = passive
         self._election = Election(membership.own)
-        self._search = SiteSearch(rng)
+        self._search = SiteSearch(membership, rng)
         self._links: dict[int, _Link] = {}
         self._calls: dict[m.Contact, bool] = {}  # under way, and whether for a far link
         self._nearest = inf
-        self._has_sites = self._is_news = self._is_wide = False
+        self._has_sites = False
         self._told_at = self._starved_at = -inf
 
     @property
@@ -94,7 +94,7 @@ class SiteRouter:
         """For showing: a label, or else the site's first gateway. Empty where no sites are known."""
         if neighbour and not neighbour.near:
             link = self._links[neighbour.link]
-            return link.label or (*link.gateways, neighbour.peer)[0].hex()[:8] * neighbour.far
+            return link.label or (link.gateway or neighbour.peer).hex()[:8] * neighbour.far
         return self.label or "".join(each.peer.hex()[:8] for each in self.gateways[:1])
 
     def introduce(self, addresses: tuple[m.Address, ...]) -> None:
@@ -102,28 +102,25 @@ class SiteRouter:
         self._addresses = addresses
 
     def meet(self, newcomer: Neighbour, hello: m.Hello, round_trip: float | None, now: float) -> bool:
-        """Place a newcomer; follow with `leave` if it does not stay. True if it has been told where to go."""
+        """Locate a newcomer; follow with `leave` if it does not stay. True if it has been told where to go."""
         listens = bool(hello.capabilities & m.Capability.SITES)
         link = _Link(newcomer, hello.site, round_trip, listens, hello.need == Need.STARVING)
         self._links[newcomer.link] = link
         self._classify(link, now)
         self._search.met(newcomer.contact, round_trip or 0, link.label, near=newcomer.near)
-        if self._has_sites:
-            if not self.gateways:
-                self._count_votes(now, newcomer)
-            self._tell(link, refer=True)
-        return self._has_sites and listens and not self._is_open
+        self._tell(link, refer=True)
+        return self._has_sites and listens and not self._imports.is_open
 
     def measure(self, neighbour: Neighbour, round_trip: float, now: float) -> None:
         link = self._links[neighbour.link]
-        if link.distance is None or round_trip < link.distance:
-            link.distance = round_trip
+        if link.round_trip is None or round_trip < link.round_trip:
+            link.round_trip = round_trip
             self._classify(link, now)
 
     def leave(self, neighbour: Neighbour, now: float) -> None:
         del self._links[neighbour.link]
         self._election.forget(neighbour.link)
-        self._stir(now)
+        self._count_votes(now)
 
     def on_site(self, neighbour: Neighbour, site: m.Site, now: float) -> None:
         link = self._links[neighbour.link]
@@ -131,42 +128,37 @@ class SiteRouter:
             link.says_far = site.far
             self._classify(link, now)
         self._has_sites = not self._passive
-        link.gateways = tuple(each[0] for each in site.gateways)
+        gateway = [m.Contact(*each[:2]) for each in site.gateways[:1]]
+        link.gateway = gateway[0].peer if gateway else b""
         if site.wide and not self._is_source:
             self._widen()
-        alike = [m.Contact._make(each) for each in site.alike if each[0] != self._membership.own]
+        alike = map(m.Contact._make, site.alike)
         if neighbour.near:
             self._election.hear(neighbour.link, site.gateways)
             self._search.hear_near(alike)
         else:
-            gateways = [m.Contact(*each[:2]) for each in site.gateways if each[0] != self._membership.own]
-            self._search.hear_far(alike, gateways)
-        self._stir(now)
+            self._search.hear_far(alike, gateway)
+        self._count_votes(now)
 
     def on_asked_around(self, neighbour: Neighbour) -> None:
-        if self._has_sites:
-            self._tell(self._links[neighbour.link], refer=True)
+        """Peer exchange names peers of any site, so one that is short of neighbours is also referred again."""
+        self._tell(self._links[neighbour.link], refer=True)
 
     def place(self, newcomer: Neighbour, need: int, finished: bool, now: float) -> Neighbour | bool:
         """As `Membership.place`. A far newcomer is taken only by a gateway, unless one end starves."""
         limit = None
         if newcomer.far and self._has_gateways and not self._is_needed(newcomer, now):
-            wanted = sum(each.standing < Standing.UNLINKED for each in self.gateways) < GATEWAYS
-            if self._is_source or newcomer.dialled:  # a dialler stays long enough to hear where to go
-                need, limit = Need.NONE, FAR_LIMIT
-            elif self.is_gateway or (wanted and not self._has_source):
-                need, limit = (
-                    Need.NONE,
-                    FAR_LIMIT if self._exchange.imports.is_importing else STANDBY_LINKS + 1,
-                )
-            else:
-                return False
+            need, limit = Need.NONE, MAX_FAR_LINKS
+            if not (self._is_source or newcomer.dialled):  # a dialler stays long enough to hear where to go
+                if not self.is_gateway:
+                    return False
+                limit = MAX_FAR_LINKS if self._imports.is_importing else STANDBY_LINKS + 1
         elif newcomer.near and newcomer.dialled and self.is_gateway:
-            limit = self._membership.limit + BRIDGES
+            limit = self._membership.limit + BRIDGE_LINKS
         return self._membership.place(newcomer, need, finished, now, limit)
 
     def retired(self, now: float, *, starving: bool) -> list[Neighbour]:
-        """Far links that are the gateways' business, once nothing is on its way over them."""
+        """Far links that are the gateways' business, once nothing is on its way: it would have to cross again."""
         if not self._has_sites:
             return []
         self._starved_at = now if starving else self._starved_at
@@ -175,10 +167,10 @@ class SiteRouter:
             self._widen()
         far = [each for each in self._membership.neighbours.values() if each.far]
         spare = self._has_gateways and not (self._is_source or self.is_gateway)
-        # The source's few places should lead to as many sites.
-        second = not self._exchange.imports.is_importing and len(far) > STANDBY_LINKS
+        # The source's few upload slots should lead to as many sites, so a standby gives one back.
+        standby = not self._imports.is_importing and len(far) > STANDBY_LINKS
         for each in far:
-            each.retiring = (spare or (second and each.is_source)) and not self._is_needed(each, now)
+            each.retiring = (spare or (standby and each.is_source)) and not self._is_needed(each, now)
         return [each for each in far if each.retiring and not each.pipeline.asks]
 
     def calls(self, now: float) -> list[tuple[m.Contact, Need]] | None:
@@ -186,113 +178,72 @@ class SiteRouter:
         if not self._has_sites:
             return None
         self._calls = {each: far for each, far in self._calls.items() if self._membership.is_dialling(each)}
-        calls = self._near_calls(now)
-        if not self.is_lone or all(self._calls.values()):  # a lone peer first looks for its site
-            calls += [(each, Need.NONE) for each in self._far_calls(now)]
+        near = sum(each.near for each in self._membership.neighbours.values())
+        calls = self._near_calls(near, now)
+        self._calls |= {contact: False for contact, _ in calls}
+        if near or all(self._calls.values()):  # a lone peer first looks for its site, which has far links
+            far = self._far_calls(now)
+            self._calls |= dict.fromkeys(far, True)
+            calls += [(each, Need.NONE) for each in far]
         return calls
 
-    def poll(self, now: float) -> bool:
-        """Call at `due`. True if this peer has a new role."""
-        was = self.is_gateway, self._exchange.imports.is_importing
-        self._count_votes(now)
-        self.due = inf
-        if self._is_news:
-            self._is_news, self._told_at = False, now
-            named = tuple(each.peer for each in self.gateways)
-            for link in self._links.values():
-                if link.neighbour.near or link.told_gateways != named:
-                    self._tell(link)
-        return was != (self.is_gateway, self._exchange.imports.is_importing)
-
-    @property
-    def _is_open(self) -> bool:
-        return self._exchange.imports.is_open
+    def poll(self, now: float) -> None:
+        """Call at `due`, to pass on the election's result."""
+        self.due, self._told_at = inf, now
+        self._tell_all()
 
     @property
     def _has_gateways(self) -> bool:
-        return self._has_sites and not self._is_open and not self.is_lone
+        return self._has_sites and not self._imports.is_open and not self.is_lone
+
+    @property
+    def _linked_gateways(self) -> list[bytes]:
+        return [each.peer for each in self.gateways if Standing.SOURCE < each.standing < Standing.UNLINKED]
 
     def _widen(self) -> None:
         """A gateway would only be a bottleneck. But a label says that crossing is costly, however quick."""
-        if not self._is_wide:
-            self._is_wide, imports = True, self._exchange.imports
-            imports.rotates, imports.is_open = bool(self.label), not self.label
-            for link in self._links.values():
-                self._tell(link)
+        if not self._imports.is_wide:
+            self._imports.widen(keep_gateways=bool(self.label))
+            self._tell_all()
 
-    @property
-    def _has_source(self) -> bool:
-        return any(each.standing == Standing.SOURCE for each in self.gateways)
-
-    def _near_calls(self, now: float) -> list[tuple[m.Contact, Need]]:
+    def _near_calls(self, near: int, now: float) -> list[tuple[m.Contact, Need]]:
         membership = self._membership
-        near = sum(each.near for each in membership.neighbours.values())
         taken = near + sum(not far for far in self._calls.values())
-        if (short := membership.target - taken) <= 0:
-            return self._bridge_calls(membership.limit + BRIDGES - taken, now)
-        calls = self._search.near_calls(short, membership.contacts, membership.is_free, now, lone=not near)
-        self._calls |= dict.fromkeys(calls, False)
-        return [(each, Need.FEW if 2 * near < membership.target else Need.NONE) for each in calls]
-
-    def _bridge_calls(self, room: int, now: float) -> list[tuple[m.Contact, Need]]:
-        """Peers that have filled each other's places form an island, which would import a copy of its own."""
-        if self._is_source or self._is_open or not self.gateways:
-            return []
-        first = self.gateways[0]
-        if first.peer != self._membership.own or first.standing == Standing.UNLINKED:
-            return []
-        calls = self._search.bridge_calls(room, self._membership.is_free, now)
-        self._calls |= dict.fromkeys(calls, False)
-        return [(each, Need.FEW) for each in calls]
+        if taken < membership.target:
+            calls = self._search.near_calls(membership.target - taken, now, lone=not near)
+            return [(each, Need.FEW if 2 * near < membership.target else Need.NONE) for each in calls]
+        # Peers that have filled each other's slots form an island, which would import a copy of its own.
+        if self._linked_gateways[:1] == [membership.own] and not self._imports.is_open:
+            room = membership.limit + BRIDGE_LINKS - taken
+            return [(each, Need.FEW) for each in self._search.bridge_calls(room, now)]
+        return []
 
     def _far_calls(self, now: float) -> list[m.Contact]:
-        membership, importing = self._membership, self._exchange.imports.is_importing
-        links = [each for each in self._links.values() if not each.neighbour.near]
-        pending, linked = sum(self._calls.values()), set[bytes]()
         if not self._has_gateways:
-            short = membership.target - len(links)
+            wanted = self._membership.target
         elif self.is_gateway:
-            sites = {each.gateways[:1] or each.neighbour.peer for each in links}
-            short = min(
-                (IMPORT_LINKS if importing else STANDBY_LINKS) - len(sites), FAR_LIMIT + 1 - len(links)
-            )
-            linked = (
-                {peer for each in links for peer in each.gateways} if len(links) >= STANDBY_LINKS else linked
-            )
+            wanted = IMPORT_LINKS if self._imports.is_importing else STANDBY_LINKS
         else:
             return []
-        if short <= pending:
-            return []
-        calls = self._search.far_calls(
-            short - pending,
-            membership.contacts,
-            lambda contact: contact.peer not in linked and membership.is_free(contact),
-            now,
-            standby=not importing,
-            cut_off=self._is_open or len(links) + pending < STANDBY_LINKS,
-        )
-        self._calls |= dict.fromkeys(calls, True)
-        return calls
+        taken = sum(not each.neighbour.near for each in self._links.values()) + sum(self._calls.values())
+        cut_off = self._imports.is_open or taken < STANDBY_LINKS
+        return self._search.far_calls(wanted - taken, now, cut_off=cut_off) if taken < wanted else []
 
     def _is_needed(self, neighbour: Neighbour, now: float) -> bool:
-        hungry = now - self._starved_at < HUNGER_SECONDS or self._exchange.imports.has_taken_over
+        hungry = now - self._starved_at < HUNGER_SECONDS or self._imports.has_taken_over
         return hungry or self._links[neighbour.link].needy or self._membership.is_pinned(neighbour)
 
     def _classify(self, changed: _Link, now: float) -> None:
-        nearer = changed.distance is not None and changed.distance < self._nearest
-        if (
-            nearer
-            and changed.distance is not None
-            and not (self.label and changed.label not in ("", self.label))
-        ):
-            self._nearest = changed.distance
+        foreign = self.label and changed.label not in ("", self.label)
+        round_trip = inf if foreign or changed.round_trip is None else changed.round_trip
+        nearer, self._nearest = round_trip < self._nearest, min(self._nearest, round_trip)
         for link in self._links.values() if nearer else [changed]:
             neighbour = link.neighbour
             if self.label and link.label:
                 close, link.seems_far = True, link.label != self.label
             else:
-                close = self._nearest <= SITE_ROUND_TRIP
-                link.seems_far = close and (link.distance or 0) > FAR_FACTOR * self._nearest + FAR_SECONDS
+                close = self._nearest <= SITE_ROUND_TRIP_SECONDS
+                link.seems_far = close and (link.round_trip or 0) > FAR_FACTOR * self._nearest + FAR_SECONDS
             far = link.seems_far or link.says_far
             self._has_sites |= far and not self._passive
             if (neighbour.near, neighbour.far) != (close and not far, far):
@@ -303,42 +254,32 @@ class SiteRouter:
 
     def _moved(self, link: _Link, now: float) -> None:
         neighbour = link.neighbour
-        self._search.met(neighbour.contact, link.distance or 0, link.label, near=neighbour.near)
+        self._search.met(neighbour.contact, link.round_trip or 0, link.label, near=neighbour.near)
         self._election.forget(neighbour.link)
         if not self._passive:
             self._exchange.moved(neighbour)
-        if self._has_sites and (neighbour.near or link.seems_far != link.told_far):
-            self._tell(link, refer=True)
-        self._stir(now)
+        self._tell(link, refer=True)
+        self._count_votes(now)
 
-    def _stir(self, now: float) -> None:
-        if self._has_sites:
-            self.due = min(self.due, max(now, self._told_at + TELL_SECONDS))
-
-    def _count_votes(self, now: float, newcomer: Neighbour | None = None) -> None:
-        own, imports = self._membership.own, self._exchange.imports
-        far = [each.neighbour for each in self._links.values() if each.neighbour.far]
-        far = [each for each in far if each is not newcomer and not each.retiring]
+    def _count_votes(self, now: float) -> None:
+        own, imports = self._membership.own, self._imports
+        far = [each for each in self._membership.neighbours.values() if each.far and not each.retiring]
         standing: Standing | None = Standing.LINKED if far else Standing.UNLINKED
         if self._is_source:
             standing = None if self._exchange.rounds.is_shared else Standing.SOURCE
         elif any(each.is_source for each in far):
             standing = Standing.BESIDE_SOURCE
         candidacy = None if standing is None else m.Gateway(own, self._addresses, 0, standing, imports.pace)
-        if self._election.count(candidacy):
-            self._is_news = True
-            self._stir(now)
-            linked = [
-                each.peer for each in self.gateways if Standing.SOURCE < each.standing < Standing.UNLINKED
-            ]
-            imports.assign(own, linked, max((each.pace for each in self.gateways), default=0))
+        if self._has_sites and self._election.count(candidacy):
+            self.due = max(now, self._told_at + DEBOUNCE_SECONDS)
+            imports.assign(own, self._linked_gateways, max((each.pace for each in self.gateways), default=0))
+
+    def _tell_all(self) -> None:
+        for link in self._links.values():
+            self._tell(link)
 
     def _tell(self, link: _Link, *, refer: bool = False) -> None:
-        if link.listens:
-            link.told_far, peer = link.seems_far, link.neighbour.peer
-            alike = self._search.refer(peer) if refer and not self._membership.closed else []
-            gateways = [] if self.is_lone else self.gateways
-            link.told_gateways = tuple(each.peer for each in gateways)
-            self._actions.append(
-                Send(link.neighbour.link, m.Site(link.seems_far, self._is_wide, gateways, alike))
-            )
+        if self._has_sites and link.listens:
+            alike = self._search.refer(link.neighbour.peer) if refer else []
+            site = m.Site(link.seems_far, self._imports.is_wide, [] if self.is_lone else self.gateways, alike)
+            self._actions.append(Send(link.neighbour.link, site))

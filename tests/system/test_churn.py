@@ -5,7 +5,7 @@ import random
 import signal
 
 from shiftcast.node.net.link import Link
-from shiftcast.overlay.membership.view import RESERVE, SOURCE_TARGET, SPARE
+from shiftcast.overlay.membership.view import RESERVE_SLOTS, SOURCE_TARGET, SPARE_SLOTS
 from shiftcast.overlay.wire.messages import Data
 from support.commands import LOOPBACK, run
 from support.inprocess import random_file
@@ -16,7 +16,8 @@ async def test_a_burst_of_30_receivers_all_finish_and_are_counted(swarm, tmp_pat
     copies = await asyncio.gather(*(swarm.get(sender).wait() for _ in range(30)))
     await sender.wait()
     assert all(copy.read_bytes() == original.read_bytes() for (copy,) in copies)
-    assert max(event.neighbours for event in sender.seen("progress")) <= SOURCE_TARGET + SPARE + RESERVE < 30
+    slots = SOURCE_TARGET + SPARE_SLOTS + RESERVE_SLOTS
+    assert max(event.neighbours for event in sender.seen("progress")) <= slots < 30
 
 
 async def test_peers_finish_among_themselves_after_the_source_leaves_early(swarm, tmp_path):
