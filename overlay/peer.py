@@ -279,8 +279,8 @@ class Peer:
     def poll(self, now: float) -> list[Action]:
         """What to do now. Call again after any input, and at `deadline`."""
         exchange = self._exchange
-        if now >= self.site.due and self.site.poll(now):
-            self._tick_at = now
+        if now >= self.site.due:
+            self.site.poll(now)
         if now >= min(self._tick_at, self.multicast.settled_at):
             self._tick(now)
         if self.mesh:
@@ -400,7 +400,7 @@ class Peer:
                 self._exchange.announcer.tell(neighbour)
 
     def _admit(self, newcomer: Neighbour, need: int, now: float) -> bool:
-        if twin := self._membership.twin(newcomer.peer):
+        if twin := self._membership.neighbour_of(newcomer.peer):
             # When two peers dial each other at once, both ends keep the call of the lower identity.
             crossed = bool(twin.dialled) != bool(newcomer.dialled) and now - twin.since < SILENCE_SECONDS
             if crossed and bool(twin.dialled) == (self._membership.own < newcomer.peer):
@@ -503,7 +503,7 @@ class Peer:
         for peer in sorted(peers):
             self._actions.append(Ban(peer, generation))
             self._complaints.accuse(peer)
-            if neighbour := self._membership.twin(peer):
+            if neighbour := self._membership.neighbour_of(peer):
                 self._drop(neighbour, _WRONG_PACKET, now, for_good=True)
 
     def _review_suspects(self) -> None:

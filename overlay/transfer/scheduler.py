@@ -97,7 +97,7 @@ class Scheduler:
         latencies = [each for each in usual if each]
         self.latency = median(latencies) if latencies else self.imports.latency or PATIENCE / 2
         if (far := [each for each in neighbours if each.far]) or self._far:
-            self.imports.review(far, now, on_parole=self._blame.on_parole)
+            self.imports.review(far, now)
             self.awake.update(far)
         self._far = far
         relayed = set().union(*self._relayed())
