@@ -225,8 +225,8 @@ class Peer:
 
     def poll(self, now: float) -> list[Action]:
         """What to do now. Call again after any input, and at `deadline`."""
-        if now >= self.site.due and self.site.poll(now):
-            self._tick_at = now
+        if now >= self.site.due:
+            self.site.poll(now)
         if now >= self._tick_at or self._discovery.is_due(now):
             self._tick(now)
         for component in self._components:
@@ -253,17 +253,22 @@ class Peer:
         self._part(neighbour, now, for_good=neighbour.finished and self.finished)
 
     def _admit(self, newcomer: Neighbour, need: int, now: float) -> bool:
-        if twin := self._membership.twin(newcomer.peer):
+        if existing := self._membership.neighbour_of(newcomer.peer):
             # When two peers dial each other at once, both ends keep the call of the lower identity.
-            crossed = bool(twin.dialled) != bool(newcomer.dialled) and now - twin.since < SILENCE_SECONDS
-            if crossed and bool(twin.dialled) == (self.identity < newcomer.peer):
+            crossed = (
+                bool(existing.dialled) != bool(newcomer.dialled) and now - existing.since < SILENCE_SECONDS
+            )
+            if crossed and bool(existing.dialled) == (self.identity < newcomer.peer):
                 self._turn_away(newcomer.link, m.Bye("already linked"))
                 return False
-            if bool(twin.dialled) == bool(newcomer.dialled) and now - twin.heard_at < 2 * PING_SECONDS:
-                twin.dialled = newcomer.dialled  # so that this address is not dialled again
+            if (
+                bool(existing.dialled) == bool(newcomer.dialled)
+                and now - existing.heard_at < 2 * PING_SECONDS
+            ):
+                existing.dialled = newcomer.dialled  # so that this address is not dialled again
                 self._turn_away(newcomer.link, m.Bye("already linked"))
                 return False
-            self._drop(twin, m.Bye("already linked"), now)
+            self._drop(existing, m.Bye("already linked"), now)
             return True
         place = self.mesh.place(now) if self.mesh else self.site.place(newcomer, need, self.finished, now)
         if isinstance(
@@ -296,7 +301,7 @@ class Peer:
             if not self._complaints.is_banned(peer):
                 self._actions.append(Ban(peer, generation))
                 self._complaints.ban(peer)
-                if neighbour := self._membership.twin(peer):
+                if neighbour := self._membership.neighbour_of(peer):
                     self._drop(neighbour, m.WRONG_PACKET, now)
 
     def _drop(self, neighbour: Neighbour, bye: m.Bye, now: float) -> None:

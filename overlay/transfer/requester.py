@@ -141,7 +141,7 @@ class Requester:
         latencies = [each for each in usual if each]
         self.latency = median(latencies) if latencies else self.imports.latency or TIMEOUT_SECONDS / 2
         if (far := [each for each in neighbours if each.far]) or self._far:
-            self.imports.review(far, now, on_parole=self._blame.on_parole)
+            self.imports.review(far, now)
             self._awake.update(far)
         self._far = far
         # What can be had without troubling the source.
