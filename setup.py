@@ -24,7 +24,7 @@ def extension(name: str, files: list[Path]) -> Extension:
 extensions = [extension("shiftcast.codec._native", list(Path("codec").rglob("*.[ch]")))]
 if sys.platform == "linux":
     for path in sorted(Path("node/net/udp").glob("*.c")):
-        extensions.append(extension(f"shiftcast.node.net.udp.{path.stem}", [path]))
+        extensions.append(extension(f"shiftcast.node.net.udp.{path.stem}", [path, *path.parent.glob("*.h")]))
 
 setup(
     package_dir={f"shiftcast.{part}": part for part in PARTS},

@@ -1,16 +1,8 @@
 /* Empties a Linux socket before its buffer overflows. Its interface is in _drain.pyi.
  *
  * At 300 Mbit/s a stock buffer fills sooner than a thread can count on getting the interpreter's lock. */
-#define PY_SSIZE_T_CLEAN
-#include <Python.h>
-#include <errno.h>
-#include <pthread.h>
-#include <signal.h>
-#include <stdbool.h>
-#include <stdlib.h>
-#include <string.h>
+#include "_thread.h"
 #include <sys/mman.h>
-#include <sys/socket.h>
 
 enum { READS = 64 }; /* in one call */
 
@@ -20,14 +12,11 @@ typedef struct {
 } Arrival;
 
 typedef struct {
-    PyObject_HEAD
+    Thread thread;
     int socket, slot_bytes, slots;
     double fill, shortest, longest, doubling;
-    pthread_mutex_t lock; /* for everything below */
-    pthread_cond_t bell;
-    pthread_t thread;
-    bool started, dense, closed;
-    double nap, read_at;
+    bool dense; /* this and everything below is under the thread's lock */
+    double interval, read_at;
     int held;
     /* One mapping holds all three, so pages that are never reached cost nothing. With calloc they would, once it
      * serves such sizes from the heap. */
@@ -36,12 +25,6 @@ typedef struct {
     char *datagrams; /* a slot for each */
     size_t mapped_bytes;
 } Drain;
-
-static double seconds(clockid_t clock) {
-    struct timespec now;
-    clock_gettime(clock, &now);
-    return now.tv_sec + now.tv_nsec * 1e-9;
-}
 
 static double arrival(struct msghdr *message, double wall, double now) {
     struct cmsghdr *header = CMSG_FIRSTHDR(message);
@@ -76,44 +59,27 @@ static bool read_some(Drain *self) {
     return count == READS;
 }
 
-/* The nap shrinks at once to what the arrivals require, and grows back slowly. True if it shrank. */
+/* The poll interval shrinks at once to what the arrivals require, and grows back slowly. True if it shrank. */
 static bool read_all(Drain *self) {
     int before = self->held;
     while (read_some(self)) {}
     double now = seconds(CLOCK_MONOTONIC), lasted = now - self->read_at, count = self->held - before;
     self->read_at = now;
-    self->nap = Py_MIN(self->nap * (1 + Py_MIN(lasted / self->doubling, 1)), self->longest);
+    self->interval = Py_MIN(self->interval * (1 + Py_MIN(lasted / self->doubling, 1)), self->longest);
     if (count <= self->fill) return false;
-    self->nap = Py_MAX(Py_MIN(self->nap, lasted) * self->fill / count, self->shortest);
+    self->interval = Py_MAX(Py_MIN(self->interval, lasted) * self->fill / count, self->shortest);
     return true;
 }
 
-static void *keep_empty(void *argument) {
-    Drain *self = argument;
-    pthread_mutex_lock(&self->lock);
-    while (!self->closed) {
-        double due = self->read_at + self->nap;
-        if (!self->dense) {
-            pthread_cond_wait(&self->bell, &self->lock);
-        } else if (due > seconds(CLOCK_MONOTONIC)) {
-            struct timespec until = {(time_t)due, (long)((due - (time_t)due) * 1e9)};
-            pthread_cond_timedwait(&self->bell, &self->lock, &until);
-        } else {
-            read_all(self);
-        }
-    }
-    pthread_mutex_unlock(&self->lock);
-    return NULL;
+static double step(void *object) {
+    Drain *self = object;
+    if (!self->dense) return INFINITY;
+    if (self->read_at + self->interval <= seconds(CLOCK_MONOTONIC)) read_all(self);
+    return self->read_at + self->interval;
 }
 
-/* The memory goes at once: the object may wait long for the collector. */
-static void end(Drain *self) {
-    pthread_mutex_lock(&self->lock);
-    self->closed = true;
-    pthread_cond_signal(&self->bell);
-    pthread_mutex_unlock(&self->lock);
-    if (self->started) pthread_join(self->thread, NULL);
-    self->started = false;
+static void release(void *object) {
+    Drain *self = object;
     if (self->mapped_bytes) munmap(self->arrivals, self->mapped_bytes);
     self->mapped_bytes = self->held = 0;
 }
@@ -121,8 +87,8 @@ static void end(Drain *self) {
 static PyObject *drain_take(Drain *self, PyObject *Py_UNUSED(nothing)) {
     PyObject *list = PyList_New(0); /* before locking, since it may run the collector */
     if (!list) return NULL;
-    pthread_mutex_lock(&self->lock);
-    if (!self->closed && read_all(self)) pthread_cond_signal(&self->bell);
+    pthread_mutex_lock(&self->thread.lock);
+    if (!self->thread.closed && read_all(self)) pthread_cond_signal(&self->thread.bell);
     PyObject *arrivals = PyBytes_FromStringAndSize((char *)self->arrivals, self->held * sizeof(Arrival));
     for (size_t slot = 0; arrivals && slot < (size_t)self->held; slot++) {
         PyObject *datagram = PyBytes_FromStringAndSize(self->datagrams + slot * self->slot_bytes, self->lengths[slot]);
@@ -130,7 +96,7 @@ static PyObject *drain_take(Drain *self, PyObject *Py_UNUSED(nothing)) {
         Py_XDECREF(datagram);
     }
     self->held = 0;
-    pthread_mutex_unlock(&self->lock);
+    pthread_mutex_unlock(&self->thread.lock);
     PyObject *result = arrivals ? PyTuple_Pack(2, list, arrivals) : NULL;
     Py_DECREF(list);
     Py_XDECREF(arrivals);
@@ -138,47 +104,28 @@ static PyObject *drain_take(Drain *self, PyObject *Py_UNUSED(nothing)) {
 }
 
 static PyObject *drain_start(Drain *self, PyObject *Py_UNUSED(nothing)) {
-    if (!self->started && !self->closed) {
-        sigset_t all, before; /* signals are left to the interpreter's threads */
-        sigfillset(&all);
-        pthread_sigmask(SIG_SETMASK, &all, &before);
-        int error = pthread_create(&self->thread, NULL, keep_empty, self);
-        pthread_sigmask(SIG_SETMASK, &before, NULL);
-        if (error) return errno = error, PyErr_SetFromErrno(PyExc_OSError);
-        self->started = true;
-    }
-    pthread_mutex_lock(&self->lock);
-    if (!self->dense) pthread_cond_signal(&self->bell);
-    self->dense = true;
-    pthread_mutex_unlock(&self->lock);
+    pthread_mutex_lock(&self->thread.lock);
+    int error = self->dense ? 0 : thread_wake(&self->thread);
+    self->dense = !error;
+    pthread_mutex_unlock(&self->thread.lock);
+    if (error) return errno = error, PyErr_SetFromErrno(PyExc_OSError);
     Py_RETURN_NONE;
 }
 
 static PyObject *drain_stop(Drain *self, PyObject *Py_UNUSED(nothing)) {
-    pthread_mutex_lock(&self->lock);
+    pthread_mutex_lock(&self->thread.lock);
     self->dense = false;
     bool empty = !self->held;
-    pthread_mutex_unlock(&self->lock);
+    pthread_mutex_unlock(&self->thread.lock);
     return PyBool_FromLong(empty);
 }
 
-static PyObject *drain_close(Drain *self, PyObject *Py_UNUSED(nothing)) {
-    end(self);
-    Py_RETURN_NONE;
-}
-
 static PyObject *drain_new(PyTypeObject *type, PyObject *arguments, PyObject *Py_UNUSED(keywords)) {
-    Drain *self = (Drain *)PyType_GenericAlloc(type, 0);
+    Drain *self = thread_new(type);
     if (!self) return NULL;
-    pthread_condattr_t clock;
-    pthread_condattr_init(&clock);
-    pthread_condattr_setclock(&clock, CLOCK_MONOTONIC);
-    pthread_cond_init(&self->bell, &clock);
-    pthread_condattr_destroy(&clock);
-    pthread_mutex_init(&self->lock, NULL);
     if (PyArg_ParseTuple(arguments, "iiidddd", &self->socket, &self->slot_bytes, &self->slots, &self->fill,
                          &self->shortest, &self->longest, &self->doubling)) {
-        self->nap = self->longest;
+        self->interval = self->longest;
         setsockopt(self->socket, SOL_SOCKET, SO_TIMESTAMP, &(int){1}, sizeof(int)); /* or else reading tells the time */
         size_t size = self->slots * (sizeof *self->arrivals + sizeof *self->lengths + self->slot_bytes);
         void *memory = mmap(NULL, size, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
@@ -195,31 +142,15 @@ static PyObject *drain_new(PyTypeObject *type, PyObject *arguments, PyObject *Py
     return NULL;
 }
 
-static void drain_dealloc(Drain *self) {
-    PyTypeObject *type = Py_TYPE((PyObject *)self);
-    end(self);
-    pthread_cond_destroy(&self->bell);
-    pthread_mutex_destroy(&self->lock);
-    PyObject_Free(self);
-    Py_DECREF(type);
-}
-
 static PyMethodDef methods[] = {
     {"take", (PyCFunction)drain_take, METH_NOARGS, NULL},
     {"start", (PyCFunction)drain_start, METH_NOARGS, NULL},
     {"stop", (PyCFunction)drain_stop, METH_NOARGS, NULL},
-    {"close", (PyCFunction)drain_close, METH_NOARGS, NULL},
+    {"close", (PyCFunction)thread_close, METH_NOARGS, NULL},
     {0},
 };
-static PyType_Slot slots[] = {{Py_tp_new, drain_new}, {Py_tp_dealloc, drain_dealloc}, {Py_tp_methods, methods}, {0}};
+static PyType_Slot slots[] = {{Py_tp_new, drain_new}, {Py_tp_dealloc, thread_dealloc}, {Py_tp_methods, methods}, {0}};
 static PyType_Spec spec = {"shiftcast.node.net.udp._drain.Drain", sizeof(Drain), 0, Py_TPFLAGS_DEFAULT, slots};
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "shiftcast.node.net.udp._drain", .m_size = -1};
 
-PyMODINIT_FUNC PyInit__drain(void) {
-    PyObject *module = PyModule_Create(&definition);
-    if (!module) return NULL;
-    PyObject *drain = PyType_FromSpec(&spec);
-    if (!drain || PyModule_AddObjectRef(module, "Drain", drain)) Py_CLEAR(module);
-    Py_XDECREF(drain);
-    return module;
-}
+PyMODINIT_FUNC PyInit__drain(void) { return module_with_type(&definition, &spec); }

@@ -1,17 +1,8 @@
 /* Puts bursts of datagrams on a Linux socket, each at its time. Its interface is in _pacer.pyi.
  *
  * The thread here never needs the interpreter's lock, so a busy loop cannot make it late. */
-#define PY_SSIZE_T_CLEAN
-#include <Python.h>
-#include <errno.h>
-#include <math.h>
+#include "_thread.h"
 #include <netinet/in.h>
-#include <pthread.h>
-#include <signal.h>
-#include <stdbool.h>
-#include <stdlib.h>
-#include <string.h>
-#include <sys/socket.h>
 
 enum { SEGMENT_OPTION = 103 /* UDP_SEGMENT */, MAX_SEGMENTS = 64, MAX_SOURCE_BYTES = 64 };
 
@@ -26,23 +17,13 @@ typedef struct Burst {
 } Burst;
 
 typedef struct {
-    PyObject_HEAD
+    Thread thread;
     int socket;
     Py_ssize_t offload_bytes; /* the most in one call; 0 without offload */
     double early, retry, stale;
-    pthread_mutex_t lock; /* for everything below */
-    pthread_cond_t bell;
-    pthread_t thread;
-    bool started, closed;
-    double wake_at;
+    double wake_at; /* this and `waiting` are under the thread's lock */
     Burst *waiting; /* by time, and then in order of arrival */
 } Pacer;
-
-static double monotonic(void) {
-    struct timespec now;
-    clock_gettime(CLOCK_MONOTONIC, &now);
-    return now.tv_sec + now.tv_nsec * 1e-9;
-}
 
 /* Sends the burst's next `bytes` in one call. Returns errno, or 0. */
 static int attempt(const Pacer *self, Burst *burst, size_t bytes) {
@@ -86,47 +67,20 @@ static bool put(Pacer *self, Burst *burst) {
 /* Returns when the next burst is due. */
 static double send_due(Pacer *self) {
     for (Burst *burst; (burst = self->waiting); self->waiting = burst->next, free(burst)) {
-        double now = monotonic();
+        double now = seconds(CLOCK_MONOTONIC);
         if (burst->at > now + self->early) return burst->at;
         if (!put(self, burst) && now < burst->at + self->stale) return now + self->retry;
     }
     return INFINITY;
 }
 
-static void *keep_pace(void *argument) {
-    Pacer *self = argument;
-    pthread_mutex_lock(&self->lock);
-    while (!self->closed) {
-        double due = self->wake_at = send_due(self);
-        if (isinf(due)) {
-            pthread_cond_wait(&self->bell, &self->lock);
-        } else {
-            struct timespec until = {(time_t)due, (long)((due - (time_t)due) * 1e9)};
-            pthread_cond_timedwait(&self->bell, &self->lock, &until);
-        }
-    }
-    pthread_mutex_unlock(&self->lock);
-    return NULL;
+static double step(void *object) {
+    Pacer *self = object;
+    return self->wake_at = send_due(self);
 }
 
-/* Signals are left to the interpreter's threads. Returns errno, or 0. */
-static int start(Pacer *self) {
-    sigset_t all, before;
-    sigfillset(&all);
-    pthread_sigmask(SIG_SETMASK, &all, &before);
-    int error = pthread_create(&self->thread, NULL, keep_pace, self);
-    pthread_sigmask(SIG_SETMASK, &before, NULL);
-    self->started = !error;
-    return error;
-}
-
-static void stop(Pacer *self) {
-    pthread_mutex_lock(&self->lock);
-    self->closed = true;
-    pthread_cond_signal(&self->bell);
-    pthread_mutex_unlock(&self->lock);
-    if (self->started) pthread_join(self->thread, NULL);
-    self->started = false;
+static void release(void *object) {
+    Pacer *self = object;
     for (Burst *burst; (burst = self->waiting); free(burst)) self->waiting = burst->next;
 }
 
@@ -138,7 +92,7 @@ static PyObject *pacer_add(Pacer *self, PyObject *arguments) {
     if (!PyArg_ParseTuple(arguments, "dO!y#y#", &at, &PyList_Type, &list, &address, &address_bytes, &source, &source_bytes))
         return NULL;
     Py_ssize_t count = PyList_Size(list);
-    if (!count || self->closed) Py_RETURN_NONE;
+    if (!count || self->thread.closed) Py_RETURN_NONE;
     Py_ssize_t size = PyBytes_Size(PyList_GetItem(list, 0));
     for (Py_ssize_t index = 1; size > 0 && index < count; index++)
         if (PyBytes_Size(PyList_GetItem(list, index)) != size) size = 0;
@@ -155,72 +109,42 @@ static PyObject *pacer_add(Pacer *self, PyObject *arguments) {
     for (Py_ssize_t index = 0; index < count; index++)
         memcpy(burst->datagrams + index * size, PyBytes_AsString(PyList_GetItem(list, index)), size);
 
-    pthread_mutex_lock(&self->lock);
+    pthread_mutex_lock(&self->thread.lock);
     Burst **place = &self->waiting;
     while (*place && (*place)->at <= at) place = &(*place)->next;
     burst->next = *place;
     *place = burst;
-    pthread_mutex_unlock(&self->lock);
+    pthread_mutex_unlock(&self->thread.lock);
     Py_RETURN_NONE;
 }
 
 static PyObject *pacer_flush(Pacer *self, PyObject *Py_UNUSED(nothing)) {
     int error = 0;
-    pthread_mutex_lock(&self->lock);
+    pthread_mutex_lock(&self->thread.lock);
     double due = send_due(self);
-    if (due < self->wake_at && !(error = self->started ? 0 : start(self))) {
-        self->wake_at = due;
-        pthread_cond_signal(&self->bell);
-    }
-    pthread_mutex_unlock(&self->lock);
+    if (due < self->wake_at && !(error = thread_wake(&self->thread))) self->wake_at = due;
+    pthread_mutex_unlock(&self->thread.lock);
     if (error) return errno = error, PyErr_SetFromErrno(PyExc_OSError);
     Py_RETURN_NONE;
 }
 
-static PyObject *pacer_close(Pacer *self, PyObject *Py_UNUSED(nothing)) {
-    stop(self);
-    Py_RETURN_NONE;
-}
-
 static PyObject *pacer_new(PyTypeObject *type, PyObject *arguments, PyObject *Py_UNUSED(keywords)) {
-    Pacer *self = (Pacer *)PyType_GenericAlloc(type, 0);
+    Pacer *self = thread_new(type);
     if (!self) return NULL;
-    pthread_condattr_t clock;
-    pthread_condattr_init(&clock);
-    pthread_condattr_setclock(&clock, CLOCK_MONOTONIC);
-    pthread_cond_init(&self->bell, &clock);
-    pthread_condattr_destroy(&clock);
-    pthread_mutex_init(&self->lock, NULL);
     self->wake_at = INFINITY;
     if (!PyArg_ParseTuple(arguments, "inddd", &self->socket, &self->offload_bytes, &self->early, &self->retry, &self->stale))
         Py_CLEAR(self);
     return (PyObject *)self;
 }
 
-static void pacer_dealloc(Pacer *self) {
-    PyTypeObject *type = Py_TYPE((PyObject *)self);
-    stop(self);
-    pthread_cond_destroy(&self->bell);
-    pthread_mutex_destroy(&self->lock);
-    PyObject_Free(self);
-    Py_DECREF(type);
-}
-
 static PyMethodDef methods[] = {
     {"add", (PyCFunction)pacer_add, METH_VARARGS, NULL},
     {"flush", (PyCFunction)pacer_flush, METH_NOARGS, NULL},
-    {"close", (PyCFunction)pacer_close, METH_NOARGS, NULL},
+    {"close", (PyCFunction)thread_close, METH_NOARGS, NULL},
     {0},
 };
-static PyType_Slot slots[] = {{Py_tp_new, pacer_new}, {Py_tp_dealloc, pacer_dealloc}, {Py_tp_methods, methods}, {0}};
+static PyType_Slot slots[] = {{Py_tp_new, pacer_new}, {Py_tp_dealloc, thread_dealloc}, {Py_tp_methods, methods}, {0}};
 static PyType_Spec spec = {"shiftcast.node.net.udp._pacer.Pacer", sizeof(Pacer), 0, Py_TPFLAGS_DEFAULT, slots};
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "shiftcast.node.net.udp._pacer", .m_size = -1};
 
-PyMODINIT_FUNC PyInit__pacer(void) {
-    PyObject *module = PyModule_Create(&definition);
-    if (!module) return NULL;
-    PyObject *pacer = PyType_FromSpec(&spec);
-    if (!pacer || PyModule_AddObjectRef(module, "Pacer", pacer)) Py_CLEAR(module);
-    Py_XDECREF(pacer);
-    return module;
-}
+PyMODINIT_FUNC PyInit__pacer(void) { return module_with_type(&definition, &spec); }

@@ -6,11 +6,12 @@ thread reads between the loop's turns, as often as their rate requires.
 
 import socket
 import struct
-import threading
 import time
 from functools import partial
+from math import inf
 
 from .reader import MAX_READS, SLOT_BYTES, Arrival, ReceivedDatagrams, open_reader, origin_of
+from .thread import TimerThread
 
 try:
     from . import _drain
@@ -21,8 +22,8 @@ else:
 
 DATAGRAM_COST = 2304  # bytes of the buffer that Linux charges for a datagram of full size
 FILL_SHARE = 0.35  # of the buffer, at which it is emptied; the rest is for bursts and for waking late
-SHORTEST_NAP, LONGEST_NAP = 0.0005, 0.04
-NAP_DOUBLING_SECONDS = 1.0
+MIN_POLL_SECONDS, MAX_POLL_SECONDS = 0.0005, 0.04
+POLL_DOUBLING_SECONDS = 1.0
 MAX_HELD = 8192  # datagrams; past it the buffer overflows, and senders slow down
 _ARRIVAL = struct.Struct("32sd")
 
@@ -37,7 +38,13 @@ class NativeDrain:
 
     def __init__(self, udp: socket.socket, fill: float) -> None:
         self._drain = drain = _drain.Drain(
-            udp.fileno(), SLOT_BYTES, MAX_HELD, fill, SHORTEST_NAP, LONGEST_NAP, NAP_DOUBLING_SECONDS
+            udp.fileno(),
+            SLOT_BYTES,
+            MAX_HELD,
+            fill,
+            MIN_POLL_SECONDS,
+            MAX_POLL_SECONDS,
+            POLL_DOUBLING_SECONDS,
         )
         self.start, self.stop, self.close = drain.start, drain.stop, drain.close
 
@@ -55,55 +62,40 @@ class PortableDrain:
     def __init__(self, udp: socket.socket, fill: float) -> None:
         """The thread aims to read `fill` datagrams at a time."""
         self._reader, self._fill = open_reader(udp), fill
-        self._bell = threading.Condition()  # its lock is for everything below
+        self._thread = TimerThread("shiftcast-udp-drain", self._step)  # its lock is for everything below
+        self.close = self._thread.close
         self._held = ReceivedDatagrams()
-        self._nap, self._read_at = LONGEST_NAP, 0.0
-        self._thread: threading.Thread | None = None
-        self._dense = self._closed = False
+        self._interval, self._read_at = MAX_POLL_SECONDS, 0.0
+        self._dense = False
 
     def take(self) -> ReceivedDatagrams:
         """What has arrived, in order."""
-        with self._bell:
-            if self._read():
-                self._bell.notify()
+        with self._thread.lock:
+            if self._read() and self._dense:
+                self._thread.wake()
             batch, self._held = self._held, ReceivedDatagrams()
         return batch
 
     def start(self) -> None:
         """From now on the caller does not watch the socket, and calls `take` now and then."""
-        if not self._thread:
-            self._thread = threading.Thread(target=self._keep_empty, name="shiftcast-udp-drain", daemon=True)
-            self._thread.start()
-        with self._bell:
+        with self._thread.lock:
             if not self._dense:
-                self._bell.notify()
+                self._thread.wake()
             self._dense = True
 
     def stop(self) -> bool:
         """True if nothing is held, so that the caller may rely on watching the socket."""
-        with self._bell:
+        with self._thread.lock:
             self._dense = False
             return not self._held.datagrams
 
-    def close(self) -> None:
-        with self._bell:
-            self._closed = True
-            self._bell.notify()
-        if self._thread:
-            self._thread.join()
-
-    def _keep_empty(self) -> None:
-        with self._bell:
-            while not self._closed:
-                if not self._dense:
-                    self._bell.wait()
-                elif (rest := self._read_at + self._nap - time.monotonic()) > 0:
-                    self._bell.wait(rest)
-                else:
-                    self._read()
+    def _step(self) -> float:
+        if self._dense and time.monotonic() >= self._read_at + self._interval:
+            self._read()
+        return self._read_at + self._interval if self._dense else inf
 
     def _read(self) -> bool:
-        """The nap shrinks at once to what the arrivals require, and grows back slowly. True if it shrank."""
+        """The poll interval shrinks at once to what the arrivals require, and grows back slowly. True if it shrank."""
         held = self._held.datagrams
         before, more = len(held), True
         while more and len(held) < MAX_HELD and (batch := self._reader.read()).datagrams:
@@ -111,7 +103,7 @@ class PortableDrain:
             more = len(batch.datagrams) == MAX_READS
         now, count = time.monotonic(), len(held) - before
         lasted, self._read_at = now - self._read_at, now
-        self._nap = min(self._nap * (1 + min(lasted / NAP_DOUBLING_SECONDS, 1)), LONGEST_NAP)
+        self._interval = min(self._interval * (1 + min(lasted / POLL_DOUBLING_SECONDS, 1)), MAX_POLL_SECONDS)
         if count > self._fill:
-            self._nap = max(min(self._nap, lasted) * self._fill / count, SHORTEST_NAP)
+            self._interval = max(min(self._interval, lasted) * self._fill / count, MIN_POLL_SECONDS)
         return count > self._fill

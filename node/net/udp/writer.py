@@ -6,12 +6,12 @@ import random
 import socket
 import struct
 import sys
-import threading
 import time
 from functools import lru_cache
 from math import inf
-from queue import Empty, SimpleQueue
 from typing import Any
+
+from .thread import TimerThread
 
 try:
     from ._pacer import Pacer
@@ -45,18 +45,13 @@ class PacedWriter:
         self.socket = udp
         self._loss, self._delay = loss, delay
         self._pacer = _NativePacer(udp) if NATIVE else _PortablePacer(udp)
+        self.flush, self.close = self._pacer.flush, self._pacer.close
 
     def add(self, at: float, burst: Burst, to: Where, source: Ancillary) -> None:
         """Call `flush` afterwards."""
         if self._loss:
             burst = [each for each in burst if random.random() >= self._loss]
         self._pacer.add(at + self._delay, burst, to, source)
-
-    def flush(self) -> None:
-        self._pacer.flush()
-
-    def close(self) -> None:
-        self._pacer.close()
 
 
 class _NativePacer:
@@ -93,41 +88,25 @@ class _PortablePacer:
         self._socket = udp
         self._waiting: list[tuple[float, int, bytes, Where, Ancillary]] = []
         self._order = 0
-        self._lock = threading.Lock()
-        self._bell: SimpleQueue[bool] = SimpleQueue()  # False ends the thread
-        self._thread: threading.Thread | None = None
+        self._thread = TimerThread("shiftcast-udp", self._step)
+        self.close = self._thread.close
         self._wake_at = inf
 
     def add(self, at: float, burst: Burst, to: Where, source: Ancillary) -> None:
-        with self._lock:
+        with self._thread.lock:
             for order, datagram in enumerate(burst, self._order):
                 heapq.heappush(self._waiting, (at, order, datagram, to, source))
         self._order += len(burst)
 
     def flush(self) -> None:
-        with self._lock:
-            if (due := self._send_due()) >= self._wake_at:
-                return
-            self._wake_at = due
-        if not self._thread:
-            self._thread = threading.Thread(target=self._keep_pace, name="shiftcast-udp", daemon=True)
-            self._thread.start()
-        self._bell.put(True)
+        with self._thread.lock:
+            if (due := self._send_due()) < self._wake_at:
+                self._wake_at = due
+                self._thread.wake()
 
-    def close(self) -> None:
-        self._bell.put(False)
-        if self._thread:
-            self._thread.join()
-
-    def _keep_pace(self) -> None:
-        while True:
-            with self._lock:
-                due = self._wake_at = self._send_due()
-            try:
-                if not self._bell.get(timeout=None if due == inf else max(0.0, due - time.monotonic())):
-                    return
-            except Empty:
-                pass
+    def _step(self) -> float:
+        self._wake_at = self._send_due()
+        return self._wake_at
 
     def _send_due(self) -> float:
         """Returns when the next datagram is due."""
