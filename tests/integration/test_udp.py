@@ -5,6 +5,8 @@ import contextlib
 import errno
 import random
 import socket
+import struct
+import sys
 
 import pytest
 
@@ -170,12 +172,21 @@ async def test_a_system_with_tiny_receive_buffers_keeps_to_tcp(linked, monkeypat
     assert pair.near.transport == "tcp"
 
 
+def dropped_by(udp):
+    """Datagrams that found no room in its buffer: SK_MEMINFO_DROPS, the ninth field of Linux's SO_MEMINFO."""
+    return struct.unpack("9I", udp.getsockopt(socket.SOL_SOCKET, 55, 36))[8]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux counts a socket's drops")
 async def test_a_receive_buffer_that_overflows_loses_nothing(linked):
     pair = await linked()
     await pair.on_udp()
-    pair.connectors[1]._endpoint.socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 2048)
+    udp = pair.connectors[1]._endpoint.socket
+    before = dropped_by(udp)
+    udp.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 2048)
     pair.talk(4)
     await pair.all_arrived()
+    assert dropped_by(udp) > before
 
 
 async def test_answers_go_where_datagrams_come_from_not_where_the_offer_says(linked, monkeypatch):
