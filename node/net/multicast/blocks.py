@@ -1,28 +1,12 @@
 """A generation as blocks of datagram-sized pieces, under the UDP path's code."""
 
-from functools import lru_cache
-from operator import add, itemgetter
-
-from ....codec import Code, pool
-from ....codec.buffers import combine
+from ....codec import pool
 from ....overlay.multicast.flight import Cut
-from ....overlay.multicast.wire import HEADER_BYTES, INDICES, LABEL_BYTES, Shape
+from ....overlay.multicast.wire import Shape
 from ....overlay.wire.schema import Buffer
-from ..udp.fec import BLOCK_LENGTH, kernels_for, recover
+from ..udp.fec import BLOCK_LENGTH, code_for, cut_pieces, recover
 
 PIECE_STEP = BLOCK_LENGTH - 1  # whole lanes, so that a coded piece is no longer than a plain one
-_INDEX = [bytes([index]) for index in range(INDICES)]
-_index, _payload = itemgetter(LABEL_BYTES), itemgetter(slice(HEADER_BYTES, None))
-
-
-@lru_cache(maxsize=256)
-def _code(pieces: int, piece_bytes: int) -> Code:
-    return Code(BLOCK_LENGTH, pieces, piece_bytes)
-
-
-@lru_cache(maxsize=4)
-def _slices(size: int) -> list[slice]:
-    return [slice(index * size, index * size + size) for index in range(INDICES)]
 
 
 def make_pieces(data: Buffer, cut: Cut, piece_bytes: int) -> list[bytes]:
@@ -32,13 +16,7 @@ def make_pieces(data: Buffer, cut: Cut, piece_bytes: int) -> list[bytes]:
     rows = memoryview(data)[start : start + count * piece_bytes]
     if len(rows) < count * piece_bytes:
         rows = memoryview(bytes(rows).ljust(count * piece_bytes, b"\0"))
-    wanted = slice(indices.start, indices.stop)
-    payloads = (
-        map(rows.__getitem__, _slices(piece_bytes)[wanted])
-        if indices.start < count
-        else combine(_code(count, piece_bytes), rows, kernels_for(count)[wanted])
-    )
-    return list(map(add, map(cut.label.pack().__add__, _INDEX[wanted]), payloads))
+    return cut_pieces(code_for(len(rows), piece_bytes), rows, cut.label.pack(), indices.start, indices.stop)
 
 
 class GenerationAssembly:
@@ -62,12 +40,12 @@ class GenerationAssembly:
         if not self._deficits[block]:
             return False
         pieces, count = self._pieces.setdefault(block, {}), self._sizes[block]
-        pieces.update(zip(map(_index, plains), map(_payload, plains), strict=True))
-        if not recover(_code(count, self._piece_bytes), pieces):
+        size = self._piece_bytes
+        if (whole := recover(code_for(count * size, size), pieces, plains)) is None:
             self._deficits[block] = count - len(pieces)
             return False
-        start = block * self.shape.width * self._piece_bytes
-        self.data[start : start + count * self._piece_bytes] = b"".join(map(pieces.__getitem__, range(count)))
+        start = block * self.shape.width * size
+        self.data[start : start + len(whole)] = whole
         self._deficits[block] = 0
         del self._pieces[block]
         return not any(self._deficits)

@@ -1,4 +1,7 @@
-"""A Data frame as one generation: its plain pieces first, then as many repair pieces as it takes."""
+"""A Data frame as one generation: its plain pieces first, then as many repair pieces as it takes.
+
+Multicast uses the same code and the same length of header, through `cut_pieces` and `recover`.
+"""
 
 from functools import cache, lru_cache
 from itertools import filterfalse
@@ -51,6 +54,17 @@ def _slices(size: int) -> list[slice]:
     return [slice(index * size, index * size + size) for index in range(256)]
 
 
+def cut_pieces(code: Code, rows: memoryview, label: bytes, start: int, stop: int) -> list[bytes]:
+    """The pieces with these indices, each with its header. `rows` holds the plain ones, padded."""
+    plain = code.generation_size
+    payloads: list[bytes | memoryview] = list(
+        map(rows.__getitem__, _slices(code.symbol_size)[start : min(stop, plain)])
+    )
+    if stop > (first := max(start, plain)):
+        payloads += combine(code, rows, kernels_for(plain)[first:stop])
+    return list(map(add, map(label.__add__, _INDEX[start:stop]), payloads))
+
+
 class FecBlock:
     """A frame on its way out."""
 
@@ -100,12 +114,7 @@ class FecBlock:
             label = bytes([label[0] | _NINTH_BIT]) + label[1:]
         self.cut += stop - start
         data = self._padded = self._padded or memoryview(frame.ljust(plain * size, b"\0"))
-        payloads: list[bytes | memoryview] = list(
-            map(data.__getitem__, _slices(size)[start : min(stop, plain)])
-        )
-        if stop > (first := max(start, plain)):
-            payloads += combine(self.code, data, kernels_for(plain)[first:stop])
-        pieces = list(map(add, map(label.__add__, _INDEX[start:stop]), payloads))
+        pieces = cut_pieces(self.code, data, label, start, stop)
         return pieces + self._cut(count - len(pieces)) if len(pieces) < count else pieces
 
 
@@ -123,18 +132,8 @@ class FrameAssembly:
         """Takes pieces with one label. Returns the frame, once it is whole."""
         if (sizes := set(map(len, plains))) != {HEADER_BYTES + self._code.symbol_size}:
             plains = self._resize(sizes, plains)
-        pieces, count = self._pieces, self._code.generation_size
-        indices = map(_index, plains)
-        pieces.update(
-            zip(
-                map((256).__add__, indices) if plains[0][0] & _NINTH_BIT else indices,
-                map(_payload, plains),
-                strict=True,
-            )
-        )
-        if recover(self._code, pieces):
-            return b"".join(map(pieces.__getitem__, range(count)))[: self.length]
-        return None
+        whole = recover(self._code, self._pieces, plains, high=bool(plains[0][0] & _NINTH_BIT))
+        return whole and whole[: self.length]
 
     def is_ending(self, plain: bytes) -> bool:
         """After this piece only repair can follow."""
@@ -151,12 +150,16 @@ class FrameAssembly:
         return [plain for plain in plains if len(plain) == size] if len(sizes) > 1 else plains
 
 
-def recover(code: Code, pieces: dict[int, bytes]) -> bool:
-    """Adds the plain pieces that are missing, by index. False if the rank is short; useless pieces are then gone."""
-    count = code.generation_size
+def recover(code: Code, pieces: dict[int, bytes], plains: list[bytes], *, high: bool = False) -> bytes | None:
+    """Adds `plains` to the payloads in `pieces`, by index, from 256 if `high`. Returns the block, once it is whole.
+
+    While the rank is short, `pieces` keeps fewer than the block needs: those found useless are dropped.
+    """
+    count, indices = code.generation_size, map(_index, plains)
+    pieces.update(zip(map((256).__add__, indices) if high else indices, map(_payload, plains), strict=True))
     while len(pieces) >= count:
         if not (lost := list(filterfalse(pieces.__contains__, range(count)))):
-            return True
+            return b"".join(map(pieces.__getitem__, range(count)))
         held, kernels = sorted(pieces)[:count], kernels_for(count)
         try:
             matrix = decoding_matrix(code, map(kernels.__getitem__, held), lost)
@@ -165,4 +168,4 @@ def recover(code: Code, pieces: dict[int, bytes]) -> bool:
             del pieces[next(index for index in held if not span.add(kernels[index]))]
         else:
             pieces.update(zip(lost, combine(code, list(map(pieces.__getitem__, held)), matrix), strict=True))
-    return False
+    return None
