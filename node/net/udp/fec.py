@@ -68,19 +68,7 @@ def cut_pieces(code: Code, rows: memoryview, label: bytes, start: int, stop: int
 class FecBlock:
     """A frame on its way out."""
 
-    __slots__ = (
-        "_padded",
-        "_ready",
-        "arrived",
-        "code",
-        "cut",
-        "done",
-        "flying",
-        "frame",
-        "number",
-        "owed",
-        "turns",
-    )
+    __slots__ = ("_padded", "_ready", "arrived", "code", "cut", "flying", "frame", "number", "owed", "turns")
 
     def __init__(self, number: int, frame: bytes, piece_bytes: int = PIECE_BYTES) -> None:
         self.number = number
@@ -89,7 +77,6 @@ class FecBlock:
         self.cut = self.flying = self.arrived = 0  # pieces
         self.owed = 0  # pieces to send before waiting for news
         self.turns = 0  # times that it has been owed pieces
-        self.done = False
         self._padded: memoryview | None = None
         self._ready: list[bytes] = []
 

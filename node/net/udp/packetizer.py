@@ -1,6 +1,6 @@
 """Decides which control bytes and which pieces go into the next datagrams."""
 
-from collections import deque
+from collections import OrderedDict, deque
 from math import ceil, sqrt
 
 from ....overlay.ranges import Ranges
@@ -95,7 +95,7 @@ class DataCarrier:
         self.open: dict[int, FecBlock] = {}
         self._outbox = outbox
         self._flow = flow
-        self._waiting: deque[FecBlock] = deque()
+        self._waiting: OrderedDict[int, FecBlock] = OrderedDict()
         self._owed: deque[FecBlock] = deque()
         self._open_bytes = 0
         self._fraction = 0.5
@@ -103,19 +103,14 @@ class DataCarrier:
             self.add(number, bytes(frame))
 
     def add(self, number: int, frame: bytes) -> None:
-        self._waiting.append(FecBlock(number, frame, self.piece_bytes))
+        self._waiting[number] = FecBlock(number, frame, self.piece_bytes)
         self.waiting_bytes += len(frame)
 
     def has_pieces(self, floor: int) -> bool:
-        while self._owed and self._owed[0].done:
-            self._owed.popleft()
-        while self._waiting and self._waiting[0].number not in self._outbox.frames:
-            self.waiting_bytes -= len(self._waiting.popleft().frame)
-        return bool(self._owed) or (
-            bool(self._waiting)
-            and self._waiting[0].number < floor + FRAME_WINDOW
-            and self._open_bytes + len(self._waiting[0].frame) <= OPEN_BYTES
-        )
+        if self._owed or not self._waiting:
+            return bool(self._owed)
+        block = next(iter(self._waiting.values()))
+        return block.number < floor + FRAME_WINDOW and self._open_bytes + len(block.frame) <= OPEN_BYTES
 
     @property
     def urgent(self) -> bool:
@@ -125,7 +120,7 @@ class DataCarrier:
     def take(self, limit: int) -> tuple[FecBlock, list[bytes]]:
         """Only after `has_pieces`. Frames that were begun go first."""
         if not self._owed:
-            block = self._waiting.popleft()
+            _, block = self._waiting.popitem(last=False)
             self.waiting_bytes -= len(block.frame)
             self._open_bytes += len(block.frame)
             self.open[block.number] = block
@@ -141,13 +136,16 @@ class DataCarrier:
 
     def finish(self, number: int) -> None:
         if block := self.open.pop(number, None):
-            block.done = True
             self._open_bytes -= len(block.frame)
+            if block.owed:
+                self._owed.remove(block)
+        elif block := self._waiting.pop(number, None):  # it came over TCP
+            self.waiting_bytes -= len(block.frame)
 
     def settle(self, block: FecBlock, sent: int, arrived: int) -> None:
         block.flying -= sent
         block.arrived += arrived
-        if not block.done and not block.owed and block.short > 0:
+        if block.number in self.open and not block.owed and block.short > 0:
             self._owe(block)
 
     def _owe(self, block: FecBlock) -> None:
