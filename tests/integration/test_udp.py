@@ -7,6 +7,7 @@ import random
 import socket
 import struct
 import sys
+from math import inf
 
 import pytest
 
@@ -48,7 +49,7 @@ class Pair:
         for each in detours:
             each.channel.suspect_loss(asyncio.get_running_loop().time())  # loopback is not probed unasked
             each.flush()
-        await eventually(lambda: all(each.channel.on_udp or not each.channel.probing for each in detours))
+        await eventually(lambda: all(each.channel.on_udp or each.channel._probe_at == inf for each in detours))
 
     def talk(self, count=12):
         for index in range(len(self.sent), len(self.sent) + count):

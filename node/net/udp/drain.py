@@ -58,13 +58,18 @@ def _describe(arrivals: bytes, position: int) -> Arrival:
     return Arrival(origin_of(raw), at)
 
 
+def _describe_among(reads: list[tuple[int, ReceivedDatagrams]], position: int) -> Arrival:
+    return next(read.describe(position - start) for start, read in reversed(reads) if start <= position)
+
+
 class PortableDrain:
     def __init__(self, udp: socket.socket, fill: float) -> None:
         """The thread aims to read `fill` datagrams at a time."""
         self._reader, self._fill = open_reader(udp), fill
         self._thread = TimerThread("shiftcast-udp-drain", self._step)  # its lock is for everything below
         self.close = self._thread.close
-        self._held = ReceivedDatagrams()
+        self._held: list[bytes] = []
+        self._reads: list[tuple[int, ReceivedDatagrams]] = []  # each with its first position in `_held`
         self._interval, self._read_at = MAX_POLL_SECONDS, 0.0
         self._dense = False
 
@@ -73,7 +78,8 @@ class PortableDrain:
         with self._thread.lock:
             if self._read() and self._dense:
                 self._thread.wake()
-            batch, self._held = self._held, ReceivedDatagrams()
+            batch = ReceivedDatagrams(self._held, partial(_describe_among, self._reads))
+            self._held, self._reads = [], []
         return batch
 
     def start(self) -> None:
@@ -87,7 +93,7 @@ class PortableDrain:
         """True if nothing is held, so that the caller may rely on watching the socket."""
         with self._thread.lock:
             self._dense = False
-            return not self._held.datagrams
+            return not self._held
 
     def _step(self) -> float:
         if self._dense and time.monotonic() >= self._read_at + self._interval:
@@ -96,10 +102,11 @@ class PortableDrain:
 
     def _read(self) -> bool:
         """The poll interval shrinks at once to what the arrivals require, and grows back slowly. True if it shrank."""
-        held = self._held.datagrams
+        held = self._held
         before, more = len(held), True
         while more and len(held) < MAX_HELD and (batch := self._reader.read()).datagrams:
-            self._held.extend(batch)
+            self._reads.append((len(held), batch))
+            held += batch.datagrams
             more = len(batch.datagrams) == MAX_READS
         now, count = time.monotonic(), len(held) - before
         lasted, self._read_at = now - self._read_at, now

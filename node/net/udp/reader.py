@@ -7,7 +7,7 @@ import socket
 import struct
 import sys
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import lru_cache, partial
 from operator import add
 from typing import NamedTuple
@@ -32,27 +32,9 @@ class Arrival(NamedTuple):
     at: float  # on the monotonic clock
 
 
-About = Callable[[int], Arrival]  # of the datagram at a position
-
-
-class ReceivedDatagrams:
-    """Datagrams in order of arrival, and what the system said of each."""
-
-    __slots__ = ("_about", "datagrams")
-
-    def __init__(self, datagrams: Iterable[bytes] = (), about: About | None = None) -> None:
-        self.datagrams = list(datagrams)
-        self._about: list[tuple[int, About]] = [(0, about)] if about else []  # each with its first position
-
-    def extend(self, other: "ReceivedDatagrams") -> None:
-        self._about += [(len(self.datagrams) + start, about) for start, about in other._about]
-        self.datagrams += other.datagrams
-
-    def describe(self, position: int) -> Arrival:
-        for start, about in reversed(self._about):
-            if start <= position:
-                return about(position - start)
-        raise IndexError(position)
+class ReceivedDatagrams(NamedTuple):
+    datagrams: list[bytes]  # in order of arrival
+    describe: Callable[[int], Arrival]  # the one at a position. Few are asked about, so it is worked out late
 
 
 class SocketReader:
@@ -102,16 +84,15 @@ class BatchReader(SocketReader):
         self._lengths = memoryview(self._messages).cast("I")[_LENGTH_AT // 4 :: _MESSAGE.size // 4]
 
     def read(self) -> ReceivedDatagrams:
-        if (
-            count := self._receive(self._socket.fileno(), self._first, self._most, socket.MSG_DONTWAIT, None)
-        ) <= 0:
-            return ReceivedDatagrams()
+        count = max(
+            0, self._receive(self._socket.fileno(), self._first, self._most, socket.MSG_DONTWAIT, None)
+        )
         ends = map(add, self._starts, self._lengths[:count].tolist())
         about = partial(_describe, self._about[: count * _ABOUT_BYTES], time.time(), time.monotonic())
-        batch = ReceivedDatagrams(map(self._slots.__getitem__, map(slice, self._starts, ends)), about)
+        datagrams = list(map(self._slots.__getitem__, map(slice, self._starts, ends)))
         used = slice(count * _MESSAGE.size)
         self._messages[used] = self._blank[used]  # the kernel has written lengths into them
-        return batch
+        return ReceivedDatagrams(datagrams, about)
 
 
 def _describe(about: bytes, wall: float, now: float, position: int) -> Arrival:

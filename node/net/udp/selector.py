@@ -33,7 +33,7 @@ class PathSelector:
         prefer_udp: bool,
         unfragmented: bool = False,
     ) -> None:
-        self.stream_output: list[bytes] = []
+        self.stream_output = [wire.encode(own)]
         self.offer: UdpOffer | None = None
         self._inbox, self._outbox = Inbox(deliver), Outbox()
         self.path = Path(own, self._inbox, self._outbox, uplink, transmit)
@@ -45,15 +45,10 @@ class PathSelector:
         self._rest_until = -inf  # no new round of probes before this
         self._rest = 0.05
         self._failures = 0
-        self._stream(wire.encode(own))
 
     @property
     def on_udp(self) -> bool:
         return self.path.data is not None
-
-    @property
-    def probing(self) -> bool:
-        return self._probe_at < inf
 
     @property
     def writable(self) -> bool:
@@ -84,7 +79,7 @@ class PathSelector:
         else:
             outbox.add_data(frame)
         if not data:
-            self._stream(frame)
+            self.stream_output.append(frame)
             outbox.trim()
 
     def handle_frame(self, frame: Buffer, now: float) -> None:
@@ -149,8 +144,7 @@ class PathSelector:
     def _fall_back(self, until: float) -> None:
         if self.on_udp:
             self.path.stop()
-            for frame in self._outbox.remains():
-                self._stream(frame)
+            self.stream_output += self._outbox.remains()
             self._outbox.trim()
         self.path.works = self._lossy = False
         self._rest_until, self._probe_at = until, inf
@@ -174,6 +168,3 @@ class PathSelector:
         # The last datagram is in a run of its own, so that its loss cannot keep the others undecided.
         for _ in range(2):
             path.probe(1, 1, now)
-
-    def _stream(self, frame: bytes) -> None:
-        self.stream_output.append(frame)

@@ -44,27 +44,21 @@ class PacedWriter:
     def __init__(self, udp: socket.socket, loss: float, delay: float) -> None:
         self.socket = udp
         self._loss, self._delay = loss, delay
-        self._pacer = _NativePacer(udp) if NATIVE else _PortablePacer(udp)
+        self._pacer = (
+            Pacer(udp.fileno(), OFFLOAD_BYTES * can_offload(udp), EARLY_SECONDS, RETRY_SECONDS, STALE_SECONDS)
+            if NATIVE
+            else _PortablePacer(udp)
+        )
         self.flush, self.close = self._pacer.flush, self._pacer.close
 
     def add(self, at: float, burst: Burst, to: Where, source: Ancillary) -> None:
         """Call `flush` afterwards."""
         if self._loss:
             burst = [each for each in burst if random.random() >= self._loss]
-        self._pacer.add(at + self._delay, burst, to, source)
-
-
-class _NativePacer:
-    """With segmentation offload, and a thread that does not wait for the interpreter's lock."""
-
-    def __init__(self, udp: socket.socket) -> None:
-        self._pacer = Pacer(
-            udp.fileno(), OFFLOAD_BYTES * can_offload(udp), EARLY_SECONDS, RETRY_SECONDS, STALE_SECONDS
-        )
-        self.flush, self.close = self._pacer.flush, self._pacer.close
-
-    def add(self, at: float, burst: Burst, to: Where, source: Ancillary) -> None:
-        self._pacer.add(at, burst, *_pack(to, source))
+        if isinstance(self._pacer, _PortablePacer):
+            self._pacer.add(at + self._delay, burst, to, source)
+        else:
+            self._pacer.add(at + self._delay, burst, *_pack(to, source))
 
 
 @lru_cache(maxsize=256)
@@ -84,6 +78,8 @@ def _pack(to: Where, source: Ancillary) -> tuple[bytes, bytes]:
 
 
 class _PortablePacer:
+    """As _pacer.c, but without segmentation offload, and its thread waits for the interpreter's lock."""
+
     def __init__(self, udp: socket.socket) -> None:
         self._socket = udp
         self._waiting: list[tuple[float, int, bytes, Where, Ancillary]] = []
