@@ -2,25 +2,21 @@
 
 from collections.abc import Iterable, Sequence
 
-from ..ranges import Ranges
+from ..ranges import Ranges, pairs
 from .wire import MAX_RUNS
-
-
-def _runs(edges: Sequence[int]) -> Iterable[tuple[int, int]]:
-    return zip(edges[::2], edges[1::2], strict=False)
 
 
 def union(*sets: Sequence[int]) -> Ranges:
     """The edges may be anybody's: in any order, overlapping, or odd in number."""
     ranges = Ranges()
-    ranges.update(run for edges in sets for run in _runs(edges))
+    ranges.update(run for edges in sets for run in pairs(edges[: len(edges) // 2 * 2]))
     return ranges
 
 
 def without(edges: Sequence[int], *others: Sequence[int]) -> Ranges:
     ranges = union(edges)
     for other in others:
-        for start, stop in _runs(other):
+        for start, stop in pairs(other):
             ranges.remove(start, stop)
     return ranges
 
