@@ -1,1 +1,1 @@
-"""What the source multicasts, how fast, and what a listener leaves to it. See docs/multicast.md."""
+"""What the source multicasts, how fast, and what a listener leaves to it. See docs/internals/multicast.md."""

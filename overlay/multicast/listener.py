@@ -68,8 +68,8 @@ class Listener:
 
     def deferred(self, now: float) -> Ranges:
         """The generations to leave to multicast."""
-        patience = SILENCE_SECONDS if self.serial else FIRST_SILENCE_SECONDS
-        return self._deferred if now - self._heard_at < patience else Ranges()
+        timeout = SILENCE_SECONDS if self.serial else FIRST_SILENCE_SECONDS
+        return self._deferred if now - self._heard_at < timeout else Ranges()
 
     def watch(self, now: float) -> None:
         """Call after taking in all that has arrived."""

@@ -7,23 +7,23 @@ from math import inf
 
 from ..ranges import Ranges, pairs
 from . import runs
-from .audience import SAMPLE, Listeners
-from .flight import Cut, OutgoingGeneration
+from .beacon_rounds import MEMORY_SECONDS, BeaconRounds
+from .listener_sample import SAMPLE, ListenerSample
+from .outgoing_generation import Cut, OutgoingGeneration
 from .rate import Rate
-from .rounds import MEMORY_SECONDS, BeaconRounds
 from .wire import MAX_ACTIVE, MAX_GENERATION, Beacon, Feedback, Shape
 
 QUICK_BEACON_SECONDS, BEACON_SECONDS = 0.025, 0.1
-BEACON_PIECES = 2000
-HURRY_SECONDS = 0.3
-NARROW_RATE = 20_000  # pieces a second, 240 Mbit/s: past it, processors are scarcer than the link
-MAX_ACTIVE_PIECES = 40_000
+BEACON_PIECES = 2000  # between two beacons, within those bounds, so that repair keeps up with the rate
+HURRY_SECONDS = 0.3  # of quick beacons after a receiver appears, so that it hears one soon
+NARROW_PIECES_PER_SECOND = 20_000  # 240 Mbit/s: past it, processors are scarcer than the link
+MAX_ACTIVE_PIECES = 40_000  # under way, which the source and each listener hold in memory
 # Receivers that are started together arrive a little apart. While they keep coming, and up to this many
 # pieces, each is sent what it has missed.
 OPENING_SECONDS, OPENING_PIECES = 1.0, 6000
 UNSAMPLED_SPARE = 2  # coded pieces of a block, for the listeners that were not asked
 COOLING_BEACONS = 3  # before a generation is sent again, so that listeners notice that it had ended
-STALL_SECONDS = 2.0
+STALL_SECONDS = 2.0  # with no room at most listeners; then the others turn to the swarm
 UNHEARD_SECONDS = 2.0
 REST_SECONDS = 30.0  # doubled each time
 
@@ -35,9 +35,9 @@ class Schedule:
     """`trouble` says why multicast is not in use, once that has happened."""
 
     def __init__(self, now: float) -> None:
-        self.flights: dict[int, OutgoingGeneration] = {}
+        self.outgoing: dict[int, OutgoingGeneration] = {}
         self.trouble = ""
-        self._audience = Listeners()
+        self._sample = ListenerSample()
         self._rounds = BeaconRounds(now)
         self._available = range(0)
         self._receivers = 0
@@ -59,18 +59,18 @@ class Schedule:
     @property
     def has_priority(self) -> bool:
         """Most receivers wait for what it is sending, so the uplink is best spent on it."""
-        carried = len(self._audience.wanting) * self._audience.one_in
-        fresh = any(each.fresh and each.owes for each in self.flights.values())
+        carried = len(self._sample.wanting) * self._sample.one_in
+        fresh = any(each.fresh and each.owes for each in self.outgoing.values())
         return fresh and 2 * carried > self._receivers
 
     @property
     def is_heard(self) -> bool:
-        return bool(self._audience.members)
+        return bool(self._sample.members)
 
     @property
     def beacon_at(self) -> float:
         rounds = self._rounds
-        if not (self._receivers or self.flights):
+        if not (self._receivers or self.outgoing):
             return inf
         quick = rounds.began < self._hurry_until or (rounds.has_sent if self._idle else self.rate.is_starting)
         seconds = 0 if quick else BEACON_SECONDS if self._idle else BEACON_PIECES / self.rate.achieved
@@ -78,43 +78,43 @@ class Schedule:
 
     def update(self, available: range, receivers: int, now: float) -> None:
         """The generations that the source can send, and how many receivers it knows to be at work."""
-        if receivers > self._receivers and not self.flights:
+        if receivers > self._receivers and not self.outgoing:
             self._hurry_until = now + HURRY_SECONDS
         if not self._receivers:
             self._heard_at = now
         self._available, self._receivers = available, receivers
 
     def on_feedback(self, feedback: Feedback, now: float) -> None:
-        rounds, audience = self._rounds, self._audience
-        if not rounds.oldest <= feedback.serial <= rounds.serial or not audience.add(feedback):
+        rounds, sample = self._rounds, self._sample
+        if not rounds.oldest <= feedback.serial <= rounds.serial or not sample.add(feedback):
             return
         rounds.on_feedback(feedback)
-        rounds.judge(min(len(audience.members), SAMPLE), now)
-        if not audience.keeps_up(feedback):
+        rounds.judge(min(len(sample.members), SAMPLE), now)
+        if not sample.keeps_up(feedback):
             return
-        spare = UNSAMPLED_SPARE * (audience.one_in > 1)
+        spare = UNSAMPLED_SPARE * (sample.one_in > 1)
         for generation, ranks in feedback.deficits:
-            flight = self.flights.get(generation)
-            if flight and (feedback.since <= flight.begun or self._is_opening(now)):
-                for block, pieces in flight.shortfall(feedback.serial, ranks).items():
-                    flight.owe(block, pieces, spare)
+            sending = self.outgoing.get(generation)
+            if sending and (feedback.since <= sending.begun or self._is_opening(now)):
+                for block, pieces in sending.shortfall(feedback.serial, ranks).items():
+                    sending.owe(block, pieces, spare)
 
     def beacon(self, now: float) -> Beacon:
         """At `beacon_at`, once all that was taken has been sent."""
-        rounds, audience = self._rounds, self._audience
+        rounds, sample = self._rounds, self._sample
         rounds.forget(now)
-        audience.review(rounds.oldest)
-        rounds.judge(min(len(audience.members), SAMPLE), now)
+        sample.review(rounds.oldest)
+        rounds.judge(min(len(sample.members), SAMPLE), now)
         self._watch(now)
         self._repair_for_many()
         self._retire(now)
         coming = self._plan(now)
         rounds.end(now)
-        for flight in self.flights.values():
-            flight.mark(rounds.serial, rounds.oldest)
-        active = Ranges(self.flights).edges
+        for sending in self.outgoing.values():
+            sending.mark(rounds.serial, rounds.oldest)
+        active = Ranges(self.outgoing).edges
         return Beacon(
-            rounds.serial, rounds.sent, audience.one_in, audience.stuck_one_in, active, runs.outline(coming)
+            rounds.serial, rounds.sent, sample.one_in, sample.stuck_one_in, active, runs.outline(coming)
         )
 
     def upcoming(self, count: int) -> list[int]:
@@ -123,15 +123,18 @@ class Schedule:
 
     @property
     def can_begin(self) -> bool:
-        flights = self.flights.values()
-        room = len(flights) < MAX_ACTIVE and sum(each.shape.pieces for each in flights) < MAX_ACTIVE_PIECES
-        return room and not any(each.owes for each in flights)
+        outgoing = self.outgoing.values()
+        room = len(outgoing) < MAX_ACTIVE and sum(each.shape.pieces for each in outgoing) < MAX_ACTIVE_PIECES
+        return room and not any(each.owes for each in outgoing)
 
     def begin(self, generation: int, pieces: int, now: float) -> None:
         """With no pieces, it is passed over."""
         if pieces:
-            shape, fresh = Shape(pieces, self.rate.achieved > NARROW_RATE), generation not in self._sent
-            self.flights[generation] = OutgoingGeneration(
+            shape, fresh = (
+                Shape(pieces, self.rate.achieved > NARROW_PIECES_PER_SECOND),
+                generation not in self._sent,
+            )
+            self.outgoing[generation] = OutgoingGeneration(
                 generation, shape, self._rounds.serial, now, fresh=fresh
             )
         self._sent.add(generation, generation + 1)
@@ -142,9 +145,9 @@ class Schedule:
     def take(self, most: int, now: float) -> list[Cut]:
         """Up to `most` pieces, the oldest generation's first. Call it when those before have been sent."""
         cuts, count = [], 0
-        for flight in self.flights.values():
-            while flight.owes and count < most:
-                cuts.append(flight.take(most - count, self._rounds.serial, now))
+        for sending in self.outgoing.values():
+            while sending.owes and count < most:
+                cuts.append(sending.take(most - count, self._rounds.serial, now))
                 count += len(cuts[-1].indices)
         self._rounds.on_sent(count, now)
         self._idle = not count
@@ -176,38 +179,38 @@ class Schedule:
             self._rest_until, self._rest = now + self._rest, 2 * self._rest
             self._rounds.rate = Rate()
         if not self.is_heard or now < self._rest_until:
-            self.flights.clear()
+            self.outgoing.clear()
 
     def _repair_for_many(self) -> None:
         """Listeners that are late or lose much count once they are too many to leave behind."""
         shortfalls: dict[tuple[OutgoingGeneration, int], list[int]] = defaultdict(list)
-        for feedback, _ in self._audience.members.values():
+        for feedback, _ in self._sample.members.values():
             for generation, ranks in feedback.deficits:
-                if flight := self.flights.get(generation):
-                    for block, pieces in flight.shortfall(feedback.serial, ranks).items():
-                        shortfalls[flight, block].append(pieces)
-        quorum = max(1, self._audience.quorum)
-        for (flight, block), counts in shortfalls.items():
+                if sending := self.outgoing.get(generation):
+                    for block, pieces in sending.shortfall(feedback.serial, ranks).items():
+                        shortfalls[sending, block].append(pieces)
+        quorum = max(1, self._sample.quorum)
+        for (sending, block), counts in shortfalls.items():
             if len(counts) >= quorum:
-                flight.owe(block, sorted(counts)[-quorum])
+                sending.owe(block, sorted(counts)[-quorum])
 
     def _retire(self, now: float) -> None:
-        serial, audience = self._rounds.serial, self._audience
+        serial, sample = self._rounds.serial, self._sample
         self._cooling = {each: at for each, at in self._cooling.items() if at > serial - COOLING_BEACONS}
-        for generation, flight in list(self.flights.items()):
-            if flight.owes or self._is_opening(now):
+        for generation, sending in list(self.outgoing.items()):
+            if sending.owes or self._is_opening(now):
                 continue
-            everywhere = audience.one_in == 1 and not any(
-                generation in each.wants for each in audience.wanting
-            )
-            if everywhere or (now - flight.moved_at > MEMORY_SECONDS and self._rounds.oldest > flight.moved):
-                del self.flights[generation]
+            everywhere = sample.one_in == 1 and not any(generation in each.wants for each in sample.wanting)
+            if everywhere or (
+                now - sending.moved_at > MEMORY_SECONDS and self._rounds.oldest > sending.moved
+            ):
+                del self.outgoing[generation]
                 self._cooling[generation] = serial
 
     def _plan(self, now: float) -> Ranges:
         """Returns what listeners should wait for."""
-        audience, active = self._audience, Ranges(self.flights).edges
-        wants = [each.wants for each in audience.wanting] if now >= self._rest_until else []
+        sample, active = self._sample, Ranges(self.outgoing).edges
+        wants = [each.wants for each in sample.wanting] if now >= self._rest_until else []
         if not wants:
             self._opening = inf, self._rounds.sent + OPENING_PIECES
         elif self._opening[0] == inf or (len(wants) > self._wanting and self._is_opening(now)):
@@ -215,9 +218,9 @@ class Schedule:
         self._wanting = len(wants)
         gone = 0, self._available.start
         self._fresh = runs.without(runs.common(wants, 1).edges, self._sent.edges, gone)
-        many = runs.common(wants, max(2, audience.quorum))
+        many = runs.common(wants, max(2, sample.quorum))
         self._again = runs.without(many.edges, self._fresh.edges, active, gone)
-        self._limit = audience.limit
+        self._limit = sample.limit
         if self.is_heard:
             self._expecting = bool(self._fresh.edges)
         if self.upcoming(1) or next(self._candidates(MAX_GENERATION), None) is None:

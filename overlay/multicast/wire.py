@@ -1,4 +1,4 @@
-"""What multicast datagrams hold, once they are opened. docs/multicast.md gives the bytes."""
+"""What multicast datagrams hold, once they are opened. docs/internals/multicast.md gives the bytes."""
 
 import struct
 from collections.abc import Sequence

@@ -44,12 +44,14 @@ class Pair:
 
     async def probed(self):
         """Each end that has a UDP path has probed it, and has made its choice."""
-        detours = [link._udp for link in (self.near, self.far) if link._udp]
-        await eventually(lambda: all(each.channel.offer for each in detours))
-        for each in detours:
-            each.channel.suspect_loss(asyncio.get_running_loop().time())  # loopback is not probed unasked
+        transports = [link._udp for link in (self.near, self.far) if link._udp]
+        await eventually(lambda: all(each.selector.offer for each in transports))
+        for each in transports:
+            each.selector.suspect_loss(asyncio.get_running_loop().time())  # loopback is not probed unasked
             each.flush()
-        await eventually(lambda: all(each.channel.on_udp or each.channel._probe_at == inf for each in detours))
+        await eventually(
+            lambda: all(each.selector.on_udp or each.selector._probe_at == inf for each in transports)
+        )
 
     def talk(self, count=12):
         for index in range(len(self.sent), len(self.sent) + count):

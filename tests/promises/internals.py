@@ -25,8 +25,8 @@ from shiftcast.node.net.multicast.sockets import group_for
 from shiftcast.node.net.tcp.data_connection import DataConnection
 from shiftcast.node.net.udp import fec, sealing, wire
 from shiftcast.node.testing import Swarm
-from shiftcast.overlay.multicast.flight import Cut
 from shiftcast.overlay.multicast.listener import Wants
+from shiftcast.overlay.multicast.outgoing_generation import Cut
 from shiftcast.overlay.multicast.receiver import with_hash
 from shiftcast.overlay.multicast.wire import Label, Shape
 from shiftcast.overlay.transfer.deltas import DeltaKind

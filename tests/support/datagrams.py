@@ -1,11 +1,11 @@
-"""Channels on a seeded virtual network, with a virtual clock."""
+"""UDP paths on a seeded virtual network, with a virtual clock."""
 
 import heapq
 import random
 from itertools import count
 from math import inf
 
-from shiftcast.node.net.udp.rate.uplink import PacingSchedule as Shared
+from shiftcast.node.net.udp.rate.pacing import PacingSchedule as Shared
 from shiftcast.node.net.udp.selector import PathSelector
 from shiftcast.node.net.udp.wire import VERSION, UdpOffer
 from shiftcast.overlay.wire import messages as m
@@ -58,7 +58,7 @@ class Uplink:
 
     def serve(self):
         self.shared.serve(self.network.now, 1.4 * self.tick + 0.008)
-        if self.shared.line and not self._serving:
+        if self.shared.waiting and not self._serving:
             self._serving = True
             self.network.at(self.network.now + self.tick, self._serve_again)
 
@@ -86,7 +86,7 @@ class End:
     def __init__(self, network, uplink, prefer_udp):
         self.network, self.uplink = network, uplink
         self.own = UdpOffer(VERSION, 1, network.rng.randbytes(4), network.rng.randbytes(32))
-        self.channel = PathSelector(
+        self.selector = PathSelector(
             self.own, self._deliver, self._transmit, uplink.shared, prefer_udp=prefer_udp, unfragmented=True
         )
         self.stream_delay = uplink.delay
@@ -97,45 +97,45 @@ class End:
 
     def send(self, message):
         self.sent.append(message)
-        self.channel.send(m.encode(message))
+        self.selector.send(m.encode(message))
         self._wake(self.network.now)
 
     def poll(self):
         network = self.network
-        self.channel.poll(network.now)
+        self.selector.poll(network.now)
         self.on_poll()
-        self.channel.poll(network.now)
+        self.selector.poll(network.now)
         self._stream_at = max(self._stream_at, network.now + self.stream_delay)
-        for frame in self.channel.stream_output:
+        for frame in self.selector.stream_output:
             network.at(self._stream_at, self.other.on_frame, frame)
-        self.channel.stream_output.clear()
+        self.selector.stream_output.clear()
         self._poll_at = inf
         self.uplink.serve()
-        self._wake(max(self.channel.deadline, network.now + self.uplink.tick))
+        self._wake(max(self.selector.deadline, network.now + self.uplink.tick))
 
     def _transmit(self, at, burst):
         self.datagrams += burst
         for datagram in burst:
             self.network.at(at, self.uplink.carry, len(datagram) + 48, self.other.on_datagram, datagram)
-        self._wake(max(self.channel.deadline, self.network.now + self.uplink.tick))
+        self._wake(max(self.selector.deadline, self.network.now + self.uplink.tick))
 
     def on_frame(self, frame):
-        known = self.channel.offer
-        self.channel.handle_frame(frame, self.network.now)
+        known = self.selector.offer
+        self.selector.handle_frame(frame, self.network.now)
         if not known:
-            self.channel.suspect_loss(self.network.now)
+            self.selector.suspect_loss(self.network.now)
             self._wake(self.network.now)
 
     def on_datagram(self, datagram):
-        if self.channel.path.receive([datagram], now := self.network.now) is not None:
+        if self.selector.path.receive([datagram], now := self.network.now) is not None:
             self._wake(now + self.uplink.tick)
 
     def flood(self, size=65536):
         """Send Data for as long as the UDP path takes it."""
 
         def fill():
-            while self.channel.on_udp and self.channel.writable:
-                self.channel.send(m.encode(m.Data(0, 0, b"k", bytes(size))))
+            while self.selector.on_udp and self.selector.writable:
+                self.selector.send(m.encode(m.Data(0, 0, b"k", bytes(size))))
 
         self.on_poll = fill
 
@@ -158,14 +158,14 @@ class Cubic:
 
     def __init__(self, network, uplink):
         self.network, self.uplink = network, uplink
-        self.received_bytes = self._flight = 0
+        self.received_bytes = self._sent = 0
         self._window, self._peak, self._reno, self._lost_at = 10.0, None, 0.0, 0.0
         self._fill()
 
     def _fill(self):
         network, uplink = self.network, self.uplink
-        while self._flight < self._window:
-            self._flight += 1
+        while self._sent < self._window:
+            self._sent += 1
             before = uplink.overflowed
             uplink.carry(
                 1280,
@@ -175,7 +175,7 @@ class Cubic:
                 network.at(network.now + 2 * uplink.delay + uplink.queue, self._lost, network.now)
 
     def _arrived(self):
-        self._flight -= 1
+        self._sent -= 1
         self.received_bytes += 1200
         if self._peak is None:
             self._window += 1
@@ -186,7 +186,7 @@ class Cubic:
         self._fill()
 
     def _lost(self, sent_at):
-        self._flight -= 1
+        self._sent -= 1
         if sent_at > self._lost_at:
             self._peak, self._lost_at = self._window, self.network.now
             self._window = self._reno = max(2.0, 0.7 * self._window)

@@ -28,7 +28,7 @@ from shiftcast.node.net.udp import wire as udp
 from shiftcast.node.net.udp.fec import FecBlock
 from shiftcast.overlay.layout import Kind
 from shiftcast.overlay.multicast import wire as multicast
-from shiftcast.overlay.multicast.flight import Cut
+from shiftcast.overlay.multicast.outgoing_generation import Cut
 from shiftcast.overlay.wire import messages as m
 
 from . import arbitrary
@@ -204,7 +204,7 @@ def _sending_end():
 def udp_datagrams(data):
     network, one, other = _sending_end()
     with suppress(m.Violation):
-        one.channel.path.receive(other.channel.path.sealer.seal(parts_of(data)), network.now)
+        one.selector.path.receive(other.selector.path.sealer.seal(parts_of(data)), network.now)
         network.run(0.1)
 
 
@@ -213,7 +213,7 @@ def udp_link_frames(data):
     network, one, _ = _sending_end()
     with suppress(m.Violation):
         for part in parts_of(data):
-            one.channel.handle_frame(part, network.now)
+            one.selector.handle_frame(part, network.now)
         network.run(0.1)
 
 

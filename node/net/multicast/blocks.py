@@ -1,7 +1,7 @@
 """A generation as blocks of datagram-sized pieces, under the UDP path's code."""
 
 from ....codec import pool
-from ....overlay.multicast.flight import Cut
+from ....overlay.multicast.outgoing_generation import Cut
 from ....overlay.multicast.wire import Shape
 from ....overlay.wire.schema import Buffer
 from ..udp.fec import BLOCK_LENGTH, code_for, cut_pieces, recover

@@ -42,7 +42,7 @@ class Emission:
         schedule = self.schedule
         if now >= schedule.beacon_at:
             beacon = schedule.beacon(now)
-            self._data = {each: self._data[each] for each in schedule.flights}
+            self._data = {each: self._data[each] for each in schedule.outgoing}
             return [self._keys.seal_beacon(beacon, self._signer)]
         if schedule.can_begin:
             self._begin(now)

@@ -19,12 +19,12 @@ from .worker import Worker
 SLOT_BYTES, SLOTS = 64 << 10, 64  # the kernel may join a burst's datagrams
 # A wake-up costs as much as dozens of datagrams, so the thread sleeps until its buffer is this full.
 FILL_SHARE = 0.25
-SHORTEST_NAP, LONGEST_NAP = 0.001, 0.015
+MIN_POLL_SECONDS, MAX_POLL_SECONDS = 0.001, 0.015
 RATE_SECONDS = 0.01
 WATCH_SECONDS = 0.05
 
 
-class Outlook(NamedTuple):
+class ReceiverStatus(NamedTuple):
     """What the thread tells the loop."""
 
     deferred: Sequence[int]
@@ -39,7 +39,7 @@ class Receiver(Worker):
         group: Group,
         interface: Interface,
         deliver: Callable[[int, memoryview], None],
-        tell: Callable[[Outlook], None],
+        tell: Callable[[ReceiverStatus], None],
     ) -> None:
         super().__init__(udp := open_listener(interface, parse_ip(group.address), group.port))
         self.wants = Wants()
@@ -51,8 +51,8 @@ class Receiver(Worker):
         self._reception = Reception(group, Random(), time.monotonic())
         self._datagram_bytes = group.piece_bytes + OVERHEAD_BYTES
         self._fill = FILL_SHARE * udp.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) / DATAGRAM_COST
-        self._outlook: Outlook | None = None
-        self._nap, self._count, self._counted_from = 0.0, 0, 0.0
+        self._status: ReceiverStatus | None = None
+        self._interval, self._count, self._counted_from = 0.0, 0, 0.0
 
     def close(self) -> None:
         super().close()
@@ -69,16 +69,16 @@ class Receiver(Worker):
                 self._answering.sendto(reception.answers.pop(0), self._source)
         while reception.assembled:
             self._loop.call_soon_threadsafe(self._deliver, *reception.assembled.pop(0))
-        self._time_naps(len(datagrams), now)
+        self._fit_interval(len(datagrams), now)
         if len(arrived) >= SLOTS:
             return not listener.has_given_up
         listener.watch(now)
-        outlook = Outlook(listener.deferred(now).edges, listener.trouble)
-        if outlook != self._outlook:
-            self._outlook = outlook
-            self._loop.call_soon_threadsafe(self._tell, outlook)
-        if len(datagrams) > 1 and self._nap >= SHORTEST_NAP:
-            time.sleep(max(0.0, now + self._nap - time.monotonic()))
+        status = ReceiverStatus(listener.deferred(now).edges, listener.trouble)
+        if status != self._status:
+            self._status = status
+            self._loop.call_soon_threadsafe(self._tell, status)
+        if len(datagrams) > 1 and self._interval >= MIN_POLL_SECONDS:
+            time.sleep(max(0.0, now + self._interval - time.monotonic()))
         else:
             self._wait(WATCH_SECONDS)
         return not listener.has_given_up
@@ -90,10 +90,10 @@ class Receiver(Worker):
             return arrived
         return [joined[start : start + size] for joined in arrived for start in range(0, len(joined), size)]
 
-    def _time_naps(self, count: int, now: float) -> None:
+    def _fit_interval(self, count: int, now: float) -> None:
         """They shorten at once, and lengthen slowly."""
         self._count += count
         if (lasted := now - self._counted_from) >= RATE_SECONDS:
             fitting = lasted * self._fill / max(1, self._count)
-            self._nap = min(fitting, 1.1 * self._nap + SHORTEST_NAP / 4, LONGEST_NAP)
+            self._interval = min(fitting, 1.1 * self._interval + MIN_POLL_SECONDS / 4, MAX_POLL_SECONDS)
             self._count, self._counted_from = 0, now

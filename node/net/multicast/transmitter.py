@@ -18,7 +18,7 @@ from ..udp.writer import UDP_SEGMENT, Where, can_offload
 from .emission import Emission
 from .worker import Worker
 
-QUEUE_SECONDS, LEAST_QUEUE_BYTES = 0.018, 16 << 10
+QUEUE_SECONDS, LEAST_QUEUE_BYTES = 0.018, 16 << 10  # in the socket's buffer
 BURST_SECONDS, MOST_BURST = 0.002, 44  # datagrams: just under the 64 KiB that one call may send
 BATCH_SECONDS, MOST_BATCH = 0.01, 4 * MOST_BURST  # sealed at once
 CATCH_UP_SECONDS = 0.005
@@ -63,7 +63,7 @@ class Transmitter(Worker):
         self._limiter = limiter
         self._tell = tell
         self._supply = Supply()
-        self._standing = TransmitterStatus()
+        self._status = TransmitterStatus()
         self._offload = can_offload(udp)
         self._queue: list[bytes] = []
         self._send_at = 0.0
@@ -99,12 +99,12 @@ class Transmitter(Worker):
         if not is_beacon:
             return
         rate = schedule.rate.expected * FRAME_BYTES
-        standing = TransmitterStatus(
+        status = TransmitterStatus(
             emission.payload_bytes, rate * schedule.has_priority, schedule.is_heard, schedule.trouble
         )
-        if standing != self._standing:
-            self._standing = standing
-            self._loop.call_soon_threadsafe(self._tell, standing)
+        if status != self._status:
+            self._status = status
+            self._loop.call_soon_threadsafe(self._tell, status)
         if self._queue_bytes != (wanted := max(LEAST_QUEUE_BYTES, int(rate * QUEUE_SECONDS))):
             self._queue_bytes = wanted
             with contextlib.suppress(OSError):  # Linux doubles it

@@ -33,7 +33,7 @@ class Worker(ABC):
             self._bell.send(b"\0")
 
     def close(self) -> None:
-        """The thread never blocks for longer than a nap."""
+        """The thread never blocks for longer than a poll interval."""
         self._stopping = True
         self.wake()
         if self._thread.ident:

@@ -17,12 +17,12 @@ class Acceptor:
         self,
         listener: socket.socket,
         answer: Callable[[socket.socket], Coroutine[Any, Any, None]],
-        patience: float,
+        timeout: float,
     ) -> None:
         listener.setblocking(False)
         self._listener = listener
         self._answer = answer
-        self._patience = patience
+        self._timeout = timeout
         self._loop = asyncio.get_running_loop()
         self._under_way: dict[asyncio.Task[None], asyncio.TimerHandle] = {}
         self._task = asyncio.create_task(self._accept())
@@ -48,7 +48,7 @@ class Acceptor:
             if len(self._under_way) >= MAX_UNDER_WAY:  # the oldest goes, so idle sockets cannot bar the door
                 self._end(next(iter(self._under_way)))
             task = asyncio.create_task(self._answer(connection))
-            self._under_way[task] = self._loop.call_later(self._patience, self._end, task)
+            self._under_way[task] = self._loop.call_later(self._timeout, self._end, task)
             task.add_done_callback(self._end)
             await asyncio.sleep(0)  # its first step
 

@@ -82,11 +82,11 @@ class DataConnection:
         if start:
             self.socket.sendall(output[:start])
 
-    def receive(self, patience: float = math.inf) -> list[m.Data]:
-        """The next batch; or on a slow link a part of it, which ends with the first packet after `patience`."""
+    def receive(self, timeout: float = math.inf) -> list[m.Data]:
+        """The next batch; or on a slow link a part of it, which ends with the first packet after `timeout`."""
         if not self._coming:
             self._read_header()
-        packets, batch, until = [], self._batch, time.monotonic() + patience
+        packets, batch, until = [], self._batch, time.monotonic() + timeout
         while self._coming:
             kernel, proof = self._coming.popleft()
             packets.append(m.Data(batch.ask, batch.generation, kernel, self._open(batch.size), proof))

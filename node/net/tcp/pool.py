@@ -24,12 +24,13 @@ MAX_CONNECTIONS = 16
 SOCKET_BYTES = 3 << 19  # half of what a socket with stock buffers carries in a round trip
 # A long link is used with several connections at first, which shortens TCP's slow start.
 START_CONNECTIONS, START_ROUND_TRIPS, LONG_ROUND_TRIP = 4, 16, 0.02
-THREAD_RATE = 400e6  # bytes a second; past it, another thread is worth its core
+# These two rates are one machine's measurements. On another, threads are added a little early or late.
+THREAD_BYTES_PER_SECOND = 400e6  # what one thread carries; past it, another is worth its core
+LOOP_BYTES_PER_SECOND = 16e6  # in and out; below it, threads cost a peer more than they save
 JOB_SECONDS = 0.01
 HOLD_SECONDS = 0.02  # that packets wait for the rest of their batch
 SAMPLE_SECONDS = 0.02
 MAX_UNHANDLED = 16  # batches that wait for the loop
-LOOP_RATE = 16e6  # bytes a second, in and out; below it, threads cost a peer more than they save
 THROUGHPUT_BYTES = 4 << 20
 
 
@@ -49,7 +50,7 @@ class Throughput:
 
     def is_high(self, round_trip: float) -> bool:
         """The loop, or the one socket of a link that long, would soon set the pace."""
-        return self._rate >= LOOP_RATE or self._rate * round_trip >= SOCKET_BYTES
+        return self._rate >= LOOP_BYTES_PER_SECOND or self._rate * round_trip >= SOCKET_BYTES
 
 
 class ConnectionPool:
@@ -127,7 +128,8 @@ class ConnectionPool:
         self._send_rate = (sent - self._sent) / elapsed
         rate = max(self._send_rate, (received - self._received) / elapsed)
         self._sampled_at, self._sent, self._received = now, sent, received
-        for_delay, for_speed = rate * round_trip // SOCKET_BYTES, min(rate // THREAD_RATE, cores() // 2 - 1)
+        for_delay = rate * round_trip // SOCKET_BYTES
+        for_speed = min(rate // THREAD_BYTES_PER_SECOND, cores() // 2 - 1)
         self._needed = max(self._needed, min(1 + int(max(for_delay, for_speed)), MAX_CONNECTIONS))
         self._start_round_trips += round(elapsed / max(round_trip, SAMPLE_SECONDS)) if sent else 0
         return self._needed

@@ -15,15 +15,15 @@ from operator import itemgetter
 from typing import Protocol
 
 from .drain import open_drain
-from .rate.uplink import PacingSchedule
+from .rate.pacing import PacingSchedule
 from .reader import Arrival, ReceivedDatagrams
 from .wire import KEY_BYTES, TOKEN_BYTES, VERSION, UdpOffer
 from .writer import EARLY_SECONDS, Ancillary, PacedWriter, Where
 
 BUFFER_BYTES = 4 << 20
 MIN_BUFFER_BYTES = 64 << 10  # a smaller one would lose bursts, and make every path look lossy
-FEW = 8  # datagrams in a tick
-PATIENCE_SECONDS = 0.2  # between two polls of the ports' patience
+DENSE_DATAGRAMS = 8  # in a tick; with fewer, waking for each costs little and answers sooner
+REVIEW_SECONDS = 0.2  # how often the ports are asked how long their datagrams may wait
 # Linux's, which the socket module lacks.
 _IP_PKTINFO, _IP_MTU_DISCOVER, _IPV6_MTU_DISCOVER, _PMTUDISC_PROBE = 8, 10, 23, 3
 _LINUX = sys.platform == "linux"
@@ -35,7 +35,7 @@ class Port(Protocol):
 
     due: float
 
-    def patience(self, now: float) -> float | None:
+    def max_read_delay(self, now: float) -> float | None:
         """How long its datagrams may wait for others to share a tick. None if it has no opinion."""
 
     def on_datagrams(
@@ -181,10 +181,10 @@ class Endpoint:
 
     def _choose_tick(self, count: int, now: float) -> None:
         if now >= self._transfers_until:
-            waits = [wait for port in self._ports.values() if (wait := port.patience(now)) is not None]
+            waits = [wait for port in self._ports.values() if (wait := port.max_read_delay(now)) is not None]
             self.uplink.tick.allow(min(waits, default=0))
-            self._transfers_until = now + PATIENCE_SECONDS if waits else -inf
-        if count >= FEW or (now < self._transfers_until and (count or self.uplink.line)):
+            self._transfers_until = now + REVIEW_SECONDS if waits else -inf
+        if count >= DENSE_DATAGRAMS or (now < self._transfers_until and (count or self.uplink.waiting)):
             self._drain.start()
             self._watch(False)
         else:
@@ -207,7 +207,7 @@ class Endpoint:
             self.writer.flush()
         finally:
             due = min((port.due for port in ports), default=inf) if self._watching else -inf
-            due = max(-inf if self.uplink.line else due, self._tick_at)
+            due = max(-inf if self.uplink.waiting else due, self._tick_at)
             if due < (self._timer.when() - EARLY_SECONDS if self._timer else inf):
                 if self._timer:
                     self._timer.cancel()

@@ -7,14 +7,14 @@ from ....overlay.ranges import Ranges
 from .fec import PIECE_BYTES, FecBlock
 from .inbox import CONTROL_WINDOW, FRAME_WINDOW, OPEN_BYTES
 from .outbox import Outbox
-from .rate.uplink import PathShare
+from .rate.pacing import PathShare
 from .wire import is_push
 
-CONTROL_FLIGHT = 24 << 10
-REPEATS, REPEAT_BYTES = 2, 600
-# Repair beyond the mean loss, in standard deviations.
-SPARE_MARGIN = 1.5
-BUSY_LIVE_MARGIN, LIVE_MARGIN = 1.2, 2.5
+CONTROL_FLIGHT_BYTES = 24 << 10  # control is not paced, so only this limits its bursts
+REPEAT_ACKS, REPEAT_BYTES = 2, 600
+# Repair beyond the mean loss, in standard deviations. A live frame gets more, since a top-up makes it late.
+MARGIN_DEVIATIONS = 1.5
+BUSY_LIVE_MARGIN_DEVIATIONS, LIVE_MARGIN_DEVIATIONS = 1.2, 2.5
 MARGIN_SHARE = 0.008  # of a Data frame, the most that its margin takes on a busy uplink
 
 
@@ -23,13 +23,13 @@ def pieces_for(needed: int, loss: float, margin: float) -> float:
     return (needed + margin * sqrt(needed * loss)) / (1 - loss)
 
 
-class ControlCarrier:
+class ControlPacketizer:
     """Small stretches ride again in the next acks, so that one loss costs no round trip."""
 
     def __init__(self, outbox: Outbox) -> None:
         self._outbox = outbox
         self._sent = outbox.control_start
-        self._starts: deque[int] = deque(maxlen=REPEATS)  # where the last acks' new bytes began
+        self._starts: deque[int] = deque(maxlen=REPEAT_ACKS)  # where the last acks' new bytes began
         self._lost: deque[tuple[int, int]] = deque()
         self._flying: deque[tuple[int, int]] = deque()
         self._flying_bytes = 0
@@ -37,7 +37,7 @@ class ControlCarrier:
 
     def has_news(self, acknowledged: int) -> bool:
         fresh = self._outbox.control_end > self._sent < acknowledged + CONTROL_WINDOW
-        return (fresh or bool(self._lost)) and self._flying_bytes < CONTROL_FLIGHT
+        return (fresh or bool(self._lost)) and self._flying_bytes < CONTROL_FLIGHT_BYTES
 
     @property
     def pressing(self) -> bool:
@@ -84,11 +84,12 @@ class ControlCarrier:
                 break
             start = max(start, high)
         if start < end:
-            copies = 1 if end - start <= REPEAT_BYTES else 2  # a small one's ack is copied anyway
+            # A second loss would cost another round trip. A small stretch's ack is copied anyway.
+            copies = 1 if end - start <= REPEAT_BYTES else 2
             self._lost += [(start, end)] * copies
 
 
-class DataCarrier:
+class DataPacketizer:
     def __init__(self, outbox: Outbox, flow: PathShare) -> None:
         self.piece_bytes = PIECE_BYTES
         self.waiting_bytes = 0
@@ -114,7 +115,7 @@ class DataCarrier:
 
     @property
     def urgent(self) -> bool:
-        """The next pieces top up a frame."""
+        """The next pieces top up a frame. It is late already, so they go ahead of other paths' turns."""
         return bool(self._owed) and self._owed[0].turns > 1
 
     def take(self, limit: int) -> tuple[FecBlock, list[bytes]]:
@@ -126,7 +127,7 @@ class DataCarrier:
             self.open[block.number] = block
             self._owe(block)
         block = self._owed[0]
-        count = block.owed if block.owed <= 1.25 * limit else limit  # a few left over would cost a run
+        count = block.owed if block.owed <= 1.25 * limit else limit  # a rest would cost a turn
         pieces = block.take(count)
         block.owed -= count
         block.flying += count
@@ -153,11 +154,11 @@ class DataCarrier:
         loss = self._flow.random_loss
         live, spare = is_push(block.frame), self._flow.spare
         if live and (spare or block.turns):
-            block.owed = ceil(pieces_for(block.short, loss, LIVE_MARGIN))
+            block.owed = ceil(pieces_for(block.short, loss, LIVE_MARGIN_DEVIATIONS))
         elif spare or block.turns:
-            block.owed = ceil(pieces_for(block.short, loss, SPARE_MARGIN) - 0.25)
+            block.owed = ceil(pieces_for(block.short, loss, MARGIN_DEVIATIONS) - 0.25)
         else:
-            wanted = pieces_for(block.short, loss, BUSY_LIVE_MARGIN if live else SPARE_MARGIN)
+            wanted = pieces_for(block.short, loss, BUSY_LIVE_MARGIN_DEVIATIONS if live else MARGIN_DEVIATIONS)
             if not live:
                 wanted = min(wanted, (1 + MARGIN_SHARE) * pieces_for(block.short, loss, 0))
             owed, self._fraction = divmod(wanted + self._fraction, 1)

@@ -8,14 +8,14 @@ from operator import itemgetter
 
 from ....overlay.wire.messages import Violation
 from .fec import LARGE_PIECE_BYTES
-from .flight import Run, SentPackets
 from .inbox import Inbox
 from .outbox import Outbox
-from .packetizer import REPEAT_BYTES, ControlCarrier, DataCarrier
+from .packetizer import REPEAT_BYTES, ControlPacketizer, DataPacketizer
 from .rate.constants import TICK_ROUND_TRIPS
 from .rate.loss import LossCount
-from .rate.uplink import PacingSchedule, PathShare, Slot
+from .rate.pacing import Departure, PacingSchedule, PathShare
 from .sealing import Opener, Sealer
+from .sent_packets import SentPackets, SentRange
 from .wire import (
     ACK,
     LARGE_PLAIN_BYTES,
@@ -32,13 +32,14 @@ from .writer import Burst
 
 Transmit = Callable[[float, Burst], None]  # with the time at which they are to leave
 
-MAX_ANSWER_DELAY = 0.04
-CONTROL_ANSWER_DELAY = 0.25  # long, so that the answer rides with an ack that goes anyway
-ANSWER_EVERY, ANSWER_AT_END = 256, 32  # datagrams that are answered at once: anywhere, and at a frame's end
+MAX_ANSWER_SECONDS = 0.04  # an ack waits for more datagrams, since each ack costs processor at both ends
+CONTROL_ANSWER_SECONDS = 0.25  # long, so that the answer rides with an ack that goes anyway
+# So many datagrams are answered at once, anywhere or at a frame's end, to give a fast sender fresh samples.
+ANSWER_DATAGRAMS, END_ANSWER_DATAGRAMS = 256, 32
 PROMPT_DATAGRAMS = 512  # no answer waits for a frame's end while the other end looks for its rate
-TELLINGS = 8  # acks that report each datagram
-DEAD_SECONDS = 2.0
-GATHER_MEMORY = 1.0  # seconds
+REPORTING_ACKS = 8  # each datagram is in so many, so that a lost ack does not look like lost data
+DEAD_SECONDS = 2.0  # without progress, or ten round trips; then TCP takes over
+ACTIVE_SECONDS = 1.0  # after its last frame, a path still has a say in the tick
 _kind = itemgetter(0)
 
 
@@ -49,8 +50,8 @@ class Path:
         self.opener = Opener(own)
         self.sealer: Sealer | None = None
         self.flow = PathShare(uplink, self._send_pieces)
-        self.control: ControlCarrier | None = None
-        self.data: DataCarrier | None = None
+        self.control: ControlPacketizer | None = None
+        self.data: DataPacketizer | None = None
         self.works = False  # a probe of full size has been answered
         self.holes = 0  # probes lost from the middle of a burst, where a full queue does not take them
         self.probed = 0  # small probes that arrived
@@ -60,24 +61,24 @@ class Path:
         self.arrived_at = 0.0  # the newest datagram; the caller may know better than `receive`
         self._inbox, self._outbox, self._transmit = inbox, outbox, transmit
         self._sent_until = self._frame_at = self._acked_at = -inf
-        self._slot: Slot | None = None  # of the latest pieces
+        self._departure: Departure | None = None  # of the latest pieces
         self._insist = False  # the next ack is one that the other end waits for
         self._timing, self._tick = self.flow.timing, uplink.tick
-        self._flight = SentPackets(self._timing)
+        self._sent = SentPackets(self._timing)
         self._control_end = self._floor = 0  # as the other end reports them
         self._stamp: int | None = None
         self._read_at = 0.0
-        self._told = deque([0], TELLINGS)
+        self._reported = deque([0], REPORTING_ACKS)
         self._answer_at = self._ask_at = inf
         self._control_since = self._data_since = inf  # waiting without progress
 
-    def carry(self) -> None:
-        self.control, self.data = ControlCarrier(self._outbox), DataCarrier(self._outbox, self.flow)
+    def start(self) -> None:
+        self.control, self.data = ControlPacketizer(self._outbox), DataPacketizer(self._outbox, self.flow)
         self.history = LossCount()
 
     def stop(self) -> None:
         self.control = self.data = None
-        self._flight.runs.clear()
+        self._sent.ranges.clear()
         self.flow.withdraw()
         self._ask_at = self._control_since = self._data_since = inf
 
@@ -85,9 +86,9 @@ class Path:
         limit = max(DEAD_SECONDS, 10 * self._timing.round_trip)
         return now - min(self._control_since, self._data_since) > limit
 
-    def patience(self, now: float) -> float | None:
+    def max_read_delay(self, now: float) -> float | None:
         """How long its datagrams may wait to be read. None without recent frames."""
-        if now - self._frame_at > GATHER_MEMORY:
+        if now - self._frame_at > ACTIVE_SECONDS:
             return None
         return TICK_ROUND_TRIPS * self._timing.round_trip
 
@@ -99,8 +100,9 @@ class Path:
         for kind, group in groupby(plains, _kind):
             if kind < PROBE:
                 ended = self._inbox.add_pieces(group) or self.opener.newest < PROMPT_DATAGRAMS
-                many = self.opener.newest - self._told[-1] >= (ANSWER_AT_END if ended else ANSWER_EVERY)
-                wait = 0 if many else self._pause if ended else 2 * self._pause
+                unreported = self.opener.newest - self._reported[-1]
+                many = unreported >= (END_ANSWER_DATAGRAMS if ended else ANSWER_DATAGRAMS)
+                wait = 0 if many else self._answer_delay if ended else 2 * self._answer_delay
                 self._answer_at, self._frame_at = min(self._answer_at, now + wait), now
             elif kind < ACK:
                 self._answer_at, self._insist = now, True
@@ -113,7 +115,7 @@ class Path:
         self._send([bytes([PROBE]).ljust(size, b"\0")] * count, now).probe = size
 
     def poll(self, now: float) -> None:
-        """Sends the acks that are due, and joins the uplink's line if there are pieces to send."""
+        """Sends the acks that are due, and waits for a turn on the uplink if there are pieces to send."""
         if not self.sealer:
             return
         while self.control and self.control.has_news(self._control_end):
@@ -126,29 +128,29 @@ class Path:
         if now >= self.deadline:
             self._send_ack(now)
         if self.data and self.data.has_pieces(self._floor):
-            self.flow.line_up(first=self.data.urgent)
+            self.flow.enqueue(first=self.data.urgent)
 
     @property
     def deadline(self) -> float:
         return min(self._answer_at, self._ask_at) if self.sealer else inf
 
     @property
-    def _pause(self) -> float:
-        return min(self._timing.round_trip / 2, MAX_ANSWER_DELAY)
+    def _answer_delay(self) -> float:
+        return min(self._timing.round_trip / 2, MAX_ANSWER_SECONDS)
 
     @property
     def _timeout(self) -> float:
         """For the answer to a piece."""
-        return self._timing.round_trip + 2 * self._timing.spread + self._pause + MAX_ANSWER_DELAY
+        return self._timing.round_trip + 2 * self._timing.spread + self._answer_delay + MAX_ANSWER_SECONDS
 
-    def _send(self, plains: list[bytes], at: float, copies: int = 1) -> Run:
+    def _send(self, plains: list[bytes], at: float, copies: int = 1) -> SentRange:
         """Datagrams must leave in the order of their numbers, or a gap would not show loss."""
         assert self.sealer
         burst, self._sent_until = self.sealer.seal(plains), max(at, self._sent_until)
-        run = Run(self.sealer.next - 1, len(burst), self._sent_until, copies=copies)
-        self._flight.add(run)
-        self._transmit(run.sent_at, burst * copies)
-        return run
+        sent_range = SentRange(self.sealer.next - 1, len(burst), self._sent_until, copies=copies)
+        self._sent.add(sent_range)
+        self._transmit(sent_range.sent_at, burst * copies)
+        return sent_range
 
     def _send_pieces(self, now: float, seconds: float) -> bool:
         flow, data, sealer = self.flow, self.data, self.sealer
@@ -159,21 +161,22 @@ class Path:
             self.payload_bytes += len(block.frame)
             self._frame_at = now
         datagrams, earliest = sealer.seal(pieces), self._sent_until
-        self._slot = slot = flow.book(count := len(datagrams), len(datagrams[0]), now)
-        self._sent_until = max(earliest, slot.time_of(count - 1))
-        self._flight.add(Run(sealer.next - 1, count, self._sent_until, (block, slot)))
-        self._data_since = min(self._data_since, slot.leaves_at)
+        self._departure = departure = flow.reserve(count := len(datagrams), len(datagrams[0]), now)
+        self._sent_until = max(earliest, departure.time_of(count - 1))
+        self._sent.add(SentRange(sealer.next - 1, count, self._sent_until, (block, departure)))
+        self._data_since = min(self._data_since, departure.leaves_at)
         self._ask_at = self._sent_until + self._timeout  # a lost tail shows only when something later arrives
-        for start in range(0, count, slot.burst):
-            self._transmit(max(earliest, slot.time_of(start)), datagrams[start : start + slot.burst])
+        for start in range(0, count, departure.burst):
+            burst = datagrams[start : start + departure.burst]
+            self._transmit(max(earliest, departure.time_of(start)), burst)
         if not block.owed and not data.urgent:
             flow.end_turn()
         return True
 
     def _send_ack(self, now: float) -> None:
         opener, inbox, outbox = self.opener, self._inbox, self._outbox
-        bits = min(max(64, opener.newest - self._told[0]), MAX_BITS)
-        self._told.append(opener.newest)
+        bits = min(max(64, opener.newest - self._reported[0]), MAX_BITS)
+        self._reported.append(opener.newest)
         seen, offset, control = opener.seen & (1 << bits) - 1, 0, b""
         room = control_room(seen, inbox.done)
         if stretch := self.control.take(room, self._control_end) if self.control else None:
@@ -193,16 +196,17 @@ class Path:
             control,
         )
         if ack.asks:
-            self._ask_at = now + self._timing.round_trip / 2 + MAX_ANSWER_DELAY
+            self._ask_at = now + self._timing.round_trip / 2 + MAX_ANSWER_SECONDS
         elif stretch:
             lazy = len(ack.control) <= REPEAT_BYTES
-            self._ask_at = min(self._ask_at, now + self._timeout + lazy * CONTROL_ANSWER_DELAY)
+            self._ask_at = min(self._ask_at, now + self._timeout + lazy * CONTROL_ANSWER_SECONDS)
         # A second copy costs the other end next to nothing, and a lost ack would cost a round trip.
+        # Under heavy loss both copies are lost often enough for a third to pay.
         repeated = (self._insist or ack.asks) and len(ack.control) <= REPEAT_BYTES
         copies = (2 if self.flow.recent_loss < 0.15 else 3) if repeated else 1
         self._answer_at, self._acked_at, self._insist = inf, now, False
-        run = self._send([ack.pack()], now, copies)
-        run.stretch, run.trails = stretch, self._slot if run.sent_at > now else None
+        sent_range = self._send([ack.pack()], now, copies)
+        sent_range.stretch, sent_range.trails = stretch, self._departure if sent_range.sent_at > now else None
 
     def _on_ack(self, ack: Ack, newest: bool, now: float) -> None:
         if newest:
@@ -210,7 +214,7 @@ class Path:
         if ack.asks or len(ack.control) > REPEAT_BYTES:
             self._answer_at, self._insist = now, ack.asks
         elif ack.control:
-            self._answer_at = min(self._answer_at, now + CONTROL_ANSWER_DELAY)
+            self._answer_at = min(self._answer_at, now + CONTROL_ANSWER_SECONDS)
         if ack.newest:
             self._on_report(ack, now)
         if ack.control:
@@ -218,23 +222,22 @@ class Path:
 
     def _on_report(self, ack: Ack, now: float) -> None:
         outbox = self._outbox
-        control_end, floor = (
-            unwrap(ack.control_end, outbox.control_end),
-            unwrap(ack.floor, outbox.next_number),
-        )
+        control_end = unwrap(ack.control_end, outbox.control_end)
+        floor = unwrap(ack.floor, outbox.next_number)
         sent = self.sealer.next if self.sealer else 0
         if ack.newest >= sent or control_end > outbox.control_end or floor > outbox.next_number:
             raise Violation("it acknowledged what was never sent")
         flight, measured = self.flow.flight, False
-        if (run := self._flight.learn(ack)) and ack.held < 0xFFFF:
+        if (sent_range := self._sent.learn(ack)) and ack.held < 0xFFFF:
             self._stamp = ack.stamp if self._stamp is None else unwrap(ack.stamp, self._stamp)
-            slot = run.pieces[1] if run.pieces else run.trails
-            index = slot.datagrams - 1 - (run.last - ack.newest) if slot else 0
-            sent_at = slot.time_of(index) if slot and index < slot.datagrams - 1 else run.sent_at
+            departure = sent_range.pieces[1] if sent_range.pieces else sent_range.trails
+            index = departure.datagrams - 1 - (sent_range.last - ack.newest) if departure else 0
+            is_last = not departure or index >= departure.datagrams - 1
+            sent_at = departure.time_of(index) if departure and not is_last else sent_range.sent_at
             round_trip = max(now - sent_at - ack.held / STAMPS_PER_SECOND, 1e-4)
             depth = self._timing.measure(round_trip, self._stamp / STAMPS_PER_SECOND - sent_at, now)
-            if slot:
-                self.flow.on_delay(slot, index, depth, now)
+            if departure:
+                self.flow.on_delay(departure, index, depth, now)
                 measured = True
         if control_end > self._control_end:
             self._control_end = control_end
@@ -243,23 +246,23 @@ class Path:
         self._floor = max(self._floor, floor)
         if outbox.frames:
             self._on_frames(floor, ack.done)
-        for run, arrived in self._flight.settle(now):
-            self._on_settled(run, arrived, now)
+        for sent_range, arrived in self._sent.settle(now):
+            self._on_settled(sent_range, arrived, now)
         if flight != self.flow.flight or measured:
             self.flow.update(now)
         if self.data and (outbox.control or outbox.frames or self.flow.flight):
-            self._ask_at = max(now + self._pause, self._next_question(now))
+            self._ask_at = max(now + self._answer_delay, self._next_question(now))
         else:
             self._ask_at = inf
         if not (self.data and self.data.open):
             self._data_since = inf
 
     def _next_question(self, now: float) -> float:
-        runs = self._flight.runs
+        ranges = self._sent.ranges
         if self.flow.flight:
-            return next(run.sent_at for run in reversed(runs) if run.pieces) + self._timeout
+            return next(each.sent_at for each in reversed(ranges) if each.pieces) + self._timeout
         lazy = len(self._outbox.control) <= REPEAT_BYTES
-        return (runs[0].sent_at if runs else now) + self._timeout + lazy * CONTROL_ANSWER_DELAY
+        return (ranges[0].sent_at if ranges else now) + self._timeout + lazy * CONTROL_ANSWER_SECONDS
 
     def _on_frames(self, floor: int, done: int) -> None:
         top = floor + done.bit_length()
@@ -269,12 +272,12 @@ class Path:
                 if self.data:
                     self.data.finish(number)
 
-    def _on_settled(self, run: Run, bits: int, now: float) -> None:
-        sent, arrived = run.count, bits.bit_count()
-        if run.probe:
-            if run.probe == PLAIN_BYTES:
+    def _on_settled(self, sent_range: SentRange, bits: int, now: float) -> None:
+        sent, arrived = sent_range.count, bits.bit_count()
+        if sent_range.probe:
+            if sent_range.probe == PLAIN_BYTES:
                 self.works |= bool(arrived)
-            elif run.probe == LARGE_PLAIN_BYTES:
+            elif sent_range.probe == LARGE_PLAIN_BYTES:
                 if arrived and self.data:
                     self.data.piece_bytes = LARGE_PIECE_BYTES
             elif arrived:
@@ -285,13 +288,13 @@ class Path:
             return
         if not self.data or not self.control:
             return
-        if run.pieces:
-            block, slot = run.pieces
-            self.flow.on_settled(slot, sent, sent - arrived, now)
+        if sent_range.pieces:
+            block, departure = sent_range.pieces
+            self.flow.on_settled(departure, sent, sent - arrived, now)
             self.data.settle(block, sent, arrived)
             if arrived:
                 self._data_since = now
-        elif run.stretch:
-            self.control.settle(run.stretch, bool(arrived))
-        if run.copies == 1:
+        elif sent_range.stretch:
+            self.control.settle(sent_range.stretch, bool(arrived))
+        if sent_range.copies == 1:
             self.history.add(sent, sent - arrived, 4000)

@@ -8,15 +8,16 @@ from . import wire
 from .inbox import Inbox
 from .outbox import Outbox
 from .path import Path, Transmit
-from .rate.uplink import PacingSchedule
+from .rate.pacing import PacingSchedule
 from .sealing import LAST_NUMBER, Sealer
 from .wire import DATAGRAM_BYTES, Buffer, Resume, Stretch, UdpOffer
 
-FULL_PROBES, FIRST_PROBES, LATER_PROBES = 3, 32, 64
-TRIES = 8
-RETRY_SECONDS = 4.0
-CLEAN_LOSS = 0.002
-HOPELESS_LOSS = 0.6
+FULL_PROBES = 3  # of full size; one answer shows that the path works
+FIRST_PROBES, LATER_PROBES = 32, 64  # small ones in a burst. Later bursts look for slighter loss
+TRIES = 8  # unanswered probings, after which UDP counts as blocked
+RETRY_SECONDS = 4.0  # before UDP is tried again; it doubles with each failure
+CLEAN_LOSS, CLEAN_DATAGRAMS = 0.002, 3000  # with less loss among so many, TCP does as well for less processor
+HOPELESS_LOSS, HOPELESS_DATAGRAMS = 0.6, 1500  # with more, something on the way is throttling UDP
 MAX_BACKLOG_BYTES = 24 << 20
 
 
@@ -127,15 +128,16 @@ class PathSelector:
         self._followed, path.holes, self._choose_at = path.followed, 0, inf
         if self.on_udp:
             history = path.history
-            if path.is_dead(now) or (history.sent > 1500 and history.share > HOPELESS_LOSS):
+            hopeless = history.sent > HOPELESS_DATAGRAMS and history.share > HOPELESS_LOSS
+            if path.is_dead(now) or hopeless:
                 self._failures += 1
                 self._fall_back(now + RETRY_SECONDS * 2 ** min(self._failures - 1, 6))
-            elif not self._prefer_udp and history.sent >= 3000 and history.share < CLEAN_LOSS:
+            elif not self._prefer_udp and history.sent >= CLEAN_DATAGRAMS and history.share < CLEAN_LOSS:
                 self._fall_back(now + RETRY_SECONDS)
         elif self._lossy or self._prefer_udp:
             if path.works and self._rest_until < inf:
                 self._probe_at = inf
-                path.carry()
+                path.start()
                 if self._unfragmented:
                     path.probe(wire.LARGE_PLAIN_BYTES, FULL_PROBES, now)
             else:
@@ -165,6 +167,6 @@ class PathSelector:
             path.probe(wire.PLAIN_BYTES, FULL_PROBES, now)
         if self._tries == 1 or not path.probed:
             path.probe(1, LATER_PROBES if path.probed else FIRST_PROBES, now)
-        # The last datagram is in a run of its own, so that its loss cannot keep the others undecided.
+        # The last datagram is in a range of its own, so that its loss cannot keep the others undecided.
         for _ in range(2):
             path.probe(1, 1, now)

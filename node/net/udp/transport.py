@@ -1,4 +1,4 @@
-"""Joins a channel to its TLS connection, the peer's UDP socket and the loop's clock."""
+"""Joins a link's path selector to its TLS connection, the peer's UDP socket and the loop's clock."""
 
 import asyncio
 import ipaddress
@@ -34,7 +34,7 @@ class UdpTransport:
         self._loop = asyncio.get_running_loop()
         own = endpoint.admit(self)
         stream.closed.add_done_callback(lambda _: self._end(own))
-        self.channel = PathSelector(
+        self.selector = PathSelector(
             own,
             deliver,
             self._transmit,
@@ -53,21 +53,21 @@ class UdpTransport:
         self._blocked = False
 
     def on_frame(self, frame: Buffer) -> None:
-        channel, now = self.channel, self._loop.time()
-        known = channel.offer
-        channel.handle_frame(frame, now)
-        if channel.offer and not known:
-            self._to = self._to or self._endpoint.locate(self._remote, channel.offer.port)
+        selector, now = self.selector, self._loop.time()
+        known = selector.offer
+        selector.handle_frame(frame, now)
+        if selector.offer and not known:
+            self._to = self._to or self._endpoint.locate(self._remote, selector.offer.port)
             self.flush()
 
     def probe(self) -> None:
         """Look for loss now, before TCP has met any."""
         if not _is_loopback(self._remote[0]):
-            self.channel.suspect_loss(self._loop.time())
+            self.selector.suspect_loss(self._loop.time())
             self.flush()
 
     def on_datagrams(self, datagrams: list[bytes], describe: Callable[[int], Arrival], now: float) -> None:
-        path = self.channel.path
+        path = self.selector.path
         try:
             if (newest := path.receive(datagrams, now)) is not None:
                 self.received_bytes += DATAGRAM_BYTES * (len(datagrams[-1]) > DATAGRAM_BYTES // 2)
@@ -76,17 +76,17 @@ class UdpTransport:
         except Violation as violation:
             self._stream.abort(str(violation))
 
-    def patience(self, now: float) -> float | None:
-        return self.channel.path.patience(now)
+    def max_read_delay(self, now: float) -> float | None:
+        return self.selector.path.max_read_delay(now)
 
     def flush(self) -> None:
         now = self._loop.time()
-        if now >= self._check_at and not self.channel.on_udp:
+        if now >= self._check_at and not self.selector.on_udp:
             self._check_at = now + CHECK_SECONDS
             if self._struggles():
-                self.channel.suspect_loss(now)
+                self.selector.suspect_loss(now)
         self._write()
-        if not self.channel.at_rest or self._close_at < inf:
+        if not self.selector.at_rest or self._close_at < inf:
             self.due, self._blocked = now, not self.writable
             self._endpoint.wake()
 
@@ -97,29 +97,29 @@ class UdpTransport:
         self._endpoint.wake()
 
     def on_due(self, now: float) -> None:
-        channel, stream = self.channel, self._stream
+        selector, stream = self.selector, self._stream
         self.due = inf
         if stream.closed.done():
             return
-        if leaving := self._close_at < inf and (channel.drained or now >= self._close_at):
-            channel.leave_udp()
+        if leaving := self._close_at < inf and (selector.drained or now >= self._close_at):
+            selector.leave_udp()
         try:
-            channel.poll(now)
+            selector.poll(now)
         except Violation as violation:
             stream.abort(str(violation))
             return
         self._write()
         if leaving:
             stream.close()
-        self.due = min(channel.deadline, inf if leaving else self._close_at)
+        self.due = min(selector.deadline, inf if leaving else self._close_at)
         self._check_room()
 
     @property
     def writable(self) -> bool:
-        return self.channel.writable if self.channel.path.data else self._stream.writable
+        return self.selector.writable if self.selector.path.data else self._stream.writable
 
     def _transmit(self, at: float, burst: Burst) -> None:
-        path = self.channel.path
+        path = self.selector.path
         if self._to:
             self._endpoint.writer.add(at, burst, self._to, self._source)
         if self._limiter.rate:  # frames were charged when queued; this is their repair and framing
@@ -135,12 +135,12 @@ class UdpTransport:
             self._stream.on_writable()
 
     def _write(self) -> None:
-        if frames := self.channel.stream_output:
-            self.channel.stream_output = []
+        if frames := self.selector.stream_output:
+            self.selector.stream_output = []
             self._stream.write(frames)
 
     def _end(self, own: UdpOffer) -> None:
-        self.channel.path.stop()
+        self.selector.path.stop()
         self._endpoint.dismiss(own)
 
     def _struggles(self) -> bool:

@@ -5,7 +5,7 @@ from math import inf
 import pytest
 
 from shiftcast.overlay.multicast import listener, schedule
-from shiftcast.overlay.multicast.audience import SAMPLE
+from shiftcast.overlay.multicast.listener_sample import SAMPLE
 from support.room import PIECES, Room, Seat
 
 

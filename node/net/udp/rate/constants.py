@@ -12,10 +12,10 @@ UPDATE_SECONDS = 0.02
 
 # The start, and the search for more room.
 FIRST_RATE, MIN_RATE, MAX_RATE = 3000.0, 20.0, 1e6
-FIRST_DATAGRAMS = 160  # an uplink sends so many before it hears of any
+FIRST_DATAGRAMS = 160  # sent before any is reported; more would flood a slow link's queue
 FIRST_PAUSE_SECONDS = 0.5  # and after this, as many again
 PROBE_SHARE = 0.5  # of the throughput, the most that is added to it after the start
-SHALLOW_PROBE_SHARE = 0.15  # and the least that this comes to before a short queue
+SHALLOW_PROBE_SHARE = 0.15  # before a short queue it shrinks, to overflow less, but only so far
 EMPTY_SHARE = 0.4  # a queue under this share of the target counts as empty
 BUSY_SHARE = 0.75  # of a round spent sending; with less, the application is the limit
 SPARE_SHARE = 0.5  # with less, more repair delays little
@@ -25,7 +25,7 @@ FIRST_ROUND_SECONDS, MIN_ROUND_SECONDS = 0.1, 0.04
 ROUND_GAIN, SPREAD_GAIN = 1 / 8, 1 / 4  # of each sample, as in TCP
 QUEUE_QUANTILE = 0.5  # a late process adds delay, and a path that began under a queue hides some
 MAX_QUEUE_SECONDS = 2.0  # a longer delay counts as this, so that a wrong clock is soon forgotten
-PEAK_ROUNDS = 10  # the window of the throughput's max filter
+PEAK_ROUNDS = 10  # the window of the throughput's max filter, which hides a late process
 MIN_SAMPLE_DATAGRAMS = 8
 MAX_MARKS = 256  # reports, and pauses not yet reported, that the throughput remembers
 BASE_SECONDS = 30.0  # the least one-way delay is remembered for one to two of these
@@ -34,10 +34,10 @@ BASE_SECONDS = 30.0  # the least one-way delay is remembered for one to two of t
 MIN_BURST_DATAGRAMS, MAX_BURST_DATAGRAMS = 2, 48  # the most is a quarter of a stock receive buffer
 WINDOW_ROUNDS = 3.0  # a path that hears nothing stops after so many rounds' datagrams
 MIN_WINDOW_DATAGRAMS, MAX_WINDOW_DATAGRAMS = 16, 16384
-RUN_SHARE = 1.25  # of the time that is booked ahead, the longest that one run lasts
+RANGE_SHARE = 1.25  # of the time that is scheduled ahead, the longest that one range of datagrams lasts
 
-# Waking. Datagrams are read, and runs are booked, once a tick.
-TICK_ROUND_TRIPS = 0.25
+# Waking. Datagrams are read, and others are scheduled, once a tick.
+TICK_ROUND_TRIPS = 0.25  # a wait that adds little to a round
 MIN_TICK_SECONDS, MAX_TICK_SECONDS = 0.002, 0.025
 TICK_LATENESS_GAIN = 6.0  # a tick grows by so many times the mean wait for a processor
 MAX_TICK_GAIN = 3.0  # up to this multiple
@@ -45,12 +45,13 @@ LATENESS_GAIN, WORST_LATENESS_DECAY = 1 / 16, 1 / 32  # for each tick
 HOLD_GAIN, HOLD_TICKS = 2.0, 2.0  # once a tick has grown so much, announcements wait so many for company
 AHEAD_MARGIN_SECONDS, MAX_AHEAD_SECONDS = 0.008, 0.2
 
-# Loss. A moment at a lower rate shows the loss and the delay that are not of the sender's making.
-CALM_PERIOD_SECONDS, CALM_SECONDS, CALM_GAIN = 2.0, 0.1, 0.75
+# Loss. A drain is a moment at a lower rate. It shows the loss and the delay that are not of the sender's making.
+# Without the periodic one, the queue creeps up in a long transfer and TCP loses a third of its share.
+DRAIN_PERIOD_SECONDS, DRAIN_SECONDS, DRAIN_GAIN = 2.0, 0.1, 0.75
 OVERFLOW_DEVIATIONS = 3.3  # standard ones, above the random loss, that mean an overflowing queue
-MAX_RANDOM_LOSS = 0.45
+MAX_RANDOM_LOSS = 0.45  # more is an overflow even while draining, or a policer would be flooded for good
 LOSS_MEMORY_DATAGRAMS = 1000
-OVERFLOW_GAIN = 0.9  # of the throughput, for the round after an overflow
+OVERFLOW_GAIN = 0.9  # of the throughput, for the round after an overflow, so that the queue empties
 PERSISTENT_ROUNDS = 4  # a second overflow within so many shows that the first was no accident
 SHALLOW_SHARE = 0.3  # of a queue that overflowed, the share that may be aimed at
 MIN_SCALE = 0.1  # of the target, however short the queue

@@ -5,7 +5,7 @@ With the throughput x = w / RTT and the queueing delay q = RTT - baseRTT, that i
 
     rate <- min(2x, x + gamma (alpha - x q) / RTT)
 
-which settles with alpha datagrams in the queue. docs/lossy.md lists what is added here, and why.
+which settles with alpha datagrams in the queue. Each addition to the paper has its reason beside it.
 """
 
 from collections import deque
@@ -13,24 +13,24 @@ from math import inf
 from typing import NamedTuple
 
 from . import constants as c
+from .delivery_rate import DeliveryRate, Mark
 from .loss import Loss
-from .throughput import DeliveryRate, Mark
 
 
-class Booking(NamedTuple):
-    """A run's place in one sender's schedule."""
+class Reservation(NamedTuple):
+    """The place of a range of datagrams in one sender's schedule."""
 
     leaves_at: float
-    end: float  # datagrams booked so far, with this run's
-    calm: bool
+    end: float  # datagrams reserved so far, with these
+    draining: bool
 
 
 class Fast:
-    """Runs are booked ahead of time, so the rate does not depend on how promptly the process wakes."""
+    """Time is reserved ahead, so the rate does not depend on how promptly the process wakes."""
 
     def __init__(self, alpha_seconds: float = c.ALPHA_SECONDS) -> None:
         self.rate = c.FIRST_RATE
-        self.send_at = -inf  # the earliest time for the next run
+        self.send_at = -inf  # the earliest time for the next range
         self.round = c.FIRST_ROUND_SECONDS
         self.queue = 0.0  # the delay that stands
         self.load = 0.0  # the share of the last round that was spent sending
@@ -38,11 +38,12 @@ class Fast:
         self.loss = Loss()
         self.throughput = DeliveryRate()
         self._alpha_seconds = alpha_seconds
-        self._scale = 1.0  # of alpha; less for a queue that is too short for it
-        self._boost = inf  # of alpha; it doubles with each round that finds the queue empty
+        self._scale = 1.0  # of alpha and the bursts; less for a queue that they would keep overflowing
+        # Of alpha. It doubles with each round that finds the queue empty, or a fast link would take long to fill.
+        self._boost = inf  # during the start
         self._depth = 0.0  # the longest delay lately
         self._after_overflow = 0.0  # the rate
-        self._booked = 0.0
+        self._reserved = 0.0
         self._sending = 0.0  # seconds of this round
         self._delays: deque[tuple[float, float]] = deque()  # when each was heard of, and its length
         self._update_at = self._round_at = self._heard_of = self._overflow_at = -inf
@@ -78,24 +79,25 @@ class Fast:
         self.rate, self._overflow_at = other.rate, other._overflow_at
         self._boost = 1.0
 
-    def book(self, count: float, leaves_at: float, now: float) -> Booking:
+    def reserve(self, count: float, leaves_at: float, now: float) -> Reservation:
         """`leaves_at` is `send_at` or later, unless this sender only measures."""
-        if not self._booked:
+        if not self._reserved:
             self._round_at = self._empty_at = now
         if leaves_at - self._busy_until > self.queue:  # the link has run dry
             self._idle_at = leaves_at
-            self.throughput.resume(Mark(self._booked, leaves_at))
-        calm = self._boost < inf and leaves_at % c.CALM_PERIOD_SECONDS < c.CALM_SECONDS
-        calm |= self.shallow and leaves_at < self._overflow_at + c.CALM_SECONDS
-        seconds = count / (self.rate * (c.CALM_GAIN if calm else 1))
+            self.throughput.resume(Mark(self._reserved, leaves_at))
+        draining = self._boost < inf and leaves_at % c.DRAIN_PERIOD_SECONDS < c.DRAIN_SECONDS
+        # After overflows too, since the cause may be that the random loss has risen.
+        draining |= self.shallow and leaves_at < self._overflow_at + c.DRAIN_SECONDS
+        seconds = count / (self.rate * (c.DRAIN_GAIN if draining else 1))
         self.send_at = min(max(now, self.send_at), leaves_at) + seconds
         self._busy_until = max(self._busy_until, leaves_at + seconds)
         self._sending += seconds
-        self._booked += count
-        if not self.throughput.latest and self._booked % c.FIRST_DATAGRAMS < count:
+        self._reserved += count
+        if not self.throughput.latest and self._reserved % c.FIRST_DATAGRAMS < count:
             self.send_at += c.FIRST_PAUSE_SECONDS
             self.load = 1.0
-        return Booking(leaves_at, self._booked, calm)
+        return Reservation(leaves_at, self._reserved, draining)
 
     def on_delay(self, passed: Mark, depth: float, queue: float, now: float) -> None:
         """A datagram waited for `depth` at the bottleneck, of which `queue` was not behind its own burst."""
@@ -103,14 +105,17 @@ class Fast:
         self._delays.append((now, queue))
         self._depth = max(self._depth, depth)
 
-    def on_settled(self, booking: Booking, left_at: float, sent: int, lost: int, now: float) -> None:
-        """The run's last datagram left at `left_at`."""
+    def on_settled(self, reservation: Reservation, left_at: float, sent: int, lost: int, now: float) -> None:
+        """The range's last datagram left at `left_at`."""
         took = max(now - left_at, c.MIN_ROUND_SECONDS)
         if self._heard_of == -inf:
             self.round = took
+        # The cap keeps one stall of this process from passing for a long path.
         self.round += (min(took, c.MAX_GAIN * self.round) - self.round) * c.ROUND_GAIN
         self._heard_of = max(self._heard_of, left_at)
-        self.loss.add(sent, lost, calm=booking.calm, answered=booking.leaves_at < self._overflow_at)
+        self.loss.add(
+            sent, lost, draining=reservation.draining, answered=reservation.leaves_at < self._overflow_at
+        )
 
     def update(self, floor: float, now: float) -> bool:
         """Call after each report. `floor` is the rate that TCP would have. True if a round has ended."""
@@ -138,6 +143,7 @@ class Fast:
             self._filled_at = now
             if self.busy or self.queue > self.target:
                 self._boost = 1.0
+        # A shorter span lets the start double sooner. What overflowed did not pass, and must not count.
         self.throughput.measure(self.round / 2 if self._boost == inf else self.round, self.loss.room)
         if self.queue < self.target:  # a longer queue may have dropped what the sample counts
             self.throughput.note_peak()
@@ -159,7 +165,7 @@ class Fast:
     def _on_overflow(self, now: float) -> None:
         """One overflow may be a stall somewhere, so it costs one round. Another soon after lowers the aim."""
         if self._boost == inf or now - self._overflow_at < c.PERSISTENT_ROUNDS * self.round:
-            self.throughput.forget_peak()
+            self.throughput.forget_peak()  # the link may have shrunk
             fitting = c.SHALLOW_SHARE * self._depth / (self.target / self._scale)
             self._scale = max(min(self._scale, fitting), c.MIN_SCALE)
         self._after_overflow = min(self.rate, c.OVERFLOW_GAIN * self.throughput.latest)
@@ -172,7 +178,7 @@ class Fast:
         # process would pass for a narrow link.
         stood = now - self._empty_at > self.round and self._heard_of - self._idle_at > self.round / 2
         throughput = self.throughput.latest if stood else self.throughput.peak
-        lag = self.round + max(0.0, self.send_at - now)  # a new rate begins after what is already booked
+        lag = self.round + max(0.0, self.send_at - now)  # a new rate begins after what is already reserved
         gain = 1 + c.GAMMA * (self._boost * self.target - self.queue) / lag
         rate = throughput * min(max(gain, c.MIN_GAIN), c.MAX_GAIN)
-        return rate if self._empty_at < now else max(rate, self.rate)
+        return rate if self._empty_at < now else max(rate, self.rate)  # an empty queue is no reason to slow

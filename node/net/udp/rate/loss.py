@@ -45,56 +45,57 @@ class Loss:
 
     def __init__(self) -> None:
         self.recent = LossCount()
-        self.calm = LossCount()
-        self._plain = LossCount()  # of the rounds with no overflow
+        self.draining = LossCount()
+        self._plain = LossCount()  # of the rounds with no overflow, since repair for one would feed it
         self.last_round = LossCount()
         self._round = LossCount()
-        self._round_calm = LossCount()
+        self._round_draining = LossCount()
         self._round_busy = LossCount()
         self._busy = LossCount()  # since the last overflow
 
     @property
     def random(self) -> float:
-        """The share to send repair for. Calm samples are few, so they only cap the estimate."""
-        calm = self.calm
-        ceiling = (calm.lost + 2 * sqrt(calm.lost) + 1) / (calm.sent + 1)  # two standard deviations up
+        """The share to send repair for. Samples from drains are few, so they only cap the estimate."""
+        lost, sent = self.draining.lost, self.draining.sent
+        ceiling = (lost + 2 * sqrt(lost) + 1) / (sent + 1)  # two standard deviations up
         return min(self._plain.share, ceiling, c.MAX_RANDOM_LOSS)
 
     @property
     def room(self) -> float:
         """The share of the latest datagrams that the queue had room for."""
         latest = self._round if 2 * self._round.sent > self.last_round.sent else self._round + self.last_round
-        return min((1 - latest.share) / (1 - min(self.calm.share, c.MAX_RANDOM_LOSS)), 1.0)
+        return min((1 - latest.share) / (1 - min(self.draining.share, c.MAX_RANDOM_LOSS)), 1.0)
 
     def add_probes(self, sent: int, lost: int) -> None:
+        """They give the random loss before the start can overflow a short queue."""
         self.recent.add(sent, lost, c.LOSS_MEMORY_DATAGRAMS)
-        self.calm.add(sent, lost, c.LOSS_MEMORY_DATAGRAMS)
+        self.draining.add(sent, lost, c.LOSS_MEMORY_DATAGRAMS)
         self._plain.add(sent, lost, c.LOSS_MEMORY_DATAGRAMS)
 
-    def add(self, sent: int, lost: int, *, calm: bool, answered: bool) -> None:
+    def add(self, sent: int, lost: int, *, draining: bool, answered: bool) -> None:
         """`answered` datagrams left before the rate was last cut for an overflow, and do not cut it again."""
         self.recent.add(sent, lost, c.LOSS_MEMORY_DATAGRAMS)
         self._round.add(sent, lost)
         if not answered:
-            (self._round_calm if calm else self._round_busy).add(sent, lost)
+            (self._round_draining if draining else self._round_busy).add(sent, lost)
 
     def end_round(self, *, starting: bool) -> bool:
-        """True if the queue has overflowed. A round at the start counts as calm unless it stands out."""
-        calm, busy = self._round_calm, self._round_busy
+        """True if the queue has overflowed. A round at the start counts as a drain, as there has been none."""
+        draining, busy = self._round_draining, self._round_busy
         self._busy.add(busy.sent, busy.lost, c.LOSS_MEMORY_DATAGRAMS)
-        overflowed = self._stands_out(calm + busy) or self._stands_out(self._busy)
+        overflowed = self._stands_out(draining + busy) or self._stands_out(self._busy)
         if not overflowed:
-            self._plain.add(calm.sent + busy.sent, calm.lost + busy.lost, c.LOSS_MEMORY_DATAGRAMS)
+            self._plain.add(draining.sent + busy.sent, draining.lost + busy.lost, c.LOSS_MEMORY_DATAGRAMS)
         if overflowed or starting:
             self._busy = LossCount()
         if starting and not overflowed:
-            calm += busy
-        if self.calm.exceeds(calm):  # what passed for calm was not
-            self.calm.add(0, 0, calm.sent / 2)
-        self.calm.add(calm.sent, calm.lost, c.LOSS_MEMORY_DATAGRAMS)
+            draining += busy
+        if self.draining.exceeds(draining):  # what passed for a drain was not
+            self.draining.add(0, 0, draining.sent / 2)
+        self.draining.add(draining.sent, draining.lost, c.LOSS_MEMORY_DATAGRAMS)
         self.last_round = self._round
-        self._round, self._round_calm, self._round_busy = LossCount(), LossCount(), LossCount()
+        self._round, self._round_draining, self._round_busy = LossCount(), LossCount(), LossCount()
         return overflowed
 
     def _stands_out(self, count: LossCount) -> bool:
-        return count.exceeds(self.calm) or count.exceeds(_MOST_RANDOM)
+        return count.exceeds(self.draining) or count.exceeds(_MOST_RANDOM)

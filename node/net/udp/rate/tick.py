@@ -1,4 +1,4 @@
-"""How often a busy peer wakes, and so how far ahead it books its uplink."""
+"""How often a busy peer wakes, and so how far ahead it schedules its uplink."""
 
 from . import constants as c
 
@@ -16,7 +16,7 @@ class Tick:
 
     @property
     def ahead(self) -> float:
-        """What is booked must last until the next tick, even a late one."""
+        """What is scheduled must last until the next tick, even a late one."""
         return min(self.period + self._worst + c.AHEAD_MARGIN_SECONDS, c.MAX_AHEAD_SECONDS)
 
     @property
@@ -24,9 +24,9 @@ class Tick:
         """The least time between a path's acks, for those that only announce. Zero with processor to spare."""
         return c.HOLD_TICKS * self.period if self.period > c.HOLD_GAIN * self._base else 0.0
 
-    def allow(self, patience: float) -> None:
+    def allow(self, max_read_delay: float) -> None:
         """The most pressing path can wait so long for its datagrams to be read."""
-        self._base = min(max(patience, c.MIN_TICK_SECONDS), c.MAX_TICK_SECONDS)
+        self._base = min(max(max_read_delay, c.MIN_TICK_SECONDS), c.MAX_TICK_SECONDS)
 
     def on_served(self, late: float, worked: float) -> None:
         """A tick was `late`. Only what the peer's own work since the last does not explain is a shortage."""

@@ -73,6 +73,6 @@ def test_packets_of_a_slow_batch_are_handed_over_before_its_end():
     with near, far:
         data, receiver = on_the_wire(PACKETS), DataConnection(far, BACK, OUT)
         near.sendall(data[:-1])
-        assert receiver.receive(patience=0) == PACKETS[:1]
+        assert receiver.receive(timeout=0) == PACKETS[:1]
         near.sendall(data[-1:])
-        assert receiver.receive(patience=0) == PACKETS[1:]
+        assert receiver.receive(timeout=0) == PACKETS[1:]

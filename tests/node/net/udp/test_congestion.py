@@ -45,7 +45,7 @@ def test_on_a_short_queue_it_backs_off_and_sends_little_repair():
     (share,) = goodput(network, uplink, [receiver])
     assert share > 0.8
     assert uplink.overflowed < 0.03 * uplink.offered
-    assert sender.channel.path.flow.random_loss < 0.03
+    assert sender.selector.path.flow.random_loss < 0.03
 
 
 def test_a_silent_path_does_not_hold_up_the_others():
@@ -83,7 +83,7 @@ def test_a_slow_uplink_survives_the_first_burst():
     sender, receiver = network.pair(uplink, Uplink(network, loss=0.1))
     sender.flood(16384)
     assert goodput(network, uplink, [receiver], 10)[0] > 0.65
-    assert sender.channel.on_udp
+    assert sender.selector.on_udp
 
 
 @pytest.mark.parametrize("delay", [0.005, 0.05])
@@ -135,7 +135,7 @@ def test_a_sender_that_pauses_between_frames_still_finds_the_rate_of_its_uplink(
 def test_a_peer_with_a_wrong_clock_does_not_slow_the_uplink_for_long():
     network, uplink, pairs = flooded(3, loss=0.05)
     network.run(2)
-    path = pairs[0][1].channel.path
+    path = pairs[0][1].selector.path
     receive = path.receive
 
     def misdate(datagrams, now):

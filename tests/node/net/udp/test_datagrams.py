@@ -1,4 +1,4 @@
-"""The formats, and what a channel does with input that is not genuine or not sensible."""
+"""The formats, and what a path selector does with input that is not genuine or not sensible."""
 
 import contextlib
 import random
@@ -8,7 +8,7 @@ import pytest
 from shiftcast.node.net.udp import wire
 from shiftcast.node.net.udp.fec import FecBlock
 from shiftcast.node.net.udp.inbox import CONTROL_WINDOW, FRAME_WINDOW
-from shiftcast.node.net.udp.rate.uplink import PacingSchedule
+from shiftcast.node.net.udp.rate.pacing import PacingSchedule
 from shiftcast.node.net.udp.sealing import LAST_NUMBER, Sealer
 from shiftcast.node.net.udp.selector import MAX_BACKLOG_BYTES, PathSelector
 from shiftcast.overlay.wire import messages as m
@@ -21,7 +21,7 @@ ACK = wire.Ack(False, True, 0, 0, 0, 0, 0, 0, 0)
 def listening():
     frames = []
     sent, uplink = [], PacingSchedule()
-    channel = PathSelector(
+    selector = PathSelector(
         OWN,
         lambda frame: frames.append(bytes(frame)),
         lambda _, burst: sent.extend(burst),
@@ -31,17 +31,17 @@ def listening():
 
     def datagrams(now):
         sent.clear()
-        channel.poll(now)
+        selector.poll(now)
         uplink.serve(now, 0.1)
         return sent
 
-    channel.datagrams = datagrams
-    channel.handle_frame(wire.encode(THEIRS), 0)
-    return channel, frames
+    selector.datagrams = datagrams
+    selector.handle_frame(wire.encode(THEIRS), 0)
+    return selector, frames
 
 
 def test_a_frozen_sample_of_version_1_opens():
-    channel, frames = listening()
+    selector, frames = listening()
     assert (
         wire.decode(
             bytes.fromhex(
@@ -58,43 +58,43 @@ def test_a_frozen_sample_of_version_1_opens():
         "6d696e65000000023b8aa8da05f3242368eb637e7ae7935f25a6954852f3c6a8d3062fb68fe59d6c"
         "14c29349c60e615f7c960d80eeef607f"
     )
-    channel.path.receive([bytes.fromhex(repair), bytes.fromhex(ack)], 0)
+    selector.path.receive([bytes.fromhex(repair), bytes.fromhex(ack)], 0)
     assert list(map(m.decode, frames)) == [m.Data(1, 2, b"k", b"payload"), m.Ping(5)]
 
 
 def test_forged_replayed_and_truncated_datagrams_change_nothing():
-    channel, frames = listening()
+    selector, frames = listening()
     sealer, rng = Sealer(OWN), random.Random(0)
     old, *_, replayed, genuine = sealer.seal([bytes([wire.PROBE])] * (wire.MAX_BITS + 2))
-    channel.path.receive([replayed], 0)
-    while channel.datagrams(1) or channel.deadline < 100:
+    selector.path.receive([replayed], 0)
+    while selector.datagrams(1) or selector.deadline < 100:
         pass
     bad = [old, replayed, genuine + b"\0", *(genuine[:size] for size in range(len(genuine)))]
     bad += [(int.from_bytes(genuine) ^ 1 << bit).to_bytes(len(genuine)) for bit in range(8 * len(genuine))]
     bad += [OWN.token + rng.randbytes(rng.randrange(1400)) for _ in range(300)]
     bad += Sealer(OWN._replace(key=THEIRS.key)).seal([ACK.pack()] * 3000)[-2:]
-    before = dict(vars(channel.path)), dict(vars(channel.path.opener))
-    assert channel.path.receive(bad, 2) is None
-    assert (vars(channel.path), vars(channel.path.opener)) == before
-    assert not channel.datagrams(3) and not frames
-    assert channel.path.receive([genuine], 4) == 0
-    assert channel.datagrams(4)
+    before = dict(vars(selector.path)), dict(vars(selector.path.opener))
+    assert selector.path.receive(bad, 2) is None
+    assert (vars(selector.path), vars(selector.path.opener)) == before
+    assert not selector.datagrams(3) and not frames
+    assert selector.path.receive([genuine], 4) == 0
+    assert selector.datagrams(4)
 
 
 def test_nonsense_under_the_right_key_is_at_worst_a_violation():
     rng = random.Random(0)
     for _ in range(60):
-        (channel, _), sealer = listening(), Sealer(OWN)
-        channel.path.carry()
-        channel.send(m.encode(m.Data(0, 0, b"k", bytes(5000))))
+        (selector, _), sealer = listening(), Sealer(OWN)
+        selector.path.start()
+        selector.send(m.encode(m.Data(0, 0, b"k", bytes(5000))))
         for step in range(30):
             ack = ACK._replace(newest=rng.randrange(4), seen=rng.getrandbits(9), done=rng.getrandbits(2))
             plain = bytearray(rng.choice([ack.pack(), *FecBlock(0, bytes(rng.randrange(1, 3000))).take(4)]))
             for _ in range(rng.randrange(3)):
                 plain[rng.randrange(min(len(plain), 30))] = rng.randrange(256)
             with contextlib.suppress(m.Violation):
-                channel.path.receive(sealer.seal([bytes(plain[: rng.choice([5, 30, 1300])])]), step / 50)
-            assert all(len(each) <= wire.LARGE_DATAGRAM_BYTES for each in channel.datagrams(step / 50))
+                selector.path.receive(sealer.seal([bytes(plain[: rng.choice([5, 30, 1300])])]), step / 50)
+            assert all(len(each) <= wire.LARGE_DATAGRAM_BYTES for each in selector.datagrams(step / 50))
 
 
 @pytest.mark.parametrize(
@@ -119,13 +119,13 @@ def test_the_other_end_cannot_grow_a_buffer_past_its_limit(plains, reason):
 
 
 def test_an_end_that_acknowledges_nothing_cannot_make_a_backlog_grow():
-    channel, _ = listening()
-    channel.path.carry()
+    selector, _ = listening()
+    selector.path.start()
     frame = m.encode(m.Data(0, 0, b"k", bytes(200_000)))
     for _ in range(MAX_BACKLOG_BYTES // 200_000 + 1):
-        channel.send(frame)
+        selector.send(frame)
     with pytest.raises(m.Violation, match="does not read"):
-        channel.poll(0)
+        selector.poll(0)
 
 
 @pytest.mark.parametrize(
@@ -143,8 +143,8 @@ def test_a_later_release_and_a_peer_without_udp_ignore_each_others_link_frames()
 
 
 def test_a_path_retires_before_its_nonces_run_out():
-    channel, _ = listening()
-    channel.path.carry()
-    channel.path.sealer.next = LAST_NUMBER - 100
-    channel.send(m.encode(m.Ping(1)))
-    assert not channel.datagrams(0) and not channel.on_udp
+    selector, _ = listening()
+    selector.path.start()
+    selector.path.sealer.next = LAST_NUMBER - 100
+    selector.send(m.encode(m.Ping(1)))
+    assert not selector.datagrams(0) and not selector.on_udp

@@ -45,7 +45,7 @@ def test_every_message_arrives_once_over_udp_and_then_the_link_sleeps(loss, jitt
     for end in (one, other):
         chatter(network, end, 150, 2)
     assert_delivered(network, one, other, seconds=2)
-    assert one.channel.on_udp and other.channel.on_udp
+    assert one.selector.on_udp and other.selector.on_udp
     assert network.asleep
 
 
@@ -57,7 +57,7 @@ def test_datagrams_grow_only_where_the_path_carries_large_ones(mtu):
     one.datagrams.clear()
     one.send(m.Data(0, 0, b"k", bytes(200_000)))
     assert_delivered(network, one)
-    assert one.channel.on_udp
+    assert one.selector.on_udp
     assert max(map(len, one.datagrams)) + 48 == (1500 if mtu == 1500 else 1280)
 
 
@@ -67,20 +67,20 @@ def test_a_path_that_stops_carrying_large_datagrams_comes_back_with_small_ones()
     chatter(network, one, 100, 14)
     network.run(2)
     one.uplink.mtu = 1280
-    assert network.run(6, lambda: not one.channel.on_udp)
-    assert network.run(8, lambda: one.channel.on_udp)
+    assert network.run(6, lambda: not one.selector.on_udp)
+    assert network.run(8, lambda: one.selector.on_udp)
     assert_delivered(network, one, seconds=12)
-    assert one.channel.on_udp
+    assert one.selector.on_udp
 
 
 def test_the_largest_frames_of_both_kinds_arrive():
     network, one, _ = linked(loss=0.3)
-    assert network.run(5, lambda: one.channel.on_udp)
+    assert network.run(5, lambda: one.selector.on_udp)
     payload = network.rng.randbytes(m.MAX_SYMBOL_BYTES)
     one.send(m.Data(0, 0, b"k", payload))
     one.send(m.Metadata(payload))
     assert_delivered(network, one)
-    assert one.channel.on_udp
+    assert one.selector.on_udp
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -91,11 +91,11 @@ def test_nothing_is_lost_when_udp_fails_and_comes_back(seed, mtu):
     for end in (one, other):
         chatter(network, end, 200, 14)
     network.run(1 + seed / 7)
-    assert one.channel.on_udp
+    assert one.selector.on_udp
     one.uplink.mtu = mtu
-    assert network.run(4, lambda: not one.channel.on_udp)
+    assert network.run(4, lambda: not one.selector.on_udp)
     one.uplink.mtu = 1280
-    assert network.run(12, lambda: one.channel.on_udp)
+    assert network.run(12, lambda: one.selector.on_udp)
     assert_delivered(network, one, other, seconds=14)
 
 
@@ -111,8 +111,8 @@ def test_a_path_that_drops_large_datagrams_is_never_taken():
     network, one, other = linked()
     one.uplink.mtu = 1200
     chatter(network, one, 30, 5)
-    assert not network.run(30, lambda: one.channel.on_udp)
-    assert other.channel.on_udp
+    assert not network.run(30, lambda: one.selector.on_udp)
+    assert other.selector.on_udp
     assert_delivered(network, one)
 
 
@@ -140,7 +140,7 @@ def test_lost_control_seldom_costs_a_round_trip():
 def test_auto_leaves_a_clean_link_on_tcp():
     network, one, other = linked(prefer_udp=False)
     chatter(network, one, 30, 1)
-    assert not network.run(5, lambda: one.channel.on_udp or other.channel.on_udp)
+    assert not network.run(5, lambda: one.selector.on_udp or other.selector.on_udp)
     assert network.asleep
 
 
@@ -148,15 +148,15 @@ def test_auto_leaves_a_clean_link_on_tcp():
 def test_auto_moves_a_lossy_link_within_a_few_round_trips(seed):
     network, one, other = linked(seed, prefer_udp=False, loss=0.1)
     chatter(network, one, 30, 1)
-    assert network.run(0.6, lambda: one.channel.on_udp and other.channel.on_udp)
+    assert network.run(0.6, lambda: one.selector.on_udp and other.selector.on_udp)
 
 
 def test_auto_finds_slight_loss_when_tcp_complains_and_returns_once_it_is_over():
     network, one, _ = linked(prefer_udp=False, loss=0.01)
     for step in range(20):
-        network.at(network.now + step / 10, lambda: (one.channel.suspect_loss(network.now), one.poll()))
-    assert network.run(2, lambda: one.channel.on_udp)
+        network.at(network.now + step / 10, lambda: (one.selector.suspect_loss(network.now), one.poll()))
+    assert network.run(2, lambda: one.selector.on_udp)
     one.uplink.loss, one.uplink.queue = 0, 1
     one.flood()
     one.poll()
-    assert network.run(10, lambda: not one.channel.on_udp)
+    assert network.run(10, lambda: not one.selector.on_udp)

@@ -14,7 +14,7 @@ def served(tick, late, worked):
     return tick
 
 
-def test_a_peer_that_waits_for_a_processor_wakes_less_and_books_past_its_next_late_tick():
+def test_a_peer_that_waits_for_a_processor_wakes_less_and_schedules_past_its_next_late_tick():
     tick = served(Tick(), late=0.05, worked=0.005)
     assert tick.period > 0.05
     assert tick.ahead > tick.period + 0.05

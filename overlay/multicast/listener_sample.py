@@ -12,10 +12,8 @@ SAMPLE = 32  # answers wanted to a beacon, of each of the two kinds
 MOST_ONE_IN = 1024
 STUCK_ADVANTAGE = 16  # the most by which a stuck listener's chance exceeds another's
 MAX_LISTENERS = 512
-LOSS_FACTOR, LOSS_ALLOWANCE = (
-    2,
-    0.03 * PER_MILLE,
-)  # beyond the typical loss, a listener's deficits do not count
+# A listener that loses more than this multiple of the typical loss, plus the allowance, gets no repair of its own.
+LOSS_FACTOR, LOSS_ALLOWANCE = 2, 0.03 * PER_MILLE
 
 
 class ListenerState(NamedTuple):
@@ -29,7 +27,7 @@ def worst_of_most(values: Iterable[int]) -> int:
     return ordered[(len(ordered) - 1) * 3 // 4] if ordered else 0
 
 
-class Listeners:
+class ListenerSample:
     def __init__(self) -> None:
         self.members: dict[bytes, ListenerState] = {}  # the sample: each one's latest answer
         self.one_in = self.stuck_one_in = 1

@@ -12,17 +12,17 @@ from typing import NamedTuple
 
 from . import constants as c
 from .cubic import Cubic
-from .fast import Booking, Fast
-from .throughput import Mark
+from .delivery_rate import Mark
+from .fast import Fast, Reservation
 from .tick import Tick
 from .timing import Timing
 
 
-class Slot(NamedTuple):
-    """When a run of datagrams leaves, in bursts."""
+class Departure(NamedTuple):
+    """When a range of datagrams leaves, in bursts."""
 
-    shared: Booking
-    own: Booking
+    shared: Reservation
+    own: Reservation
     datagrams: int
     weight: float  # of each, in datagrams of full size
     burst: int  # datagrams
@@ -37,28 +37,30 @@ class Slot(NamedTuple):
 
 
 class PacingSchedule:
-    """Call `serve` again while there is a `line`."""
+    """Call `serve` again while any path is `waiting`."""
 
     def __init__(self) -> None:
         self.fast = Fast()
         self.tick = Tick()
-        self.line: OrderedDict[PathShare, None] = OrderedDict()
+        self.waiting: OrderedDict[PathShare, None] = OrderedDict()
         self.wide_at = -inf  # when a path with no bottleneck of its own was last heard from
         self._floors: dict[PathShare, float] = {}  # of the paths heard from in this round
         self._floor = 0.0
         self._shared_at = -inf
 
     def serve(self, now: float, ahead: float) -> None:
-        """Book what is to leave in the next `ahead` seconds."""
-        line, until = self.line, now + ahead
-        while self.fast.send_at <= until and (flow := next((f for f in line if f.send_at <= until), None)):
-            if not flow.on_turn(now, c.RUN_SHARE * ahead):
-                del line[flow]
+        """Schedule what is to leave in the next `ahead` seconds."""
+        waiting, until = self.waiting, now + ahead
+        while self.fast.send_at <= until and (flow := next((f for f in waiting if f.send_at <= until), None)):
+            if not flow.on_turn(now, c.RANGE_SHARE * ahead):
+                del waiting[flow]
 
     def is_shared(self, now: float) -> bool:
+        """Several paths are in use. A lone path has no bottleneck but the uplink's."""
         return now - self._shared_at < c.WIDE_SECONDS
 
     def update(self, flow: "PathShare", now: float) -> None:
+        """Each path may take what one TCP flow would, so the floor is their sum."""
         self._floors[flow] = flow.tcp_rate
         if len(self._floors) > 1:
             self._shared_at = now
@@ -74,13 +76,13 @@ class PathShare:
         self.timing = Timing()
         self.flight = 0  # datagrams
         self.narrow = False  # it has a bottleneck of its own
-        self.on_turn = on_turn  # sends a run that lasts up to so many seconds, or returns False
+        self.on_turn = on_turn  # sends a range that lasts up to so many seconds, or returns False
         self._uplink, self._shared = uplink, uplink.fast
         self._own = Fast(c.PATH_ALPHA_SECONDS)
         self._cubic = Cubic()
         self._used = self._used_before = 0  # the most in flight, in this round and the last
         self._bad_rounds = 0
-        self._differs = False  # its loss is not that of the other paths
+        self._differs = False  # its loss is not that of the other paths, whose samples are then no help
         self._narrow_at = -inf
         self.window = self._window()  # the most datagrams in flight; it matters only when acks stop coming
 
@@ -98,7 +100,7 @@ class PathShare:
 
     @property
     def spare(self) -> bool:
-        """More datagrams would delay little."""
+        """More datagrams would delay little, so extra repair saves round trips for nothing."""
         shared = self._shared
         return (
             not (self.narrow or shared.shallow)
@@ -119,78 +121,80 @@ class PathShare:
         """The share to send repair for: its recent loss, less what overflowed a queue."""
         own, shared = self._own.loss, self._shared.loss
         if self.narrow:
-            return min(own.random, own.calm.share)
-        random = min(shared.random, shared.calm.share) if self._shared.shallow else shared.random
+            return min(own.random, own.draining.share)
+        random = min(shared.random, shared.draining.share) if self._shared.shallow else shared.random
         if not self._differs:
             return random
         return min(max(0.0, own.recent.share - (shared.recent.share - random)), c.MAX_RANDOM_LOSS)
 
     def room(self, seconds: float) -> int:
-        """The most datagrams for its next run. Runs are short until the first report."""
+        """The most datagrams for its next range. Ranges are short until the first report."""
         self.window = self._window()
-        run = round(self.rate * seconds) if self._shared.throughput.latest else 0
-        return max(0, min(max(run, self.burst), self.window - self.flight))
+        paced = round(self.rate * seconds) if self._shared.throughput.latest else 0
+        return max(0, min(max(paced, self.burst), self.window - self.flight))
 
-    def line_up(self, *, first: bool) -> None:
-        self._uplink.line[self] = None
+    def enqueue(self, *, first: bool) -> None:
+        self._uplink.waiting[self] = None
         if first:
-            self._uplink.line.move_to_end(self, last=False)
+            self._uplink.waiting.move_to_end(self, last=False)
 
     def end_turn(self) -> None:
-        self._uplink.line.move_to_end(self)
+        self._uplink.waiting.move_to_end(self)
 
     def withdraw(self) -> None:
         self.flight = 0
-        self._uplink.line.pop(self, None)
+        self._uplink.waiting.pop(self, None)
 
-    def book(self, count: int, size: int, now: float) -> Slot:
+    def reserve(self, count: int, size: int, now: float) -> Departure:
         """For `count` datagrams of `size` bytes."""
         weight = (size + c.HEADER_BYTES) / c.FULL_WIRE_BYTES
         self.flight += count
         self._used = max(self._used, self.flight)
         leaves_at = max(now, self._shared.send_at, self.send_at)
-        shared = self._shared.book(count * weight, leaves_at, now)
-        own = self._own.book(count * weight, leaves_at, now)
+        shared = self._shared.reserve(count * weight, leaves_at, now)
+        own = self._own.reserve(count * weight, leaves_at, now)
         if not self.narrow:
-            own = Booking(leaves_at, own.end, shared.calm)
-        bursts = -(-count // self.burst)
-        return Slot(
+            own = Reservation(leaves_at, own.end, shared.draining)
+        bursts = -(-count // self.burst)  # of equal size, which a short queue takes best
+        return Departure(
             shared,
             own,
             count,
             weight,
             -(-count // bursts),
-            weight / (self.rate * (c.CALM_GAIN if own.calm else 1)),
+            weight / (self.rate * (c.DRAIN_GAIN if own.draining else 1)),
         )
 
     def on_probes(self, sent: int, lost: int) -> None:
         self._own.loss.add_probes(sent, lost)
         self._shared.loss.add_probes(sent, lost)
 
-    def on_delay(self, slot: Slot, index: int, depth: float, now: float) -> None:
-        """The datagram with this index in its run waited in queues for `depth`."""
-        paced = (index % slot.burst + 1) * slot.spacing  # so much is due to its burst's leaving at once
+    def on_delay(self, departure: Departure, index: int, depth: float, now: float) -> None:
+        """The datagram with this index in its range waited in queues for `depth`."""
+        # So much is due to its burst's leaving at once. Taken for a standing queue, it would lower the rate.
+        paced = (index % departure.burst + 1) * departure.spacing
         depth, queue = max(depth, paced), max(0.0, depth - paced)
-        behind, passed_at = (slot.datagrams - 1 - index) * slot.weight, slot.time_of(index) + depth
+        behind = (departure.datagrams - 1 - index) * departure.weight
+        passed_at = departure.time_of(index) + depth
         if not self._is_apart(now):
-            self._shared.on_delay(Mark(slot.shared.end - behind, passed_at), depth, queue, now)
+            self._shared.on_delay(Mark(departure.shared.end - behind, passed_at), depth, queue, now)
         self._own.on_delay(
-            Mark(slot.own.end - behind, passed_at), depth, max(0.0, queue - self._shared.queue), now
+            Mark(departure.own.end - behind, passed_at), depth, max(0.0, queue - self._shared.queue), now
         )
 
-    def on_settled(self, slot: Slot, sent: int, lost: int, now: float) -> None:
+    def on_settled(self, departure: Departure, sent: int, lost: int, now: float) -> None:
         self.flight -= sent
         used = max(self._used, self._used_before)
         if lost:
-            self._cubic.on_loss(slot.leaves_at, used, now)
+            self._cubic.on_loss(departure.leaves_at, used, now)
         else:
             self._cubic.on_arrived(sent, used, now)
-        left_at = slot.time_of(sent - 1)
-        self._own.on_settled(slot.own, left_at, sent, lost, now)
+        left_at = departure.time_of(sent - 1)
+        self._own.on_settled(departure.own, left_at, sent, lost, now)
         if not self.narrow:
             self._uplink.wide_at = now
         if not self._is_apart(now):
-            self._shared.on_settled(slot.shared, left_at, sent, lost, now)
+            self._shared.on_settled(departure.shared, left_at, sent, lost, now)
 
     def update(self, now: float) -> None:
         """Call after each ack that reported pieces."""
@@ -217,5 +221,5 @@ class PathShare:
         return min(max(window, c.MIN_WINDOW_DATAGRAMS), c.MAX_WINDOW_DATAGRAMS)
 
     def _is_apart(self, now: float) -> bool:
-        """What it sees says nothing about the uplink, and other paths tell the uplink better."""
+        """What it sees says nothing about the uplink, and others do. After a stall, every path may be narrow."""
         return self.narrow and now - self._uplink.wide_at < c.WIDE_SECONDS

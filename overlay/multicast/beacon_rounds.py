@@ -3,13 +3,13 @@
 from dataclasses import dataclass, field
 from math import inf
 
-from .audience import worst_of_most
+from .listener_sample import worst_of_most
 from .rate import Rate
 from .wire import PER_MILLE, Feedback
 
 MEMORY_SECONDS = 0.45  # an answer to an older beacon says nothing about now
 ANSWERED_SHARE = 0.75
-PATIENCE = 2  # beacons, for the answers that are missing
+ANSWER_TIMEOUT_BEACONS = 2  # beacons, for the answers that are missing
 
 
 @dataclass(slots=True)
@@ -74,7 +74,7 @@ class BeaconRounds:
         """Tell the rate of each round that has most of the `answers` expected, or will get no more."""
         for serial in range(max(self._judged + 1, self.oldest), self.serial + 1):
             each = self._rounds[serial]
-            if len(each.losses) < ANSWERED_SHARE * answers and serial > self.serial - PATIENCE:
+            if len(each.losses) < ANSWERED_SHARE * answers and serial > self.serial - ANSWER_TIMEOUT_BEACONS:
                 return
             self._judged = serial
             if each.losses and each.sent:
