@@ -13,7 +13,7 @@ from .outbox import Outbox
 from .packetizer import REPEAT_BYTES, ControlPacketizer, DataPacketizer
 from .rate.constants import TICK_ROUND_TRIPS
 from .rate.loss import LossCount
-from .rate.pacing import Departure, PacingSchedule, PathShare
+from .rate.pacing import PacingSchedule, PathShare
 from .sealing import Opener, Sealer
 from .sent_packets import SentPackets, SentRange
 from .wire import (
@@ -61,7 +61,6 @@ class Path:
         self.arrived_at = 0.0  # the newest datagram; the caller may know better than `receive`
         self._inbox, self._outbox, self._transmit = inbox, outbox, transmit
         self._sent_until = self._frame_at = self._acked_at = -inf
-        self._departure: Departure | None = None  # of the latest pieces
         self._insist = False  # the next ack is one that the other end waits for
         self._timing, self._tick = self.flow.timing, uplink.tick
         self._sent = SentPackets(self._timing)
@@ -161,7 +160,7 @@ class Path:
             self.payload_bytes += len(block.frame)
             self._frame_at = now
         datagrams, earliest = sealer.seal(pieces), self._sent_until
-        self._departure = departure = flow.reserve(count := len(datagrams), len(datagrams[0]), now)
+        departure = flow.reserve(count := len(datagrams), len(datagrams[0]), now)
         self._sent_until = max(earliest, departure.time_of(count - 1))
         self._sent.add(SentRange(sealer.next - 1, count, self._sent_until, (block, departure)))
         self._data_since = min(self._data_since, departure.leaves_at)
@@ -205,8 +204,7 @@ class Path:
         repeated = (self._insist or ack.asks) and len(ack.control) <= REPEAT_BYTES
         copies = (2 if self.flow.recent_loss < 0.15 else 3) if repeated else 1
         self._answer_at, self._acked_at, self._insist = inf, now, False
-        sent_range = self._send([ack.pack()], now, copies)
-        sent_range.stretch, sent_range.trails = stretch, self._departure if sent_range.sent_at > now else None
+        self._send([ack.pack()], now, copies).stretch = stretch
 
     def _on_ack(self, ack: Ack, newest: bool, now: float) -> None:
         if newest:
@@ -230,7 +228,7 @@ class Path:
         flight, measured = self.flow.flight, False
         if (sent_range := self._sent.learn(ack)) and ack.held < 0xFFFF:
             self._stamp = ack.stamp if self._stamp is None else unwrap(ack.stamp, self._stamp)
-            departure = sent_range.pieces[1] if sent_range.pieces else sent_range.trails
+            departure = sent_range.pieces[1] if sent_range.pieces else None
             index = departure.datagrams - 1 - (sent_range.last - ack.newest) if departure else 0
             is_last = not departure or index >= departure.datagrams - 1
             sent_at = departure.time_of(index) if departure and not is_last else sent_range.sent_at

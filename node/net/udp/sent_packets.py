@@ -20,7 +20,6 @@ class SentRange:
     count: int
     sent_at: float  # of the last one
     pieces: tuple[FecBlock, Departure] | None = None
-    trails: Departure | None = None  # an ack that left with the last burst of these pieces
     stretch: tuple[int, int] | None = None  # of the control stream
     probe: int = 0  # the size of each, for probes
     copies: int = 1
