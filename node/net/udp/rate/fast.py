@@ -47,7 +47,7 @@ class Fast:
         self._sending = 0.0  # seconds of this round
         self._delays: deque[tuple[float, float]] = deque()  # when each was heard of, and its length
         self._update_at = self._round_at = self._heard_of = self._overflow_at = -inf
-        self._empty_at = self._filled_at = self._idle_at = self._busy_until = -inf
+        self._empty_at = self._filled_at = self._busy_until = -inf
 
     @property
     def target(self) -> float:
@@ -84,7 +84,6 @@ class Fast:
         if not self._reserved:
             self._round_at = self._empty_at = now
         if leaves_at - self._busy_until > self.queue:  # the link has run dry
-            self._idle_at = leaves_at
             self.throughput.resume(Mark(self._reserved, leaves_at))
         draining = self._boost < inf and leaves_at % c.DRAIN_PERIOD_SECONDS < c.DRAIN_SECONDS
         # After overflows too, since the cause may be that the random loss has risen.
@@ -176,7 +175,7 @@ class Fast:
             return self._after_overflow
         # Only under a queue that has stood is the link sure to have been busy. Otherwise a stalled
         # process would pass for a narrow link.
-        stood = now - self._empty_at > self.round and self._heard_of - self._idle_at > self.round / 2
+        stood = now - self._empty_at > self.round
         throughput = self.throughput.latest if stood else self.throughput.peak
         lag = self.round + max(0.0, self.send_at - now)  # a new rate begins after what is already reserved
         gain = 1 + c.GAMMA * (self._boost * self.target - self.queue) / lag
