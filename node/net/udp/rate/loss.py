@@ -90,8 +90,6 @@ class Loss:
             self._busy = LossCount()
         if starting and not overflowed:
             draining += busy
-        if self.draining.exceeds(draining):  # what passed for a drain was not
-            self.draining.add(0, 0, draining.sent / 2)
         self.draining.add(draining.sent, draining.lost, c.LOSS_MEMORY_DATAGRAMS)
         self.last_round = self._round
         self._round, self._round_draining, self._round_busy = LossCount(), LossCount(), LossCount()
