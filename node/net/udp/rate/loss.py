@@ -49,9 +49,8 @@ class Loss:
         self._plain = LossCount()  # of the rounds with no overflow, since repair for one would feed it
         self.last_round = LossCount()
         self._round = LossCount()
-        self._round_draining = LossCount()
-        self._round_busy = LossCount()
-        self._busy = LossCount()  # since the last overflow
+        self._round_judged = LossCount()  # those of the round that may show a new overflow
+        self._round_draining = LossCount()  # and of these, those that left in a drain
 
     @property
     def random(self) -> float:
@@ -77,23 +76,18 @@ class Loss:
         self.recent.add(sent, lost, c.LOSS_MEMORY_DATAGRAMS)
         self._round.add(sent, lost)
         if not answered:
-            (self._round_draining if draining else self._round_busy).add(sent, lost)
+            self._round_judged.add(sent, lost)
+            if draining:
+                self._round_draining.add(sent, lost)
 
     def end_round(self, *, starting: bool) -> bool:
         """True if the queue has overflowed. A round at the start counts as a drain, as there has been none."""
-        draining, busy = self._round_draining, self._round_busy
-        self._busy.add(busy.sent, busy.lost, c.LOSS_MEMORY_DATAGRAMS)
-        overflowed = self._stands_out(draining + busy) or self._stands_out(self._busy)
+        judged = self._round_judged
+        overflowed = judged.exceeds(self.draining) or judged.exceeds(_MOST_RANDOM)
         if not overflowed:
-            self._plain.add(draining.sent + busy.sent, draining.lost + busy.lost, c.LOSS_MEMORY_DATAGRAMS)
-        if overflowed or starting:
-            self._busy = LossCount()
-        if starting and not overflowed:
-            draining += busy
+            self._plain.add(judged.sent, judged.lost, c.LOSS_MEMORY_DATAGRAMS)
+        draining = judged if starting and not overflowed else self._round_draining
         self.draining.add(draining.sent, draining.lost, c.LOSS_MEMORY_DATAGRAMS)
         self.last_round = self._round
-        self._round, self._round_draining, self._round_busy = LossCount(), LossCount(), LossCount()
+        self._round, self._round_judged, self._round_draining = LossCount(), LossCount(), LossCount()
         return overflowed
-
-    def _stands_out(self, count: LossCount) -> bool:
-        return count.exceeds(self.draining) or count.exceeds(_MOST_RANDOM)
