@@ -1,7 +1,7 @@
 """Tells the loss that a path has anyway from the loss that this sender causes."""
 
 from dataclasses import dataclass
-from math import log, sqrt
+from math import log
 
 from . import constants as c
 
@@ -54,10 +54,8 @@ class Loss:
 
     @property
     def random(self) -> float:
-        """The share to send repair for. Samples from drains are few, so they only cap the estimate."""
-        lost, sent = self.draining.lost, self.draining.sent
-        ceiling = (lost + 2 * sqrt(lost) + 1) / (sent + 1)  # two standard deviations up
-        return min(self._plain.share, ceiling, c.MAX_RANDOM_LOSS)
+        """The share to send repair for."""
+        return min(self._plain.share, c.MAX_RANDOM_LOSS)
 
     @property
     def room(self) -> float:

@@ -121,11 +121,10 @@ class PathShare:
         """The share to send repair for: its recent loss, less what overflowed a queue."""
         own, shared = self._own.loss, self._shared.loss
         if self.narrow:
-            return min(own.random, own.draining.share)
-        random = min(shared.random, shared.draining.share) if self._shared.shallow else shared.random
+            return own.random
         if not self._differs:
-            return random
-        return min(max(0.0, own.recent.share - (shared.recent.share - random)), c.MAX_RANDOM_LOSS)
+            return shared.random
+        return min(max(0.0, own.recent.share - (shared.recent.share - shared.random)), c.MAX_RANDOM_LOSS)
 
     def room(self, seconds: float) -> int:
         """The most datagrams for its next range. Ranges are short until the first report."""
