@@ -59,7 +59,6 @@ SCALE_DOUBLING_SECONDS = 8.0
 DEPTH_HALVING_SECONDS = 3.0  # of the longest delay seen
 
 # A path with a bottleneck of its own. Its delay counts beyond the uplink's.
-PATH_ALPHA_SECONDS = 0.03
 NARROW_QUEUE_SECONDS = 0.06
 NARROW_SECONDS = 2.0  # its own rate is dropped when it has held nothing back for so long
 NARROW_ROUNDS = 2  # the uplink gets one round to find that the trouble is its own

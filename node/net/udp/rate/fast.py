@@ -28,7 +28,7 @@ class Reservation(NamedTuple):
 class Fast:
     """Time is reserved ahead, so the rate does not depend on how promptly the process wakes."""
 
-    def __init__(self, alpha_seconds: float = c.ALPHA_SECONDS) -> None:
+    def __init__(self) -> None:
         self.rate = c.FIRST_RATE
         self.send_at = -inf  # the earliest time for the next range
         self.round = c.FIRST_ROUND_SECONDS
@@ -37,7 +37,6 @@ class Fast:
         self.overflowed = False  # in the last round
         self.loss = Loss()
         self.throughput = DeliveryRate()
-        self._alpha_seconds = alpha_seconds
         self._scale = 1.0  # of alpha and the bursts; less for a queue that they would keep overflowing
         # Of alpha. It doubles with each round that finds the queue empty, or a fast link would take long to fill.
         self._boost = inf  # during the start
@@ -52,7 +51,7 @@ class Fast:
     @property
     def target(self) -> float:
         """The queueing delay at which the rate settles."""
-        return self._scale * (self._alpha_seconds + c.ALPHA_DATAGRAMS / self.rate)
+        return self._scale * (c.ALPHA_SECONDS + c.ALPHA_DATAGRAMS / self.rate)
 
     @property
     def busy(self) -> bool:

@@ -78,7 +78,7 @@ class PathShare:
         self.narrow = False  # it has a bottleneck of its own
         self.on_turn = on_turn  # sends a range that lasts up to so many seconds, or returns False
         self._uplink, self._shared = uplink, uplink.fast
-        self._own = Fast(c.PATH_ALPHA_SECONDS)
+        self._own = Fast()
         self._cubic = Cubic()
         self._used = self._used_before = 0  # the most in flight, in this round and the last
         self._bad_rounds = 0
