@@ -127,10 +127,9 @@ class PathShare:
         return min(max(0.0, own.recent.share - (shared.recent.share - shared.random)), c.MAX_RANDOM_LOSS)
 
     def room(self, seconds: float) -> int:
-        """The most datagrams for its next range. Ranges are short until the first report."""
+        """The most datagrams for its next range."""
         self.window = self._window()
-        paced = round(self.rate * seconds) if self._shared.throughput.latest else 0
-        return max(0, min(max(paced, self.burst), self.window - self.flight))
+        return max(0, min(max(round(self.rate * seconds), self.burst), self.window - self.flight))
 
     def enqueue(self, *, first: bool) -> None:
         self._uplink.waiting[self] = None
