@@ -99,7 +99,6 @@ class DataPacketizer:
         self._waiting: OrderedDict[int, FecBlock] = OrderedDict()
         self._owed: deque[FecBlock] = deque()
         self._open_bytes = 0
-        self._fraction = 0.5
         for number, frame in outbox.frames.items():
             self.add(number, bytes(frame))
 
@@ -161,7 +160,6 @@ class DataPacketizer:
             wanted = pieces_for(block.short, loss, BUSY_LIVE_MARGIN_DEVIATIONS if live else MARGIN_DEVIATIONS)
             if not live:
                 wanted = min(wanted, (1 + MARGIN_SHARE) * pieces_for(block.short, loss, 0))
-            owed, self._fraction = divmod(wanted + self._fraction, 1)
-            block.owed = int(owed)
+            block.owed = round(wanted)
         block.turns += 1
         self._owed.appendleft(block)
