@@ -3,7 +3,6 @@
 from collections import OrderedDict, deque
 from math import ceil, sqrt
 
-from ....overlay.ranges import Ranges
 from .fec import PIECE_BYTES, FecBlock
 from .inbox import CONTROL_WINDOW, FRAME_WINDOW, OPEN_BYTES
 from .outbox import Outbox
@@ -31,9 +30,7 @@ class ControlPacketizer:
         self._sent = outbox.control_start
         self._starts: deque[int] = deque(maxlen=REPEAT_ACKS)  # where the last acks' new bytes began
         self._lost: deque[tuple[int, int]] = deque()
-        self._flying: deque[tuple[int, int]] = deque()
         self._flying_bytes = 0
-        self._arrived = Ranges()
 
     def has_news(self, acknowledged: int) -> bool:
         fresh = self._outbox.control_end > self._sent < acknowledged + CONTROL_WINDOW
@@ -64,26 +61,13 @@ class ControlPacketizer:
             self._starts.append(fresh)
         if start >= end:
             return None
-        self._flying.append((start, end))
         self._flying_bytes += end - start
         return start, end
 
     def settle(self, stretch: tuple[int, int], arrived: bool) -> None:
         start, end = stretch
-        self._flying.popleft()
         self._flying_bytes -= end - start
-        if end <= self._outbox.control_start:
-            return
-        self._arrived.add(0, self._outbox.control_start)
-        if arrived:
-            self._arrived.add(start, end)
-            return
-        edges = self._arrived.edges
-        for low, high in sorted([*zip(edges[::2], edges[1::2], strict=True), *self._flying, *self._lost]):
-            if low > start:
-                break
-            start = max(start, high)
-        if start < end:
+        if not arrived and (start := max(start, self._outbox.control_start)) < end:
             # A second loss would cost another round trip. A small stretch's ack is copied anyway.
             copies = 1 if end - start <= REPEAT_BYTES else 2
             self._lost += [(start, end)] * copies
