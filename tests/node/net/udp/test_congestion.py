@@ -48,6 +48,12 @@ def test_on_a_short_queue_it_backs_off_and_sends_little_repair():
     assert sender.selector.path.flow.random_loss < 0.03
 
 
+def test_a_link_with_next_to_no_queue_is_not_flooded():
+    network, uplink, [(sender, receiver)] = flooded(delay=0.02, loss=0.01, queue=0.002)
+    assert goodput(network, uplink, [receiver], 3)[0] > 0.6
+    assert sender.selector.on_udp
+
+
 def test_a_silent_path_does_not_hold_up_the_others():
     network, uplink, [(_, receiver), (_, gone)] = flooded(2, delay=0.02)
     network.run(2)
