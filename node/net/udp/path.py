@@ -230,8 +230,9 @@ class Path:
             self._stamp = ack.stamp if self._stamp is None else unwrap(ack.stamp, self._stamp)
             departure = sent_range.pieces[1] if sent_range.pieces else None
             index = departure.datagrams - 1 - (sent_range.last - ack.newest) if departure else 0
-            is_last = not departure or index >= departure.datagrams - 1
-            sent_at = departure.time_of(index) if departure and not is_last else sent_range.sent_at
+            sent_at = sent_range.sent_at
+            if departure and index < departure.datagrams - 1:
+                sent_at = departure.time_of(index)
             round_trip = max(now - sent_at - ack.held / STAMPS_PER_SECOND, 1e-4)
             depth = self._timing.measure(round_trip, self._stamp / STAMPS_PER_SECOND - sent_at, now)
             if departure:

@@ -8,7 +8,7 @@ GAMMA = 0.5  # the share of the queue's error that one round corrects
 ALPHA_DATAGRAMS = 1.5  # kept in the queue at any rate; this part makes senders converge on equal shares
 ALPHA_SECONDS = 0.014  # and on top, enough to keep the link busy while the sending thread is late
 MAX_GAIN, MIN_GAIN = 2.0, 0.5  # the rate stays within these multiples of the throughput
-UPDATE_SECONDS = 0.02
+UPDATE_SECONDS = 0.02  # at least, between two changes of rate, since each costs processor
 
 # The start, and the search for more room.
 FIRST_RATE, MIN_RATE, MAX_RATE = 3000.0, 20.0, 1e6
@@ -26,7 +26,7 @@ ROUND_GAIN, SPREAD_GAIN = 1 / 8, 1 / 4  # of each sample, as in TCP
 QUEUE_QUANTILE = 0.5  # a late process adds delay, and a path that began under a queue hides some
 MAX_QUEUE_SECONDS = 2.0  # a longer delay counts as this, so that a wrong clock is soon forgotten
 PEAK_ROUNDS = 10  # the window of the throughput's max filter, which hides a late process
-MIN_SAMPLE_DATAGRAMS = 8
+MIN_SAMPLE_DATAGRAMS = 8  # fewer would time a burst, not the link
 MAX_MARKS = 256  # reports, and pauses not yet reported, that the throughput remembers
 BASE_SECONDS = 30.0  # the least one-way delay is remembered for one to two of these
 
@@ -43,23 +43,23 @@ TICK_LATENESS_GAIN = 6.0  # a tick grows by so many times the mean wait for a pr
 MAX_TICK_GAIN = 3.0  # up to this multiple
 LATENESS_GAIN, WORST_LATENESS_DECAY = 1 / 16, 1 / 32  # for each tick
 HOLD_GAIN, HOLD_TICKS = 2.0, 2.0  # once a tick has grown so much, announcements wait so many for company
-AHEAD_MARGIN_SECONDS, MAX_AHEAD_SECONDS = 0.008, 0.2
+AHEAD_MARGIN_SECONDS, MAX_AHEAD_SECONDS = 0.008, 0.2  # what is scheduled delays acks and a new rate
 
 # Loss. A drain is a moment at a lower rate. It shows the loss and the delay that are not of the sender's making.
 # Without the periodic one, the queue creeps up in a long transfer and TCP loses a third of its share.
 DRAIN_PERIOD_SECONDS, DRAIN_SECONDS, DRAIN_GAIN = 2.0, 0.1, 0.75
 OVERFLOW_DEVIATIONS = 3.3  # standard ones, above the random loss, that mean an overflowing queue
 MAX_RANDOM_LOSS = 0.45  # more is an overflow even while draining, or a policer would be flooded for good
-LOSS_MEMORY_DATAGRAMS = 1000
+LOSS_MEMORY_DATAGRAMS = 1000  # enough to measure 1%, and few enough to follow a change
 OVERFLOW_GAIN = 0.9  # of the throughput, for the round after an overflow, so that the queue empties
 PERSISTENT_ROUNDS = 4  # a second overflow within so many shows that the first was no accident
 SHALLOW_SHARE = 0.3  # of a queue that overflowed, the share that may be aimed at
 MIN_SCALE = 0.1  # of the target, however short the queue
-SCALE_DOUBLING_SECONDS = 8.0
+SCALE_DOUBLING_SECONDS = 8.0  # slow, since growing back ends in another overflow
 DEPTH_HALVING_SECONDS = 3.0  # of the longest delay seen
 
 # A path with a bottleneck of its own. Its delay counts beyond the uplink's.
-NARROW_QUEUE_SECONDS = 0.06
+NARROW_QUEUE_SECONDS = 0.06  # several times the target, so that noise does not reach it
 NARROW_SECONDS = 2.0  # its own rate is dropped when it has held nothing back for so long
 NARROW_ROUNDS = 2  # the uplink gets one round to find that the trouble is its own
 WIDE_SECONDS = 1.0  # how long a report from a path without one speaks for the uplink
