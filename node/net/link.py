@@ -61,7 +61,7 @@ class Link:
     @property
     def transport(self) -> Literal["tcp", "udp"]:
         """The way that this end's messages take now."""
-        return "udp" if self._udp and self._udp.channel.on_udp else "tcp"
+        return "udp" if self._udp and self._udp.selector.on_udp else "tcp"
 
     @property
     def round_trip(self) -> float | None:
@@ -137,7 +137,7 @@ class Link:
         self._unsent = []
         if self._udp:
             for frame in frames:
-                self._udp.channel.send(frame)
+                self._udp.selector.send(frame)
             self._udp.flush()
         else:
             self._stream.write(frames)

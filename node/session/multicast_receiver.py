@@ -11,7 +11,7 @@ from .. import events
 from ..errors import ShiftcastError
 from ..net.multicast import sockets
 from ..net.multicast.blocks import PIECE_STEP
-from ..net.multicast.receiver import Outlook, Receiver
+from ..net.multicast.receiver import Receiver, ReceiverStatus
 from ..text import reason_for
 from .driver import Driver
 
@@ -101,7 +101,7 @@ class GroupMembership:
             self._intake.take(generation, data, self._loop.time())
             self._driver.wake()
 
-    def _on_outlook(self, outlook: Outlook) -> None:
+    def _on_outlook(self, outlook: ReceiverStatus) -> None:
         if self._receiver:
             self._intake.defer(outlook.deferred)
             self._driver.wake()
