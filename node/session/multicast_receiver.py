@@ -12,7 +12,7 @@ from .. import events
 from ..errors import ShiftcastError
 from ..net.multicast import sockets
 from ..net.multicast.blocks import PIECE_STEP
-from ..net.multicast.receiver import Outlook, Receiver
+from ..net.multicast.receiver import Receiver, ReceiverStatus
 from ..text import reason_for
 from .driver import Driver
 
@@ -102,7 +102,7 @@ class GroupMembership:
             self._multicast.take(generation, data, self._loop.time())
             self._driver.wake()
 
-    def _on_status(self, status: Outlook) -> None:
+    def _on_status(self, status: ReceiverStatus) -> None:
         if self._receiver:
             self._multicast.defer(status.deferred)
             self._driver.wake()

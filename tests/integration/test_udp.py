@@ -5,6 +5,9 @@ import contextlib
 import errno
 import random
 import socket
+import struct
+import sys
+from math import inf
 
 import pytest
 
@@ -41,12 +44,14 @@ class Pair:
 
     async def probed(self):
         """Each end that has a UDP path has probed it, and has made its choice."""
-        detours = [link._udp for link in (self.near, self.far) if link._udp]
-        await eventually(lambda: all(each.channel.offer for each in detours))
-        for each in detours:
-            each.channel.suspect_loss(asyncio.get_running_loop().time())  # loopback is not probed unasked
+        transports = [link._udp for link in (self.near, self.far) if link._udp]
+        await eventually(lambda: all(each.selector.offer for each in transports))
+        for each in transports:
+            each.selector.suspect_loss(asyncio.get_running_loop().time())  # loopback is not probed unasked
             each.flush()
-        await eventually(lambda: all(each.channel.on_udp or not each.channel.probing for each in detours))
+        await eventually(
+            lambda: all(each.selector.on_udp or each.selector._probe_at == inf for each in transports)
+        )
 
     def talk(self, count=12):
         for index in range(len(self.sent), len(self.sent) + count):
@@ -170,12 +175,21 @@ async def test_a_system_with_tiny_receive_buffers_keeps_to_tcp(linked, monkeypat
     assert pair.near.transport == "tcp"
 
 
+def dropped_by(udp):
+    """Datagrams that found no room in its buffer: SK_MEMINFO_DROPS, the ninth field of Linux's SO_MEMINFO."""
+    return struct.unpack("9I", udp.getsockopt(socket.SOL_SOCKET, 55, 36))[8]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux counts a socket's drops")
 async def test_a_receive_buffer_that_overflows_loses_nothing(linked):
     pair = await linked()
     await pair.on_udp()
-    pair.connectors[1]._endpoint.socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 2048)
+    udp = pair.connectors[1]._endpoint.socket
+    before = dropped_by(udp)
+    udp.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 2048)
     pair.talk(4)
     await pair.all_arrived()
+    assert dropped_by(udp) > before
 
 
 async def test_answers_go_where_datagrams_come_from_not_where_the_offer_says(linked, monkeypatch):

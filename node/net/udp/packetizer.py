@@ -1,20 +1,19 @@
 """Decides which control bytes and which pieces go into the next datagrams."""
 
-from collections import deque
+from collections import OrderedDict, deque
 from math import ceil, sqrt
 
-from ....overlay.ranges import Ranges
 from .fec import PIECE_BYTES, FecBlock
 from .inbox import CONTROL_WINDOW, FRAME_WINDOW, OPEN_BYTES
 from .outbox import Outbox
-from .rate.uplink import PathShare
+from .rate.pacing import PathShare
 from .wire import is_push
 
-CONTROL_FLIGHT = 24 << 10
-REPEATS, REPEAT_BYTES = 2, 600
-# Repair beyond the mean loss, in standard deviations.
-SPARE_MARGIN = 1.5
-BUSY_LIVE_MARGIN, LIVE_MARGIN = 1.2, 2.5
+CONTROL_FLIGHT_BYTES = 24 << 10  # control is not paced, so only this limits its bursts
+REPEAT_ACKS, REPEAT_BYTES = 2, 600
+# Repair beyond the mean loss, in standard deviations. A live frame gets more, since a top-up makes it late.
+MARGIN_DEVIATIONS = 1.5
+BUSY_LIVE_MARGIN_DEVIATIONS, LIVE_MARGIN_DEVIATIONS = 1.2, 2.5
 MARGIN_SHARE = 0.008  # of a Data frame, the most that its margin takes on a busy uplink
 
 
@@ -23,21 +22,19 @@ def pieces_for(needed: int, loss: float, margin: float) -> float:
     return (needed + margin * sqrt(needed * loss)) / (1 - loss)
 
 
-class ControlCarrier:
+class ControlPacketizer:
     """Small stretches ride again in the next acks, so that one loss costs no round trip."""
 
     def __init__(self, outbox: Outbox) -> None:
         self._outbox = outbox
         self._sent = outbox.control_start
-        self._starts: deque[int] = deque(maxlen=REPEATS)  # where the last acks' new bytes began
+        self._starts: deque[int] = deque(maxlen=REPEAT_ACKS)  # where the last acks' new bytes began
         self._lost: deque[tuple[int, int]] = deque()
-        self._flying: deque[tuple[int, int]] = deque()
         self._flying_bytes = 0
-        self._arrived = Ranges()
 
     def has_news(self, acknowledged: int) -> bool:
         fresh = self._outbox.control_end > self._sent < acknowledged + CONTROL_WINDOW
-        return (fresh or bool(self._lost)) and self._flying_bytes < CONTROL_FLIGHT
+        return (fresh or bool(self._lost)) and self._flying_bytes < CONTROL_FLIGHT_BYTES
 
     @property
     def pressing(self) -> bool:
@@ -64,74 +61,56 @@ class ControlCarrier:
             self._starts.append(fresh)
         if start >= end:
             return None
-        self._flying.append((start, end))
         self._flying_bytes += end - start
         return start, end
 
     def settle(self, stretch: tuple[int, int], arrived: bool) -> None:
         start, end = stretch
-        self._flying.popleft()
         self._flying_bytes -= end - start
-        if end <= self._outbox.control_start:
-            return
-        self._arrived.add(0, self._outbox.control_start)
-        if arrived:
-            self._arrived.add(start, end)
-            return
-        edges = self._arrived.edges
-        for low, high in sorted([*zip(edges[::2], edges[1::2], strict=True), *self._flying, *self._lost]):
-            if low > start:
-                break
-            start = max(start, high)
-        if start < end:
-            copies = 1 if end - start <= REPEAT_BYTES else 2  # a small one's ack is copied anyway
+        if not arrived and (start := max(start, self._outbox.control_start)) < end:
+            # A second loss would cost another round trip. A small stretch's ack is copied anyway.
+            copies = 1 if end - start <= REPEAT_BYTES else 2
             self._lost += [(start, end)] * copies
 
 
-class DataCarrier:
+class DataPacketizer:
     def __init__(self, outbox: Outbox, flow: PathShare) -> None:
         self.piece_bytes = PIECE_BYTES
         self.waiting_bytes = 0
         self.open: dict[int, FecBlock] = {}
         self._outbox = outbox
         self._flow = flow
-        self._waiting: deque[FecBlock] = deque()
+        self._waiting: OrderedDict[int, FecBlock] = OrderedDict()
         self._owed: deque[FecBlock] = deque()
         self._open_bytes = 0
-        self._fraction = 0.5
         for number, frame in outbox.frames.items():
             self.add(number, bytes(frame))
 
     def add(self, number: int, frame: bytes) -> None:
-        self._waiting.append(FecBlock(number, frame, self.piece_bytes))
+        self._waiting[number] = FecBlock(number, frame, self.piece_bytes)
         self.waiting_bytes += len(frame)
 
     def has_pieces(self, floor: int) -> bool:
-        while self._owed and self._owed[0].done:
-            self._owed.popleft()
-        while self._waiting and self._waiting[0].number not in self._outbox.frames:
-            self.waiting_bytes -= len(self._waiting.popleft().frame)
-        return bool(self._owed) or (
-            bool(self._waiting)
-            and self._waiting[0].number < floor + FRAME_WINDOW
-            and self._open_bytes + len(self._waiting[0].frame) <= OPEN_BYTES
-        )
+        if self._owed or not self._waiting:
+            return bool(self._owed)
+        block = next(iter(self._waiting.values()))
+        return block.number < floor + FRAME_WINDOW and self._open_bytes + len(block.frame) <= OPEN_BYTES
 
     @property
     def urgent(self) -> bool:
-        """The next pieces top up a frame."""
+        """The next pieces top up a frame. It is late already, so they go ahead of other paths' turns."""
         return bool(self._owed) and self._owed[0].turns > 1
 
     def take(self, limit: int) -> tuple[FecBlock, list[bytes]]:
         """Only after `has_pieces`. Frames that were begun go first."""
         if not self._owed:
-            block = self._waiting.popleft()
+            _, block = self._waiting.popitem(last=False)
             self.waiting_bytes -= len(block.frame)
             self._open_bytes += len(block.frame)
             self.open[block.number] = block
             self._owe(block)
         block = self._owed[0]
-        count = block.owed if block.owed <= 1.25 * limit else limit  # a few left over would cost a run
+        count = block.owed if block.owed <= 1.25 * limit else limit  # a rest would cost a turn
         pieces = block.take(count)
         block.owed -= count
         block.flying += count
@@ -141,13 +120,16 @@ class DataCarrier:
 
     def finish(self, number: int) -> None:
         if block := self.open.pop(number, None):
-            block.done = True
             self._open_bytes -= len(block.frame)
+            if block.owed:
+                self._owed.remove(block)
+        elif block := self._waiting.pop(number, None):  # it came over TCP
+            self.waiting_bytes -= len(block.frame)
 
     def settle(self, block: FecBlock, sent: int, arrived: int) -> None:
         block.flying -= sent
         block.arrived += arrived
-        if not block.done and not block.owed and block.short > 0:
+        if block.number in self.open and not block.owed and block.short > 0:
             self._owe(block)
 
     def _owe(self, block: FecBlock) -> None:
@@ -155,14 +137,13 @@ class DataCarrier:
         loss = self._flow.random_loss
         live, spare = is_push(block.frame), self._flow.spare
         if live and (spare or block.turns):
-            block.owed = ceil(pieces_for(block.short, loss, LIVE_MARGIN))
+            block.owed = ceil(pieces_for(block.short, loss, LIVE_MARGIN_DEVIATIONS))
         elif spare or block.turns:
-            block.owed = ceil(pieces_for(block.short, loss, SPARE_MARGIN) - 0.25)
+            block.owed = ceil(pieces_for(block.short, loss, MARGIN_DEVIATIONS) - 0.25)
         else:
-            wanted = pieces_for(block.short, loss, BUSY_LIVE_MARGIN if live else SPARE_MARGIN)
+            wanted = pieces_for(block.short, loss, BUSY_LIVE_MARGIN_DEVIATIONS if live else MARGIN_DEVIATIONS)
             if not live:
                 wanted = min(wanted, (1 + MARGIN_SHARE) * pieces_for(block.short, loss, 0))
-            owed, self._fraction = divmod(wanted + self._fraction, 1)
-            block.owed = int(owed)
+            block.owed = round(wanted)
         block.turns += 1
         self._owed.appendleft(block)
