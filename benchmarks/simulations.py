@@ -7,8 +7,7 @@ import sys
 from dataclasses import replace
 from statistics import median
 
-from shiftcast.overlay.simulator import Scenario, random_faults, simulate
-from shiftcast.overlay.simulator.live import LiveScenario, simulate_live
+from shiftcast.overlay.simulator import LiveScenario, Scenario, random_faults, simulate, simulate_live
 
 
 def scale() -> None:

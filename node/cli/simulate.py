@@ -9,11 +9,12 @@ from click.core import ParameterSource
 
 from ..errors import ShiftcastError
 from ..text import size_text
-from . import simulate_live
 from .params import MILLISECONDS, RATE, SECONDS, SHARE, SIZE, checked, json_option
 
 _COUNT = click.IntRange(0, 10_000)
 _LIES = ("corrupt", "sly", "boast", "withhold", "hoard")
+_LIVE_ONLY = ("rate", "seconds", "churn", "firewalled")
+_SHARED = ("uplink", "source_uplink", "slow", "loss", "crashes", "freezes", "seed")
 
 
 def _refuse(names: list[str], why: str) -> None:
@@ -97,11 +98,11 @@ def simulate(
         "liars": (lie,) * liars,
         "coding": not no_coding,
     }
-    for_live = {name: alike.pop(name) for name in simulate_live.ONLY}
+    for_live = {name: alike.pop(name) for name in _LIVE_ONLY}
     if live:
-        for_live |= {name: alike.pop(name) for name in simulate_live.SHARED}
+        for_live |= {name: alike.pop(name) for name in _SHARED}
         _refuse(["size", *alike], "is for a file, so it does not go with --live")
-        simulate_live.run(as_json, **common, **for_live)
+        _simulate_live(as_json, **common, **for_live)
         return
     _refuse(list(for_live), "needs --live")
     scenario = checked(lambda: simulator.Scenario(size=size, **common, **alike))
@@ -125,3 +126,23 @@ def simulate(
             )
     if outcome.finished < outcome.receivers:
         raise ShiftcastError(f"{outcome.receivers - outcome.finished} receivers never finished")
+
+
+def _simulate_live(as_json: bool, **settings: Any) -> None:
+    from ...overlay import simulator
+
+    outcome = simulator.simulate_live(checked(lambda: simulator.LiveScenario(**settings)))
+    if as_json:
+        click.echo(json.dumps({"event": "live_outcome", **asdict(outcome)}))
+        return
+    click.echo(
+        f"{outcome.receivers} receivers missed {outcome.missed_share:.3%} of the stream\n"
+        f"the delay was {outcome.median_delay * 1000:.0f} ms at the median "
+        f"and {outcome.tail_delay * 1000:.0f} ms at the 99th percentile, over {outcome.mean_depth:.1f} hops\n"
+        f"{outcome.upload_ratio:.2f} bytes were sent for each that was read; "
+        f"{outcome.useless_share:.2%} of packets were useless\n"
+        f"{outcome.polluted} generations failed their hash; "
+        f"{outcome.liars_banned} liars and {outcome.honest_banned} honest peers were banned"
+    )
+    for reason, generations in outcome.skips.items():
+        click.echo(f"{generations} generations were skipped: {reason}")

@@ -1,6 +1,6 @@
-"""The real overlay logic in virtual time. Packets carry kernels and a clean-or-polluted mark, no payload."""
+"""The real overlay logic in virtual time. A file's packets carry kernels and a clean-or-polluted mark, no payload."""
 
-from .run import Outcome, simulate
-from .scenario import LIES, Scenario, random_faults
+from .run import Outcome, simulate, simulate_live
+from .scenario import LIES, LiveScenario, Scenario, random_faults
 
-__all__ = ["LIES", "Outcome", "Scenario", "random_faults", "simulate"]
+__all__ = ["LIES", "LiveScenario", "Outcome", "Scenario", "random_faults", "simulate", "simulate_live"]

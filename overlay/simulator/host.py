@@ -7,13 +7,16 @@ from typing import Protocol
 from ...codec.span import shifted_kernel
 from .. import actions as a
 from ..layout import Plan
+from ..live.stripes import code_for, is_small
 from ..membership.view import Membership
 from ..peer import Peer
 from ..wire import messages as m
-from .network import Bottleneck, Clock, Flow
+from .network import Bottleneck, Clock, DatagramFlow, Flow
+from .scenario import LiveScenario, Scenario
 
 CLEAN, POLLUTED = b"\0", b"\1"
 PROOF = bytes(64)
+PUSH_HEADER_BYTES = 110
 # As a real receiver does.
 REPORT_SECONDS, HEARTBEAT_SECONDS = 1.0, 5.0
 LINGER_SECONDS, LINGER_IDLE_SECONDS = 30.0, 3.0
@@ -25,7 +28,7 @@ def _payload(mark: bytes, size: int) -> bytes:
 
 
 def _authentic(message: m.Message) -> bool:
-    return isinstance(message, m.Data) and message.payload[:1] == CLEAN
+    return message.payload[:1] == CLEAN if isinstance(message, m.Data) else isinstance(message, m.SignedHash)
 
 
 def identity(index: int) -> bytes:
@@ -38,9 +41,10 @@ def contact(index: int) -> m.Contact:
 
 class Surroundings(Protocol):
     clock: Clock
+    scenario: Scenario
 
     def dial(self, host: "SimulatedHost", dial: a.Dial) -> None: ...
-    def progressed(self, host: "SimulatedHost") -> None: ...
+    def polled(self, host: "SimulatedHost") -> None: ...
 
 
 class SimulatedHost:
@@ -54,13 +58,14 @@ class SimulatedHost:
         self.peer = Peer(plan, membership, rng, world.clock.now, authentic=_authentic, site=label)
         self.peer.site.introduce(contact(self.index).addresses)
         self.peer.roster.introduce(str(self.index), "")
-        self.site = 0
+        self.seat = self.site = 0
         self.uplink: list[Bottleneck] = []
         self.downlink: list[Bottleneck] = []  # empty for one that is never the limit
         self.flows: dict[int, Flow] = {}
         self.lie = ""
         self.quota_bytes = float("inf")  # it sends no packet beyond these
         self.running = False
+        self.started_at = self.stopped_at = float("inf")
         self.finished_at: float | None = None
         self.bans: list[int] = []
         self.uploaded_bytes = self.sent_packets = self.mixed_packets = 0
@@ -85,14 +90,14 @@ class SimulatedHost:
 
     def start(self) -> None:
         self.running = True
-        self.peer.fed_at = self._reported_at = self._clock.now
+        self.started_at = self.peer.fed_at = self._reported_at = self._clock.now
         if not self.peer.is_source:
             self.peer.handle_stored()
             self.peer.report(0)
         self.poll()
 
     def stop(self, *, silently: bool = False) -> None:
-        self.running = False
+        self.running, self.stopped_at = False, min(self.stopped_at, self._clock.now)
         for flow in self.flows.values():
             flow.halt()
             if not silently:
@@ -128,8 +133,7 @@ class SimulatedHost:
         if peer.deadline < self._wake_at:
             self._wake_at = peer.deadline
             self._clock.at(self._wake_at, self._wake, self._wake_at)
-        if peer.finished:
-            self._world.progressed(self)
+        self._world.polled(self)
 
     def _perform(self, actions: list[a.Action]) -> None:
         outboxes: dict[int, list[m.Message]] = {}
@@ -141,6 +145,8 @@ class SimulatedHost:
                 outboxes.setdefault(action.link, []).extend(told)
             elif type(action) is a.Upload:
                 uploads.append(action)
+            elif type(action) is a.Forward:
+                self._push(*action)
             elif type(action) is a.Keep:
                 self._marks.setdefault(action.generation, []).append(bytes(action.payload[:1]))
             elif type(action) is a.Verify:
@@ -178,6 +184,19 @@ class SimulatedHost:
         if self.lie in ("boast", "withhold") and isinstance(message, m.Ping):
             return [message, m.Have((), (0, self.peer.layout.end))]
         return [] if isinstance(message, m.Retract) else [message]
+
+    def _push(self, link: int, push: m.Push) -> None:
+        flow, scenario = self.flows.get(link), self._world.scenario
+        if not flow or self.lie == "withhold":
+            return
+        assert isinstance(flow, DatagramFlow) and isinstance(scenario, LiveScenario)
+        if self.lie == "corrupt" or (self.lie == "sly" and push.kernels):
+            push = push._replace(payload=bytes([push.payload[0] ^ 1]) + push.payload[1:])
+        small = is_small(self.peer.layout.plan, push.size)
+        share = 1 if small else len(push.payload) / code_for(push.size).generation_bytes
+        flow.push(
+            push, PUSH_HEADER_BYTES + len(push.digest) + len(push.kernels) + share * scenario.generation_bytes
+        )
 
     def _upload(self, upload: a.Upload) -> bool:
         """False if the packets can no longer be made."""

@@ -1,18 +1,24 @@
 """A virtual clock, and reliable connections through shared bottlenecks."""
 
+import gc
 from collections import deque
 from collections.abc import Callable, Sequence
 from heapq import heappop, heappush
 from itertools import count
+from math import ceil, inf
 from random import Random
 from typing import Any
 
-from ..wire.messages import Data, Message
+from ..wire.messages import Data, Message, Push
 
 SEGMENT_BYTES = 1448
 HEADER_BYTES = 52  # of IP and TCP, on each segment
 WRITE_BYTES = 26  # of TLS and framing, on each write
 ACK_SHARE = HEADER_BYTES / 2 / (SEGMENT_BYTES + HEADER_BYTES)  # one for every second segment
+PIECE_BYTES, PIECE_HEADER_BYTES = 1200, 60  # of a datagram
+LONE_HEADER_BYTES = 78  # of a datagram that carries only control messages or an acknowledgement
+REPAIR_SHARE = 3.0  # repair pieces that go with a push, over those that it can expect to lose
+PROCESSING_SECONDS = 0.01  # at most, for each push
 
 
 class Clock:
@@ -25,12 +31,17 @@ class Clock:
         heappush(self._events, (time, next(self._order), call, arguments))
 
     def run(self, until: float, done: Callable[[], bool]) -> None:
-        events = self._events
-        while events and events[0][0] <= until and not done():
-            time, _, call, arguments = heappop(events)
-            if time > self.now:
-                self.now = time
-            call(*arguments)
+        events, collecting = self._events, gc.isenabled()
+        gc.disable()  # it would walk a large swarm over and over, and find next to nothing
+        try:
+            while events and events[0][0] <= until and not done():
+                time, _, call, arguments = heappop(events)
+                if time > self.now:
+                    self.now = time
+                call(*arguments)
+        finally:
+            if collecting:
+                gc.enable()
 
 
 class Bottleneck:
@@ -47,10 +58,10 @@ class Bottleneck:
         self._served_at = 0.0  # in the future while control messages hold the line
         self._order = count()
         self._passing: list[tuple[float, int, Callable[[], None]]] = []  # by `_served` at their end
-        self._due = float("inf")
+        self._due = inf
 
     def charge(self, size: float) -> float:
-        """Pass a control message. Returns the seconds that it takes."""
+        """Pass a control message or a datagram, behind the earlier ones. Returns the seconds that it takes."""
         self._serve()
         self.carried_bytes += size
         self._served_at += size / self._rate
@@ -79,7 +90,7 @@ class Bottleneck:
             self._serve()
             while self._passing and self._passing[0][0] - self._served < 0.5:
                 heappop(self._passing)[2]()
-            self._due = float("inf")
+            self._due = inf
             self._arm()
 
 
@@ -171,3 +182,36 @@ class Flow:
             wait += 2 * self.delay
         self._arrives_at = max(self._arrives_at, self._clock.now + wait + self.delay)
         self._clock.at(self._arrives_at, self._deliver, messages)
+
+
+class DatagramFlow(Flow):
+    """The UDP transport, as a live stream uses it. Control messages overtake pushes, and are never lost."""
+
+    _halted_at = inf
+
+    def send(self, messages: list[Message], size: int) -> None:
+        self._charge((2 if self._loss else 1) * (LONE_HEADER_BYTES + size))
+        self._clock.at(self._clock.now + self.delay, self._deliver, messages)
+
+    def push(self, push: Push, size: float) -> None:
+        """A lossy link adds repair pieces, and tops them up a round trip later if too few arrive."""
+        loss, rng = self._loss, self._rng
+        missing = ceil(size / PIECE_BYTES)
+        piece, late = size / missing + PIECE_HEADER_BYTES, rng.uniform(0, PROCESSING_SECONDS)
+        while missing > 0:
+            sent = missing + ceil(REPAIR_SHARE * loss * missing)
+            left_at = self._charge(sent * piece + LONE_HEADER_BYTES)  # with one acknowledgement of ours
+            missing -= sum([rng.random() >= loss for _ in range(sent)]) if loss else sent
+            late += 4 * self.delay * (missing > 0)
+        self._clock.at(left_at + late + self.delay, self._land, push, left_at)
+
+    def halt(self) -> None:
+        self._halted_at = self._clock.now
+
+    def _charge(self, size: float) -> float:
+        """Returns when the bytes have passed every bottleneck."""
+        return self._clock.now + max([each.charge(size) for each in self._path])
+
+    def _land(self, push: Push, left_at: float) -> None:
+        if left_at < self._halted_at:
+            self._deliver([push])

@@ -1,9 +1,11 @@
 """Runs a scenario, and reports."""
 
-import gc
 from dataclasses import dataclass
+from statistics import fmean
 
-from .scenario import Scenario
+from .host import SimulatedHost
+from .scenario import LiveScenario, Scenario
+from .stream import DRAIN_SECONDS
 from .world import World
 
 
@@ -27,20 +29,29 @@ class Outcome:
     mixed_share: float  # of the packets that receivers sent, those made of two or more
 
 
+@dataclass(frozen=True)
+class LiveOutcome:
+    """Of the honest receivers, each for as long as it ran. Delays are from the write to the read, in order."""
+
+    receivers: int
+    missed_share: float
+    median_delay: float
+    tail_delay: float  # the 99th percentile
+    useless_share: float
+    upload_ratio: float  # all bytes on all uplinks, over the bytes that were read
+    mean_depth: float
+    polluted: int
+    liars_banned: int
+    honest_banned: int
+    skips: dict[str, int]  # generations, by the reason that receivers gave
+
+
 def simulate(scenario: Scenario) -> Outcome:
-    collecting = gc.isenabled()
-    gc.disable()  # it would walk a large swarm over and over, and find next to nothing
-    try:
-        world = World(scenario)
-        patience = 20 * scenario.bound + scenario.partition + (scenario.joins_at or 0) + 120
-        if scenario.source_copies:  # what the swarm lacks when the source dies, it lacks for good
-            patience = (scenario.source_copies + 2) * scenario.bound + 5
-        world.clock.run(patience, lambda: not world.waiting)
-    finally:
-        if collecting:
-            gc.enable()
-    counters = [host.peer.counters for host in world.honest]
-    banned = {world.hosts[index] for host in world.honest for index in host.bans}
+    world = World(scenario)
+    timeout = 20 * scenario.bound + scenario.partition + (scenario.joins_at or 0) + 120
+    if scenario.source_copies:  # what the swarm lacks when the source dies, it lacks for good
+        timeout = (scenario.source_copies + 2) * scenario.bound + 5
+    world.clock.run(timeout, lambda: not world.waiting)
     relays = world.hosts[1:]
     return Outcome(
         len(world.honest),
@@ -48,11 +59,45 @@ def simulate(scenario: Scenario) -> Outcome:
         world.clock.now,
         scenario.bound,
         world.hosts[0].uploaded_bytes / scenario.size,
-        sum(each.useless for each in counters) / max(1, sum(each.packets for each in counters)),
-        sum(each.polluted for each in counters),
-        sum(bool(host.lie) for host in banned),
-        sum(not host.lie for host in banned),
+        _useless_share(world.honest),
+        *_pollution(world, world.honest),
         *world.peaks,
         sum(each.carried_bytes for each in world.exits) / scenario.size,
         sum(host.mixed_packets for host in relays) / max(1, sum(host.sent_packets for host in relays)),
     )
+
+
+def simulate_live(scenario: LiveScenario) -> LiveOutcome:
+    world = World(scenario)
+    stream, hosts = world.stream, world.hosts
+    assert stream
+    world.clock.run(stream.ends_at, lambda: False)
+    depths = [depth for host in hosts if host.running and host.peer.mesh for depth in host.peer.mesh.depths]
+    world.clock.run(stream.ends_at + DRAIN_SECONDS, lambda: False)
+    honest = [host for host in hosts[1:] if not host.lie]
+    missed = stream.skips.total() + sum(map(stream.unread, honest))
+    delays = sorted(stream.delays) or [0.0]
+    sent_bytes = sum(each.carried_bytes for host in hosts for each in host.uplink)
+    return LiveOutcome(
+        len(honest),
+        missed / max(1, missed + sum(stream.reads[host] for host in honest)),
+        delays[len(delays) // 2],
+        delays[len(delays) * 99 // 100],
+        _useless_share(honest),
+        sent_bytes / max(1, stream.reads.total()) / scenario.generation_bytes,
+        fmean(depths or [0]),
+        *_pollution(world, honest),
+        dict(stream.skips),
+    )
+
+
+def _useless_share(hosts: list[SimulatedHost]) -> float:
+    counters = [host.peer.counters for host in hosts]
+    return sum(each.useless for each in counters) / max(1, sum(each.packets for each in counters))
+
+
+def _pollution(world: World, honest: list[SimulatedHost]) -> tuple[int, int, int]:
+    """Generations that failed their hash, liars that were banned, and others that were."""
+    banned = {world.hosts[index] for host in honest for index in host.bans}
+    liars = sum(bool(host.lie) for host in banned)
+    return sum(host.peer.counters.polluted for host in honest), liars, len(banned) - liars

@@ -4,15 +4,25 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from random import Random
 
+from ..layout import GENERATION_SIZE, Kind, Plan, coding_features, shape_for
+from ..live.stripes import SYMBOL_BYTES, live_plan
 from ..membership import topology
 
 # corrupt: spoils every payload. sly: spoils only what it does not vouch for, so is never proven.
 # boast: claims everything whole and sends junk. withhold: claims everything whole and sends nothing.
 # hoard: announces nothing, so what it is seeded is lost.
 LIES = ("corrupt", "sly", "boast", "withhold", "hoard")
+LIVE_LIES = ("corrupt", "sly", "withhold")
 MAX_SIZE = 1 << 40
 MAX_ROUND_TRIP = 2.0
 MAX_LOSS = 0.5
+SMALLEST_RATE, LARGEST_RATE, MAX_SECONDS = 100, 20e6, 3600  # of a live stream
+SCALE = 64  # a live stream's payloads are this many times smaller than what the network is charged
+GENERATION_SECONDS = 0.1  # as at a real publisher
+# A live run: the peers join and find their parents, and then the stream begins and warms up.
+JOIN_SECONDS, SETTLE_SECONDS, WARM_UP_SECONDS = 5.0, 2.0, 4.0
+BEGINS_AT = JOIN_SECONDS + SETTLE_SECONDS
+WARM_AT = BEGINS_AT + WARM_UP_SECONDS
 
 
 @dataclass(frozen=True)
@@ -90,6 +100,78 @@ class Scenario:
         uplinks = [self.uplink_of(peer) for peer in range(self.receivers + 1)]
         rates = [uplinks[0], sum(uplinks) / self.receivers, self.downlink, self.sites > 1 and self.exit_rate]
         return self.size / min(filter(None, rates))
+
+    def plan(self, source: bytes) -> Plan:
+        generation_size, symbol_size = (
+            (GENERATION_SIZE // 2, self.packet_size) if self.packet_size else shape_for(self.size)
+        )
+        return Plan(
+            Kind.FILES,
+            source,
+            symbol_size,
+            content_size=self.size,
+            leave_early=self.leave_early,
+            generation_size=generation_size,
+            features=coding_features(self.coding),
+        )
+
+    def start_of(self, peer: int, rng: Random) -> float:
+        if peer <= self.receivers:
+            return rng.uniform(0, 0.01) if peer else 0
+        return self.moment(rng) if self.joins_at is None else self.joins_at + rng.uniform(0, 0.01)
+
+    def moment(self, rng: Random) -> float:
+        """A time for a fault, or for a late receiver to come."""
+        return rng.uniform(0, self.bound)
+
+
+@dataclass(frozen=True, kw_only=True)
+class LiveScenario(Scenario):
+    """A live stream in place of the file. Faults strike after the warm-up."""
+
+    rate: float = 5e5
+    seconds: float = 20.0  # after the warm-up
+    firewalled: int = 0  # receivers that can only dial out
+    churn: float = 0.0  # the share of receivers replaced each second; every other one goes without a word
+
+    def __post_init__(self) -> None:
+        faulty = self.crashes + self.freezes + len(self.liars)
+        if faulty >= self.receivers or self.slow + self.firewalled > self.receivers:
+            raise ValueError("there are too few receivers for so many faulty, slow or firewalled ones")
+        if not (SMALLEST_RATE <= self.rate <= LARGEST_RATE and 1 <= self.seconds <= MAX_SECONDS):
+            raise ValueError("a simulated stream has 800 bit/s to 160 Mbit/s, and lasts from 1 s to an hour")
+        if not (0 <= self.loss <= 0.3 and 0 <= self.churn <= 0.2 and self.round_trip <= 2):
+            raise ValueError("a simulation takes a loss up to 0.3, a churn up to 0.2 and a delay up to 1 s")
+        if self.edges and self.churn:
+            raise ValueError("a fixed topology has no place for newcomers")
+        if set(self.liars) - set(LIVE_LIES):
+            raise ValueError(f"in a live stream, the lies are {', '.join(LIVE_LIES)}")
+
+    @cached_property
+    def _slow_peers(self) -> set[int]:
+        return set(Random(self.seed).sample(range(1, self.receivers + 1), self.slow))
+
+    @cached_property
+    def generation_bytes(self) -> float:
+        """As the network counts them."""
+        return min(self.rate * GENERATION_SECONDS, SCALE * self.plan(b"").generation_bytes)
+
+    def uplink_of(self, peer: int) -> float:
+        """A slow receiver cannot carry even one stripe."""
+        return self.rate / 8 if peer in self._slow_peers else super().uplink_of(peer)
+
+    def firewalled_peers(self, rng: Random) -> list[int]:
+        return rng.sample(sorted(set(range(1, self.receivers + 1)) - self._slow_peers), self.firewalled)
+
+    def plan(self, source: bytes) -> Plan:
+        return live_plan(source, symbol_size=SYMBOL_BYTES // SCALE, coding=self.coding)
+
+    def start_of(self, peer: int, rng: Random) -> float:
+        first = self.receivers + 1
+        return JOIN_SECONDS * peer / first if peer < first else super().start_of(peer, rng)
+
+    def moment(self, rng: Random) -> float:
+        return WARM_AT + rng.uniform(0, self.seconds)
 
 
 def random_faults(seed: int) -> Scenario:

@@ -6,12 +6,12 @@ from itertools import count
 from random import Random
 
 from ..actions import Dial
-from ..layout import GENERATION_SIZE, Kind, Plan, coding_features, shape_for
 from ..membership.view import Membership
 from ..wire.messages import CAPABILITIES, VERSION, Contact, Hello, Message
 from .host import SimulatedHost, contact, identity
-from .network import Bottleneck, Clock, Flow
-from .scenario import Scenario
+from .network import Bottleneck, Clock, DatagramFlow, Flow
+from .scenario import LiveScenario, Scenario
+from .stream import SimulatedStream
 
 DIAL_TIMEOUT = 5.0
 JITTER = 0.0005  # seconds by which a link's round trip may exceed its path's
@@ -27,7 +27,7 @@ class World:
         self._numbers = count()
         self._cut: set[SimulatedHost] = set()
         self._held_back: list[tuple[SimulatedHost, int, Messages]] = []
-        self._frozen: set[SimulatedHost] = set()
+        self._unreachable: set[SimulatedHost] = set()  # frozen, or behind a firewall
         self._left_check_at = 0.0
         spread = scenario.spread if scenario.sites > 1 else 0
         # Each site's delay to a common core, one way.
@@ -35,63 +35,54 @@ class World:
             scenario.round_trip / 4 * rng.uniform(1 - spread, 1 + spread) for _ in range(scenario.sites)
         ]
         self.exits = [Bottleneck(self.clock, scenario.exit_rate) for _ in range(scenario.sites)]
-        generation_size, symbol_size = (
-            (GENERATION_SIZE // 2, scenario.packet_size) if scenario.packet_size else shape_for(scenario.size)
-        )
-        plan = Plan(
-            Kind.FILES,
-            identity(0),
-            symbol_size,
-            content_size=scenario.size,
-            leave_early=scenario.leave_early,
-            generation_size=generation_size,
-            features=coding_features(scenario.coding),
-        )
-        self.hosts = [self._host(index, plan) for index in range(1 + scenario.receivers + scenario.joins)]
+        self._plan = scenario.plan(identity(0))
+        self.hosts = [self._host(index, index) for index in range(1 + scenario.receivers + scenario.joins)]
+        self.stream: SimulatedStream | None = None
         self.honest = self._schedule()
         self.waiting = set(self.honest)
+        if isinstance(scenario, LiveScenario):
+            self.stream = SimulatedStream(scenario, self.clock, self.hosts[0], rng)
+            self._unreachable.update(self.hosts[index] for index in scenario.firewalled_peers(rng))
+            for number in range(round(scenario.churn * scenario.receivers * scenario.seconds)):
+                self.clock.at(scenario.moment(rng), self._replace, number % 2 == 1)
+        else:
+            self.clock.at(0, self._sample)
 
-    def _host(self, index: int, plan: Plan) -> SimulatedHost:
+    def _host(self, index: int, seat: int) -> SimulatedHost:
+        """It gets the network of the scenario's peer `seat`."""
         scenario, rng = self.scenario, Random(self._rng.getrandbits(64))
         origins = [Contact(b"", contact(0).addresses)] if index else []
         pinned = [contact(min(edge)) for edge in scenario.edges or () if max(edge) == index]
         closed = bool(scenario.edges)
         membership = Membership(identity(index), rng, origins=origins, pinned=pinned, closed=closed)
-        host = SimulatedHost(self, plan, membership, rng, scenario.label_of(index))
+        host = SimulatedHost(self, self._plan, membership, rng, scenario.label_of(index))
         if scenario.source_copies and not index:
             host.quota_bytes = scenario.source_copies * scenario.size
-        host.site = index % scenario.sites
-        host.uplink.append(Bottleneck(self.clock, scenario.uplink_of(index)))
-        if downlink := scenario.downlink_of(index):
+        host.seat, host.site = seat, seat % scenario.sites
+        host.uplink.append(Bottleneck(self.clock, scenario.uplink_of(seat)))
+        if downlink := scenario.downlink_of(seat):
             host.downlink.append(Bottleneck(self.clock, downlink))
         return host
 
     def _schedule(self) -> list[SimulatedHost]:
         scenario, rng, at = self.scenario, self._rng, self.clock.at
         first = self.hosts[1 : scenario.receivers + 1]
-        at(0, self.hosts[0].start)
-        for host in first:
-            at(rng.uniform(0, 0.01), host.start)
-        for host in self.hosts[scenario.receivers + 1 :]:
-            together = scenario.joins_at
-            at(
-                rng.uniform(0, scenario.bound) if together is None else together + rng.uniform(0, 0.01),
-                host.start,
-            )
+        for host in self.hosts:
+            at(scenario.start_of(host.index, rng), host.start)
         faults = ["crash"] * scenario.crashes + ["freeze"] * scenario.freezes + [*scenario.liars]
-        victims = rng.sample(
-            [host for host in first if scenario.struck_site in (None, host.site)], len(faults)
-        )
+        exposed = [host for host in first if scenario.struck_site in (None, host.site)]
+        # In a live stream the liars are the first to join, and so stand nearest the source.
+        liars = exposed[: len(scenario.liars)] if isinstance(scenario, LiveScenario) else []
+        victims = rng.sample(exposed[len(liars) :], len(faults) - len(liars)) + liars
         for host, fault in zip(victims, faults, strict=True):
             if fault in ("crash", "freeze"):
-                at(0.01 + rng.uniform(0, scenario.bound), self._stop, host, fault == "freeze")
+                at(0.01 + scenario.moment(rng), self._stop, host, fault == "freeze")
             else:
                 host.lie = fault
         if scenario.partition:
-            begin = rng.uniform(0, scenario.bound)
+            begin = scenario.moment(rng)
             at(begin, self._cut.update, rng.sample(first, len(first) // 2))
             at(begin + scenario.partition, self._heal)
-        at(0, self._sample)
         return [host for host in self.hosts[1:] if host not in victims]
 
     def _delay(self, one: SimulatedHost, other: SimulatedHost) -> float:
@@ -112,7 +103,9 @@ class World:
             else partial(receiver.receive, link)
         )
         path, back = self._path(sender, receiver), self._path(receiver, sender)
-        return Flow(self.clock, path, back, delay, loss, self._rng, deliver)
+        return (DatagramFlow if self.stream else Flow)(
+            self.clock, path, back, delay, loss, self._rng, deliver
+        )
 
     def dial(self, host: SimulatedHost, dial: Dial) -> None:
         called = self.hosts[int(dial.contact.addresses[0][0])]
@@ -124,7 +117,7 @@ class World:
         now = self.clock.now
         if not caller.running:
             return
-        unheard = called in self._frozen or self._apart(caller, called)
+        unheard = called in self._unreachable or self._apart(caller, called)
         if unheard or not called.running:
             self.clock.at(now + DIAL_TIMEOUT * unheard, self._unanswered, caller, dial)
             return
@@ -164,10 +157,25 @@ class World:
 
     def _stop(self, host: SimulatedHost, silently: bool) -> None:
         if silently:
-            self._frozen.add(host)
+            self._unreachable.add(host)
         host.stop(silently=silently)
 
-    def progressed(self, host: SimulatedHost) -> None:
+    def _replace(self, silently: bool) -> None:
+        old = self._rng.choice([host for host in self.hosts[1:] if host.running])
+        self.hosts.append(new := self._host(len(self.hosts), old.seat))
+        new.lie = old.lie
+        if old in self._unreachable:
+            self._unreachable.add(new)
+        self._stop(old, silently)
+        new.start()
+
+    def polled(self, host: SimulatedHost) -> None:
+        if self.stream:
+            self.stream.read(host)
+        elif host.peer.finished:
+            self._on_finished(host)
+
+    def _on_finished(self, host: SimulatedHost) -> None:
         self.waiting.discard(host)
         peer, now = host.peer, self.clock.now
         if not peer.is_source:

@@ -8,7 +8,7 @@ from dataclasses import replace
 import pytest
 
 from shiftcast.node import get_stream, relay
-from shiftcast.overlay.simulator.live import LiveScenario, simulate_live
+from shiftcast.overlay.simulator import LiveScenario, simulate_live
 from support.inprocess import streaming
 
 TWICE = LiveScenario(uplink=1e6, seconds=5)

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from shiftcast.overlay.live.repairs import OVERLOADED
-from shiftcast.overlay.simulator.live import LiveScenario, simulate_live
+from shiftcast.overlay.simulator import LiveScenario, simulate_live
 
 TIGHT = LiveScenario(8, seconds=3, uplink=7.5e5, source_uplink=1e6, loss=0.03)
 
