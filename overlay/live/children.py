@@ -1,9 +1,8 @@
-"""The giving side of the mesh: whom this peer feeds with which stripe, and the repairs that it has promised."""
+"""The giving side of the mesh: whom this peer feeds with which stripe, and its answers to requests for repair."""
 
 from dataclasses import dataclass
 from math import inf
 from random import Random
-from typing import NamedTuple
 
 from ..wire.messages import ENDLESS, STRIPES, Decline, Push, Repair, Route, Subscribe, Unsubscribe
 from .generation import Generation
@@ -13,30 +12,22 @@ from .uplink import UploadSlots
 from .window import Window
 
 NOTICE_SECONDS = 0.7  # for which a child that must go is still fed
-CATCH_UP = 16  # generations
-PARK_SECONDS = 0.25  # that a repair may wait for its packets
-MAX_PARKED = 256
-HOME_BONUS = 1.5  # added to a child's weight in the stripe that this peer specialises in
-DISPLACING_WEIGHT = 1.5  # times the weight of the child that makes way; weights are noisy
+CATCH_UP_GENERATIONS = 16  # the most that one subscription can make us send at once
+PRIMARY_BONUS_WEIGHT = 1.5  # for a child in the primary stripe, which keeps that stripe's tree shallow
+DISPLACING_RATIO = 1.5  # to the weight of the child that makes way; weights are noisy
 
 
 @dataclass(slots=True, eq=False)
 class Child:
     partner: Partner
-    terms: Subscribe
+    config: Subscribe
     start: int
     stop: int = ENDLESS
     leaves_at: float = inf  # it has notice, or has itself named a `stop`
 
     @property
     def weight(self) -> int:
-        return 0 if self.partner.neighbour.is_suspect else self.terms.weight
-
-
-class _Parked(NamedTuple):
-    partner: Partner
-    repair: Repair
-    until: float
+        return 0 if self.partner.neighbour.is_suspect else self.config.weight
 
 
 def no_route(stripe: int) -> Route:
@@ -50,19 +41,22 @@ class Children:
         self.members: list[Child] = []
         self.routes: dict[int, Route] = {}
         self.offered: set[int] = set()
-        self.home: int | None = None
-        self.exact = source  # nothing is recoded
+        self.primary: int | None = None
+        self.systematic = source  # nothing is recoded
         self.changed = True  # since the last offer
         self._window = window
         self._uplink = uplink
         self._rng = rng
         self._source = source
         self._retired: list[Child] = []
-        self._parked: list[_Parked] = []
         self._reviewed: object = None
 
     def of(self, stripe: int) -> list[Child]:
-        return [child for child in self.members if child.terms.stripe == stripe]
+        return [child for child in self.members if child.config.stripe == stripe]
+
+    def set_primary(self, stripe: int | None) -> None:
+        self.changed |= stripe != self.primary
+        self.primary = stripe
 
     def set_route(self, route: Route, *, offered: bool) -> None:
         stripe = route.stripe
@@ -76,9 +70,9 @@ class Children:
             self._tell(child)
         if not route.path:
             del self.routes[stripe]
-            self.members = [child for child in self.members if child.terms.stripe != stripe]
+            self.members = [child for child in self.members if child.config.stripe != stripe]
 
-    def terms(self) -> tuple[bytes, bytes, bytes]:
+    def vacancies(self) -> tuple[bytes, bytes, bytes]:
         """For an offer, by stripe: our depth, the least urgency that finds room, the least weight that makes it."""
         depths, urgencies = bytearray(STRIPES), bytearray([Urgency.NONE] * STRIPES)
         weights, staying = bytearray([NEVER] * STRIPES), self._staying()
@@ -88,25 +82,25 @@ class Children:
             weights[stripe] = self._weakest(stripe, staying)[1]
         return bytes(depths), bytes(urgencies), bytes(weights)
 
-    def on_subscribe(self, partner: Partner, terms: Subscribe, now: float) -> None:
+    def on_subscribe(self, partner: Partner, config: Subscribe, now: float) -> None:
         generations = self._window.generations
-        if child := next((each for each in self.of(terms.stripe) if each.partner is partner), None):
-            if terms.exact and not child.terms.exact:  # it has dropped what was recoded
+        if child := next((each for each in self.of(config.stripe) if each.partner is partner), None):
+            if config.exact and not child.config.exact:  # it has dropped what was recoded
                 for each in generations.values():
                     each.served.discard(child)
-            child.terms, child.start = terms, min(child.start, terms.start)
-        elif terms.renewal:  # it crossed with our dismissal
+            child.config, child.start = config, min(child.start, config.start)
+        elif config.renewal:  # it crossed with our dismissal
             return
-        elif self._admit(partner, terms, now):
-            self.members.append(child := Child(partner, terms, terms.start))
+        elif self._admit(partner, config, now):
+            self.members.append(child := Child(partner, config, config.start))
             self._tell(child)
         else:
-            partner.send(no_route(terms.stripe))
+            partner.send(no_route(config.stripe))
             partner.told, self.changed = None, True
             return
         self.changed = True
         end = self._window.layout.end
-        for number in range(max(terms.start, end - CATCH_UP), end):
+        for number in range(max(config.start, end - CATCH_UP_GENERATIONS), end):
             if generation := generations.get(number):
                 self._feed(child, generation, {}, now)
 
@@ -115,28 +109,26 @@ class Children:
         for child in self.of(message.stripe):
             if child.partner is partner:
                 self.members.remove(child)
-                self._retired = [each for each in self._retired if (each.partner, each.terms.stripe) != key]
+                self._retired = [each for each in self._retired if (each.partner, each.config.stripe) != key]
                 child.stop, child.leaves_at, self.changed = message.stop, now + 2 * NOTICE_SECONDS, True
                 self._retired.append(child)
 
     def on_repair(self, partner: Partner, repair: Repair, now: float) -> None:
-        window, number = self._window, repair.generation
-        if not repair.packets:
-            self._parked = [
-                each for each in self._parked if (each.partner, each.repair[0]) != (partner, number)
-            ]
+        if not repair.packets:  # an earlier release withdraws its request, which has had its answer
             return
-        if partner.neighbour.is_suspect and self._source:
-            partner.send(Decline(number, repair.stripe))
-            return
-        generation, parked = window.generations.get(number), _Parked(partner, repair, now + PARK_SECONDS)
-        if generation and self._repair(parked, generation, now):
-            return
-        coming = number in window.open or number >= window.next_unknown
-        if coming and len(self._parked) < MAX_PARKED and self._uplink.has_room(now, repair.waited / 1000):
-            self._parked.append(parked)
+        generation, uplink = self._window.generations.get(repair.generation), self._uplink
+        systematic = self.systematic or repair.exact
+        held = generation and generation.can_give(repair.stripe, systematic=systematic)
+        if not generation or not held or (self._source and partner.neighbour.is_suspect):
+            partner.send(Decline(repair.generation, repair.stripe))
+        elif generation.small or (
+            uplink.has_room(now, repair.waited / 1000) and uplink.admits(partner, generation.number, now)
+        ):
+            count = repair.packets if repair.stripe == ANY else STRIPE_PACKETS
+            push = generation.push(repair.stripe, self._rng, systematic=systematic, count=count)
+            uplink.send(partner, push, now, measured=not generation.small)
         else:
-            partner.send(Decline(number, repair.stripe))
+            partner.send(Decline(repair.generation, repair.stripe))
 
     def forward(self, generation: Generation, now: float) -> None:
         """Send whatever this generation's new packets make possible, heaviest children first."""
@@ -144,17 +136,10 @@ class Children:
         for child in self.members + self._retired:
             if child not in generation.served:
                 self._feed(child, generation, made, now)
-        if self._parked:
-            self._parked = [
-                each
-                for each in self._parked
-                if each.repair.generation != generation.number or not self._repair(each, generation, now)
-            ]
 
     def leave(self, partner: Partner) -> None:
         self.members = [child for child in self.members if child.partner is not partner]
         self._retired = [child for child in self._retired if child.partner is not partner]
-        self._parked = [each for each in self._parked if each.partner is not partner]
         self.changed = True
 
     def dismiss_suspects(self) -> None:
@@ -165,34 +150,30 @@ class Children:
 
     def tick(self, now: float) -> None:
         uplink = self._uplink
-        for partner, repair, until in self._parked:
-            if until <= now:
-                partner.send(Decline(repair.generation, repair.stripe))
-        self._parked = [each for each in self._parked if each.until > now]
         self._retired = [child for child in self._retired if child.leaves_at > now]
-        # With nowhere to go, a child may stay in a place that it would be given if it asked.
-        most = uplink.places[Urgency.DESPERATE if uplink.is_tight else Urgency.NEEDED]
+        # With nowhere to go, a child may stay in a slot that it would be given if it asked.
+        most = uplink.slots[Urgency.DESPERATE if uplink.is_tight else Urgency.NEEDED]
         for child in self.members[:]:
             if (child.leaves_at <= now and len(self.members) > most) or uplink.is_dead(child.partner, now):
                 self._dismiss(child)
         uplink.review(len(self.members), now)
-        self.changed |= self._reviewed != (reviewed := (uplink.places, uplink.is_calm))
+        self.changed |= self._reviewed != (reviewed := (uplink.slots, uplink.is_drained))
         self._reviewed = reviewed
         self._shed(now)
         self.members.sort(key=self._priority, reverse=True)
 
     def _shed(self, now: float) -> None:
         uplink, staying = self._uplink, self._staying()
-        easy, places = uplink.places[Urgency.SPARE], uplink.places[Urgency.NEEDED]
-        spares = [child for child in self.members if child.terms.urgency == Urgency.SPARE]
+        easy, slots = uplink.slots[Urgency.SPARE], uplink.slots[Urgency.NEEDED]
+        spares = [child for child in self.members if child.config.urgency == Urgency.SPARE]
         for child in spares[max(0, easy + 1 - len(staying)) if easy > NEEDED else 0 :]:
             self._give_notice(child, now)
-        for child in self.members:
-            if child.leaves_at <= now and len(staying) < places and child not in spares:
+        for child in self.members:  # or one with nowhere to go would search for ever
+            if child.leaves_at <= now and len(staying) < slots and child not in spares:
                 child.leaves_at, self.changed = inf, True
                 staying.append(child)
                 self._tell(child)
-        while len(staying) > (places if uplink.is_tight else uplink.places[Urgency.DESPERATE]):
+        while len(staying) > (slots if uplink.is_tight else uplink.slots[Urgency.DESPERATE]):
             staying.remove(
                 victim := min(staying, key=lambda each: (self._is_sole(each), self._priority(each)))
             )
@@ -200,19 +181,19 @@ class Children:
 
     def _staying(self) -> list[Child]:
         return [
-            each for each in self.members if each.leaves_at == inf and each.terms.urgency != Urgency.SPARE
+            each for each in self.members if each.leaves_at == inf and each.config.urgency != Urgency.SPARE
         ]
 
     def _priority(self, child: Child) -> float:
-        return child.weight + HOME_BONUS * (child.terms.stripe == self.home)
+        return child.weight + PRIMARY_BONUS_WEIGHT * (child.config.stripe == self.primary)
 
     def _started(self) -> range:
-        """The stripes that the source sends: the fifth only if it has a place for it."""
-        return range(min(max(NEEDED, self._uplink.places[Urgency.NEEDED]), len(self.routes)))
+        """The stripes that the source sends: the fifth only if it has a slot for it."""
+        return range(min(max(NEEDED, self._uplink.slots[Urgency.NEEDED]), len(self.routes)))
 
     def _is_sole(self, child: Child) -> bool:
         """Without this child of the source, a stripe would reach nobody."""
-        stripe = child.terms.stripe
+        stripe = child.config.stripe
         return (
             self._source
             and stripe in self._started()
@@ -220,16 +201,16 @@ class Children:
         )
 
     def _room(self, stripe: int, staying: list[Child]) -> int:
-        taken, places = len(staying), self._uplink.places
-        if self._source:  # a place is kept for each stripe that has no child
-            unsent = set(self._started()) - {child.terms.stripe for child in staying}
+        taken, slots = len(staying), self._uplink.slots
+        if self._source:  # a slot is kept for each stripe that has no child
+            unsent = set(self._started()) - {child.config.stripe for child in staying}
             if stripe in unsent or stripe not in self._started():
                 return Urgency.BETTER if stripe in unsent else Urgency.NONE
             taken += len(unsent)
-        if max(taken, len(self.members), NEEDED) < places[Urgency.SPARE]:
+        if max(taken, len(self.members), NEEDED) < slots[Urgency.SPARE]:
             return Urgency.SPARE
-        for urgency in range(Urgency.BETTER if self._uplink.is_calm else Urgency.NEEDED, Urgency.NONE):
-            if taken < places[urgency]:
+        for urgency in range(Urgency.BETTER if self._uplink.is_drained else Urgency.NEEDED, Urgency.NONE):
+            if taken < slots[urgency]:
                 return urgency
         return Urgency.NONE
 
@@ -243,28 +224,28 @@ class Children:
             staying = [
                 each
                 for each in staying
-                if started and (each.terms.stripe == stripe or not self._is_sole(each))
+                if started and (each.config.stripe == stripe or not self._is_sole(each))
             ]
-        if not staying or not self._uplink.is_calm or any(each.leaves_at < inf for each in self.members):
+        if not staying or not self._uplink.is_drained or any(each.leaves_at < inf for each in self.members):
             return None, NEVER
         child = min(staying, key=self._priority)
-        bonus = HOME_BONUS * ((child.terms.stripe == self.home) - (stripe == self.home))
-        return child, max(0, int(DISPLACING_WEIGHT * child.weight + bonus + 1))
+        bonus = PRIMARY_BONUS_WEIGHT * ((child.config.stripe == self.primary) - (stripe == self.primary))
+        return child, max(0, int(DISPLACING_RATIO * child.weight + bonus + 1))
 
-    def _admit(self, partner: Partner, terms: Subscribe, now: float) -> bool:
-        stripe, staying = terms.stripe, self._staying()
+    def _admit(self, partner: Partner, config: Subscribe, now: float) -> bool:
+        stripe, staying = config.stripe, self._staying()
         if stripe not in self.offered or partner.neighbour.peer in self.routes[stripe].path:
             return False
         room = self._room(stripe, staying)
         if partner.neighbour.is_suspect:
-            return room <= (Urgency.SPARE if self._source else min(terms.urgency, Urgency.NEEDED))
-        if room <= min(terms.urgency, Urgency.BETTER):
+            return room <= (Urgency.SPARE if self._source else min(config.urgency, Urgency.NEEDED))
+        if room <= min(config.urgency, Urgency.BETTER):
             return True
         victim, weight = self._weakest(stripe, staying)
-        if victim and terms.weight >= max(1, weight) and terms.urgency > Urgency.SPARE:
+        if victim and config.weight >= max(1, weight) and config.urgency > Urgency.SPARE:
             self._give_notice(victim, now)
             return True
-        return room <= terms.urgency
+        return room <= config.urgency
 
     def _give_notice(self, child: Child, now: float) -> None:
         if child.leaves_at == inf:
@@ -273,48 +254,33 @@ class Children:
 
     def _dismiss(self, child: Child) -> None:
         self.members.remove(child)
-        child.partner.send(no_route(child.terms.stripe))
+        child.partner.send(no_route(child.config.stripe))
         self.changed = True
 
     def _tell(self, child: Child) -> None:
-        route = self.routes[child.terms.stripe]
+        route = self.routes[child.config.stripe]
         child.partner.send(route._replace(leaving=True) if child.leaves_at < inf else route)
 
     def _feed(
         self, child: Child, generation: Generation, made: dict[tuple[int, bool], Push], now: float
     ) -> None:
-        stripe, exact = kind = child.terms.stripe, self.exact or child.terms.exact
+        stripe, systematic = kind = child.config.stripe, self.systematic or child.config.exact
         if (
             child in generation.served
-            or not generation.can_give(stripe, exact=exact)
+            or not generation.can_give(stripe, systematic=systematic)
             or not child.start <= generation.number < child.stop
-            or (generation.small and not child.terms.lead)
+            or (generation.small and not child.config.lead)
         ):
             return
         generation.served.add(child)
+        # While the uplink is pressed, a child with notice must not delay those that stay.
         surplus = child.leaves_at < inf and child.stop == ENDLESS and len(self.members) > NEEDED
         if generation.small or (
             self._uplink.admits(child.partner, generation.number, now)
             and not (surplus and self._uplink.is_pressed(now))
         ):
             if kind not in made:
-                made[kind] = generation.push(stripe, self._rng, exact=exact)
+                made[kind] = generation.push(stripe, self._rng, systematic=systematic)
             self._uplink.send(child.partner, made[kind], now, measured=not generation.small)
         else:
             child.partner.send(Decline(generation.number, stripe))
-
-    def _repair(self, parked: _Parked, generation: Generation, now: float) -> bool:
-        """Answer it, with packets or a refusal. False if the packets are not here yet."""
-        partner, repair, _ = parked
-        exact, uplink = self.exact or repair.exact, self._uplink
-        if not generation.can_give(repair.stripe, exact=exact):
-            return False
-        if generation.small or (
-            uplink.has_room(now, repair.waited / 1000) and uplink.admits(partner, generation.number, now)
-        ):
-            count = repair.packets if repair.stripe == ANY else STRIPE_PACKETS
-            push = generation.push(repair.stripe, self._rng, exact=exact, count=count)
-            uplink.send(partner, push, now, measured=not generation.small)
-        else:
-            partner.send(Decline(repair.generation, repair.stripe))
-        return True

@@ -1,5 +1,6 @@
 """One live generation at one peer: the packets held, and the recodings that they give."""
 
+from dataclasses import dataclass, field
 from random import Random
 
 from blake3 import blake3
@@ -19,37 +20,22 @@ class Forgery(Violation):
         self.generation = generation
 
 
+@dataclass(slots=True, eq=False)
 class Generation:
-    """A stripe is `exact` as the source made it, and can be checked alone. A recoded one cannot."""
+    """A stripe is `systematic` as the source made it, and can be checked alone. A recoded one cannot."""
 
-    __slots__ = (
-        "_decoder",
-        "_encoder",
-        "_exact",
-        "_kernels",
-        "arrived",
-        "data",
-        "mixed",
-        "number",
-        "seen_at",
-        "served",
-        "signed_hash",
-        "small",
-    )
-
-    def __init__(self, number: int, now: float) -> None:
-        self.number = number
-        self.seen_at = now
-        self.signed_hash: SignedHash | None = None  # None for one known only as a gap before a later one
-        self.small = False
-        self.data: memoryview | None = None  # once it is verified
-        self.arrived: set[int] = set()  # stripes
-        self.mixed = False  # some packet held is unchecked
-        self.served: set[object] = set()  # the children that have been sent their stripe, or refused it
-        self._exact: dict[int, bytes] = {}
-        self._kernels = b""
-        self._decoder: Decoder | None = None
-        self._encoder: Encoder | None = None
+    number: int
+    seen_at: float
+    signed_hash: SignedHash | None = None  # None for one known only as a gap before a later one
+    small: bool = False
+    data: memoryview | None = None  # once it is verified
+    arrived: set[int] = field(default_factory=set)  # stripes
+    mixed: bool = False  # some packet held is unchecked
+    served: set[object] = field(default_factory=set)  # children that were sent their stripe, or refused it
+    _systematic: dict[int, bytes] = field(default_factory=dict)
+    _kernels: bytes = b""
+    _decoder: Decoder | None = None
+    _encoder: Encoder | None = None
 
     @property
     def rank(self) -> int:
@@ -75,7 +61,7 @@ class Generation:
             at = HASH_BYTES + push.stripe * STRIPE_HASH_BYTES
             if stripes.stripe_hash(push.payload) != self.signed_hash.digest[at : at + STRIPE_HASH_BYTES]:
                 raise Forgery(self.number)
-            kernels, self._exact[push.stripe] = stripes.KERNELS[push.stripe], push.payload
+            kernels, self._systematic[push.stripe] = stripes.KERNELS[push.stripe], push.payload
         if push.stripe != ANY:
             self.arrived.add(push.stripe)
         useful = self._keep(kernels, push.payload)
@@ -100,27 +86,26 @@ class Generation:
         assert self.signed_hash
         self.data = memoryview(data)[: self.signed_hash.size]
         self._encoder = None if self.small else Encoder(stripes.code_for(len(self.data)), data)
-        self._decoder, self._kernels, self._exact, self.mixed = None, b"", {}, False
+        self._decoder, self._kernels, self._systematic, self.mixed = None, b"", {}, False
 
-    def purge(self) -> set[int]:
-        """Drop the packets that are unchecked. Returns the stripes that went with them."""
-        lost, self.arrived = self.arrived - self._exact.keys(), set(self._exact)
+    def purge(self) -> None:
+        """Drop the packets that are unchecked."""
+        self.arrived = set(self._systematic)
         self._decoder, self._kernels, self.mixed = None, b"", False
-        for stripe, payload in self._exact.items():
+        for stripe, payload in self._systematic.items():
             self._keep(stripes.KERNELS[stripe], payload)
-        return lost
 
-    def can_give(self, stripe: int, *, exact: bool) -> bool:
-        return self.data is not None or stripe in (self._exact if exact else self.arrived)
+    def can_give(self, stripe: int, *, systematic: bool) -> bool:
+        return self.data is not None or stripe in (self._systematic if systematic else self.arrived)
 
-    def push(self, stripe: int, rng: Random, *, exact: bool, count: int = STRIPE_PACKETS) -> Push:
+    def push(self, stripe: int, rng: Random, *, systematic: bool, count: int = STRIPE_PACKETS) -> Push:
         """Only if it `can_give`. A recoding shifts and adds everything held, whichever stripe brought it."""
         assert self.signed_hash
         kernels: list[bytes] = []
         if self.small:
             payload = bytes(self.data or b"")
-        elif exact and stripe != ANY:
-            payload = stripes.stripe_of(self._encoder, stripe) if self._encoder else self._exact[stripe]
+        elif systematic and stripe != ANY:
+            payload = stripes.stripe_of(self._encoder, stripe) if self._encoder else self._systematic[stripe]
         else:
             span, seed = Span(stripes.code_for(self.signed_hash.size)), rng.getrandbits(64)
             if self._encoder:

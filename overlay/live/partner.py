@@ -8,9 +8,9 @@ from ..transfer.neighbour import Neighbour
 from ..wire.messages import STRIPES, Message, Offer, Ping
 
 NEVER = 255  # in an offer: no weight is enough
-UNKNOWN_ROUND_TRIP = 0.2
-ANSWER_SECONDS = 0.2  # and two round trips
-PROBE_SECONDS = 0.5
+UNKNOWN_ROUND_TRIP_SECONDS = 0.2  # long, so that a measured neighbour is preferred
+ANSWER_SECONDS = 0.2  # and two round trips; a busy but healthy peer answers within that
+PROBE_SECONDS = 0.5  # between pings to one neighbour
 
 
 class Urgency(IntEnum):
@@ -43,7 +43,7 @@ class Partner:
 
     @property
     def round_trip(self) -> float:
-        return self.neighbour.pipeline.round_trip or UNKNOWN_ROUND_TRIP
+        return self.neighbour.pipeline.round_trip or UNKNOWN_ROUND_TRIP_SECONDS
 
     @property
     def has_spare(self) -> bool:
@@ -54,7 +54,7 @@ class Partner:
     def is_awaited(self) -> bool:
         return self.neighbour.heard_at < self._asked_at
 
-    def is_mute(self, now: float) -> bool:
+    def is_unresponsive(self, now: float) -> bool:
         return self.is_awaited and now - self._asked_at > ANSWER_SECONDS + 2 * self.round_trip
 
     def expect(self, asked_at: float) -> None:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ..layout import STREAM_GENERATIONS
 from ..wire.messages import Decline, Repair
-from .children import PARK_SECONDS, Children
+from .children import Children
 from .generation import Generation
 from .parents import Parents
 from .partner import Partner, Urgency
@@ -15,19 +15,18 @@ from .stripes import ANY, PACKETS, STRIPE_PACKETS
 from .subscription import StripeSubscription
 from .window import WAIT_SECONDS, Window
 
-TRANSIT_SECONDS = 0.6
-RETRY_SECONDS = 0.4  # before the same neighbour is asked again for a generation, times the asks so far
-REFUSED_SECONDS = 1.0
-RUMOUR_SECONDS = 0.3
-RELAY_HEAD_START = 0.7  # seconds; its children wait for the same packets
-MULTICAST_SECONDS = 0.5
+REQUEST_SECONDS = 0.85  # for an answer, besides a round trip; it may join a queue at the neighbour
+RETRY_SECONDS = 0.4  # before a neighbour is asked again, so that one with useless answers is passed over
+REFUSED_SECONDS = 1.0  # for which a neighbour that has refused comes last
+RUMOUR_SECONDS = 0.3  # for a parent to bring the generation that an offer has told of
+MULTICAST_SECONDS = 0.5  # for multicast to complete a generation by itself
 
 OVERLOADED = "the swarm's uplinks, or this peer's downlink, cannot carry the stream's rate"
 POLLUTED = "a peer corrupted the data, and no good copy came in time"
 UNSERVED = "no neighbour sent the data in time"
 
 
-class _Ask(NamedTuple):
+class _PendingRepair(NamedTuple):
     partner: Partner
     stripe: int
     packets: int
@@ -39,18 +38,14 @@ class _Gap:
     """What is known of the packets that one open generation still lacks."""
 
     due: float = 0.0
-    asks: list[_Ask] = field(default_factory=list)
-    failed: set[StripeSubscription] = field(
-        default_factory=set
-    )  # those that have declined it, or are overdue
-    tried: dict[int, tuple[float, int]] = field(
-        default_factory=dict
-    )  # link -> when it may be asked again; asks
+    requests: list[_PendingRepair] = field(default_factory=list)
+    failed: set[StripeSubscription] = field(default_factory=set)  # they have declined it, or are overdue
+    retry_at: dict[int, float] = field(default_factory=dict)  # by link
     polluted: bool = False
 
 
 class Repairs:
-    """Packets that a parent or a neighbour has promised count as held until they are overdue."""
+    """Packets that a subscription or a pending request will bring count as held until they are overdue."""
 
     def __init__(
         self,
@@ -71,49 +66,53 @@ class Repairs:
         self._gaps: dict[int, _Gap] = {}
         self._declined_at = -inf
 
-    def stir(self, generation: int | None = None) -> None:
-        """Look again at this generation, or at all."""
+    def mark_dirty(self, generation: int | None = None) -> None:
+        """Review this generation at the next poll, or all of them."""
         for number in self._window.open if generation is None else (generation,):
             if number in self._window.open:
                 self._gaps.setdefault(number, _Gap()).due = self.due = -inf
 
     def on_push(self, partner: Partner, stripe: int, generation: Generation) -> None:
         if gap := self._gaps.get(generation.number):
-            gap.asks = [ask for ask in gap.asks if (ask.partner, ask.stripe) != (partner, stripe)]
+            gap.requests = [
+                request for request in gap.requests if (request.partner, request.stripe) != (partner, stripe)
+            ]
 
     def on_closed(self, generation: Generation) -> None:
         """It is whole, or given up. A parent has missed it only if somebody else could supply it."""
-        if gap := self._gaps.pop(generation.number, None):
-            for partner in dict.fromkeys(ask.partner for ask in gap.asks):
-                partner.send(Repair(generation.number, ANY, 0, False, 0))
-            for each in gap.failed if generation.data is not None else ():
+        if (gap := self._gaps.pop(generation.number, None)) and generation.data is not None:
+            for each in gap.failed:
                 each.on_miss()
 
     def on_purged(self, generation: Generation) -> None:
         self._gaps[generation.number] = _Gap(polluted=True)
-        self.stir(generation.number)
+        self.mark_dirty(generation.number)
 
     def on_decline(self, partner: Partner, decline: Decline, now: float) -> None:
         number, end = decline.generation, self._window.layout.end
         if number not in self._window.open and not end <= number < end + STREAM_GENERATIONS:
             return
         gap = self._gaps.setdefault(number, _Gap(due=inf))  # a refusal may overtake all news of it
-        asks = [ask for ask in gap.asks if (ask.partner, ask.stripe) != (partner, decline.stripe)]
-        if len(asks) < len(gap.asks):
-            gap.asks, partner.refused_at = asks, now
+        requests = [
+            request
+            for request in gap.requests
+            if (request.partner, request.stripe) != (partner, decline.stripe)
+        ]
+        if len(requests) < len(gap.requests):
+            gap.requests, partner.refused_at = requests, now
         elif (each := self._parents.current.get(decline.stripe)) and each.partner is partner:
             each.owed_since = inf
             gap.failed.add(each)
         self._declined_at = now
-        self.stir(decline.generation)
+        self.mark_dirty(decline.generation)
 
     def leave(self, partner: Partner) -> None:
         for gap in self._gaps.values():
-            gap.asks = [ask for ask in gap.asks if ask.partner is not partner]
-        self.stir()
+            gap.requests = [request for request in gap.requests if request.partner is not partner]
+        self.mark_dirty()
 
     def tick(self, now: float) -> None:
-        """An offer may be the only news of a generation. It is not signed, so it earns one ask and no more."""
+        """An offer may be the only news of a generation. It is not signed, so it earns one request and no more."""
         end = self._window.layout.end
         for partner in self._partners.values():
             if partner.offer.edge > end + 1 and now - partner.offer_at > RUMOUR_SECONDS:
@@ -142,45 +141,47 @@ class Repairs:
         if not self._parents.wanted and now < generation.seen_at + MULTICAST_SECONDS:
             gap.due = generation.seen_at + MULTICAST_SECONDS
             return
-        promised, prompt = self._promised(generation, gap, now)
-        self._fill(generation, gap, promised, list(self._partners.values()), now)
-        if prompt != promised:  # a duplicate costs nothing where there is uplink to spare
+        expected, prompt = self._expected(generation, gap, now)
+        self._fill(generation, gap, expected, list(self._partners.values()), now)
+        if prompt != expected:  # a duplicate costs nothing where there is uplink to spare
             self._fill(
                 generation, gap, prompt, [each for each in self._partners.values() if each.has_spare], now
             )
 
     def _fill(
-        self, generation: Generation, gap: _Gap, promised: set[int], partners: list[Partner], now: float
+        self, generation: Generation, gap: _Gap, expected: set[int], partners: list[Partner], now: float
     ) -> None:
-        coming = promised | {ask.stripe for ask in gap.asks if ask.stripe != ANY} - generation.arrived
+        coming = (
+            expected
+            | {request.stripe for request in gap.requests if request.stripe != ANY} - generation.arrived
+        )
         missing = PACKETS - generation.rank - STRIPE_PACKETS * len(coming)
-        missing -= sum(ask.packets for ask in gap.asks if ask.stripe == ANY)
+        missing -= sum(request.packets for request in gap.requests if request.stripe == ANY)
         if generation.small or not generation.signed_hash:  # one answer may be all of it
             missing = 0 if coming else STRIPE_PACKETS
         while missing > 0 and partners:
-            named = missing >= STRIPE_PACKETS or self._parents.exact
+            named = missing >= STRIPE_PACKETS or self._parents.systematic
             stripes = [
                 each for each in self._stripes if each not in coming and each not in generation.arrived
             ]
-            if not (
-                ask := self._ask(
-                    generation, gap, partners, stripes if named and stripes else [ANY], missing, now
-                )
-            ):
+            request = self._request(
+                generation, gap, partners, stripes if named and stripes else [ANY], missing, now
+            )
+            if not request:
                 gap.due = min(gap.due, now + RETRY_SECONDS / 2)
                 return
-            coming.add(ask.stripe)
-            missing -= ask.packets
-            gap.due = min(gap.due, ask.until)
+            coming.add(request.stripe)
+            missing -= request.packets
+            gap.due = min(gap.due, request.until)
 
-    def _promised(self, generation: Generation, gap: _Gap, now: float) -> tuple[set[int], set[int]]:
+    def _expected(self, generation: Generation, gap: _Gap, now: float) -> tuple[set[int], set[int]]:
         """The stripes still to be expected, and those of them that are on time. Brings `gap.due` forward."""
-        promised, prompt = set(), set()
+        expected, prompt = set(), set()
         small = generation.small if generation.signed_hash else self._window.is_slow
         for each in self._parents.subscriptions():
-            if small and not each.terms.lead:
+            if small and not each.config.lead:
                 continue
-            stripe = each.terms.stripe
+            stripe = each.config.stripe
             if (
                 stripe in generation.arrived
                 or not each.start <= generation.number < each.stop
@@ -188,27 +189,23 @@ class Repairs:
             ):
                 continue
             since = max(generation.seen_at, each.since)
-            if now < (due := since + each.patience) and not each.late:
+            if now < (due := since + each.timeout) and not each.late:
                 prompt.add(stripe)
-            elif (
-                now >= (due := each.overdue_at(generation.number, since))
-                or each.partner.is_mute(now)
-                or each.late
-            ):
+            elif now >= (due := since + each.long_timeout) or each.partner.is_unresponsive(now) or each.late:
                 gap.failed.add(each)
                 continue
-            promised.add(stripe)
+            expected.add(stripe)
             gap.due = min(gap.due, due)
-        for ask in gap.asks:
-            if ask.until <= now:
-                ask.partner.refused_at = now + REFUSED_SECONDS
-                ask.partner.expect(ask.until - PARK_SECONDS - TRANSIT_SECONDS)
+        for request in gap.requests:
+            if request.until <= now:
+                request.partner.refused_at = now + REFUSED_SECONDS
+                request.partner.expect(request.until - REQUEST_SECONDS)
             else:
-                gap.due = min(gap.due, ask.until)
-        gap.asks = [ask for ask in gap.asks if ask.until > now]
-        return promised, prompt
+                gap.due = min(gap.due, request.until)
+        gap.requests = [request for request in gap.requests if request.until > now]
+        return expected, prompt
 
-    def _ask(
+    def _request(
         self,
         generation: Generation,
         gap: _Gap,
@@ -216,29 +213,29 @@ class Repairs:
         stripes: list[int],
         missing: int,
         now: float,
-    ) -> _Ask | None:
+    ) -> _PendingRepair | None:
         choices = [
             (self._cost(partner, stripe, generation, gap, now), partner.link, stripe)
             for partner in partners
-            if gap.tried.get(partner.link, (now, 0))[0] <= now or self._is_helping(partner, gap, stripes)
-            if not partner.is_mute(now) and not 0 <= now - partner.refused_at < RETRY_SECONDS
+            if gap.retry_at.get(partner.link, now) <= now or self._is_helping(partner, gap, stripes)
+            if not partner.is_unresponsive(now) and not 0 <= now - partner.refused_at < RETRY_SECONDS
             for stripe in stripes
         ]
         if not choices:
             return None
         _, link, stripe = min(choices)
-        partner, tries = self._partners[link], gap.tried.get(link, (now, 0))[1] + 1
+        partner = self._partners[link]
         packets = min(missing, STRIPE_PACKETS) if stripe == ANY else STRIPE_PACKETS
-        gap.tried[link] = now + RETRY_SECONDS * tries, tries
-        gap.asks.append(
-            ask := _Ask(partner, stripe, packets, now + partner.round_trip + PARK_SECONDS + TRANSIT_SECONDS)
-        )
-        waited = now - generation.seen_at + RELAY_HEAD_START * bool(self._children.of(stripe))
-        partner.send(Repair(generation.number, stripe, packets, self._parents.exact, int(waited * 1000)))
-        return ask
+        gap.retry_at[link] = now + RETRY_SECONDS
+        request = _PendingRepair(partner, stripe, packets, now + partner.round_trip + REQUEST_SECONDS)
+        gap.requests.append(request)
+        waited = now - generation.seen_at
+        partner.send(Repair(generation.number, stripe, packets, self._parents.systematic, int(waited * 1000)))
+        return request
 
     def _is_helping(self, partner: Partner, gap: _Gap, stripes: list[int]) -> bool:
-        return stripes != [ANY] and any(ask.partner is partner for ask in gap.asks)
+        """It may be asked for several stripes at once, since it may be the only neighbour."""
+        return stripes != [ANY] and any(request.partner is partner for request in gap.requests)
 
     def _cost(self, partner: Partner, stripe: int, generation: Generation, gap: _Gap, now: float) -> float:
         """Roughly the hops that the packets must still take, and more for a neighbour that is likely to refuse."""
@@ -251,8 +248,8 @@ class Repairs:
         else:
             cost = max(offer.depths) + 2 if any(offer.depths) else 20
         cost += 1.5 * min(*offer.urgencies, Urgency.DESPERATE) + 5 * partner.round_trip + self._rng.random()
-        failed = any(each.partner is partner and each.terms.stripe == stripe for each in gap.failed)
+        failed = any(each.partner is partner and each.config.stripe == stripe for each in gap.failed)
         cost += 8 * (now - partner.refused_at < REFUSED_SECONDS) + 8 * (
             failed or partner.neighbour.is_suspect
         )
-        return cost + 2 * sum(ask.partner is partner for ask in gap.asks) - (route is not None)
+        return cost + 2 * sum(request.partner is partner for request in gap.requests) - (route is not None)

@@ -9,9 +9,9 @@ from .stripes import NEEDED, clock_of, is_small
 
 WAIT_SECONDS = 6.0  # for a generation, from first hearing of it
 SHORT_WAIT_SECONDS = 2.0  # while generations are being skipped anyway
-STRUGGLE_SECONDS = 10.0
-MOST_BEHIND = 32  # generations, at the start
-RATE_SECONDS, LEAST_RATE_SECONDS = 3.0, 0.1
+STRUGGLE_SECONDS = 10.0  # after a skip, for which that holds
+MOST_BEHIND_GENERATIONS = 32  # at the start, whatever a neighbour says of the edge
+RATE_SECONDS, LEAST_RATE_SECONDS = 3.0, 0.1  # over which the stream's rate is averaged, to even out bursts
 
 
 class Window:
@@ -43,7 +43,7 @@ class Window:
         layout, number = self.layout, signed_hash.generation
         if not layout.hashes:  # a neighbour's word on the edge is not signed
             said = number if self.start is None else self.start
-            self.start = self._opened = min(number, max(said, number - MOST_BEHIND))
+            self.start = self._opened = min(number, max(said, number - MOST_BEHIND_GENERATIONS))
         first = layout.first
         layout.add(signed_hash)
         if layout.first > first:

@@ -5,7 +5,7 @@ from random import Random
 import pytest
 
 from shiftcast.overlay import actions as a
-from shiftcast.overlay.live import children, repairs, window
+from shiftcast.overlay.live import repairs, window
 from shiftcast.overlay.live.generation import Generation
 from shiftcast.overlay.live.partner import Urgency
 from shiftcast.overlay.live.stripes import ANY, digest_of, live_plan
@@ -26,11 +26,11 @@ def signed(number=0, data=DATA, signature=SIGNED):
     return m.SignedHash(number, len(data), digest_of(PLAN, data, number / 10), 0, signature)
 
 
-def push(stripe, number=0, *, exact=True, data=DATA):
+def push(stripe, number=0, *, systematic=True, data=DATA):
     generation = Generation(number, 0)
     generation.signed_hash, generation.small = signed(number, data), len(data) <= 1024
     generation.complete(data)
-    return generation.push(stripe, Random(stripe), exact=exact)
+    return generation.push(stripe, Random(stripe), systematic=systematic)
 
 
 def spoilt(sound):
@@ -134,13 +134,13 @@ def test_the_source_dismisses_a_child_that_stands_out_by_its_accusers(accusers, 
     assert len(source.neighbours) == 6
 
 
-def test_a_wrong_mixture_bans_nobody_and_brings_exact_stripes(rig):
-    actions = rig.tell(1, spoilt(push(0, exact=False)))
+def test_a_wrong_mixture_bans_nobody_and_brings_systematic_stripes(rig):
+    actions = rig.tell(1, spoilt(push(0, systematic=False)))
     for stripe in (1, 2, 3):
         actions += rig.tell(stripe + 1, push(stripe))
     assert rig.mesh.data(0) is None
     assert not [each for each in actions if isinstance(each, a.Ban)]
-    assert {link for link, terms in of(m.Subscribe, actions) if terms.exact and terms.start == 0} == {
+    assert {link for link, config in of(m.Subscribe, actions) if config.exact and config.start == 0} == {
         1,
         2,
         3,
@@ -157,9 +157,9 @@ def test_a_wrong_mixture_bans_nobody_and_brings_exact_stripes(rig):
         push(0)._replace(size=1 << 30),
         push(0)._replace(generation=999),
         push(0)._replace(payload=b"short"),
-        push(0, exact=False)._replace(kernels=b"odd"),
-        push(0, exact=False)._replace(kernels=bytes(88)),
-        push(0, exact=False)._replace(kernels=b"\xff" * 88),
+        push(0, systematic=False)._replace(kernels=b"odd"),
+        push(0, systematic=False)._replace(kernels=bytes(88)),
+        push(0, systematic=False)._replace(kernels=b"\xff" * 88),
         push(0)._replace(stripe=ANY),
     ],
     ids=[
@@ -181,12 +181,12 @@ def test_a_malformed_push_costs_the_link_and_goes_no_further(rig, bad):
 def test_a_neighbour_that_overstates_the_edge_does_not_keep_the_stream_away():
     rig = Rig(edge=1 << 40)
     renewals = of(m.Subscribe, rig.tell(5, push(0, number=3)))
-    assert {link: terms.start for link, terms in renewals} == {1: 4, 2: 4, 3: 4, 4: 4}
+    assert {link: config.start for link, config in renewals} == {1: 4, 2: 4, 3: 4, 4: 4}
 
 
 def test_a_neighbour_that_understates_the_edge_does_not_start_us_far_behind(rig):
     rig.tell(1, push(0, number=200))
-    assert rig.mesh.window.start == 200 - window.MOST_BEHIND
+    assert rig.mesh.window.start == 200 - window.MOST_BEHIND_GENERATIONS
 
 
 def test_a_later_push_cannot_change_what_was_signed(rig):
@@ -206,7 +206,7 @@ def test_a_parent_that_sends_nothing_is_left_at_once_only_if_it_does_not_answer(
     rig.offer(5, 0, depth=3)
     for stripe in (1, 2, 3):
         rig.tell(stripe + 1, push(stripe))
-    moves = [link for link, terms in of(m.Subscribe, rig.wait(1.0, mute)) if not terms.renewal]
+    moves = [link for link, config in of(m.Subscribe, rig.wait(1.0, mute)) if not config.renewal]
     assert moves == [5] * len(mute)
 
 
@@ -219,11 +219,16 @@ def test_what_nobody_sends_is_asked_for_and_then_skipped_with_a_reason(rig):
     assert rig.mesh.window.skipped == {0: repairs.OVERLOADED}
 
 
-def test_waiting_repairs_are_bounded(rig):
-    actions = [
-        each for _ in range(children.MAX_PARKED + 3) for each in rig.tell(5, m.Repair(7, 0, 4, False, 0))
-    ]
-    assert len(of(m.Decline, actions)) == 3
+def test_a_request_for_packets_that_are_not_here_is_declined_at_once(rig):
+    assert of(m.Decline, rig.tell(5, m.Repair(0, 1, 4, False, 0))) == [(5, m.Decline(0, 1))]
+    rig.tell(2, push(1))
+    assert [link for link, _ in of(m.Push, rig.tell(5, m.Repair(0, 1, 4, False, 0)))] == [5]
+
+
+def test_an_earlier_release_that_withdraws_a_request_gets_no_answer(rig):
+    rig.tell(2, push(1))
+    actions = rig.tell(5, m.Repair(0, ANY, 0, False, 0))
+    assert not of(m.Decline, actions) + of(m.Push, actions)
 
 
 def test_a_whole_generation_from_outside_is_checked_and_passed_on(rig):
@@ -239,4 +244,4 @@ def test_under_multicast_only_the_stripes_of_children_are_drawn(rig):
     rig.mesh.set_multicast(True)
     assert {link for link, _ in of(m.Unsubscribe, rig.wait(2))} == {2, 3, 4}
     rig.mesh.set_multicast(False)
-    assert {link for link, terms in of(m.Subscribe, rig.wait(0.1)) if not terms.renewal} == {2, 3, 4}
+    assert {link for link, config in of(m.Subscribe, rig.wait(0.1)) if not config.renewal} == {2, 3, 4}

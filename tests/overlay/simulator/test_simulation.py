@@ -18,18 +18,18 @@ def finishes(scenario):
 
 
 @cache
-def calm():
+def faultless():
     return finishes(SMALL)
 
 
-def test_a_calm_swarm_finishes_near_the_bound_with_no_waste():
-    outcome = calm()
+def test_a_faultless_swarm_finishes_near_the_bound_with_no_waste():
+    outcome = faultless()
     assert 1 < outcome.seconds / outcome.bound < 1.2
     assert outcome.useless_share < 0.01
 
 
 def test_receivers_recode_unless_the_swarm_has_no_coding():
-    assert calm().mixed_share > 0.75  # the rest come from a relay that holds one packet
+    assert faultless().mixed_share > 0.75  # the rest come from a relay that holds one packet
     assert finishes(replace(SMALL, coding=False)).mixed_share == 0
 
 
@@ -62,7 +62,7 @@ def test_a_source_that_leaves_early_gives_a_copy_to_each_group_that_is_cut_off(e
 @pytest.mark.parametrize("lie", LIES)
 def test_liars_cost_little_more_than_the_time_again(lie):
     outcome = finishes(replace(SMALL, liars=(lie,) * 2))
-    assert outcome.seconds < 2.5 * calm().seconds
+    assert outcome.seconds < 2.5 * faultless().seconds
     assert bool(outcome.liars_banned) == (lie in ("corrupt", "boast"))
 
 
@@ -95,4 +95,4 @@ def test_the_source_super_seeds_again_for_a_second_wave():
 
 
 def test_a_fast_source_takes_more_neighbours():
-    assert finishes(replace(SMALL, source_uplink=2e6)).most_neighbours == 12 > calm().most_neighbours
+    assert finishes(replace(SMALL, source_uplink=2e6)).most_neighbours == 12 > faultless().most_neighbours
