@@ -66,11 +66,11 @@ class Mesh:
         self._repairs = Repairs(self._partners, window, parents, children, rng, stripes)
         self._search = ParentSearch(membership, self._partners, parents, rng, actions)
         self._reachable = source
-        self._terms, self._offer_due = children.terms(), False
+        self._vacancies, self._offer_due = children.vacancies(), False
         self._tick_at = self._offer_at = 0.0
         self._active_at = -inf  # when a generation was last large enough for stripes
         self._parole_until, self._parole = -inf, PAROLE_SECONDS
-        self._take_exact(not coding)
+        self._take_systematic(not coding)
         if source:
             window.start = 0
             for stripe in range(stripes):
@@ -101,7 +101,7 @@ class Mesh:
     def leave(self, neighbour: Neighbour, now: float) -> None:
         partner = self._partners.pop(neighbour.link)
         self._parents.leave(partner, now)
-        self._parents.stirred = True
+        self._parents.dirty = True
         for part in (self._children, self._repairs, self._uplink):
             part.leave(partner)
 
@@ -129,10 +129,10 @@ class Mesh:
                 self._on_offer(partner, message, now)
             case m.Subscribe():
                 self._children.on_subscribe(partner, message, now)
-                self._parents.stirred = True
+                self._parents.dirty = True
             case m.Unsubscribe():
                 self._children.on_unsubscribe(partner, message, now)
-                self._parents.stirred = True
+                self._parents.dirty = True
             case m.Route():
                 self._parents.on_route(partner, message, now)
             case m.Repair():
@@ -163,7 +163,7 @@ class Mesh:
             1 if generation and generation.small else len(push.kernels) // KERNEL_BYTES or STRIPE_PACKETS
         )
         counters.packets += packets
-        if not generation or generation.data is not None or (push.kernels and self._parents.exact):
+        if not generation or generation.data is not None or (push.kernels and self._parents.systematic):
             counters.useless += packets
             return generation
         useful = generation.add(push)
@@ -173,7 +173,7 @@ class Mesh:
         elif generation.rank == PACKETS:
             self._on_polluted(generation, now)
         elif useful < packets or len(generation.arrived) < 2:
-            self._repairs.stir(generation.number)
+            self._repairs.mark_dirty(generation.number)
         self._children.forward(generation, now)
         return generation
 
@@ -194,20 +194,20 @@ class Mesh:
 
     def set_multicast(self, arriving: bool) -> None:
         """While the stream arrives by `take_whole`, only the stripes that children draw are subscribed to."""
-        self._parents.wanted, self._parents.stirred = 0 if arriving else NEEDED, True
-        self._repairs.stir()
+        self._parents.wanted, self._parents.dirty = 0 if arriving else NEEDED, True
+        self._repairs.mark_dirty()
 
     def poll(self, now: float) -> None:
         parents = self._parents
         if now >= self._tick_at:
             self._tick(now)
-        if parents.stirred and not self._source and self.window.start is not None:
+        if parents.dirty and not self._source and self.window.start is not None:
             parents.choose(now)
             if not self._layout.ended:
                 self._search.poll(now)
         if parents.lost:
             parents.lost = False
-            self._repairs.stir()
+            self._repairs.mark_dirty()
         self._repairs.poll(now)
         self._offer_due |= self._children.changed
         if self._offer_due and now >= self._offer_at:
@@ -226,22 +226,22 @@ class Mesh:
                 self._send_receipt(partner, now)
         if generation := self.window.generations.get(push.generation):
             self._repairs.on_push(partner, push.stripe, generation)
-        if generation := self.take(push, now):
-            self._parents.on_push(partner, push.stripe, generation, now)
+        if self.take(push, now):
+            self._parents.on_push(partner, push.stripe)
 
     def _on_offer(self, partner: Partner, offer: m.Offer, now: float) -> None:
-        self._parents.hopeful |= offer[1:] != partner.offer[1:]
+        self._parents.may_improve |= offer[1:] != partner.offer[1:]
         partner.offer, partner.offer_at = offer, now
         if offer.edge:
             partner.neighbour.whole.add(0, offer.edge - 1)
             if self.window.start is None:
-                self.window.start, self._parents.stirred = max(0, offer.edge - 2), True
-        self._parents.stirred |= bool(self._parents.lacking)
+                self.window.start, self._parents.dirty = max(0, offer.edge - 2), True
+        self._parents.dirty |= bool(self._parents.lacking)
 
     def _learn(self, signed_hash: m.SignedHash, now: float) -> None:
-        self._parents.stirred |= not self._layout.hashes
+        self._parents.dirty |= not self._layout.hashes
         for generation in self.window.learn(signed_hash, now):
-            self._repairs.stir(generation.number)
+            self._repairs.mark_dirty(generation.number)
         self._whole.add(0, self._layout.first)
         if signed_hash.size:
             generation = self.window.generations[signed_hash.generation]
@@ -256,23 +256,24 @@ class Mesh:
         self.verified_bytes += len(generation.data or b"")
 
     def _on_polluted(self, failed: Generation, now: float) -> None:
-        """A wrong mixture convicts nobody. So for a spell only exact stripes are taken, and each is checked."""
+        """A wrong mixture convicts nobody. So for a spell only systematic stripes are taken, and each is checked."""
         self._counters.polluted += 1
-        if not self._parents.exact:
+        if not self._parents.systematic:
             self._parole_until, self._parole = now + self._parole, 2 * self._parole
-            self._take_exact(True)
+            self._take_systematic(True)
         for generation in self.window.generations.values():
             if generation.mixed or generation is failed:
                 generation.purge()
                 self._repairs.on_purged(generation)
 
-    def _take_exact(self, exact: bool) -> None:
-        self._parents.exact, self._children.exact, self._parents.stirred = exact, exact or self._source, True
+    def _take_systematic(self, systematic: bool) -> None:
+        self._parents.systematic, self._parents.dirty = systematic, True
+        self._children.systematic = systematic or self._source
 
     def _tick(self, now: float) -> None:
         parents, children = self._parents, self._children
-        if self._coding and parents.exact and now >= self._parole_until:
-            self._take_exact(False)
+        if self._coding and parents.systematic and now >= self._parole_until:
+            self._take_systematic(False)
         for partner in self._partners.values():
             if partner.arrivals and now - partner.arrivals[0][1] > RECEIPT_SECONDS - TICK_SECONDS / 2:
                 self._send_receipt(partner, now)
@@ -281,7 +282,7 @@ class Mesh:
         for child in children.members:
             child.partner.used_at = now
         children.tick(now)
-        parents.stirred |= children.changed
+        parents.dirty |= children.changed
         self._offer_due = True
         if self._source or not self._layout.ended:
             self._search.poll(now)
@@ -301,9 +302,9 @@ class Mesh:
         """Good news goes at once. Bad news can wait, since a refusal brings it to whoever asks."""
         window, children, self._offer_due = self.window, self._children, False
         if children.changed:
-            self._terms, children.changed = children.terms(), False
+            self._vacancies, children.changed = children.vacancies(), False
         edge = 0 if window.start is None else 1 + max(window.edge, window.start + 1 if window.start else 0)
-        offer = m.Offer(edge, *self._terms, self._reachable)
+        offer = m.Offer(edge, *self._vacancies, self._reachable)
         quiet = now - self._active_at > IDLE_TICK_SECONDS
         for partner in self._partners.values():
             told = partner.told

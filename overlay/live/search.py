@@ -82,8 +82,6 @@ class ParentSearch:
 
     def poll(self, now: float) -> None:
         parents, partners = self._parents, self._partners
-        while parents.introductions:
-            self._dial(parents.introductions.pop(), now)
         self._lacking_since = min(self._lacking_since, now) if parents.lacking else inf
         if self._membership.closed or not partners:
             return
