@@ -12,11 +12,12 @@ from ..destination.target import TypedTarget, check_writable
 from ..errors import ShiftcastError
 from ..metadata.ticket import Ticket
 from ..options import Options
+from ..session.receiving import resume
+from ..session.receiving.completion import complete
 from ..session.receiving.download import Download, Target
-from ..session.receiving.receiver import Received, conclude, linger, offer_ticket
-from ..session.receiving.resume import recall, remember
+from ..session.receiving.receiver import Received
 from ..session.session import Session
-from ..shell.commands import check_command, hook_due, run_hook
+from ..shell.commands import check_command
 from ..streams.recorder import save_stream
 from ..tasks import blocking
 from ..text import reason_for
@@ -60,42 +61,29 @@ async def get(
     policy = Policy(overwrite, delete or delete_excluded, delete_excluded, max_delete, in_place, old)
     target = Target(Path(folder), policy, TypedTarget.of(folder))
     async with open_session(parsed.secret, options, on_event, _supervisor) as session:
-        if dry_run:
-            return await _preview(session, parsed, target, follow)
         if parsed.key:
             from ..channel.following import Follower
 
             follower = Follower(session, parsed, target, follows=follow)
-            if follow:
-                await follower.follow(on_complete)
-            received = await follower.fetch_newest(seed=seed)
+            if dry_run:
+                return await follower.preview()
+            received = await (follower.follow(on_complete) if follow else follower.fetch_newest(seed=seed))
+        elif dry_run:
+            if (metainfo := await session.join(parsed)).plan.kind != Kind.FILES:
+                raise ShiftcastError(
+                    "this ticket names a stream, which --dry-run cannot look at without taking it"
+                )
+            return await Download(session, metainfo, target).preview()
         else:
             received = await _fetch(session, parsed, target, seed)
-        transfer, paths = received.transfer, list(received.paths)
-        failure, seeds_here = None, seed and transfer.layout.plan.kind == Kind.FILES
-        with hook_due(on_complete, session.emit):
-            await conclude(session, received)
-            if seeds_here:
-                offer_ticket(session, parsed)
-            try:
-                if on_complete:
-                    await run_hook(on_complete, paths, session.version)
-            except ShiftcastError as error:
-                failure, session.hook_failed = error, True
-        if failure and seed:
-            session.emit(events.Warned(str(failure)))
-        if seeds_here:
-            await transfer.until(lambda: False)
-        await linger(transfer)
-        if failure and not seed:
-            raise failure
+        await complete(session, parsed, received, on_complete, seed)
     if seed:  # a stream's swarm keeps only its end, so the recording is served as a file
         from .send import send
 
         patient = options and replace(options, timeout=None)
-        async with send(paths, options=patient, on_event=on_event) as sender:
+        async with send(received.paths, options=patient, on_event=on_event) as sender:
             await sender.wait()
-    return paths
+    return list(received.paths)
 
 
 def check_folder(folder: str | os.PathLike[str]) -> None:
@@ -103,32 +91,18 @@ def check_folder(folder: str | os.PathLike[str]) -> None:
         raise ValueError("the folder is an empty word, as from an unset variable; for the current one, say .")
 
 
-async def _preview(session: Session, ticket: Ticket, target: Target, follow: bool) -> list[Path]:
-    if ticket.key:
-        from ..channel.following import Follower
-
-        return await Follower(session, ticket, target, follows=follow).preview()
-    if (metainfo := await session.join(ticket)).plan.kind != Kind.FILES:
-        raise ShiftcastError("this ticket names a stream, which --dry-run cannot look at without taking it")
-    download = Download(session, metainfo, target)
-    session.cleanup.callback(download.close)
-    return await download.preview()
-
-
 async def _fetch(session: Session, ticket: Ticket, target: Target, seed: bool) -> Received:
-    if resumed := await blocking(lambda _: recall(target.folder, ticket)) if seed else None:
+    if resumed := await blocking(lambda _: resume.load(target.folder, ticket)) if seed else None:
         session.rejoin(ticket)
-    metainfo = resumed.metainfo if resumed else await session.join(ticket)
+    metainfo = resumed.storage.metainfo if resumed else await session.join(ticket)
     if metainfo.plan.kind != Kind.FILES:
         target.typed.check_file(metainfo.manifest, session.warn)  # the name that it was given, if any
         return await save_stream(session, metainfo, target.folder, target.policy.replaces)
     download = Download(session, metainfo, target, resumed)
-    session.cleanup.callback(download.close)
-    await download.fetch()
-    received = await download.place()
-    if seed and (storage := received.transfer.storage):
+    received = await download.commit(await download.fetch())
+    if seed:
         try:
-            await blocking(lambda _: remember(target.folder, ticket.secret, storage))
+            await download.save_resume_file()
         except OSError as error:
-            session.emit(events.Warned(f"this seed will need its sender to restart: {reason_for(error)}"))
+            session.warn(f"this seed will need its sender to restart: {reason_for(error)}")
     return received

@@ -4,24 +4,24 @@ import asyncio
 import contextlib
 import os
 import time
-from dataclasses import replace
 from pathlib import Path
 from typing import NoReturn
 
 from .. import events
-from ..destination.drift import REMOVED
+from ..destination.drift import REMOVED, Drift
 from ..destination.installed import InstalledIndex
 from ..errors import DiskFullError, RemovalRefusedError, ShiftcastError
 from ..fs import disk
 from ..metadata.metainfo import Metainfo
 from ..metadata.ticket import Ticket
 from ..session.driver import Aborted
-from ..session.receiving.download import Download, Target
+from ..session.receiving import resume
+from ..session.receiving.completion import try_hook
+from ..session.receiving.download import Download, Fetched, Target
 from ..session.receiving.receiver import Received, conclude, offer_ticket
 from ..session.receiving.reporter import give_up
-from ..session.receiving.resume import recall, remember, resume_path
 from ..session.session import Session
-from ..shell.commands import hook_due, run_hook
+from ..shell.commands import hook_due
 from ..source.stat_cache import fingerprint
 from ..tasks import blocking
 from ..text import printable
@@ -36,18 +36,17 @@ class Follower:
     """Call one of `preview`, `fetch_newest` and `follow`."""
 
     def __init__(self, session: Session, ticket: Ticket, target: Target, *, follows: bool) -> None:
-        path = resume_path(target.folder, ticket.secret)
+        path = resume.resume_path(target.folder, ticket.secret)
         self._session = session
         self._ticket = ticket
         self._follows = follows
-        self._target = replace(
-            target, installed=InstalledIndex(os.fsencode(path.with_suffix(".ledger")), replaces=follows)
-        )
+        self._installed = InstalledIndex(os.fsencode(path.with_suffix(".ledger")), replaces=follows)
+        self._target = target._replace(installed=self._installed)
         self._subscription = Subscription(session, ticket.key, path.with_suffix(".channel"))
         self._tasks = session.tasks  # which outlast a version
         self._in_place: tuple[int, bytes] | None = None
         self._hook: asyncio.Task[None] | None = None
-        self._download: Download | None = None
+        self._said: set[str] = set()  # the last version's warnings; what holds for each version is said once
         self._is_outrun = False  # the last download was superseded, so the next is finished
         self._failed: tuple[int, type] | None = None  # the version that was last complained of, and how
 
@@ -65,8 +64,9 @@ class Follower:
         await subscription.join(self._ticket, patient=False, alone=seed)
         while True:
             async with subscription.swarm(finishing=self._is_outrun) as metainfo:
-                if download := await self._fetch(metainfo):
-                    received = await self._place(download)
+                download = await self._start(metainfo)
+                if fetched := await self._fetch(download):
+                    received = await self._commit(download, fetched)
                     break
         subscription.stay_behind()
         if seed:
@@ -84,31 +84,32 @@ class Follower:
         self._tasks.create_task(self._warn_of_rival())
         while True:
             async with subscription.swarm(finishing=self._is_outrun) as metainfo:
+                download = await self._start(metainfo)
                 try:
-                    if (download := await self._fetch(metainfo)) and await self._await_hook():
-                        received = await self._place(download)
-                        await subscription.unless_superseded(self._seed(download, received, on_complete))
+                    if (fetched := await self._fetch(download)) and await self._await_hook():
+                        received = await self._commit(download, fetched)
+                        await subscription.unless_superseded(self._seed(fetched, received, on_complete))
                 except (Aborted, RemovalRefusedError) as error:
-                    self._give_up(error, "waiting for the next version")
+                    self._give_up(download, error, "waiting for the next version")
                     await subscription.superseded()
                 except DiskFullError as error:
-                    self._give_up(error, "this follower tries again by itself")
+                    self._give_up(download, error, "this follower tries again by itself")
                     await subscription.unless_superseded(self._await_space())
 
     async def _start(self, metainfo: Metainfo) -> Download:
-        session = self._session
-        resumed = await blocking(lambda _: recall(self._target.folder, self._ticket, metainfo))
-        said = self._download.warnings if self._download else ()  # what holds for each version is said once
-        self._download = Download(session, metainfo, self._target, resumed, patient=self._follows, muted=said)
-        session.cleanup.callback(self._download.close)
-        return self._download
+        resumed = await blocking(lambda _: resume.load(self._target.folder, self._ticket, metainfo))
+        download = Download(
+            self._session, metainfo, self._target, resumed, patient=self._follows, muted=self._said
+        )
+        self._said = download.warnings
+        return download
 
-    async def _fetch(self, metainfo: Metainfo) -> Download | None:
+    async def _fetch(self, download: Download) -> Fetched | None:
         """None if it was given up for a newer version."""
-        subscription, download = self._subscription, await self._start(metainfo)
+        subscription = self._subscription
         fetched = await subscription.unless_superseded(download.fetch(), lambda: self._is_outrun)
         self._is_outrun = subscription.mark != subscription.versions.mark
-        return download if fetched else None
+        return fetched and fetched[0]
 
     async def _await_hook(self) -> bool:
         """A hook has the folder to itself for as long as it runs. False if a newer version comes meanwhile."""
@@ -126,36 +127,32 @@ class Follower:
         self._is_outrun = True
         return False
 
-    async def _place(self, download: Download) -> Received:
-        storage, folder = download.transfer.storage, self._target.folder
-        assert storage
+    async def _commit(self, download: Download, fetched: Fetched) -> Received:
         await self._subscription.save_version()
         with contextlib.suppress(OSError):  # the version could not be saved either, which has been said
-            await blocking(lambda _: remember(folder, self._ticket.secret, storage))
-        return await download.place()
+            await download.save_resume_file()
+        return await download.commit(fetched)
 
-    async def _seed(self, download: Download, received: Received, on_complete: str | None) -> None:
+    async def _seed(self, fetched: Fetched, received: Received, on_complete: str | None) -> None:
         """Until the copy must be mended. A version that is only published or placed again is no news."""
-        session, before = self._session, self._in_place
-        self._in_place, self._failed = (session.version, fingerprint(download.manifest.entries)), None
+        session, before, comparison = self._session, self._in_place, fetched.prepared.comparison
+        self._in_place, self._failed = (session.version, fingerprint(comparison.entries)), None
         session.is_damaged = False
         if not before:
             offer_ticket(session, self._ticket)
             self._tasks.create_task(self._subscription.save_peers())
         if on_complete and before != self._in_place:
-            self._hook = self._tasks.create_task(
-                self._run_hook(on_complete, list(received.paths), session.version)
-            )
+            self._hook = self._tasks.create_task(self._run_hook(on_complete, received, session.version))
         await conclude(session, received, quietly=before == self._in_place and not received.removed_files)
-        await self._await_damage(download)
+        await self._await_damage(Drift(comparison, self._installed), received)
 
-    async def _await_damage(self, download: Download) -> None:
+    async def _await_damage(self, drift: Drift, received: Received) -> None:
         """Returns once there is some that this follower may mend. An edit that it may not undo is named."""
-        drift, said, pause = download.drift(), dict[bytes, str](), SCAN_SECONDS
+        said, pause = dict[bytes, str](), SCAN_SECONDS
         while True:
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(pause):
-                    await download.transfer.until(lambda: False)
+                    await received.transfer.until(lambda: False)
             began, hooked = time.monotonic(), self._hook and not self._hook.done()
             damage = said if hooked else await blocking(drift.scan)
             pause = max(SCAN_SECONDS, (time.monotonic() - began) / SCAN_SHARE)
@@ -180,23 +177,18 @@ class Follower:
             if await blocking(lambda _: disk.free_bytes(folder)) > free:
                 return
 
-    def _give_up(self, error: ShiftcastError, what_next: str) -> None:
+    def _give_up(self, download: Download, error: ShiftcastError, what_next: str) -> None:
         """On this version, for now. The last one stays in place."""
-        if self._download:
-            self._download.stop()
+        download.stop()
         give_up(self._session, str(error))
         if self._failed != (failed := (self._session.version, type(error))):
             self._failed = failed
             self._session.warn(f"version {self._session.version} is not in place: {error}; {what_next}")
 
-    async def _run_hook(self, command: str, paths: list[Path], version: int) -> None:
-        try:
-            with hook_due(command, self._session.emit):
-                await run_hook(command, paths, version)
-            self._session.hook_failed = False
-        except ShiftcastError as error:
-            self._session.hook_failed = True
-            self._session.warn(str(error))
+    async def _run_hook(self, command: str, received: Received, version: int) -> None:
+        with hook_due(command, self._session.emit):
+            if failure := await try_hook(self._session, command, received, version):
+                self._session.warn(str(failure))
 
     async def _warn_when_behind(self) -> None:
         await self._subscription.superseded()

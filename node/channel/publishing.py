@@ -1,106 +1,72 @@
-"""The sender of a channel: from files to a signed version, and from one version's swarm to the next."""
+"""The sender of a channel, from files to a signed version."""
 
 import asyncio
 import contextlib
 import os
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable
-from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 from ...overlay.wire.messages import SignedVersion
-from .. import events
-from ..errors import ShiftcastError, SourceChangedError
+from ..errors import ShiftcastError
 from ..metadata.channel import Channel
 from ..metadata.ticket import Ticket
-from ..session.outgoing import Outgoing
 from ..session.sending.config import Paths, SendConfig
 from ..session.sending.content import Content, list_content
 from ..session.sending.hashing import BackgroundHasher
 from ..session.sending.sender import ticket_addresses
-from ..session.sending.serving import serve
 from ..session.session import Session
 from ..source.busy import Withhold
 from ..source.origin import LocalFiles, Origin
 from ..source.source import Source
 from ..source.stat_cache import Hashed, StatCache, fingerprint
-from ..tasks import blocking, unless
-from ..text import printable, reason_for
+from ..tasks import blocking
+from ..text import reason_for
 from . import emptying, store
-from .spooling import Spooling
-from .stragglers import TICK_SECONDS, Stragglers
-from .subscription import Subscription
+from .serving import Version, VersionServer
 
 
-@dataclass(eq=False)
-class Listing:
-    """One look at the files. Two with the same `signature` found the same; content from URLs has none."""
+class Listing(NamedTuple):
+    """One scan of the files. Two with the same `signature` found the same; content from URLs has none."""
 
     source: Source
     stat_cache: StatCache
     signature: bytes | None
     began_ns: int
-    cleanup: contextlib.ExitStack = field(default_factory=contextlib.ExitStack)
+    cleanup: contextlib.ExitStack  # closes its origin
 
 
 Rested = Callable[[Listing], Awaitable[object]]
 
 
-@dataclass(frozen=True, eq=False)
-class _Version:
-    content: Content
-    listing: Listing
-    signed: SignedVersion
-    hashed: Hashed  # a draft's, until its hashing ends
-
-
 class Publication:
-    """`publish` makes versions, and `run` serves each in turn."""
+    """`publish` makes versions, and hands them to the `server`."""
 
     def __init__(self, session: Session, channel: Channel, path: Path | None, config: SendConfig) -> None:
-        self._session = session
+        self.server = VersionServer(session, channel, path, config)
+        self._session, self._tasks = session, session.tasks
         self._channel = channel
         self._path = path  # of the channel file
         self._config = config
-        self._tasks = session.tasks
-        self._subscription = Subscription(
-            session, channel.public_key, path and store.beside(path, store.PEERS)
-        )
         self._addresses = ticket_addresses(session, config.relays)
         self.ticket = str(Ticket(channel.secret, b"", self._addresses, channel.public_key))
         self.started = asyncio.Event()
         self.listing_seconds = 0.0
-        self._publishing = asyncio.Lock()
-        self._hashed: Hashed | None = None
-        self._stragglers = Stragglers(session, self._subscription)
-        self._newest: _Version | None = None
-        self._served: _Version | None = None
-        self._transfer: Outgoing | None = None
-        self._published = asyncio.Event()  # the newest is not served yet
-        self._open: list[_Version] = []  # whose origins are
-        self._spooling = Spooling(self._stragglers, session.emit)
+        self._newest: Hashed | None = None  # which may be a draft, or from before a restart
+        self._signature: bytes | None = None  # of the newest's listing
+        self._hashed: Hashed | None = None  # the last whose hashing has ended
         self._said: set[str] = set()
         self._cannot_save = False
-        session.cleanup.callback(self._close)
 
     async def load(self) -> None:
-        await self._subscription.load()
+        await self.server.load()
         if path := self._path:
-            self._hashed = await blocking(lambda _: store.load_hashes(path))
+            self._newest = self._hashed = await blocking(lambda _: store.load_hashes(path))
 
     @property
     def number(self) -> int:
         return self._channel.number
-
-    @property
-    def _serves_newest(self) -> bool:
-        transfer, newest = self._transfer, self._newest
-        return bool(transfer and newest and transfer.storage is newest.content.storage)
-
-    @property
-    def is_lacking(self) -> bool:
-        """Some of the newest version could not be read."""
-        return bool(self._serves_newest and self._transfer and self._transfer.is_lacking)
 
     def open_origin(self, paths: Paths) -> Origin:
         path = self._path
@@ -113,42 +79,35 @@ class Publication:
         """The origin is closed with the block, unless it is published by then."""
         session, began_ns = self._session, time.time_ns()
         origin = await blocking(lambda _: self.open_origin(paths))
-        stat_cache = StatCache(None if afresh else self._hashed, withhold)
-        warnings: set[str] = set()
-        said = self._said
+        said, warnings = self._said, set[str]()
         warn = session.warn_from_thread(said, warnings)  # an origin goes on calling it while it downloads
         with contextlib.ExitStack() as cleanup:
             cleanup.callback(origin.close)
-            if isinstance(origin, LocalFiles):
-                origin.stat_cache = stat_cache
-            if self._path and os.path.exists(self._path):
-                stat_cache.private = os.stat(self._path)
+            channel_file = os.stat(self._path) if self._path and os.path.exists(self._path) else None
+            cache = StatCache(None if afresh else self._hashed, withhold, channel_file)
             try:
-                source = await list_content(session, origin, warn, quietly=bool(self._newest))
+                source = await list_content(session, origin, self._config, warn, cache, self.started.is_set())
             except BaseException:
                 self._said = said | warnings
                 raise
             self._said = set(warnings)
             self.listing_seconds = (time.time_ns() - began_ns) / 1e9
-            stamps = stat_cache.stamps.tobytes()
-            signature = (
-                fingerprint(source.manifest.entries, stamps) if isinstance(origin, LocalFiles) else None
-            )
-            yield (listing := Listing(source, stat_cache, signature, began_ns))
-            if any(each.listing is listing for each in self._open):
-                listing.cleanup.push(cleanup.pop_all())
+            is_local = isinstance(origin, LocalFiles)
+            signature = fingerprint(source.manifest.entries, cache.stamps.tobytes()) if is_local else None
+            yield Listing(source, cache, signature, began_ns, cleanup)
 
     async def publish(
         self, paths: Paths, withhold: Withhold | None = None, rested: Rested | None = None
     ) -> int:
         """Returns the version's number. It is signed only after `rested`, which may raise."""
-        async with self._publishing, self.look(paths, withhold) as listing:
-            newest, entries = self._newest, listing.source.manifest.entries
-            same = newest and listing.signature and listing.signature == newest.listing.signature
-            if (
-                newest
-                and not self.is_lacking
-                and (same or await asyncio.to_thread(listing.stat_cache.differs_only_in_busy_files, entries))
+        async with self.server.changing, self.look(paths, withhold) as listing:
+            same = listing.signature and listing.signature == self._signature
+            entries, is_served = (
+                listing.source.manifest.entries,
+                self.started.is_set() and not self.server.is_lacking,
+            )
+            if is_served and (
+                same or await asyncio.to_thread(listing.stat_cache.differs_only_in_busy_files, entries)
             ):
                 return self._channel.number
             if not same:
@@ -161,14 +120,15 @@ class Publication:
         session, channel, config, stat_cache = self._session, self._channel, self._config, listing.stat_cache
         mounted = await blocking(lambda _: self._check_not_emptied(listing.source))
         await asyncio.to_thread(stat_cache.outwait_tick)
-        source = Source(
-            await asyncio.to_thread(stat_cache.lay_out, listing.source.manifest), listing.source.origin
-        )
+        draft = await asyncio.to_thread(stat_cache.lay_out, listing.source.manifest)
+        source = Source(draft, listing.source.origin)
         hashing = BackgroundHasher(source, self._tasks, session.emit_hashing)
         try:
-            if self._newest:  # which goes on being served; and its followers could do nothing with a draft
+            if (
+                self.started.is_set()
+            ):  # the last goes on being served, and its followers could do nothing with a draft
                 await hashing.finish()
-                await self._spooling.cover(source, [each.content.source for each in self._open])
+                await self.server.spool(source)
             content = await Content.of(session, source, hashing, config, channel.key)
             if rested:
                 await rested(listing)
@@ -179,131 +139,38 @@ class Publication:
             hashing.cancel()
             raise
         encoded = content.publisher.metainfo.encoded
-        signed = content.publisher.sign(
-            SignedVersion(channel.number, channel.serial, self._addresses, encoded, b"")
-        )
-        hashed = Hashed(source.manifest, stat_cache.stamps, mounted)
-        before, self._newest = self._newest, _Version(content, listing, signed, hashed)
-        self._open.append(self._newest)
-        self._spooling.note(source)
-        if before and before is not self._served:
-            self._close_version(before)
-        self._hashed = self._hashed if is_draft else hashed
-        self._published.set()
+        unsigned = SignedVersion(channel.number, channel.serial, self._addresses, encoded, b"")
+        listing.cleanup.callback(hashing.cancel)
+        self.server.add(Version(content, content.publisher.sign(unsigned), listing.cleanup.pop_all()))
+        self._newest, self._signature = Hashed(source.manifest, stat_cache.stamps, mounted), listing.signature
+        self._hashed = self._hashed if is_draft else self._newest
         self.started.set()
-        self._tasks.create_task(self._keep_hashes(content, listing))
+        self._tasks.create_task(self._keep_hashes(hashing, self._newest))
         return channel.number
 
     def _check_not_emptied(self, source: Source) -> list[bytes]:
         """Returns the mount points for the next version's check."""
         mounted = emptying.mounted_folders(source)
-        last = self._newest.hashed if self._newest else self._hashed
-        if last and not source.origin.allows_empty:
+        if (last := self._newest) and not self._config.allows_empty:
             unmounted = {*last.mounted} - {*mounted}
             emptying.check_not_emptied(source.manifest.entries, last.manifest.entries, unmounted)
         return mounted
 
-    async def _spool_when_lost(self) -> None:
-        """A receiver that has lost an earlier version will turn to the newest, which was made before we knew."""
-        await self._stragglers.lost.wait()
-        async with self._publishing:
-            sources = [each.content.source for each in self._open]
-            if not sources[-1].manifest.is_draft:
-                with contextlib.suppress(SourceChangedError):
-                    await self._spooling.cover(sources[-1], sources)
-
-    async def _keep_hashes(self, content: Content, listing: Listing) -> None:
-        channel, path, manifest = self._channel, self._path, content.source.manifest
+    async def _keep_hashes(self, hashing: BackgroundHasher, hashed: Hashed) -> None:
+        channel, path = self._channel, self._path
         with contextlib.suppress(ShiftcastError):  # the swarm's work meets it too
-            await content.hashing.finish()
-            async with self._publishing:
-                if not self._newest or self._newest.content is not content:
+            await hashing.finish()
+            async with self.server.changing:
+                if self._newest is not hashed:
                     return
                 if not channel.fingerprint:
-                    channel.fingerprint = await asyncio.to_thread(fingerprint, manifest.entries)
+                    channel.fingerprint = await asyncio.to_thread(fingerprint, hashed.manifest.entries)
                     await blocking(lambda _: channel.save())
-                hashed = self._hashed = self._newest.hashed if listing.signature else None
-                if not (path and hashed):
-                    return
+                self._hashed = hashed if self._signature else None
                 try:
-                    await blocking(lambda _: store.save_hashes(path, hashed))
+                    if path and self._signature:
+                        await blocking(lambda _: store.save_hashes(path, hashed))
                 except OSError as error:
                     if not self._cannot_save:
                         self._cannot_save = True
-                        self._session.emit(
-                            events.Warned(f"a restart will hash everything again: {reason_for(error)}")
-                        )
-
-    async def run(self) -> None:
-        """Until a version's job is done, if `receivers` or `leave_early` sets an end."""
-        session, subscription = self._session, self._subscription
-        await self.started.wait()
-        self._tasks.create_task(subscription.save_peers())
-        self._tasks.create_task(self._stragglers.run())
-        self._tasks.create_task(self._spool_when_lost())
-        while version := self._newest:
-            self._served = version
-            self._published.clear()
-            subscription.versions.learn(version.signed)
-            async with subscription.swarm(finishing=True, leave=self._leave) as metainfo:
-                if metainfo != version.content.publisher.metainfo:
-                    raise await self._overtaken()
-                session.cleanup.callback(self._close_version, version)
-                session.tasks.create_task(self._stop_if_overtaken())
-                if await unless(self._await_next(), self._serve(version.content)) and version is self._newest:
-                    return
-
-    async def finish(self, work: asyncio.Task[None]) -> None:
-        """Before an orderly stop: the receivers that are connected get the last version. `work` is `run`."""
-        while not work.done() and not self._serves_newest:
-            await asyncio.sleep(TICK_SECONDS)
-        if not self._config.leave_early:
-            await self._stragglers.wait()
-
-    async def _leave(self) -> None:
-        assert self._transfer
-        await self._stragglers.adopt(self._transfer)
-
-    async def _await_next(self) -> None:
-        began = time.monotonic()
-        await self._published.wait()
-        await asyncio.sleep(began + self._stragglers.joining_seconds - time.monotonic())
-
-    async def _stop_if_overtaken(self) -> None:
-        await unless(self._subscription.versions.rivalled.wait(), self._subscription.superseded())
-        raise await self._overtaken()
-
-    async def _serve(self, content: Content) -> None:
-        session, config = self._session, self._config
-        transfer = self._transfer = session.publish(
-            content.publisher, content.storage, config.relays, config.multicast
-        )
-        try:
-            await serve(session, content, transfer, may_change=True)
-        except ShiftcastError as error:
-            transfer.abort(str(error))
-            if not (self._config.watch and isinstance(error, SourceChangedError)):
-                raise
-            session.emit(events.Warned(str(error)))
-            await asyncio.Event().wait()
-
-    async def _overtaken(self) -> ShiftcastError:
-        channel, number = self._channel, self._subscription.versions.mark.number
-        async with self._publishing:
-            channel.number, channel.fingerprint = max(channel.number, number), b""
-            await blocking(lambda _: channel.save())
-        return ShiftcastError(
-            f"the followers have a version {number} that {printable(self._path or '')} did not know: it is an "
-            f"old copy, or another sender has one; to replace their files with these, start this sender again"
-        )
-
-    def _close_version(self, version: _Version) -> None:
-        if version in self._open:
-            self._open.remove(version)
-            version.content.hashing.cancel()
-            version.listing.cleanup.close()
-
-    def _close(self) -> None:
-        for version in self._open.copy():
-            self._close_version(version)
-        self._spooling.close()
+                        self._session.warn(f"a restart will hash everything again: {reason_for(error)}")

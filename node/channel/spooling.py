@@ -31,7 +31,8 @@ class Spooling:
         wanted, needed = self._stragglers.are_outrun, [each.manifest for each in (source, *others)]
 
         def copy(progress: Callable[[int, int], None]) -> None:
-            source.spool = self._spool = self._spool or Spool(bytes(self._history[0]))
+            self._spool = self._spool or Spool(bytes(self._history[0]))
+            source.fall_back_on(self._spool)
             self._spool.retain(needed)
             if wanted:
                 self._spool.add(source.manifest, source.read, lambda: progress(0, 0))

@@ -8,12 +8,11 @@ from pathlib import Path
 
 from blake3 import blake3
 
-from ..destination.stage import lock
 from ..errors import ShiftcastError
 from ..fs import disk, durability
+from ..fs.stored import read_fields, write_fields
 from ..metadata.channel import Channel
 from ..metadata.manifest import Manifest
-from ..session.receiving.resume import read_fields, write_fields
 from ..source.exclude import literal
 from ..source.stat_cache import Hashed
 from ..text import printable, reason_for
@@ -31,7 +30,7 @@ def open_channel(path: Path | None) -> Iterator[Channel]:
         try:
             flags = disk.READ | os.O_RDWR | os.O_CREAT
             descriptor = stack.enter_context(disk.opened(os.fsencode(path), flags, 0o600))
-            if not lock(descriptor):
+            if disk.lock(descriptor) is False:
                 raise ShiftcastError(f"another sender is using {printable(path)}; stop it first")
             channel.load(descriptor, str(path))
             if not channel.number:

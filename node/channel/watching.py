@@ -127,7 +127,7 @@ class Watch:
                 continue
             if await blocking(lambda _: self._busy.release(REST_SECONDS)):
                 self._on_change()
-            if publication.is_lacking and self._lacking_version != publication.number:
+            if publication.server.is_lacking and self._lacking_version != publication.number:
                 self._lacking_version = publication.number
                 self._changed.set()
             if paths := self._busy.take_unnamed():

@@ -1,35 +1,48 @@
 """Deltas on real links: making them at the source, and sending them as the links and the upload limit allow."""
 
 import asyncio
+import functools
+import threading
 from collections.abc import Callable, Mapping
 
 from ...overlay.layout import Layout
 from ...overlay.transfer.deltas import DeltaKind, Deltas, Key, cut
 from ...overlay.wire.messages import Delta
+from ..delta.basis import BasisFiles
 from ..errors import SourceChangedError
 from ..metadata.metainfo import Publisher
 from ..net.limiter import Limiter
 from ..net.link import Link
 from ..source.source import Source
 from ..tasks import cores
+from .storage import MakeDelta
 
-Maker = Callable[[Key], list[Delta]]
 MAX_THREADS = 6
 
 
-def maker(source: Source, publisher: Publisher, *, may_change: bool = False) -> Maker:
-    """It blocks, and gives no parts for a delta that cannot be had. Only a channel's files `may_change`."""
-    skip = Layout(publisher.metainfo.plan).manifest_generations
+def maker(source: Source, publisher: Publisher, base: bytes | None, *, may_change: bool) -> MakeDelta:
+    """It blocks, and gives no parts for a delta that cannot be had. Only a channel's files `may_change`.
+
+    Patches are made against `base`, which is listed when the first is asked for.
+    """
+    skip, listing = Layout(publisher.metainfo.plan).manifest_generations, threading.Lock()
+    list_base = functools.cache(lambda: BasisFiles(base, lambda _: None))
+
+    def patch(generation: int) -> bytes:
+        with listing:
+            files = list_base()
+        return source.patch(generation, files)
 
     def make(key: Key) -> list[Delta]:
-        read = source.patch if key.kind == DeltaKind.PATCH else source.chunk_list
+        if source.manifest.is_draft or (key.kind == DeltaKind.PATCH and not base):
+            return []
         try:
-            data = None if source.manifest.is_draft else read(key.generation - skip)
+            data = (patch if key.kind == DeltaKind.PATCH else source.chunk_list)(key.generation - skip)
         except SourceChangedError:
             if not may_change:
                 raise
-            data = None
-        return [] if data is None else [publisher.sign(part) for part in cut(key, data)]
+            return []
+        return [publisher.sign(part) for part in cut(key, data)]
 
     return make
 
@@ -38,7 +51,7 @@ class DeltaPump:
     def __init__(
         self,
         deltas: Deltas,
-        make: Maker | None,
+        make: MakeDelta | None,
         links: Mapping[int, Link],
         limiter: Limiter,
         wake: Callable[[], None],

@@ -6,29 +6,36 @@ from ...overlay.layout import Feature, Layout
 from ...overlay.transfer.deltas import Key
 from ...overlay.wire.messages import Delta, Hashes
 from ...overlay.wire.schema import Buffer as Buffer
-from ..destination.destination import Destination
+from ..fs.store import GenerationStore
 from ..metadata.batches import Batches
 from ..metadata.manifest import Manifest
 from ..metadata.metainfo import Metainfo
-from ..source.source import Source
+
+MakeDelta = Callable[[Key], list[Delta]]
 
 
 class Storage:
     """The manifest's generations, then the content's. Without a `disk`, the content is not kept."""
 
-    def __init__(self, metainfo: Metainfo, packed_manifest: bytes = b"") -> None:
-        self.manifest: Manifest | None = None
-        self.disk: Source | Destination | None = None
-        self.make_delta: Callable[[Key], list[Delta]] | None = None  # at the source
+    def __init__(
+        self, metainfo: Metainfo, packed_manifest: bytes = b"", make_delta: MakeDelta | None = None
+    ) -> None:
         self.metainfo = metainfo
-        self._step = metainfo.plan.generation_bytes
-        self._skip = Layout(metainfo.plan).manifest_generations
-        self._pieces: dict[int, Buffer] = {
-            index: memoryview(packed_manifest)[start : start + self._step]
-            for index, start in enumerate(range(0, len(packed_manifest), self._step))
-        }
+        self.make_delta = make_delta  # at the source
+        self.manifest: Manifest | None = None
+        self.disk: GenerationStore | None = None
         self.batches: list[Hashes] = []
+        self._skip, step = Layout(metainfo.plan).manifest_generations, metainfo.plan.generation_bytes
+        self.manifest_generations = range(self._skip)
+        self._pieces: dict[int, Buffer] = {
+            index: memoryview(packed_manifest)[start : start + step]
+            for index, start in enumerate(range(0, len(packed_manifest), step))
+        }
         self._filler: Batches | None = None
+
+    def attach(self, store: GenerationStore) -> None:
+        """From now on the content is kept there."""
+        self.manifest, self.disk = store.manifest, store
 
     def adopt(self, manifest: Manifest) -> None:
         """At a receiver. A draft is filled in from the batches so far, and from each later one."""
@@ -67,17 +74,16 @@ class Storage:
         return self.disk.read(generation - self._skip)
 
     def reads_ranges(self, generation: int) -> bool:
-        return generation >= self._skip and isinstance(self.disk, Source) and self.disk.unchanged.trusted
+        return generation >= self._skip and self.disk is not None and self.disk.reads_ranges
 
     def read_range(self, generation: int, start: int, stop: int) -> Buffer:
         """Padded with zeros. It costs a whole generation unless `reads_ranges`."""
-        assert isinstance(self.disk, Source)
-        data = self.disk.unchanged.read(generation - self._skip, start, stop)
-        return data or bytes(memoryview(self.read(generation))[start:stop]).ljust(stop - start, b"\0")
+        assert self.disk
+        return self.disk.read_range(generation - self._skip, start, stop)
 
     def write(self, generation: int, *parts: Buffer) -> None:
         if generation < self._skip:
             self._pieces[generation] = b"".join(parts)
         else:
-            assert isinstance(self.disk, Destination)
+            assert self.disk
             self.disk.write(generation - self._skip, *parts)

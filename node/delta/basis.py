@@ -15,7 +15,7 @@ from ..metadata.entries import FILE, FOLDER
 from ..text import printable
 
 MAX_LISTED = 1_000_000  # paths looked at under a named folder
-_MAX_FOLDERS, _MAX_COUNTERPARTS = 16, 3
+_MAX_FOLDERS, _MAX_SIMILAR = 16, 3
 _MIN_RENAMED_BYTES, _SIZE_SLACK_SHARE, _MAX_COMPARED = 64 << 10, 64, 1024
 
 
@@ -58,14 +58,14 @@ def files_under(
                 yield path, status.st_size
 
 
-class OldFiles:
+class BasisFiles:
     """Files that are only ever read, and never trusted. `root` is a file or folder that the user named."""
 
     def __init__(
-        self, root: bytes | None, pulse: Callable[[int], None], strays: Iterable[tuple[bytes, int]] = ()
+        self, root: bytes | None, pulse: Callable[[int], None], others: Iterable[tuple[bytes, int]] = ()
     ) -> None:
         self.named = dict(files_under([root] if root else [], pulse, MAX_LISTED, through_links=True))
-        self.sizes = {**self.named, **dict(strays)}
+        self.sizes = {**self.named, **dict(others)}
         self._root = root
         self._by_size = sorted((size, path) for path, size in self.sizes.items())
         self._folders: list[bytes] = []
@@ -73,18 +73,18 @@ class OldFiles:
             inside = (root + b"/" + name for name in sorted(os.listdir(root))) if root else ()
             self._folders += islice(filter(os.path.isdir, inside), _MAX_FOLDERS)
 
-    def namesakes(self, path: bytes) -> list[bytes]:
+    def by_name(self, path: bytes) -> list[bytes]:
         """The root may stand for a top-level name, or hold it, or hold a folder that stands for it."""
         if not self._root:
             return []
         _, slash, rest = path.partition(b"/")
         places = [self._root + slash + rest, self._root + b"/" + path]
         places += (folder + slash + rest for folder in self._folders)
-        return [each for each in dict.fromkeys(places) if each in self.named][:_MAX_COUNTERPARTS]
+        return [each for each in dict.fromkeys(places) if each in self.named][:_MAX_SIMILAR]
 
-    def counterparts(self, path: bytes, size: int) -> list[bytes]:
+    def similar(self, path: bytes, size: int) -> list[bytes]:
         """Earlier versions of an entry: by name, or else those of about its size whose names are most like its own."""
-        if (found := self.namesakes(path)) or size < _MIN_RENAMED_BYTES:
+        if (found := self.by_name(path)) or size < _MIN_RENAMED_BYTES:
             return found
         name, slack = path.rpartition(b"/")[2], size // _SIZE_SLACK_SHARE
 
@@ -93,10 +93,8 @@ class OldFiles:
             shared = sum(sum(takewhile(bool, map(eq, name[::way], theirs[::way]))) for way in (1, -1))
             return other[0] != size, -shared
 
-        middle, reach = (
-            bisect_left(self._by_size, (size,)),
-            min(size // _MIN_RENAMED_BYTES + 4, _MAX_COMPARED),
-        )
+        middle = bisect_left(self._by_size, (size,))
+        reach = min(size // _MIN_RENAMED_BYTES + 4, _MAX_COMPARED)  # a larger file is worth a longer search
         near = self._by_size[max(0, middle - reach) : middle + reach]
         ranked = sorted((each for each in near if abs(each[0] - size) <= slack), key=unlikeness)
-        return [other for _, other in ranked[:_MAX_COUNTERPARTS]]
+        return [other for _, other in ranked[:_MAX_SIMILAR]]

@@ -73,7 +73,7 @@ class ChunkIndex:
         self, manifest: Manifest, files: Sequence[tuple[bytes, int]], advance: Callable[[int], None]
     ) -> None:
         self._manifest = manifest
-        self._paths = [path for path, _ in files]
+        self.paths = [path for path, _ in files]
         self._places: dict[int, int] = {}
         self._last: dict[int, tuple[bytes, int]] = {}  # for each entry, a file and a shift that fitted
         expected = sum(size for _, size in files) // _average_bytes(manifest)
@@ -92,10 +92,10 @@ class ChunkIndex:
         if disk.is_zeros(view):
             return len(view)
         chunks = list(_cut(self._manifest, view, offset))
-        for chunk in (whole := chunks if is_last else chunks[:-1]):
+        for chunk in (cut := chunks if is_last else chunks[:-1]):
             if (key := _key(chunk)) % self._sparseness == 0 and len(self._places) < 2 * MAX_INDEXED:
-                self._places.setdefault(key, chunk.start * len(self._paths) + number)
-        return whole[-1].start + whole[-1].length - offset
+                self._places.setdefault(key, chunk.start * len(self.paths) + number)
+        return cut[-1].start + cut[-1].length - offset
 
     def find(
         self, extent: Extent, chunks: Sequence[Chunk], guesses: Sequence[tuple[bytes, int]], view: memoryview
@@ -113,8 +113,8 @@ class ChunkIndex:
             if fitting:
                 yield fitting
             if (place := self._places.get(_key(chunk))) is not None:
-                offset, number = divmod(place, len(self._paths))
-                yield self._paths[number], offset - origin - chunk.start
+                offset, number = divmod(place, len(self.paths))
+                yield self.paths[number], offset - origin - chunk.start
             yield from guesses
 
         for chunk in (*chunks, *reversed(chunks)):

@@ -30,7 +30,7 @@ _DIGEST_BYTES = 8
 _COUNT = struct.Struct("<I")
 _ROW = struct.Struct(f"<IIQ{_DIGEST_BYTES}s")  # start, stop, offset in the base, digest of the base's bytes
 
-Bases = Callable[[Extent], Sequence[bytes]]
+FindBases = Callable[[Extent], Sequence[bytes]]
 
 
 def _array(view: bytes | memoryview) -> NDArray[np.uint8]:
@@ -41,7 +41,7 @@ def _digest(view: memoryview) -> bytes:
     return blake3(view).digest(_DIGEST_BYTES)
 
 
-def make_patch(manifest: Manifest, generation: int, data: memoryview, bases: Bases) -> bytes:
+def make_patch(manifest: Manifest, generation: int, data: memoryview, bases: FindBases) -> bytes:
     """Empty if it would save too little. `data` is overwritten."""
     rows, base = [], pool.take(len(data))
     for extent in manifest.extents(generation):
@@ -56,17 +56,15 @@ def make_patch(manifest: Manifest, generation: int, data: memoryview, bases: Bas
     return patch if len(patch) <= _MAX_SHARE * len(data) else b""
 
 
-def _alignments(extent: Extent, size: int, bases: Bases) -> Iterable[Piece]:
+def _alignments(extent: Extent, size: int, bases: FindBases) -> Iterable[Piece]:
     """Start to start, and end to end, as when a header has changed its length."""
     for path in bases(extent):
         with suppress(OSError):
             old_size = os.stat(path).st_size
             for shift in dict.fromkeys((0, old_size - size)):
                 offset = extent.file_offset + shift
-                start, stop = (
-                    extent.start + max(0, -offset),
-                    min(extent.stop, extent.start + old_size - offset),
-                )
+                start = extent.start + max(0, -offset)
+                stop = min(extent.stop, extent.start + old_size - offset)
                 if start < stop:
                     yield Piece(start, stop, path, max(0, offset))
 
@@ -83,7 +81,7 @@ def _most_alike(pieces: Iterable[Piece], data: memoryview, scratch: memoryview) 
     return best
 
 
-def apply_patch(patch: bytes, extents: Sequence[Extent], size: int, bases: Bases) -> memoryview | None:
+def apply_patch(patch: bytes, extents: Sequence[Extent], size: int, bases: FindBases) -> memoryview | None:
     """The generation, still to be verified, but for the extents that are not given. None without the right bases."""
     try:
         table = memoryview(patch)[_COUNT.size :][: _COUNT.unpack_from(patch)[0] * _ROW.size]

@@ -16,10 +16,10 @@ from ..fs import disk, durability, modes
 from ..fs.volumes import Volumes
 from ..metadata.entries import FILE, FOLDER, LEADS_SOMEWHERE, LINK, NO_PARENT
 from ..text import counted, printable
-from . import rescue
 from .compare import KEPT, REPLACED, Comparison
 from .extraneous import Extra
 from .plan import UpdatePlan
+from .rescue import SWITCH_NOTE, rescue
 from .stage import Stage
 
 _LINK_TIMES = os.utime in os.supports_follow_symlinks
@@ -143,7 +143,7 @@ class Committer:
                 self._open(root)
                 self._open(entries.parents[root])
                 if comparison.protecting:
-                    rescue.expect(self._stage, self._folder)
+                    self._stage.write_note(SWITCH_NOTE, self._folder)
                 try:
                     switch(plan, self._stage, root, self._volumes.mounts, self._align)
                 except OSError as error:
@@ -151,7 +151,7 @@ class Committer:
                 else:
                     self._changed_folders.add(os.path.dirname(final))
                     switched.add(top)
-        rescue.rescue(self._stage, self._folder)
+        rescue(self._stage, self._folder)
         return (
             [index for index in moves if bisect_right(tops, index) not in switched],
             [extra for extra in plan.removals if bisect_right(tops, extra.parent) not in switched],

@@ -5,7 +5,7 @@ import posixpath
 import stat
 import time
 from array import array
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 from blake3 import blake3
 
@@ -13,6 +13,7 @@ from ...codec import pool
 from ..errors import RemovalRefusedError, ShiftcastError
 from ..fs import disk, modes
 from ..fs.names import Rules
+from ..fs.progress import ProgressCounter
 from ..fs.volumes import mount_points
 from ..metadata.entries import FILE, FOLDER, LEADS_SOMEWHERE, LINK, NO_PARENT
 from ..metadata.manifest import Manifest
@@ -26,29 +27,10 @@ NEW = 0  # nothing is there
 KEPT = 1  # the right file or link is there, or a folder to merge into
 REPLACED = 2
 
-_ENTRIES_PER_REPORT = 256
-_SAMPLED_BYTES = 64 << 20
-_FRESH_SECONDS = 1.0
-_IS_ARRIVING = bytes(action != KEPT for action in range(256))
+_SAMPLED_BYTES = 64 << 20  # a smaller file is hashed in a moment
+_FRESH_SECONDS = 1.0  # for at least so long, the comparison's `stat` of a file counts as recent
+_IS_KEPT = bytes(action == KEPT for action in range(256))
 _KIND_WORDS = {FILE: "file", FOLDER: "folder", LINK: "link", disk.SPECIAL: "special file"}
-
-
-class ProgressCounter:
-    """Bytes checked, out of a total that grows as more is found to check."""
-
-    def __init__(self, progress: Callable[[int, int], None]) -> None:
-        self._progress = progress
-        self._done = 0
-        self.total = 0
-
-    def advance(self, count: int) -> None:
-        self._done += count
-        self._progress(self._done, max(self.total, self._done))
-
-    def pulse(self, index: int) -> None:
-        """Give the caller a chance to cancel a long loop that reads no bytes."""
-        if index % _ENTRIES_PER_REPORT == 0:
-            self.advance(0)
 
 
 class Comparison:
@@ -64,7 +46,7 @@ class Comparison:
         installed: InstalledIndex | None = None,
     ) -> None:
         self.entries = entries = manifest.entries
-        self._manifest = manifest
+        self.manifest = manifest
         self.folder = folder
         self.policy = policy
         self.rules = rules
@@ -73,15 +55,12 @@ class Comparison:
         self.mode_changes: set[int] = set()  # the entries of a mirror that differ in nothing else
         self.linked: dict[int, bytes] = {}  # where the top-level names lead that are links to folders
         self.actions = bytearray(len(entries))
-        self._stamps = array("q", bytes(8 * len(entries)))
+        self._keys = array("q", bytes(8 * len(entries)))
         self._shared: list[tuple[int, tuple[int, int]]] = []  # files with several names, and their inodes
         self._installed = installed
         began = time.monotonic()
-        if installed:
-            installed.open(entries)
-        self._vouched = (
-            installed.expected() if installed else bytearray(len(entries))
-        )  # files that need no hashing
+        # 1 for each file that the index of installed files knows to be right, and that needs no hashing.
+        self._indexed = installed.open(entries) if installed else bytearray(len(entries))
         self._compare_shapes(counter)
         if KEPT in self.actions:
             self._compare_bytes(counter)
@@ -106,7 +85,7 @@ class Comparison:
 
     def _remake(self, index: int, final: bytes) -> None:
         if self._can_write_beside(index, final):
-            self.actions[index], self._vouched[index] = REPLACED, 0
+            self.actions[index], self._indexed[index] = REPLACED, 0
 
     def _can_write_beside(self, index: int, final: bytes) -> bool:
         """A read-only folder of a mirror is opened for the moment. Only a dry run finds no folder at all."""
@@ -118,22 +97,23 @@ class Comparison:
     def final(self, index: int) -> bytes:
         return self.linked.get(index) or self.folder + self.entries.path(index)
 
+    def kept(self) -> bytearray:
+        """1 for each entry that is kept."""
+        return self.actions.translate(_IS_KEPT)
+
     def arrivals(self) -> Iterator[tuple[int, bytes]]:
         """The index and path of each entry that is not kept."""
-        return self._paths_where(self.actions.translate(_IS_ARRIVING), 1)
+        return self._paths_without(self.kept())
 
     def to_recheck(self) -> Iterator[tuple[int, bytes]]:
-        """All entries; but a second look at the ledger's files, straight after the first, would be no safer."""
-        return (
-            self._paths_where(self._vouched, 0)
-            if time.monotonic() < self._fresh_until
-            else self.entries.paths()
-        )
+        """All entries; but a second `stat` of the indexed files, straight after the first, would be no safer."""
+        is_fresh = time.monotonic() < self._fresh_until
+        return self._paths_without(self._indexed) if is_fresh else self.entries.paths()
 
-    def _paths_where(self, flags: bytearray, value: int) -> Iterator[tuple[int, bytes]]:
+    def _paths_without(self, flags: bytearray) -> Iterator[tuple[int, bytes]]:
         stop = 0
-        while (start := flags.find(value, stop)) >= 0:
-            stop = flags.find(1 - value, start) % (len(flags) + 1)
+        while (start := flags.find(0, stop)) >= 0:
+            stop = flags.find(1, start) % (len(flags) + 1)
             yield from self.entries.paths(start, stop)
 
     def is_exposed(self, index: int) -> bool:
@@ -143,24 +123,24 @@ class Comparison:
 
     def _compare_shapes(self, counter: ProgressCounter) -> None:
         """All that needs no hashing comes first, so that most refusals are immediate."""
-        entries, installed, vouched = self.entries, self._installed, self._vouched
+        entries, installed, indexed = self.entries, self._installed, self._indexed
         for index, path in entries.paths():
-            counter.pulse(index)
+            counter.heartbeat(index)
             if not self.is_exposed(index):  # so no look-up passes through a link
-                vouched[index] = 0
+                indexed[index] = 0
                 continue
             final, kind = self.folder + path, entries.kinds[index]
             status = disk.look(final)
             if kind == FILE and status and status.st_nlink > 1 and status.st_ino:
                 self._shared.append((index, (status.st_dev, status.st_ino)))
-            if vouched[index] and installed and status and installed.is_untouched(index, status):
-                self.actions[index], self._stamps[index] = KEPT, _stamp(status)
+            if indexed[index] and installed and status and installed.is_untouched(index, status):
+                self.actions[index], self._keys[index] = KEPT, _key(status)
                 continue
-            vouched[index] = 0
+            indexed[index] = 0
             if status is not None and not entries.depths[index] and disk.kind_of(status) == LINK:
                 status = self._follow(index, final)
             same = status is not None and disk.kind_of(status) == kind
-            self._stamps[index] = _stamp(status)
+            self._keys[index] = _key(status)
             if status is not None and same and kind != FOLDER:
                 if kind == FILE:
                     same = status.st_size == entries.sizes[index]
@@ -227,7 +207,7 @@ class Comparison:
 
     def _compare_bytes(self, counter: ProgressCounter) -> None:
         entries = self.entries
-        for index, path in self._paths_where(self._vouched, 0):
+        for index, path in self._paths_without(self._indexed):
             if self.actions[index] != KEPT or not entries.sizes[index]:
                 continue
             final = self.folder + path
@@ -247,7 +227,7 @@ class Comparison:
 
     def _differs_at_a_glance(self, index: int, final: bytes) -> bool:
         """New weights have the size of the old, and one generation from their middle tells them apart."""
-        manifest, inner = self._manifest, self._manifest.generations_of(index)[1:-1]
+        manifest, inner = self.manifest, self.manifest.generations_of(index)[1:-1]
         if not inner:
             return False
         generation, view = inner[len(inner) // 2], pool.take(manifest.generation_bytes)
@@ -296,7 +276,7 @@ class Comparison:
         end = posixpath.normpath(posixpath.join(entries.path(entries.parents[index]), target))
         return (
             entries.modes[index] == LEADS_SOMEWHERE
-            and end.partition(b"/")[0] not in self._manifest.names
+            and end.partition(b"/")[0] not in self.manifest.names
             and not os.path.exists(disk.link_end(final, target))
         )
 
@@ -317,9 +297,9 @@ class Comparison:
         kind, action = self.entries.kinds[index], self.actions[index]
         if action == KEPT:
             same = status is not None and disk.kind_of(status) == kind
-            holds = same and (kind == FOLDER or _stamp(status) == self._stamps[index])
+            holds = same and (kind == FOLDER or _key(status) == self._keys[index])
         else:
-            holds = status is None or (action == REPLACED and _stamp(status) == self._stamps[index])
+            holds = status is None or (action == REPLACED and _key(status) == self._keys[index])
         if not holds:
             raise ShiftcastError(
                 f"{printable(final)} {'appeared' if action == NEW else 'changed'} during the transfer and was "
@@ -328,5 +308,6 @@ class Comparison:
         return status
 
 
-def _stamp(status: os.stat_result | None) -> int:
+def _key(status: os.stat_result | None) -> int:
+    """Without the ctime, which our own hard links to a file alter."""
     return hash((disk.kind_of(status), status.st_size, status.st_mtime_ns)) if status else 0

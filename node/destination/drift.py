@@ -4,8 +4,10 @@ import os
 from collections.abc import Callable
 
 from ..fs import disk, modes
+from ..fs.progress import ProgressCounter
+from ..fs.status import DigestCache
 from ..metadata.entries import FILE, FOLDER, LINK
-from .compare import Comparison, ProgressCounter
+from .compare import Comparison
 from .installed import InstalledIndex
 
 REMOVED, EDITED, MODE_CHANGED = "was removed", "was edited", "has another mode"
@@ -14,22 +16,21 @@ REMOVED, EDITED, MODE_CHANGED = "was removed", "was edited", "has another mode"
 class Drift:
     """A file is hashed only when its times show a change, and once for each. `scan` blocks."""
 
-    def __init__(self, placed: Comparison, installed: InstalledIndex) -> None:
-        self._entries = placed.entries
-        self._folder = placed.folder
-        self._placed = placed
+    def __init__(self, comparison: Comparison, installed: InstalledIndex) -> None:
+        self._entries = comparison.entries
+        self._comparison = comparison
         self._installed = installed
-        self._verdicts: dict[int, tuple[disk.Stamp, bool]] = {}  # whether each file was right
+        self._digests = DigestCache()
 
     def scan(self, progress: Callable[[int, int], None]) -> dict[bytes, str]:
         """What befell each full path. Nothing is said of what a damaged folder held."""
         entries, counter, damage, lost = self._entries, ProgressCounter(progress), {}, set()
         for index, path in entries.paths():
-            counter.pulse(index)
+            counter.heartbeat(index)
             if entries.parents[index] in lost:
                 lost.add(index)
-            elif how := self._examine(index, self._folder + path, counter):
-                damage[self._folder + path] = how
+            elif how := self._examine(index, final := self._comparison.folder + path, counter):
+                damage[final] = how
                 lost.add(index)
         return damage
 
@@ -43,23 +44,12 @@ class Drift:
                 return EDITED
             if kind != FILE or self._installed.is_untouched(index, status):
                 return ""
-            if not self._has_right_bytes(index, path, status, counter):
+            has_size = status.st_size == entries.sizes[index]
+            if not (has_size and self._digests.matches(entries, index, path, status, counter.advance)):
                 return EDITED
         except (FileNotFoundError, NotADirectoryError):
             return REMOVED
         except OSError as error:
             return f"cannot be read ({error.strerror})"
-        can_mend = self._placed.has_wrong_mode(index, status) and modes.is_ours(status)
+        can_mend = self._comparison.has_wrong_mode(index, status) and modes.is_ours(status)
         return MODE_CHANGED if can_mend else ""
-
-    def _has_right_bytes(
-        self, index: int, path: bytes, status: os.stat_result, counter: ProgressCounter
-    ) -> bool:
-        entries, stamp = self._entries, disk.stamp(status)
-        if index not in self._verdicts or self._verdicts[index][0] != stamp:
-            size, holes = entries.sizes[index], entries.holes_of(index)
-            right = status.st_size == size and disk.file_digest(
-                path, size, counter.advance, holes
-            ) == entries.digest(index)
-            self._verdicts[index] = stamp, right
-        return self._verdicts[index][1]

@@ -1,7 +1,7 @@
 """What a channel's earlier versions have put in a destination, so that a later one may replace it.
 
 The file is a version line and a msgpack array: the last manifest, and marks of the other things that may be there.
-A thing counts as ours only while it holds what was sent, so a ledger that is wrong or lost destroys nothing.
+A thing counts as ours only while it holds what was sent, so an index that is wrong or lost destroys nothing.
 """
 
 import os
@@ -12,12 +12,11 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
-import msgpack
-
 from ..errors import ShiftcastError
-from ..fs import disk, durability
+from ..fs import disk
 from ..fs.names import Rules
-from ..fs.stored import read_state
+from ..fs.status import is_as_listed
+from ..fs.stored import read_state, write_state
 from ..metadata.entries import DIGEST_BYTES, FILE, LINK, Entries
 from ..metadata.manifest import Manifest
 from ..source.stat_cache import fingerprint
@@ -40,81 +39,71 @@ class InstalledIndex:
         self.channel = os.path.basename(path)
         self._path = path
         self._replaces = replaces
-        self._placed = self._coming = Entries()
+        self._installed = self._coming = Entries()
         self._others: dict[bytes, set[_Mark]] = {}  # dropped from the channel, or perhaps not replaced yet
-        self._before: Sequence[int] = ()  # for each coming entry, the placed one of that path
+        self._before: Sequence[int] = ()  # for each coming entry, the installed one of that path
         self._dropped: list[int] = []
-        self.rules: Rules | None = None  # of the destination, once this process has placed a version
+        self.rules: Rules | None = None  # of the destination, once this process has installed a version
         self._settled_ns = 0
         self._loaded = False
 
-    def open(self, coming: Entries) -> None:
+    def open(self, coming: Entries) -> bytearray:
+        """Returns 1 for each coming file that this process has installed with the same bytes, mode and mtime."""
         if not self._loaded:
             self._loaded = True
             with suppress(ValueError, TypeError, ShiftcastError):
-                self._load()
-        self._coming = coming
-        self._before, self._dropped = _pair(self._placed, coming)
-
-    def _load(self) -> None:
-        manifest, others = read_state(self._path, _FIRST_LINE, use_list=False)
-        self._others = {path: set(map(_Mark._make, marks)) for path, marks in others}
-        self._placed = Manifest.parse(manifest).entries
-
-    def expected(self) -> bytearray:
-        """1 for each coming file that this process has placed already, with the same bytes, mode and mtime."""
-        placed, coming, same = self._placed, self._coming, bytearray(len(self._coming))
+                manifest, others = read_state(self._path, _FIRST_LINE, use_list=False)
+                self._others = {path: set(map(_Mark._make, marks)) for path, marks in others}
+                self._installed = Manifest.parse(manifest).entries
+        self._coming, same = coming, bytearray(len(coming))
+        self._before, self._dropped = _pair(self._installed, coming)
         if not self._settled_ns:
             return same
-        olds, at, old = _traits(placed), _NONE, None
+        olds, at, old = _traits(self._installed), _NONE, None
         for index, (before, new) in enumerate(zip(self._before, _traits(coming), strict=True)):
             while at < before:
                 at, old = at + 1, next(olds)
             same[index] = before != _NONE and new == old and new[0] == FILE
         return same
 
-    def has_placed(self, entries: Entries) -> bool:
-        """Whether the last version that this process placed had the same names and files."""
-        alike = self._settled_ns and self._placed.digests == entries.digests
-        return bool(alike and fingerprint(self._placed) == fingerprint(entries))
+    def has_installed(self, entries: Entries) -> bool:
+        """Whether the last version that this process installed had the same names and files."""
+        alike = self._settled_ns and self._installed.digests == entries.digests
+        return bool(alike and fingerprint(self._installed) == fingerprint(entries))
 
     def is_untouched(self, index: int, status: os.stat_result) -> bool:
-        """Whether this process placed what is at a coming entry's path, and nothing has changed it since."""
+        """Whether this process installed what is at a coming entry's path, and nothing has changed it since."""
         before = self._before[index]
-        return (
-            before != _NONE
-            and status.st_ctime_ns <= self._settled_ns
-            and status.st_mtime_ns == self._placed.mtimes[before]
-            and status.st_size == self._placed.sizes[before]
-        )
+        is_older = status.st_ctime_ns <= self._settled_ns
+        return before != _NONE and is_older and is_as_listed(self._installed, before, status)
 
     def may_replace(self, index: int, final: bytes, status: os.stat_result) -> bool:
         """Whether what is in the way of a coming entry is as an earlier version left it."""
         if not self._replaces:
             return False
         kind, before = disk.kind_of(status), self._before[index]
-        if kind == FILE and self.is_untouched(index, status) and self._placed.kinds[before] == FILE:
+        if self.is_untouched(index, status) and self._installed.kinds[before] == FILE:
             return True
         marks = [self._mark(before)] if before != _NONE else []
         marks += self._others.get(self._coming.path(index), ())
         return any(mark.kind == kind and _fits(mark, final, status) for mark in marks)
 
     def _mark(self, index: int) -> _Mark:
-        placed = self._placed
-        detail = placed.targets.get(index) or placed.digest(index)
-        return _Mark(placed.kinds[index], placed.sizes[index], detail, tuple(placed.holes_of(index)))
+        installed = self._installed
+        detail = installed.targets.get(index) or installed.digest(index)
+        return _Mark(installed.kinds[index], installed.sizes[index], detail, tuple(installed.holes_of(index)))
 
     def record(self, manifest: Manifest, folder: bytes, arrivals: Iterable[int]) -> None:
         """Durably, so that after a kill both the old things and the new are known. Raises OSError."""
         replaced = (self._before[index] for index in arrivals)
         for before in (*self._dropped, *replaced):
             if before != _NONE:
-                self._others.setdefault(self._placed.path(before), set()).add(self._mark(before))
+                self._others.setdefault(self._installed.path(before), set()).add(self._mark(before))
         self._others = {path: marks for path, marks in self._others.items() if os.path.lexists(folder + path)}
-        self._placed, self._settled_ns = manifest.entries, 0
+        self._installed, self._settled_ns = manifest.entries, 0
         self._before, self._dropped = range(len(manifest.entries)), []
         others = [(path, list(marks)) for path, marks in self._others.items()]
-        durability.replace_file(self._path, _FIRST_LINE + msgpack.packb((manifest.encode(), others)))
+        write_state(self._path, _FIRST_LINE, (manifest.encode(), others))
 
     def settle(self, arrivals: Iterable[bytes], rules: Rules) -> None:
         self.rules = rules

@@ -10,16 +10,13 @@ from ..source.exclude import Exclusions
 from ..text import printable
 from .stage import Stage
 
-SWITCH_NOTE = b"switching"
-
-
-def expect(stage: Stage, folder: bytes) -> None:
-    """Before the switches, so that the run after a kill does the `rescue`."""
-    stage.write_note(SWITCH_NOTE, folder)
+SWITCH_NOTE = (
+    b"switching"  # written before the swaps, with the folder's path, so that the run after a kill knows
+)
 
 
 def rescue(stage: Stage, folder: bytes) -> None:
-    """Does nothing unless it is expected. The stage must be locked. No sent path matches a pattern."""
+    """Does nothing without the note. The stage must be locked. No sent path matches a pattern."""
     if stage.read_note(SWITCH_NOTE) != folder:
         return
     if (manifest := stage.load()) and stage.has_tree():

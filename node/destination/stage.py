@@ -3,7 +3,6 @@
 Nothing in it is trusted. Bytes count only once they match a hash, so there is no journal to keep in step.
 """
 
-import errno
 import itertools
 import os
 import re
@@ -26,8 +25,9 @@ from ..text import printable
 VERSION = 1
 CHANNEL_NOTE = b"channel"  # tells the stages of one channel from all others, whatever names its versions have
 
+_NAME = b".shiftcast-%s.partial"
 _FIRST_LINE = re.compile(rb"shiftcast stage ([0-9]{1,9})\n")
-_LOCK_ATTEMPTS = 8
+_LOCK_ATTEMPTS = 8  # at once, before the wait is announced: the last holder may only be removing the stage
 _WAIT_SECONDS = 0.1
 _READ_BYTES, _NOTE_BYTES = 1 << 20, 8 << 10
 
@@ -46,11 +46,10 @@ class Stage:
         hasher = blake3(entries.kinds).update(entries.name_bytes)
         for column in (entries.depths, entries.name_offsets, entries.sizes):
             hasher.update(column.tobytes())
-        stage = cls(folder + b".shiftcast-%s.partial" % hasher.hexdigest(8).encode())
-        if sys.platform != "win32" and os.path.isdir(stage.path) and not os.access(stage.path, os.W_OK):
-            hasher.update(b"%d" % os.geteuid())  # that one is another user's
-            return cls(folder + b".shiftcast-%s.partial" % hasher.hexdigest(8).encode())
-        return stage
+        path = folder + _NAME % hasher.hexdigest(8).encode()
+        if sys.platform != "win32" and os.path.isdir(path) and not os.access(path, os.W_OK):  # another user's
+            path = folder + _NAME % hasher.update(b"%d" % os.geteuid()).hexdigest(8).encode()
+        return cls(path)
 
     def neighbours(self, folders: Iterable[bytes]) -> Iterator["Stage"]:
         """The other stages in these folders."""
@@ -95,8 +94,9 @@ class Stage:
             descriptor = disk.open_file(self._lock_path, disk.WRITE | os.O_CREAT, 0o666)
         except FileNotFoundError:
             return False
+        # A file system without locks is no reason to refuse.
         # A lock on a file that its last holder has just unlinked would exclude nobody.
-        named = disk.look(self._lock_path) if lock(descriptor) else None
+        named = disk.look(self._lock_path) if disk.lock(descriptor) is not False else None
         if named and os.path.samestat(named, os.fstat(descriptor)):
             self._lock = descriptor
             return True
@@ -158,14 +158,12 @@ class Stage:
     def has_state(self) -> bool:
         return self._version() > 0
 
-    @property
-    def is_newer(self) -> bool:
-        """A later release made it."""
-        return self._version() > VERSION
-
     def is_superseded(self, old: Manifest | None, new: Manifest, channel: bytes) -> bool:
-        """Whether a download of `new` makes this stage needless. `old` is what `load` gives."""
-        return not self.is_newer and (
+        """Whether a download of `new` makes this stage needless. `old` is what `load` gives.
+
+        One that a later release made never is.
+        """
+        return self._version() <= VERSION and (
             old is None  # it is damaged, or was cut off while it was made or removed
             or old.names == new.names
             or (old.size > 0 and old.entries.digests == new.entries.digests)
@@ -179,7 +177,7 @@ class Stage:
     def allocated_bytes(self) -> int:
         folders = os.walk(self.path)
         found = (disk.look(folder + b"/" + name) for folder, _, files in folders for name in files)
-        return sum(_allocated(each) for each in found if each and each.st_nlink <= 1)
+        return sum(disk.allocated_bytes(each) for each in found if each and each.st_nlink <= 1)
 
     def tidy(self, entries: Entries) -> Iterator[tuple[int, int]]:
         """Remove from the tree all but the entries' files and folders; yield each file's index and bytes."""
@@ -192,7 +190,7 @@ class Stage:
                 disk.remove(second)
         unclaimed = [(self.tree, set(disk.listing(self.tree)))]  # in each open folder
         for index, path in entries.paths():
-            _remove_strays(unclaimed, entries.depths[index] + 1)
+            _remove_unclaimed(unclaimed, entries.depths[index] + 1)
             name, staged, present = entries.name(index), self.tree + path, False
             if name in unclaimed[-1][1]:
                 status = disk.lstat(staged)
@@ -211,8 +209,8 @@ class Stage:
             elif present and status.st_size:
                 if status.st_size > entries.sizes[index]:
                     os.truncate(staged, entries.sizes[index])
-                yield index, min(_allocated(status), entries.sizes[index])
-        _remove_strays(unclaimed, 0)
+                yield index, min(disk.allocated_bytes(status), entries.sizes[index])
+        _remove_unclaimed(unclaimed, 0)
 
     def clear(self) -> None:
         """Empty the tree, even of what cannot be removed, such as another user's folder in an old version."""
@@ -225,14 +223,7 @@ class Stage:
         """Remove a stage that is locked. The state outlives the tree. What cannot be removed is in nobody's way."""
         try:
             self.clear()
-            errors = []
-            for name in set(os.listdir(self.path)) - {b"lock"}:
-                try:
-                    disk.remove(self.path + b"/" + name)
-                except OSError as error:
-                    errors.append(error)
-            if errors:
-                raise errors[0]
+            disk.remove(*(self.path + b"/" + name for name in os.listdir(self.path) if name != b"lock"))
             if os.name == "nt":  # which cannot remove an open file
                 self.release()
             disk.remove(self._lock_path)
@@ -250,28 +241,7 @@ def _holes_are_empty(path: bytes, holes: Sequence[int]) -> bool:
         return disk.has_holes(descriptor, holes, lambda _: None)
 
 
-def _remove_strays(unclaimed: list[tuple[bytes, set[bytes]]], depth: int) -> None:
+def _remove_unclaimed(unclaimed: list[tuple[bytes, set[bytes]]], depth: int) -> None:
     while len(unclaimed) > depth:
         folder, names = unclaimed.pop()
-        for name in names:
-            disk.remove(folder + name)
-
-
-def _allocated(status: os.stat_result) -> int:
-    return min(status.st_size, getattr(status, "st_blocks", status.st_size) * 512)
-
-
-def lock(descriptor: int) -> bool:
-    """The system drops this lock when its process dies, so it is never stale."""
-    try:
-        if sys.platform == "win32":
-            import msvcrt
-
-            msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
-        else:
-            import fcntl
-
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except OSError as error:  # a file system without locks is no reason to refuse
-        return error.errno not in (errno.EAGAIN, errno.EACCES)
-    return True
+        disk.remove(*(folder + name for name in names))

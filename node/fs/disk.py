@@ -17,6 +17,7 @@ from typing import TypeVar
 
 from blake3 import blake3
 
+from ...overlay.ranges import pairs
 from ..errors import DiskFullError, ShiftcastError
 from ..metadata.entries import DIGEST_BYTES, FILE, FOLDER, LINK, with_holes
 from ..tasks import DiskCalls
@@ -39,7 +40,6 @@ _PASSING = (errno.EWOULDBLOCK, errno.EMFILE, errno.ENFILE)
 PATIENCE_SECONDS = 50.0
 
 T = TypeVar("T")
-Stamp = tuple[int, int, int, int]
 
 _ADVICE = {
     errno.ENOSPC: "free some space and run the same command to resume",
@@ -128,13 +128,36 @@ def open_file(path: bytes, flags: int = READ, mode: int = 0o666) -> int:
     return _patiently(os.open, path, flags, mode)
 
 
-@contextmanager
-def opened(path: bytes, flags: int = READ, mode: int = 0o666) -> Iterator[int]:
-    descriptor = open_file(path, flags, mode)
+class opened:
+    """A descriptor that is closed with the block. It is a class because a generator would cost more for each file."""
+
+    def __init__(self, path: bytes, flags: int = READ, mode: int = 0o666) -> None:
+        self._descriptor = open_file(path, flags, mode)
+
+    def __enter__(self) -> int:
+        return self._descriptor
+
+    def __exit__(self, *_: object) -> None:
+        os.close(self._descriptor)
+
+
+def lock(descriptor: int, *, shared: bool = False) -> bool | None:
+    """False if another process has it, and None where there are no locks. Only a shared one is waited for.
+
+    The system drops it when its process dies, so it is never stale.
+    """
     try:
-        yield descriptor
-    finally:
-        os.close(descriptor)
+        if sys.platform == "win32":
+            import msvcrt
+
+            msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
+        else:
+            import fcntl
+
+            fcntl.flock(descriptor, fcntl.LOCK_SH if shared else fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        return False if error.errno in (errno.EAGAIN, errno.EACCES) else None
+    return True
 
 
 def listing(folder: bytes) -> list[bytes]:
@@ -170,14 +193,9 @@ def is_folder(path: bytes) -> bool:
     return status is not None and kind_of(status) == FOLDER
 
 
-def stamp(status: os.stat_result) -> Stamp:
-    """Any change to a file alters it."""
-    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
-
-
-def clamped_mtime(status: os.stat_result) -> int:
-    """File systems can hold dates that 64 bits of nanoseconds cannot."""
-    return max(-(1 << 63), min(status.st_mtime_ns, (1 << 63) - 1))
+def allocated_bytes(status: os.stat_result) -> int:
+    """A file's size without its holes."""
+    return min(status.st_size, 512 * getattr(status, "st_blocks", status.st_size))
 
 
 def free_bytes(path: bytes) -> float:
@@ -215,11 +233,8 @@ def read_at(descriptor: int, view: memoryview, offset: int) -> bool:
 
 
 def read_file(path: bytes, view: memoryview, offset: int) -> bool:
-    descriptor = open_file(path)
-    try:
+    with opened(path) as descriptor:
         return read_at(descriptor, view, offset)
-    finally:
-        os.close(descriptor)
 
 
 def write_at(descriptor: int, view: memoryview, offset: int) -> None:
@@ -271,7 +286,7 @@ def is_zeros(view: memoryview) -> bool:
     return all(_ZEROS.startswith(view[at : at + _CHUNK_BYTES]) for at in range(0, len(view), _CHUNK_BYTES))
 
 
-def _chunks(descriptor: int, ranges: Iterable[tuple[int, int]]) -> Iterator[tuple[int, memoryview]]:
+def chunks(descriptor: int, ranges: Iterable[tuple[int, int]]) -> Iterator[tuple[int, memoryview]]:
     """Offsets and bytes, in a buffer that is used again. Raises EOFError if the file ends first."""
     buffer = memoryview(bytearray())
     for start, stop in ranges:
@@ -285,10 +300,10 @@ def _chunks(descriptor: int, ranges: Iterable[tuple[int, int]]) -> Iterator[tupl
 
 def has_holes(descriptor: int, holes: Sequence[int], advance: Callable[[int], None]) -> bool:
     """Whether a file has nothing but zeros from each start in `holes` to its stop."""
-    size, edges = os.fstat(descriptor).st_size, iter(holes)
-    for start, stop in zip(edges, edges, strict=True):
+    size = os.fstat(descriptor).st_size
+    for start, stop in pairs(holes):
         with suppress(EOFError):
-            for _, chunk in _chunks(descriptor, allocated_ranges(descriptor, start, min(stop, size))):
+            for _, chunk in chunks(descriptor, allocated_ranges(descriptor, start, min(stop, size))):
                 if not is_zeros(chunk):
                     return False
                 advance(0)
@@ -299,11 +314,11 @@ def file_digest(
     path: bytes, size: int, advance: Callable[[int], None] = lambda count: None, holes: Sequence[int] = ()
 ) -> bytes | None:
     """The digest of the first `size` bytes, or None if the file is shorter or has data in `holes`."""
-    hasher, edges = blake3(), iter((0, *holes, size))
+    hasher = blake3()
     with opened(path) as descriptor, suppress(EOFError):
         if holes and (os.fstat(descriptor).st_size < size or not has_holes(descriptor, holes, advance)):
             return None
-        for _, chunk in _chunks(descriptor, zip(edges, edges, strict=True)):
+        for _, chunk in chunks(descriptor, pairs((0, *holes, size))):
             hasher.update(chunk)
             advance(len(chunk))
         return with_holes(hasher.digest(DIGEST_BYTES), holes)
@@ -320,25 +335,25 @@ def copy_file(source: bytes, new: bytes, mode: int, size: int, ranges: Iterable[
                 ):
                     start += count
             try:
-                for offset, chunk in _chunks(reader, [(start, stop)]):
+                for offset, chunk in chunks(reader, [(start, stop)]):
                     write_at(writer, chunk, offset)
             except EOFError:
                 raise OSError(errno.EIO, "it was cut short while being copied", source) from None
         os.ftruncate(writer, size)
 
 
-def remove(path: bytes) -> None:
-    """Remove whatever is at `path`, following no link. Unlike shutil.rmtree, it works at any depth.
+def remove(*paths: bytes) -> None:
+    """Remove whatever is at these paths, following no link. Unlike shutil.rmtree, it works at any depth.
 
     It removes all that it can before it raises the first error.
     """
-    status = look(path)
-    if status is None:
-        return
-    if kind_of(status) != FOLDER:
-        os.unlink(path)
-        return
-    folders, errors = [path], list[OSError]()
+    folders, errors = [], list[OSError]()
+    for path in paths:
+        with _noting(errors, path):
+            if (status := look(path)) and kind_of(status) == FOLDER:
+                folders.append(path)
+            elif status:
+                os.unlink(path)
     for folder in folders:
         with _noting(errors, folder):
             if not os.access(folder, os.R_OK | os.W_OK | os.X_OK):

@@ -59,8 +59,8 @@ def flush(paths: Iterable[bytes], count: int, anchor: bytes) -> None:
     if sys.platform == "darwin":  # its fsync stops at the drive's cache
         import fcntl
 
-        with suppress(OSError):
-            _with_descriptor(anchor, lambda descriptor: fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC))
+        with suppress(OSError), disk.opened(anchor) as descriptor:
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
 
 
 def replace_file(path: bytes, data: bytes) -> None:
@@ -82,19 +82,12 @@ def replace_file(path: bytes, data: bytes) -> None:
             os.unlink(draft)
 
 
-def _with_descriptor(path: bytes, call: Callable[[int], int | None], flags: int = disk.READ) -> int | None:
-    descriptor = disk.open_file(path, flags)
-    try:
-        return call(descriptor)
-    finally:
-        os.close(descriptor)
-
-
 def _flush_file_system(anchor: bytes) -> bool:
     call = _linux_call("syncfs")
     if call is None:
         return False
-    code = _with_descriptor(anchor, call)
+    with disk.opened(anchor) as descriptor:
+        code = call(descriptor)
     if code and code not in (*_UNSUPPORTED, errno.EPERM):  # a sandbox refuses unknown calls with EPERM
         raise OSError(code, os.strerror(code), anchor)
     return not code
@@ -102,7 +95,8 @@ def _flush_file_system(anchor: bytes) -> bool:
 
 def _flush_path(path: bytes) -> None:
     try:
-        _with_descriptor(path, os.fsync, disk.WRITE if os.name == "nt" else disk.READ)
+        with disk.opened(path, disk.WRITE if os.name == "nt" else disk.READ) as descriptor:
+            os.fsync(descriptor)
     except OSError as error:
         # Windows opens no folder, and elsewhere a folder may allow writing without reading.
         closed_folder = isinstance(error, PermissionError) and os.path.isdir(path)

@@ -18,6 +18,7 @@ _WINDOWS_CHARACTERS = re.compile(rb'[\x00-\x1f<>:"\\|?*]|[. ]\Z')
 _WINDOWS_DEVICE = re.compile(
     rb"(?:con|conin\$|conout\$|prn|aux|nul|(?:com|lpt)(?:[0-9]|\xc2[\xb9\xb2\xb3])) *(?:\.|\Z)", re.IGNORECASE
 )
+_EXHAUSTED = (errno.ENOSPC, errno.EDQUOT, errno.EMFILE, errno.ENFILE)  # these say nothing about a name
 RESUME_NAME = re.compile(rb"\.shiftcast-[0-9a-f]{16}\.(?:resume|ledger|channel)(?:\.\w+\.new)?")
 
 
@@ -72,7 +73,7 @@ def probe(scratch: bytes) -> Rules:
             needs_utf8=windows or not _holds(scratch, b"\xff"),
             windows_characters=windows or not _holds(scratch, b"a:b?"),
             windows_devices=windows,
-            holds_links=_holds_links(scratch),
+            holds_links=_holds(scratch, b"link", as_link=True),
             holds_modes=not windows and _holds_modes(scratch),
             counts_utf16=counts_utf16,
             max_name=255 if counts_utf16 else max_name,
@@ -90,20 +91,15 @@ def _limit(folder: bytes, name: str, default: int) -> int:
     return limit if limit > 0 else default
 
 
-def _holds(folder: bytes, name: bytes) -> bool:
+def _holds(folder: bytes, name: bytes, *, as_link: bool = False) -> bool:
     try:
-        os.close(disk.open_file(folder + b"/" + name, disk.WRITE | os.O_CREAT, 0o600))
+        if as_link:
+            os.symlink(b"case", folder + b"/" + name)
+        else:
+            os.close(disk.open_file(folder + b"/" + name, disk.WRITE | os.O_CREAT, 0o600))
     except OSError as error:
-        _raise_if_exhausted(error)
-        return False
-    return True
-
-
-def _holds_links(folder: bytes) -> bool:
-    try:
-        os.symlink(b"case", folder + b"/link")
-    except OSError as error:
-        _raise_if_exhausted(error)
+        if error.errno in _EXHAUSTED:
+            raise
         return False
     return True
 
@@ -114,12 +110,6 @@ def _holds_modes(folder: bytes) -> bool:
     except OSError:
         return False
     return os.stat(folder).st_mode & 0o777 == 0o714
-
-
-def _raise_if_exhausted(error: OSError) -> None:
-    """Running out of something says nothing about a name."""
-    if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EMFILE, errno.ENFILE):
-        raise error
 
 
 def check_names(entries: Entries, rules: Rules, prefix_bytes: int) -> None:

@@ -9,7 +9,7 @@ from blake3 import blake3
 
 from ...codec import pool
 from ..errors import ShiftcastError, SourceChangedError
-from ..metadata.entries import DIGEST_BYTES, FILE
+from ..metadata.entries import DIGEST_BYTES
 from ..metadata.manifest import Extent, Manifest
 from ..text import printable
 from . import disk
@@ -48,6 +48,28 @@ def read_generation(manifest: Manifest, generation: int, locate: Locate, snapsho
     return view
 
 
+def assemble(
+    manifest: Manifest, generation: int, view: memoryview, locate: Callable[[Extent], bytes | None]
+) -> bool:
+    """Fill `view` from files that may have a generation's extents, and say whether it then has the right hash.
+
+    An extent for which `locate` gives None is in `view` already.
+    """
+    with suppress(OSError):
+        for extent in clearing_gaps(manifest.extents(generation), view):
+            if path := locate(extent):
+                part = view[extent.start : extent.stop]
+                with disk.opened(path) as descriptor:
+                    # A hole reads as zeros, which may be right; only a generation of them is not worth hashing.
+                    is_empty = len(part) == len(view) and disk.is_hole(
+                        descriptor, extent.file_offset, len(part)
+                    )
+                    if is_empty or not disk.read_at(descriptor, part, extent.file_offset):
+                        return False
+        return blake3(view).digest() == manifest.generation_hash(generation)
+    return False
+
+
 def _read_extent(paths: Sequence[bytes], view: memoryview, offset: int) -> None:
     for path in paths:
         try:
@@ -64,11 +86,8 @@ def _read_extent(paths: Sequence[bytes], view: memoryview, offset: int) -> None:
 def _unreadable(path: bytes, error: OSError) -> ShiftcastError:
     if error.errno in (errno.EMFILE, errno.ENFILE, errno.ENOMEM):
         return disk.failure("read", path, error)
-    try:
-        if disk.kind_of(os.stat(path)) != FILE:
-            return changed(path, "stopped being a regular file")
-    except OSError:
-        pass
+    if os.path.exists(path) and not os.path.isfile(path):
+        return changed(path, "stopped being a regular file")
     return changed(path, f"became unreadable ({error.strerror})")
 
 

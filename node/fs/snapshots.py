@@ -7,6 +7,7 @@ from contextlib import suppress
 
 from ..metadata.entries import FILE, Entries
 from . import disk
+from .status import clamped_mtime
 
 MAX_FILE_BYTES = 256 << 10
 MAX_FILES, MAX_BYTES = 1024, 16 << 20
@@ -49,7 +50,7 @@ def _read(path: bytes) -> tuple[bytes, int] | None:
                 return None
             data, after = os.read(descriptor, before.st_size + 1), os.fstat(descriptor)
             if len(data) == before.st_size == after.st_size and before.st_mtime_ns == after.st_mtime_ns:
-                return data, disk.clamped_mtime(after)
+                return data, clamped_mtime(after)
     return None
 
 

@@ -1,4 +1,4 @@
-"""Reading the state files that begin with a version line and go on in msgpack."""
+"""The state files that begin with a version line and go on in msgpack."""
 
 import os
 from contextlib import suppress
@@ -7,11 +7,12 @@ from typing import Any
 import msgpack
 
 from ..metadata.manifest import MAX_MANIFEST_BYTES
-from . import disk
+from . import disk, durability
 
 MAX_BYTES = 2 * MAX_MANIFEST_BYTES
 _MAX_ITEMS = 1 << 24
 _READ_BYTES = 1 << 20
+_FIELDS_LINE = b"shiftcast resume 1\n"  # a channel's small files begin with it too
 
 
 def read_state(path: bytes, first_line: bytes, *, use_list: bool = True) -> Any:
@@ -26,3 +27,17 @@ def read_state(path: bytes, first_line: bytes, *, use_list: bool = True) -> Any:
                 use_list=use_list,
             ).unpack()
     return None
+
+
+def write_state(path: bytes, first_line: bytes, value: object) -> None:
+    durability.replace_file(path, first_line + msgpack.packb(value))
+
+
+def read_fields(path: os.PathLike[str]) -> dict[str, Any]:
+    """Empty if the file is missing, damaged or from a later release, since the swarm can supply it again."""
+    fields = read_state(os.fsencode(path), _FIELDS_LINE)
+    return fields if isinstance(fields, dict) else {}
+
+
+def write_fields(path: os.PathLike[str], fields: dict[str, Any]) -> None:
+    write_state(os.fsencode(path), _FIELDS_LINE, fields)

@@ -109,11 +109,9 @@ class CacheFolder:
         return new
 
     def holds(self, key: bytes, start: int, recorded: Range) -> bool:
-        hasher, buffer = blake3(), memoryview(bytearray(min(recorded.stop - start, 1 << 20)))
-        with contextlib.suppress(OSError), disk.opened(self.locate(key)) as descriptor:
-            for offset in range(start, recorded.stop, len(buffer)):
-                if not disk.read_at(descriptor, chunk := buffer[: recorded.stop - offset], offset):
-                    return False
+        hasher = blake3()
+        with contextlib.suppress(OSError, EOFError), disk.opened(self.locate(key)) as descriptor:
+            for _, chunk in disk.chunks(descriptor, [(start, recorded.stop)]):
                 hasher.update(chunk)
         return hasher.digest(KEY_BYTES) == recorded.digest
 
@@ -127,13 +125,12 @@ class CacheFolder:
                     self._ranges.setdefault(key, {})[start] = Range(stop, digest)
 
     def _tidy(self, keys: Collection[bytes]) -> None:
-        kept = {b"lock", *(key.hex().encode() for key in keys)}
+        kept = {b"lock", b"journal", *(key.hex().encode() for key in keys)}
         with open(self._path + b"/journal.new", "wb") as journal:
             for key, ranges in self._ranges.items():
                 journal.writelines(_RECORD.pack(key, start, *each) for start, each in ranges.items())
         os.replace(self._path + b"/journal.new", self._path + b"/journal")
-        for name in set(disk.listing(self._path)) - kept - {b"journal"}:
-            disk.remove(self._path + b"/" + name)
+        disk.remove(*(self._path + b"/" + name for name in disk.listing(self._path) if name not in kept))
 
 
 def prune(root: bytes) -> None:
@@ -156,11 +153,5 @@ def check_room(root: bytes, needed: int) -> None:
 
 
 def _lock(descriptor: int, *, shared: bool) -> bool:
-    """Only a shared one is waited for. Where there are no locks, nobody is known to be alone."""
-    if sys.platform != "win32":
-        import fcntl
-
-        with contextlib.suppress(OSError):
-            fcntl.flock(descriptor, fcntl.LOCK_SH if shared else fcntl.LOCK_EX | fcntl.LOCK_NB)
-            return True
-    return False
+    """Windows has no shared locks. Where there are none, nobody is known to be alone."""
+    return sys.platform != "win32" and bool(disk.lock(descriptor, shared=shared))

@@ -14,7 +14,8 @@ from ..fs import disk
 from ..metadata.entries import Entries
 from ..metadata.manifest import MAX_ENTRIES, check_limit
 from ..source.origin import LocalFiles, Origin
-from ..tasks import TICK_SECONDS, background
+from ..source.stat_cache import StatCache
+from ..tasks import TICK_SECONDS, ProgressCallback, background
 from ..text import printable
 from . import tree
 from .cache import CacheFolder, cache_root, check_room, key_of, prune
@@ -73,9 +74,11 @@ class RemoteFiles(Origin):
         self._checked = (-1, 0)  # the entry whose checksum is being fed, and how far
         self._buffer = memoryview(bytearray(1 << 20))
 
-    def list(self, progress: Callable[[int, int], None], warn: Callable[[str], None]) -> Entries:
+    def list(
+        self, progress: ProgressCallback, warn: Callable[[str], None], cache: StatCache | None
+    ) -> Entries:
         stores = [_store(url) for url in self._urls]
-        local = self._local.list(progress, warn) if self._local.roots.paths else Entries()
+        local = self._local.list(progress, warn, None) if self._local.roots.paths else Entries()
         self._thread = threading.Thread(
             target=lambda: asyncio.run(self._run(stores, local, warn)), name="shiftcast-origin", daemon=True
         )
@@ -213,6 +216,7 @@ class RemoteFiles(Origin):
                     items.append((names, tree.entry_of(file)))
         self._entries = tree.build(items)
         self._entries.omissions, self._entries.omitted = local.omissions, local.omitted
+        self._entries.excludes = self.exclusions.patterns
         jobs = [self._jobs[path] for _, path in self._entries.paths() if path in self._jobs]
         check_room(self._root, sum(map(_missing_bytes, jobs)))
         return jobs

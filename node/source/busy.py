@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from ..fs import disk
+from ..fs.status import StatKey, stat_key
 from ..fs.writers import Writers
 
 RESTLESS_SAMPLES = 4  # in a row that found it changed
@@ -18,7 +18,7 @@ Withhold = Callable[[bytes, bytes, os.stat_result], bool]
 @dataclass
 class _Withheld:
     real: bytes
-    stamp: disk.Stamp
+    key: StatKey
     since: float
     changed_at: float
     is_restless: bool = False
@@ -30,7 +30,7 @@ class BusyFiles:
 
     def __init__(self) -> None:
         self._withheld: dict[bytes, _Withheld] = {}
-        self._sampled: dict[bytes, tuple[disk.Stamp, int]] = {}  # with the changes in a row
+        self._sampled: dict[bytes, tuple[StatKey, int]] = {}  # with the changes in a row
 
     def __len__(self) -> int:
         return len(self._withheld)
@@ -44,7 +44,7 @@ class BusyFiles:
         writers = Writers()
 
         def withhold(path: bytes, real: bytes, status: os.stat_result) -> bool:
-            moved = overdue and (path not in self._sampled or self._sampled[path][0] != disk.stamp(status))
+            moved = overdue and (path not in self._sampled or self._sampled[path][0] != stat_key(status))
             if busy := moved or self.is_restless(path) or writers.have(real, status):
                 self._withhold(path, real, status)
             return busy
@@ -56,9 +56,9 @@ class BusyFiles:
         before, self._sampled = self._sampled, {}
 
         def note(path: bytes, real: bytes, status: os.stat_result) -> bool:
-            stamp, changes = before.get(path, (None, 0))
-            changes = changes + 1 if stamp != disk.stamp(status) else 0
-            self._sampled[path] = disk.stamp(status), changes
+            key, changes = before.get(path, (None, 0))
+            changes = changes + 1 if key != stat_key(status) else 0
+            self._sampled[path] = stat_key(status), changes
             if changes >= RESTLESS_SAMPLES:
                 self._withhold(path, real, status).is_restless = True
             return True
@@ -70,7 +70,7 @@ class BusyFiles:
 
     def _withhold(self, path: bytes, real: bytes, status: os.stat_result) -> _Withheld:
         now = time.monotonic()
-        return self._withheld.setdefault(path, _Withheld(real, disk.stamp(status), now, now))
+        return self._withheld.setdefault(path, _Withheld(real, stat_key(status), now, now))
 
     def release(self, rest_seconds: float) -> bool:
         """Forget those that have gone, or are closed and at rest. True if there were any."""
@@ -80,8 +80,8 @@ class BusyFiles:
                 status = os.stat(each.real)
             except OSError:
                 status = None
-            if status and each.stamp != disk.stamp(status):
-                each.stamp, each.changed_at = disk.stamp(status), now
+            if status and each.key != stat_key(status):
+                each.key, each.changed_at = stat_key(status), now
             elif now - each.changed_at >= rest_seconds and not (status and writers.have(each.real, status)):
                 del self._withheld[path]
                 released = True

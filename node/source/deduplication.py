@@ -13,6 +13,7 @@ from zlib import crc32
 
 from ...overlay.ranges import Ranges, pairs
 from ..fs import disk
+from ..fs.status import is_as_listed
 from ..metadata.entries import Entries
 from ..metadata.tables import MAX_HOLES
 
@@ -38,7 +39,7 @@ class Traits:
     def note(self, index: int, status: os.stat_result) -> None:
         if status.st_nlink > 1 and status.st_ino:
             self.identities[index] = status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns
-        if status.st_size - 512 * getattr(status, "st_blocks", status.st_size) >= MIN_HOLE_BYTES:
+        if status.st_size >= MIN_HOLE_BYTES + disk.allocated_bytes(status):
             self.sparse.append(index)
 
 
@@ -134,10 +135,8 @@ class Deduplication:
             return False
         with disk.opened(self._path(first)) as one, disk.opened(self._path(second)) as other:
             same = os.path.sameopenfile(one, other) or self._have_equal_bytes(one, other, size)
-            return same and all(
-                (status.st_size, status.st_mtime_ns) == (size, entries.mtimes[index])
-                for index, status in ((first, os.fstat(one)), (second, os.fstat(other)))
-            )
+            both = (first, one), (second, other)
+            return same and all(is_as_listed(entries, index, os.fstat(each)) for index, each in both)
 
     def _have_equal_bytes(self, one: int, other: int, size: int) -> bool:
         data, read = Ranges(), 0

@@ -7,8 +7,9 @@ from collections.abc import Callable, Sequence
 
 from ..fs.snapshots import Snapshots
 from ..metadata.entries import Entries
+from ..tasks import ProgressCallback
 from .exclude import Exclusions
-from .scan import Roots, walk
+from .scan import Roots, Scan
 from .stat_cache import StatCache
 
 
@@ -16,22 +17,24 @@ class Origin(ABC):
     """Methods run on worker threads. A ShiftcastError from one ends the send, and every peer is told its text."""
 
     is_local = False  # the files are whole, and may change; their sizes and mtimes are the listed ones
-    base: bytes | None = None  # an older version on this machine, against which to offer patches
     exclusions = Exclusions(())
-    allows_empty = False
     name = b""  # what --as calls its one file or folder
     snapshots: Snapshots  # of small files, which are read from here alone
 
     @abstractmethod
-    def list(self, progress: Callable[[int, int], None], warn: Callable[[str], None]) -> Entries:
-        """Every entry with its size, and no digests. `progress(0, bytes so far)` may raise to cancel."""
+    def list(
+        self, progress: ProgressCallback, warn: Callable[[str], None], cache: StatCache | None
+    ) -> Entries:
+        """Every entry with its size, and no digests. `progress(0, bytes so far)` may raise to cancel.
+
+        `cache` is a channel's, and only files that are all on this machine use it.
+        """
 
     @abstractmethod
     def locate(self, path: bytes) -> bytes:
         """The file on this machine that holds an entry's bytes, once `wait` has returned for them."""
 
-    @abstractmethod
-    def wait(self, index: int, stop: int, pulse: Callable[[], None]) -> None:
+    def wait(self, index: int, stop: int, pulse: Callable[[], None]) -> None:  # noqa: B027
         """Block until an entry's first `stop` bytes are there, calling `pulse`, which may raise, a few times a
         second. Calls follow the content's order. Nothing is placed anywhere before the last one has returned."""
 
@@ -61,20 +64,16 @@ class LocalFiles(Origin):
         self.exclusions = Exclusions(exclude)
         self.follow_links = follow_links
         self.snapshots = {}
-        self.stat_cache: StatCache | None = None  # a channel's
 
     def rename(self, name: bytes) -> None:
         for own, real in self.roots.paths.items():
             self.name, self.roots.paths = name, {name: real}
             self.exclusions = self.exclusions.renamed(own, name)
 
-    def list(self, progress: Callable[[int, int], None], warn: Callable[[str], None]) -> Entries:
-        return walk(
-            self.roots, self.exclusions, progress, warn, self.follow_links, self.stat_cache, self.snapshots
-        )
+    def list(
+        self, progress: ProgressCallback, warn: Callable[[str], None], cache: StatCache | None
+    ) -> Entries:
+        return Scan(self.roots, self.exclusions, self.follow_links, warn, cache).run(progress, self.snapshots)
 
     def locate(self, path: bytes) -> bytes:
         return self.roots.locate(path)
-
-    def wait(self, index: int, stop: int, pulse: Callable[[], None]) -> None:
-        pass

@@ -3,13 +3,14 @@
 import errno
 import os
 import stat
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 
 from ...overlay.ranges import pairs
 from ..errors import AllBusyError, ShiftcastError
 from ..fs import disk
 from ..fs.names import RESUME_NAME, is_stage_name
 from ..fs.snapshots import SmallFiles, Snapshots
+from ..fs.status import clamped_mtime
 from ..metadata.channel import PADDED_BYTES, is_channel_file
 from ..metadata.entries import (
     BROKEN_LINK,
@@ -29,6 +30,7 @@ from ..metadata.entries import (
 )
 from ..metadata.manifest import MAX_CONTENT_BYTES, MAX_DEPTH, MAX_ENTRIES, MAX_PATH_BYTES, check_limit
 from ..metadata.symlinks import escaping_links
+from ..tasks import ProgressCallback
 from ..text import printable
 from .deduplication import Deduplication, Traits
 from .exclude import Exclusions
@@ -77,67 +79,137 @@ def _name_and_real_path(given: bytes) -> tuple[bytes, bytes]:
     return name, real
 
 
-def walk(
-    roots: Roots,
-    exclusions: Exclusions,
-    progress: Callable[[int, int], None],
-    warn: Callable[[str], None],
-    follow_links: bool,
-    stat_cache: StatCache | None,
-    snapshots: Snapshots,
-) -> Entries:
-    """The entries to send, with their digests still blank. It adds to `snapshots`."""
-    entries, size, traits, small = Entries(), 0, Traits(), SmallFiles()
-    examiner = _Examiner(roots, exclusions, warn, follow_links)
-    stack = [(NO_PARENT, b"", iter(sorted(roots.paths)))]
-    for seen, (parent, path, name) in enumerate(_drain(stack)):
-        if seen % _ENTRIES_PER_REPORT == 0:
-            progress(0, size)
-        entry = examiner.examine(parent, path, name)
-        if entry is None:
-            continue
-        if entry.size == PADDED_BYTES and _holds_channel_keys(roots.locate(path)):
-            if stat_cache:
-                stat_cache.refuse_private(path, examiner.status)
-            examiner.omissions.append(Omission(CHANNEL_FILE, path))
-            continue
-        is_fresh = entry.kind == FILE and not (stat_cache and stat_cache.knows(path, examiner.status))
-        if is_fresh and stat_cache and stat_cache.withhold(path, roots.locate(path), examiner.status):
-            examiner.omissions.append(Omission(BUSY_FILE, path))
-            continue
-        if len(stack) > MAX_DEPTH or len(path) > MAX_PATH_BYTES:
+class Scan:
+    """One walk over the sent paths."""
+
+    def __init__(
+        self,
+        roots: Roots,
+        exclusions: Exclusions,
+        follow_links: bool,
+        warn: Callable[[str], None],
+        cache: StatCache | None,
+    ) -> None:
+        self._roots = roots
+        self._exclusions = exclusions
+        self._follow_links = follow_links
+        self._warn = warn
+        self._cache = cache
+        self._entries, self._traits, self._small = Entries(), Traits(), SmallFiles()
+        self._size = 0
+        self._ahead = [(NO_PARENT, name) for name in sorted(roots.paths, reverse=True)]  # parents and paths
+        self._open_folders: list[tuple[int, int]] = []  # device and inode, from the top level down
+
+    def run(self, progress: ProgressCallback, snapshots: Snapshots) -> Entries:
+        """The entries to send, with their digests still blank. It adds to `snapshots`."""
+        entries, locate, cache, seen = self._entries, self._roots.locate, self._cache, 0
+        while self._ahead:
+            if seen % _ENTRIES_PER_REPORT == 0:
+                progress(0, self._size)
+            self._examine(*self._ahead.pop())
+            seen += 1
+        if not entries and not entries.omissions:
+            raise ShiftcastError(
+                "there is nothing to send; name a file or folder that --exclude does not match"
+            )
+        entries.omitted, entries.excludes = len(entries.omissions), self._exclusions.patterns
+        _mark_links(entries, self._roots)
+        _report_omissions(entries, self._warn)
+        # A watch has found each file complete as it was listed, and knows nothing of a later state.
+        held = dict(self._small.read(entries, locate, relist=not (cache and cache.is_watched)))
+        carry = cache.carry if cache else None
+        Deduplication(entries, locate, lambda: progress(0, self._size)).mark(self._traits, carry)
+        for index, data in held.items():
+            snapshots[entries.path(index)] = data
+            if any(any(data[start:stop]) for start, stop in pairs(entries.holes.get(index, ()))):
+                del entries.holes[index]  # they were found in a later state of the file
+        return entries
+
+    def _examine(self, parent: int, path: bytes) -> None:
+        """Make an entry of what is there, or pass it over."""
+        real, name = self._roots.locate(path), path.rpartition(b"/")[2]
+        try:
+            status = disk.lstat(real)
+            if self._follow_links and disk.kind_of(status) == LINK:
+                status = _through_link(real) or status
+            kind = disk.kind_of(status)
+            target = disk.link_target(real) if kind == LINK else b""
+        except OSError as error:
+            vanished = (
+                isinstance(error, FileNotFoundError)
+                and parent != NO_PARENT
+                and os.path.isdir(os.path.dirname(real))
+            )
+            if vanished or self._exclusions.match(path, is_folder=False):
+                return
+            raise disk.failure("read", real, error, SKIP_ADVICE) from error
+        if self._exclusions.match(path, is_folder=kind == FOLDER) or RESUME_NAME.fullmatch(name):
+            return
+        mode, mtime_ns = status.st_mode & 0o777, clamped_mtime(status)
+        if is_stage_name(name):
+            self._warn(f"skipped {printable(path)}: it is an unfinished shiftcast download")
+        elif kind == FILE:
+            self._add_file(
+                Entry(EntryType.FILE, parent, name, status.st_size, mode, mtime_ns), path, real, status
+            )
+        elif kind == FOLDER and not (self._follow_links and self._closes_circle(path, status)):
+            index = self._add(Entry(EntryType.FOLDER, parent, name, 0, mode, mtime_ns), path)
+            self._ahead += ((index, path + b"/" + each) for each in sorted(_listing(real), reverse=True))
+        elif kind == disk.SPECIAL or self._follow_links:
+            self._entries.omissions.append(
+                Omission(SPECIAL_FILE if kind == disk.SPECIAL else BROKEN_LINK, path)
+            )
+        else:
+            target = self._sent_target(target, path, real)
+            self._add(Entry(EntryType.LINK, parent, name, mtime_ns=mtime_ns, target=target), path)
+
+    def _add_file(self, entry: Entry, path: bytes, real: bytes, status: os.stat_result) -> None:
+        cache = self._cache
+        if not status.st_mode & stat.S_IROTH and not os.access(real, os.R_OK):  # before hours of hashing
+            raise ShiftcastError(f"cannot read {printable(real)}: Permission denied; {SKIP_ADVICE}")
+        if entry.size == PADDED_BYTES and _holds_channel_keys(real):
+            if cache:
+                cache.refuse_channel_file(path, status)
+            return self._entries.omissions.append(Omission(CHANNEL_FILE, path))
+        is_fresh = not (cache and cache.knows(path, status))
+        if is_fresh and cache and cache.withhold(path, real, status):
+            return self._entries.omissions.append(Omission(BUSY_FILE, path))
+        self._traits.note(index := self._add(entry, path), status)
+        if is_fresh:
+            self._small.note(index, status)
+        if cache:
+            cache.note(path, status)
+
+    def _add(self, entry: Entry, path: bytes) -> int:
+        index = self._entries.append(entry)
+        self._size += entry.size
+        if self._entries.depths[index] >= MAX_DEPTH or len(path) > MAX_PATH_BYTES:
             raise ShiftcastError(
                 f"{printable(path, 200)} is past the limit of {MAX_DEPTH:,} levels or {MAX_PATH_BYTES:,} "
                 "bytes in a path; leave it out with --exclude"
             )
-        index = entries.append(entry)
-        size += entry.size
-        if index >= MAX_ENTRIES or size > MAX_CONTENT_BYTES:
+        if index >= MAX_ENTRIES or self._size > MAX_CONTENT_BYTES:
             check_limit("or more files, folders and links", index + 1, MAX_ENTRIES)
-            check_limit("or more bytes of content", size, MAX_CONTENT_BYTES)
-        if entry.kind == FOLDER:
-            stack.append((index, path + b"/", _listing(roots.locate(path))))
-        elif entry.kind == FILE:
-            traits.note(index, examiner.status)
-            if is_fresh:
-                small.note(index, examiner.status)
-            if stat_cache:
-                stat_cache.note(path, examiner.status)
-    if not entries and not examiner.omissions:
-        raise ShiftcastError("there is nothing to send; name a file or folder that --exclude does not match")
-    entries.omissions, entries.omitted = examiner.omissions, len(examiner.omissions)
-    _mark_links(entries, roots, is_partial=bool(entries.omissions or exclusions.patterns))
-    _report_omissions(entries, warn)
-    # A watch has found each file whole as it was listed, and knows nothing of a later state.
-    held = dict(small.read(entries, roots.locate, relist=not (stat_cache and stat_cache.is_watched)))
-    Deduplication(entries, roots.locate, lambda: progress(0, size)).mark(
-        traits, stat_cache.carry if stat_cache else None
-    )
-    for index, data in held.items():
-        snapshots[entries.path(index)] = data
-        if any(any(data[start:stop]) for start, stop in pairs(entries.holes.get(index, ()))):
-            del entries.holes[index]  # they were found in a later state of the file
-    return entries
+            check_limit("or more bytes of content", self._size, MAX_CONTENT_BYTES)
+        return index
+
+    def _sent_target(self, target: bytes, path: bytes, real: bytes) -> bytes:
+        """A link's target, as it must read at a receiver."""
+        top = path.partition(b"/")[0]
+        root, climbs = self._roots.locate(top), os.path.normpath(target).split(os.sep.encode()).count(b"..")
+        if os.path.isabs(target):  # a drive letter must read as absolute too
+            return _made_relative(target, real, root) or b"/" + target.removeprefix(b"/")
+        if climbs >= path.count(b"/") and top != os.path.basename(root):  # it may come back by the old name
+            return _made_relative(target, real, root) or target
+        return target
+
+    def _closes_circle(self, path: bytes, status: os.stat_result) -> bool:
+        """Enter a folder, unless the walk is inside it already."""
+        del self._open_folders[path.count(b"/") :]
+        if (status.st_dev, status.st_ino) in self._open_folders:
+            return True
+        self._open_folders.append((status.st_dev, status.st_ino))
+        return False
 
 
 def _holds_channel_keys(real: bytes) -> bool:
@@ -148,7 +220,7 @@ def _holds_channel_keys(real: bytes) -> bool:
         raise disk.failure("read", real, error, SKIP_ADVICE) from error
 
 
-def _mark_links(entries: Entries, roots: Roots, *, is_partial: bool) -> None:
+def _mark_links(entries: Entries, roots: Roots) -> None:
     """Those that lead to something here which may not be sent, so that a receiver can say if it lacks that."""
     outside = escaping_links(entries)
     if outside and FILE not in entries.kinds and BUSY_FILE not in dict(entries.omissions):
@@ -156,7 +228,7 @@ def _mark_links(entries: Entries, roots: Roots, *, is_partial: bool) -> None:
             f"there are no files to send, only links that lead elsewhere, such as "
             f"{printable(entries.path(min(outside)))}; pass -L (--follow-links) to send what they lead to"
         )
-    for index in entries.targets if is_partial else outside:
+    for index in entries.targets if entries.omissions or entries.excludes else outside:
         if os.path.exists(roots.locate(entries.path(index))):
             entries.modes[index] = LEADS_SOMEWHERE
 
@@ -177,86 +249,11 @@ def _report_omissions(entries: Entries, warn: Callable[[str], None]) -> None:
             warn(f"skipped {printable(path)}: {OMISSION_CAUSES[reason]}")
 
 
-def _drain(stack: list[tuple[int, bytes, Iterator[bytes]]]) -> Iterator[tuple[int, bytes, bytes]]:
-    """The parent, path and name of each item in the innermost folder, while the caller pushes more."""
-    while stack:
-        parent, prefix, names = stack[-1]
-        name = next(names, None)
-        if name is None:
-            stack.pop()
-        else:
-            yield parent, prefix + name, name
-
-
-def _listing(folder: bytes) -> Iterator[bytes]:
+def _listing(folder: bytes) -> list[bytes]:
     try:
-        return iter(sorted(disk.listing(folder)))
+        return disk.listing(folder)
     except OSError as error:
         raise disk.failure("read the folder", folder, error, SKIP_ADVICE) from error
-
-
-class _Examiner:
-    """Turns each name into an entry, or passes it over."""
-
-    def __init__(
-        self, roots: Roots, exclusions: Exclusions, warn: Callable[[str], None], follow_links: bool
-    ) -> None:
-        self.omissions: list[Omission] = []
-        self.status: os.stat_result  # of the last file
-        self._roots = roots
-        self._exclusions = exclusions
-        self._warn = warn
-        self._follow_links = follow_links
-        self._open_folders: list[tuple[int, int]] = []  # device and inode, from the top level down
-
-    def examine(self, parent: int, path: bytes, name: bytes) -> Entry | None:
-        real = self._roots.locate(path)
-        try:
-            status = disk.lstat(real)
-            if self._follow_links and disk.kind_of(status) == LINK:
-                status = _through_link(real) or status
-            kind = disk.kind_of(status)
-            target = disk.link_target(real) if kind == LINK else b""
-        except OSError as error:
-            vanished = (
-                isinstance(error, FileNotFoundError)
-                and parent != NO_PARENT
-                and os.path.isdir(os.path.dirname(real))
-            )
-            if vanished or self._exclusions.match(path, is_folder=False):
-                return None
-            raise disk.failure("read", real, error, SKIP_ADVICE) from error
-        if self._exclusions.match(path, is_folder=kind == FOLDER) or RESUME_NAME.fullmatch(name):
-            return None
-        if is_stage_name(name):
-            self._warn(f"skipped {printable(path)}: it is an unfinished shiftcast download")
-            return None
-        mode, mtime_ns = status.st_mode & 0o777, disk.clamped_mtime(status)
-        if kind == FILE:
-            if not mode & stat.S_IROTH and not os.access(real, os.R_OK):  # before hours of hashing
-                raise ShiftcastError(f"cannot read {printable(real)}: Permission denied; {SKIP_ADVICE}")
-            self.status = status
-            return Entry(EntryType.FILE, parent, name, status.st_size, mode, mtime_ns)
-        if kind == FOLDER and not (self._follow_links and self._closes_circle(path, status)):
-            return Entry(EntryType.FOLDER, parent, name, 0, mode, mtime_ns)
-        if kind == disk.SPECIAL or self._follow_links:
-            self.omissions.append(Omission(SPECIAL_FILE if kind == disk.SPECIAL else BROKEN_LINK, path))
-            return None
-        top = path.partition(b"/")[0]
-        root, climbs = self._roots.locate(top), os.path.normpath(target).split(os.sep.encode()).count(b"..")
-        if os.path.isabs(target):  # a drive letter must read as absolute too
-            target = _made_relative(target, real, root) or b"/" + target.removeprefix(b"/")
-        elif climbs >= path.count(b"/") and top != os.path.basename(root):  # it may come back by the old name
-            target = _made_relative(target, real, root) or target
-        return Entry(EntryType.LINK, parent, name, mtime_ns=mtime_ns, target=target)
-
-    def _closes_circle(self, path: bytes, status: os.stat_result) -> bool:
-        """Enter a folder, unless the walk is inside it already."""
-        del self._open_folders[path.count(b"/") :]
-        if (status.st_dev, status.st_ino) in self._open_folders:
-            return True
-        self._open_folders.append((status.st_dev, status.st_ino))
-        return False
 
 
 def _through_link(link: bytes) -> os.stat_result | None:

@@ -1,38 +1,50 @@
 """The sender's files: hashed once, then read a generation at a time."""
 
 import os
-import threading
-from collections.abc import Callable, Sequence
+import time
+from collections.abc import Callable
 
-from ..delta.basis import OldFiles
+from ...codec import pool
+from ..delta.basis import BasisFiles
 from ..delta.chunks import make_list
 from ..errors import SourceChangedError
 from ..fs import disk
-from ..fs.reading import changed, read_generation
+from ..fs.reading import changed, clearing_gaps, read_generation
+from ..fs.snapshots import fill
+from ..fs.status import DigestCache, is_as_listed, tick_ns
+from ..fs.store import GenerationStore
 from ..metadata.content import ContentMap
 from ..metadata.entries import FILE
-from ..metadata.manifest import HASH_BYTES, Header, Manifest
-from .hashing import Hasher
-from .origin import LocalFiles, Origin
+from ..metadata.manifest import HASH_BYTES, Extent, Header, Manifest
+from ..tasks import ProgressCallback
+from .origin import Origin
 from .spool import Spool
-from .unchanged import UnchangedFiles
+from .stat_cache import StatCache
 
-_FILES_PER_REPORT = 256
+_FILES_PER_WATCH = 256  # at four calls a second, about a thousand `stat` calls
 
 
-class Source:
+class Source(GenerationStore):
+    """Make it before hashing begins: a range is read with no hash only from a file that is older than that."""
+
     def __init__(self, manifest: Manifest, origin: Origin) -> None:
         self.manifest = manifest
         self.origin = origin
-        self.unchanged = UnchangedFiles(manifest, origin.locate, origin.snapshots, trusted=origin.is_local)
-        self.spool: Spool | None = None  # may have what the files no longer do
+        self.reads_ranges = origin.is_local
+        self._made_ns = time.time_ns()
+        self._spool: Spool | None = None
         self._next_watched = 0
-        self._base: OldFiles | None = None
-        self._listing_base = threading.Lock()
-        self._harmless: dict[int, tuple[int, int]] = {}  # the size and mtime of files that were only touched
+        self._digests = DigestCache()
+
+    def fall_back_on(self, spool: Spool) -> None:
+        """It may have what the files have lost."""
+        self._spool = spool
+
+    def distrust_times(self) -> None:
+        """Hash every later read. A change through a memory map can leave no trace in a file's times."""
+        self.reads_ranges = False
 
     def read(self, generation: int) -> memoryview:
-        """The verified bytes of a generation, or SourceChangedError naming the file. Thread-safe."""
         manifest, origin = self.manifest, self.origin
         try:
             return read_generation(
@@ -40,77 +52,89 @@ class Source:
             )
         except SourceChangedError:
             wanted = manifest.generation_hash(generation), manifest.generation_length(generation)
-            if copy := self.spool and self.spool.read(*wanted):
+            if copy := self._spool and self._spool.read(*wanted):
                 return copy
             raise
 
+    def read_range(self, generation: int, start: int, stop: int) -> memoryview:
+        origin, view = generation * self.manifest.generation_bytes, pool.take(stop - start)
+        for extent in clearing_gaps(self.manifest.content.extents(origin + start, origin + stop), view):
+            if not (self.reads_ranges and self._read_unchanged(extent, view[extent.start : extent.stop])):
+                self.distrust_times()
+                return super().read_range(generation, start, stop)
+        return view
+
+    def _read_unchanged(self, extent: Extent, view: memoryview) -> bool:
+        """False if only the hash can tell whether these bytes are right. The status is taken after the read."""
+        if fill(self.origin.snapshots, extent.path, view, extent.file_offset):
+            return True
+        try:
+            with disk.opened(self.origin.locate(extent.path)) as descriptor:
+                is_filled, status = disk.read_at(descriptor, view, extent.file_offset), os.fstat(descriptor)
+        except OSError:
+            return False
+        is_older = status.st_ctime_ns < self._made_ns - tick_ns(status.st_ctime_ns)
+        return is_filled and is_older and is_as_listed(self.manifest.entries, extent.entry, status)
+
     def chunk_list(self, generation: int) -> bytes:
-        """Thread-safe."""
         return make_list(self.manifest, generation, self.read(generation))
 
-    def patch(self, generation: int) -> bytes | None:
-        """None without a base. Thread-safe."""
-        if not self.origin.base:
-            return None
+    def patch(self, generation: int, base: BasisFiles) -> bytes:
         from ..delta.patches import make_patch
 
-        with self._listing_base:
-            base = self._base = self._base or OldFiles(self.origin.base, lambda _: None)
         sizes, data = self.manifest.entries.sizes, self.read(generation)
-        return make_patch(
-            self.manifest, generation, data, lambda at: base.counterparts(at.path, sizes[at.entry])
-        )
+        return make_patch(self.manifest, generation, data, lambda at: base.similar(at.path, sizes[at.entry]))
 
-    def check_everything(self, progress: Callable[[int, int], None]) -> None:
-        """For a change that left no trace in a file's times, as one through a memory map can."""
-        self.unchanged.trusted = False
+    def check_everything(self, progress: ProgressCallback) -> None:
+        """For a change that left no trace in a file's times."""
+        self.distrust_times()
         for generation in range(self.manifest.generations):
             progress(0, 0)
             self.read(generation)
 
-    def watch(self, progress: Callable[[int, int], None]) -> None:
-        """Look at the next few files, so that a change shows even in a part that will not be read again."""
+    def watch(self, progress: ProgressCallback) -> None:
+        """Check the next few files, so that a change shows even in a part that will not be read again."""
         entries, start = self.manifest.entries, self._next_watched
-        stop = min(start + _FILES_PER_REPORT, len(entries))
+        stop = min(start + _FILES_PER_WATCH, len(entries))
         self._next_watched = stop % len(entries)
         for index, path in entries.paths(start, stop):
             if entries.sizes[index] and path not in self.origin.snapshots:
                 progress(0, 0)
                 self._inspect(index, self.origin.locate(path), progress)
 
-    def _inspect(self, index: int, path: bytes, progress: Callable[[int, int], None]) -> None:
+    def _inspect(self, index: int, path: bytes, progress: ProgressCallback) -> None:
+        """A file that was only touched, or appended to, goes out as it was hashed."""
         entries = self.manifest.entries
-        size = entries.sizes[index]
         try:
             status = os.stat(path)
-            stamp = status.st_size, disk.clamped_mtime(status)
-            if stamp == self._harmless.get(index, (size, entries.mtimes[index])):
+            if index not in self._digests and is_as_listed(entries, index, status):
                 return
             if disk.kind_of(status) != FILE:
                 raise changed(path, "stopped being a regular file")
-            digest = disk.file_digest(path, size, lambda _: progress(0, 0), entries.holes_of(index))
+            if not self._digests.matches(entries, index, path, status, lambda _: progress(0, 0)):
+                raise changed(
+                    path, "was truncated" if status.st_size < entries.sizes[index] else "was rewritten"
+                )
         except (FileNotFoundError, NotADirectoryError):
             raise changed(path, "was removed") from None
         except OSError:  # it may pass; a read that needs the file will say so if not
-            return
-        if digest != entries.digest(index):
-            raise changed(path, "was truncated" if status.st_size < size else "was rewritten")
-        self._harmless[index] = stamp
+            pass
 
 
 def list_source(
     origin: Origin,
     generation_bytes: Callable[[int, int], int],
-    progress: Callable[[int, int], None],
+    progress: ProgressCallback,
     warn: Callable[[str], None],
+    cache: StatCache | None = None,
+    allows_empty: bool = False,
 ) -> Source:
     """A source whose manifest is a draft, for a `Hasher` to fill in.
 
     `generation_bytes(content_size, entry_count)` picks the generation size.
     """
-    entries = origin.list(progress, warn)
-    entries.excludes = origin.exclusions.patterns
-    entries.allows_empty = origin.allows_empty and bool(entries.empty_tops())
+    entries = origin.list(progress, warn, cache)
+    entries.allows_empty = allows_empty and bool(entries.empty_tops())
     size = ContentMap(entries).size
     target_bytes = sum(map(len, entries.targets.values()))
     header = Header(
@@ -120,18 +144,3 @@ def list_source(
     manifest = Manifest(entries, header.generation_bytes, bytes(header.generations * HASH_BYTES))
     manifest.is_draft = True
     return Source(manifest, origin)
-
-
-def scan(
-    paths: Sequence[str | os.PathLike[str]],
-    *,
-    exclude: Sequence[str] = (),
-    follow_links: bool = False,
-    generation_bytes: Callable[[int, int], int],
-    progress: Callable[[int, int], None],
-    warn: Callable[[str], None],
-) -> Source:
-    """Walk and hash `paths`. `progress(done, total)` may raise to cancel; during the walk `done` is 0."""
-    source = list_source(LocalFiles(paths, exclude, follow_links), generation_bytes, progress, warn)
-    Hasher(source.manifest, source.origin).run(progress)
-    return source

@@ -16,11 +16,11 @@ from zlib import crc32
 from blake3 import blake3
 
 from ..errors import ShiftcastError
+from ..fs.status import tick_ns
 from ..metadata.entries import BUSY_FILE, DIGEST_BYTES, FILE, FOLDER, Entries
 from ..metadata.manifest import HASH_BYTES, MAX_CONTENT_BYTES, MAX_GENERATIONS, Manifest
 from ..text import printable
 from .busy import Withhold
-from .unchanged import tick_ns
 
 # Past either of these the content is laid out afresh, which reads all of it.
 _ZEROS_SHARE = 8  # newcomers fetch the parts of gaps that share a generation with files
@@ -39,18 +39,23 @@ class Hashed:
 class StatCache:
     """The walk calls `knows`, `withhold`, `note` and `carry`. Then `lay_out` makes the draft for the hasher."""
 
-    def __init__(self, earlier: Hashed | None, withhold: Withhold | None = None) -> None:
+    def __init__(
+        self,
+        earlier: Hashed | None,
+        withhold: Withhold | None = None,
+        channel_file: os.stat_result | None = None,
+    ) -> None:
         self.is_watched = withhold is not None
         self.withhold: Withhold = withhold or (lambda *_: False)
         self.stamps = array("q")
         self.changed_ns = 0  # when a file was last changed
-        self.private: os.stat_result | None = None  # of the channel file
+        self._channel_file = channel_file
         self._earlier = earlier
         self._known = set(earlier.stamps if earlier else ())
         self._unchanged: dict[int, int] = {}  # each with its index in the earlier manifest
 
-    def refuse_private(self, path: bytes, status: os.stat_result) -> None:
-        if self.private and status.st_ino and os.path.samestat(status, self.private):
+    def refuse_channel_file(self, path: bytes, status: os.stat_result) -> None:
+        if self._channel_file and status.st_ino and os.path.samestat(status, self._channel_file):
             raise ShiftcastError(
                 f"{printable(path)} is the channel file, with which any receiver could publish; "
                 "leave it out with --exclude"
@@ -61,7 +66,7 @@ class StatCache:
         return _stamp(path, status) in self._known
 
     def note(self, path: bytes, status: os.stat_result) -> None:
-        self.refuse_private(path, status)
+        self.refuse_channel_file(path, status)
         self.stamps.append(_stamp(path, status))
         self.changed_ns = max(self.changed_ns, status.st_ctime_ns)
 
@@ -136,14 +141,17 @@ class StatCache:
                 entries.places[index] = spans[index].start
             position = spans[index].stop
         for index, before in self._unchanged.items():
-            digest = old.entries.digests[before * DIGEST_BYTES : (before + 1) * DIGEST_BYTES]
-            entries.digests[index * DIGEST_BYTES : (index + 1) * DIGEST_BYTES] = digest
+            entries.digests[digest_slice(index)] = old.entries.digests[digest_slice(before)]
         gone = set(_indices(old.entries, FILE)).difference(self._unchanged.values())
         altered = [*map(old.content.span, gone), *(spans[index] for index in fresh)]
         altered.append(range(min(size, old.size), max(size, old.size)))
         manifest = Manifest(entries, step, _without(old.hashes, altered, step, size))
         manifest.is_draft = True
         return manifest
+
+
+def digest_slice(index: int) -> slice:
+    return slice(index * DIGEST_BYTES, (index + 1) * DIGEST_BYTES)
 
 
 def _stamp(path: bytes, status: os.stat_result) -> int:

@@ -10,6 +10,7 @@ import watchfiles
 from ..errors import ShiftcastError
 from ..fs import disk
 from ..fs.names import is_private
+from ..fs.status import stat_key
 from .origin import LocalFiles
 from .scan import Roots
 
@@ -43,11 +44,7 @@ class Changes:
                 self._watch(tops, progress)
             except FileNotFoundError:  # a folder has just gone
                 time.sleep(_POLL_SECONDS)
-            except (
-                OSError,
-                UnicodeError,
-                RuntimeError,
-            ) as error:  # the last whenever a name outside UTF-8 is opened
+            except (OSError, UnicodeError, RuntimeError) as error:  # the last is for a name outside UTF-8
                 self._on_ready(error)
                 self._poll(tops, progress)
             self._on_change()
@@ -109,9 +106,12 @@ class Changes:
             except OSError:
                 tops.append(None)
                 continue
-            state = () if os.path.isdir(path) else (status.st_size, status.st_mtime_ns, status.st_ctime_ns)
-            ignored = state and self._is_ignored(self._name or os.path.basename(os.fsencode(path)))
-            tops.append(() if ignored else (status.st_dev, status.st_ino, *state))
+            if os.path.isdir(path):
+                tops.append((status.st_dev, status.st_ino))
+            elif self._is_ignored(self._name or os.path.basename(os.fsencode(path))):
+                tops.append(())
+            else:
+                tops.append((status.st_dev, *stat_key(status)))
         return tops
 
     def _is_sent(self, path: bytes, folders: dict[bytes, bytes]) -> bool:

@@ -8,12 +8,12 @@ import time
 import pytest
 
 from shiftcast.node import SourceChangedError, get, send
+from shiftcast.node.fs import status
 from shiftcast.node.net.connector import Connector
 from shiftcast.node.net.tcp import pool, stream
 from shiftcast.node.net.tcp.data_connection import DataConnection
 from shiftcast.node.net.tcp.pool import ConnectionPool
 from shiftcast.node.session.sending import content
-from shiftcast.node.source import unchanged
 from shiftcast.node.source.source import Source
 from shiftcast.node.tasks import background
 from shiftcast.overlay import peer
@@ -151,7 +151,7 @@ async def test_only_fast_receivers_open_data_connections_to_each_other(
 @pytest.fixture
 async def rested(tmp_path, monkeypatch):
     """A file whose last change is safely before the hashing."""
-    monkeypatch.setattr(unchanged, "_FINE_TICK_NS", 0)
+    monkeypatch.setattr(status, "_FINE_TICK_NS", 0)
     monkeypatch.setattr(content, "shape_for", lambda *_: (16, 256 << 10))
     return random_file(tmp_path / "data", 40 << 20)
 

@@ -1,13 +1,25 @@
 import os
 import stat
+from functools import partial
 
 import pytest
 
 from shiftcast.node.destination.destination import Destination
 from shiftcast.node.destination.policy import Policy
 from shiftcast.node.metadata.manifest import Manifest
-from shiftcast.node.source.source import scan
+from shiftcast.node.source.hashing import Hasher
+from shiftcast.node.source.origin import LocalFiles
+from shiftcast.node.source.source import list_source
 from support.trees import make
+
+
+class Unfinished:
+    """A destination that is prepared, and not committed yet."""
+
+    def __init__(self, destination):
+        prepared = destination.prepare(lambda done, total: None)
+        self.store, self.update = prepared.store, prepared.update
+        self.commit, self.close = partial(destination.commit, prepared), destination.close
 
 
 class Bench:
@@ -24,41 +36,30 @@ class Bench:
         make(under or self.home, files)
 
     def scan(self, *paths, size=1024, progress=lambda done, total: None, **options):
-        return scan(
-            paths or list(self.home.iterdir()),
-            generation_bytes=lambda content_size, entry_count: size,
-            progress=progress,
-            warn=self.warnings.append,
-            **options,
-        )
+        origin = LocalFiles(paths or list(self.home.iterdir()), **options)
+        source = list_source(origin, lambda content_size, entry_count: size, progress, self.warnings.append)
+        Hasher(source.manifest, origin).run(progress)
+        return source
 
-    def destination(self, source, installed=None, say_waiting=None, **policy):
+    def destination(self, source, installed=None, emit=None, **policy):
         manifest = Manifest.parse(source.manifest.encode())
         self.opened.append(
-            Destination(
-                manifest,
-                self.out,
-                Policy(**policy),
-                warn=self.warnings.append,
-                installed=installed,
-                say_waiting=say_waiting,
-            )
+            Destination(manifest, self.out, Policy(**policy), self.warnings.append, installed, emit)
         )
         return self.opened[-1]
 
     def start(self, source, only=None, **options):
-        """An unfinished destination, and the generations that had to be fetched for it."""
-        destination = self.destination(source, **options)
-        held = set(destination.prepare(lambda done, total: None))
+        """An unfinished download, and the generations that had to be fetched for it."""
+        download = Unfinished(self.destination(source, **options))
         wanted = range(source.manifest.generations) if only is None else only
-        fetched = [generation for generation in wanted if generation not in held]
+        fetched = [generation for generation in wanted if not download.store.is_complete(generation)]
         for generation in reversed(fetched):
-            destination.write(generation, source.read(generation))
-        return destination, fetched
+            download.store.write(generation, source.read(generation))
+        return download, fetched
 
     def get(self, source=None, **options):
         destination, fetched = self.start(source or self.scan(), **options)
-        destination.finish()
+        self.removed_files = destination.commit()
         destination.close()
         return fetched
 

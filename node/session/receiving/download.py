@@ -1,35 +1,34 @@
-"""One version of some files on its way into a folder: fetched first, then placed."""
+"""One version of some files on its way into a folder, in four stages: manifest, plan, fetch, commit."""
 
 import asyncio
 import os
 from collections.abc import Container
-from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 from ... import events
 from ...data.storage import Storage
-from ...destination.destination import Destination
-from ...destination.drift import Drift
+from ...destination.destination import Destination, Prepared
 from ...destination.installed import InstalledIndex
 from ...destination.policy import Policy
+from ...destination.store import StageStore
 from ...destination.target import TypedTarget
 from ...fs.durability import flush_seconds
 from ...metadata.manifest import Manifest
 from ...metadata.metainfo import Metainfo
 from ...tasks import blocking
 from ..session import Session
-from . import early
+from . import resume
 from .receiver import Received, fetch_manifest
 from .reporter import copy_id, give_up
-from .resume import Resumed, restore
 from .stalls import watch
-from .updating import preload, update_from_old_files
+from .updating import update_from_old_files
 
-PLACING_PATIENCE = 1.5  # seconds before the wait for the disk is explained
+COMMIT_NOTICE_SECONDS = 1.5  # before the wait for the disk is explained
 
 
-@dataclass(frozen=True)
-class Target:
+class Target(NamedTuple):
     """Where to save, and what may be done there."""
 
     folder: Path
@@ -38,48 +37,42 @@ class Target:
     installed: InstalledIndex | None = None
 
 
+class Fetched(NamedTuple):
+    """Every generation is verified and staged. Nothing has its final name yet."""
+
+    destination: Destination
+    prepared: Prepared
+    kept_bytes: int  # that were here before this run
+
+
 class Download:
-    """Call `fetch` and `place`, or `preview`, and once no worker thread is left, `close`."""
+    """Call `fetch` and then `commit`, or `preview`. The session's cleanup closes it."""
 
     def __init__(
         self,
         session: Session,
         metainfo: Metainfo,
         target: Target,
-        resumed: Resumed | None = None,
+        resumed: resume.Resumed | None = None,
         *,
         patient: bool = False,
         muted: Container[str] = (),
     ) -> None:
         self.warnings: set[str] = set()  # of the destination; those that are `muted` are not emitted
-        self._muted = muted
+        self._warn = session.warn_from_thread(muted, self.warnings)
         self._session = session
         self._target = target
         self._resumed = resumed
-        self._storage = Storage(metainfo, resumed.packed_manifest if resumed else b"")
-        self._destination: Destination | None = None
-        self._kept_bytes = 0
-        self.transfer = session.receive(metainfo, self._storage)
-        self.transfer.report(0)
-        self._watch = session.tasks.create_task(watch(session, self.transfer, patient=patient))
-        self._progress = session.show_progress(
-            lambda: self.transfer.verified_bytes, metainfo.plan.content_size
-        )
-
-    @property
-    def manifest(self) -> Manifest:
-        assert self._storage.manifest
-        return self._storage.manifest
-
-    @property
-    def total_bytes(self) -> int:
-        """Without the gaps that a channel's content may have."""
-        return self.manifest.content.covered
+        self._storage = resumed.storage if resumed else Storage(metainfo)
+        self._transfer = transfer = session.receive(metainfo, self._storage)
+        transfer.report(0)
+        self._watch = session.tasks.create_task(watch(session, transfer, patient=patient))
+        self._progress = session.show_progress(lambda: transfer.verified_bytes, metainfo.plan.content_size)
+        session.cleanup.callback(self.stop)
 
     async def preview(self) -> list[Path]:
         """Emit the plan, and raise what would stop it. It changes nothing, and returns the top-level paths."""
-        session, destination = self._session, await self._open()
-        await early.await_end(self.transfer, destination, session.emit)
+        session, destination = self._session, await self._open(await self._manifest())
         plan = await blocking(destination.preview, session.emit_hashing)
         self.stop()
         give_up(session, "it was a dry run")
@@ -91,87 +84,97 @@ class Download:
         if remark := await blocking(lambda _: plan.remark()):
             session.warn(remark)
         session.emit(events.Previewed(counts))
-        return [self._target.folder / os.fsdecode(name) for name in self.manifest.names]
+        return self._paths(destination.manifest)
 
-    async def fetch(self) -> Manifest:
-        """Until every generation is verified and staged. Nothing has its final name yet."""
-        session, transfer, storage, resumed = self._session, self.transfer, self._storage, self._resumed
-        layout, destination = transfer.layout, await self._open()
-        manifest = destination.manifest
-        await early.await_end(transfer, destination, session.emit)
-        found = [
-            layout.manifest_generations + each
-            for each in await blocking(destination.prepare, session.emit_hashing)
-        ]
-        storage.disk = destination
-        copy = await blocking(lambda _: copy_id(session, self._target.folder))
-        transfer.hold_back(layout.manifest_generations)
-        transfer.found([*range(layout.manifest_generations if resumed else 0), *found])
-        transfer.report(copy=copy, done_bytes=transfer.verified_bytes)
-        self._kept_bytes = max(0, transfer.verified_bytes - (manifest.size - self.total_bytes))
-        update = destination.update
-        if destination.began_early:
-            await early.recover(transfer, storage, destination)
-        else:
-            await update_from_old_files(transfer, update, session.emit_hashing)
-            await preload(transfer, update)
-        await transfer.until(lambda: transfer.verified_bytes == manifest.size)
-        return manifest
+    async def fetch(self) -> Fetched:
+        """The first three stages."""
+        destination = await self._open(await self._manifest())
+        prepared = await blocking(destination.prepare, self._session.emit_hashing)
+        return await self._fetch(destination, prepared)
 
-    async def _open(self) -> Destination:
-        session, target, loop = self._session, self._target, asyncio.get_running_loop()
-        transfer, storage, resumed = self.transfer, self._storage, self._resumed
-        manifest = await (
-            restore(transfer, storage, resumed) if resumed else fetch_manifest(transfer, storage)
-        )
+    async def _manifest(self) -> Manifest:
+        if not (resumed := self._resumed):
+            return await fetch_manifest(self._transfer, self._storage)
+        self._transfer.hold_back(0)  # or it would ask for the manifest that it has
+        self._storage.adopt(resumed.manifest)
+        await self._transfer.restore_hashes(resumed.batches)
+        return resumed.manifest
 
-        warn = session.warn_from_thread(self._muted, self.warnings)
+    async def _open(self, manifest: Manifest) -> Destination:
+        """Only a destination with nothing to compare can start on a draft: reusable files are found by digest."""
+        session, (folder, policy, typed, installed) = self._session, self._target
         if manifest.is_one_file:
-            target.typed.check_file(manifest.names[0], warn)
+            typed.check_file(manifest.names[0], self._warn)
         elif len(manifest.names) == 1:
-            target.typed.check_folder(manifest.names[0], warn)
-
-        def say_waiting(message: str) -> None:
-            loop.call_soon_threadsafe(session.emit, events.Waiting(message))
-
-        self._destination = await blocking(
+            typed.check_folder(manifest.names[0], self._warn)
+        call = asyncio.get_running_loop().call_soon_threadsafe
+        destination = await blocking(
             lambda _: Destination(
-                manifest,
-                target.folder,
-                target.policy,
-                installed=target.installed,
-                warn=warn,
-                say_waiting=say_waiting,
+                manifest, folder, policy, self._warn, installed, lambda event: call(session.emit, event)
             )
         )
-        return self._destination
+        session.cleanup.callback(destination.close)
+        if manifest.is_draft and not await blocking(lambda _: destination.is_vacant()):
+            session.emit(
+                events.Waiting("waiting for the sender to finish hashing, to compare with what is here")
+            )
+            await self._transfer.until(lambda: not manifest.is_draft)
+        return destination
 
-    async def place(self) -> Received:
+    async def _fetch(self, destination: Destination, prepared: Prepared) -> Fetched:
+        session, transfer, store = self._session, self._transfer, prepared.store
+        manifest, skip = store.manifest, transfer.layout.manifest_generations
+        found = [skip + each for each in filter(store.is_complete, range(manifest.generations))]
+        self._storage.attach(store)
+        copy = await blocking(lambda _: copy_id(session, self._target.folder))
+        transfer.hold_back(skip)
+        transfer.found([*range(skip if self._resumed else 0), *found])
+        transfer.report(copy=copy, done_bytes=transfer.verified_bytes)
+        kept_bytes = max(0, transfer.verified_bytes - (manifest.size - manifest.content.covered))
+        if prepared.update:
+            await update_from_old_files(transfer, prepared.update, session.emit_hashing)
+        else:
+            await self._follow_draft(store)
+            await blocking(lambda _: destination.save_digests())
+        await transfer.until(lambda: transfer.verified_bytes == manifest.size)
+        return Fetched(destination, prepared, kept_bytes)
+
+    async def _follow_draft(self, store: StageStore) -> None:
+        """Until the last hash. What an earlier run staged is checked as its hashes come, before it is asked for."""
+        transfer, storage, skip = self._transfer, self._storage, self._transfer.layout.manifest_generations
+        checked = 0 if store.has_progress() else store.manifest.generations
+        while checked < store.manifest.generations:
+            transfer.hold_back(skip + checked)
+            await transfer.until(partial(storage.has_hash, checked))
+            batch = range(checked, min(storage.hashed, checked + transfer.width))
+            transfer.found(skip + each for each in await blocking(partial(store.check, batch)))
+            checked = batch.stop
+        transfer.hold_back()
+        await transfer.until(lambda: not store.manifest.is_draft)
+
+    async def save_resume_file(self) -> None:
+        """After `fetch`. Raises OSError."""
+        await blocking(lambda _: resume.save(self._target.folder, self._session.secret, self._storage))
+
+    async def commit(self, fetched: Fetched) -> Received:
         """Give everything its final name. Cancelling waits for that."""
-        destination = self._destination
-        assert destination
+        destination, manifest = fetched.destination, fetched.destination.manifest
         waiting = events.Waiting("waiting for the disk to flush and place the files")
-        explanation = asyncio.get_running_loop().call_later(PLACING_PATIENCE, self._session.emit, waiting)
+        notice = asyncio.get_running_loop().call_later(COMMIT_NOTICE_SECONDS, self._session.emit, waiting)
         try:
-            allowance = flush_seconds(self.manifest.total_bytes, len(self.manifest.entries))
-            paths = await blocking(lambda _: destination.finish(), allowance=allowance)
+            allowance = flush_seconds(manifest.total_bytes, len(manifest.entries))
+            removed = await blocking(lambda _: destination.commit(fetched.prepared), allowance=allowance)
         finally:
-            explanation.cancel()
+            notice.cancel()
         self._progress.cancel()
-        return Received(self.transfer, self.total_bytes, paths, self._kept_bytes, destination.removed_files)
+        total_bytes = manifest.content.covered  # without the gaps that a channel's content may have
+        return Received(self._transfer, total_bytes, self._paths(manifest), fetched.kept_bytes, removed)
 
-    def drift(self) -> Drift:
-        """Once it is placed."""
-        assert self._destination
-        return self._destination.drift()
+    def _paths(self, manifest: Manifest) -> list[Path]:
+        return [self._target.folder / os.fsdecode(name) for name in manifest.names]
 
     def stop(self) -> None:
         """Ask for nothing more, and report nothing more."""
-        self.transfer.hold_back(0)
+        self._transfer.hold_back(0)
         self._watch.cancel()
         self._progress.cancel()
-
-    def close(self) -> None:
-        self.stop()
-        if self._destination:
-            self._destination.close()

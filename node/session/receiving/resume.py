@@ -1,39 +1,30 @@
 """A swarm's metadata, kept beside a download so that its peer can start again with nobody to ask.
 
 The file is a version line and a msgpack map, whose unknown keys are ignored. It is not trusted: what is used
-must match the ticket's info hash. All but `restore` block.
+must match the ticket's info hash. It all blocks.
 """
 
 import contextlib
 import os
 from collections.abc import Iterable
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
-import msgpack
 from blake3 import blake3
 
-from ....overlay.layout import Layout
 from ....overlay.wire import messages as m
 from ...data.storage import Storage
 from ...errors import ShiftcastError
-from ...fs import durability
 from ...fs.names import RESUME_NAME
-from ...fs.stored import read_state
+from ...fs.stored import read_fields, write_fields
 from ...metadata.manifest import Manifest
 from ...metadata.metainfo import Metainfo
 from ...metadata.packing import Unpacker
 from ...metadata.ticket import Ticket
-from ..incoming import Incoming
-
-_FIRST_LINE = b"shiftcast resume 1\n"
 
 
-@dataclass(frozen=True)
-class Resumed:
-    metainfo: Metainfo
-    packed_manifest: bytes  # empty if it is inside the metainfo
+class Resumed(NamedTuple):
+    storage: Storage  # with the manifest's generations
     manifest: Manifest
     batches: list[m.Hashes]  # which fill in a draft
 
@@ -43,38 +34,25 @@ def resume_path(folder: Path, secret: bytes) -> Path:
     return folder / f".shiftcast-{name}.resume"
 
 
-def read_fields(path: Path) -> dict[str, Any]:
-    """Empty if the file is missing, damaged or from a later release, since the swarm can supply it again."""
-    fields = read_state(os.fsencode(path), _FIRST_LINE)
-    return fields if isinstance(fields, dict) else {}
-
-
-def write_fields(path: Path, fields: dict[str, Any]) -> None:
-    durability.replace_file(os.fsencode(path), _FIRST_LINE + msgpack.packb(fields))
-
-
-def remember(folder: Path, secret: bytes, storage: Storage) -> None:
+def save(folder: Path, secret: bytes, storage: Storage) -> None:
     """Files of earlier swarms with the same top-level names describe what has just been replaced, and go."""
     assert storage.manifest
     path = resume_path(folder, secret)
-    pieces = range(Layout(storage.metainfo.plan).manifest_generations)
     fields = {
         "names": blake3(b"/".join(storage.manifest.names)).digest(16),
         "metainfo": storage.metainfo.encoded,
-        "manifest": b"".join(map(storage.read, pieces)),
+        "manifest": b"".join(map(storage.read, storage.manifest_generations)),
         "batches": [m.encode(each) for each in storage.batches],
     }
     if (known := read_fields(path)) != known | fields:
         write_fields(path, known | fields)
-    for other in folder.iterdir():
-        superseded = (
-            other != path and other.suffix == path.suffix and RESUME_NAME.fullmatch(os.fsencode(other.name))
-        )
-        if superseded and read_fields(other).get("names") == fields["names"]:
+    for other in folder.glob(".shiftcast-*.resume"):
+        is_another = other != path and RESUME_NAME.fullmatch(os.fsencode(other.name))
+        if is_another and read_fields(other).get("names") == fields["names"]:
             other.unlink(missing_ok=True)
 
 
-def recall(folder: Path, ticket: Ticket, wanted: Metainfo | None = None) -> Resumed | None:
+def load(folder: Path, ticket: Ticket, wanted: Metainfo | None = None) -> Resumed | None:
     """`wanted` is a channel's version. The manifest of another may serve, as after a restart of the sender."""
     fields = read_fields(resume_path(folder, ticket.secret))
     encoded, packed = fields.get("metainfo"), fields.get("manifest")
@@ -85,13 +63,14 @@ def recall(folder: Path, ticket: Ticket, wanted: Metainfo | None = None) -> Resu
     with contextlib.suppress(ShiftcastError, m.Violation, TypeError):
         metainfo = wanted or Metainfo.parse(encoded)
         frames = fields.get("batches", ()) if metainfo.encoded == encoded else ()
-        storage, pieces = Storage(metainfo, packed), range(Layout(metainfo.plan).manifest_generations)
+        storage = Storage(metainfo, packed)
         if len(packed) == metainfo.plan.manifest_size and all(
-            blake3(storage.read(each)).digest() == storage.digest(each) for each in pieces
+            blake3(storage.read(each)).digest() == storage.digest(each)
+            for each in storage.manifest_generations
         ):
             unpacker = Unpacker()
             unpacker.feed(packed or metainfo.manifest)
-            return Resumed(metainfo, packed, unpacker.finish(), _batches(metainfo, frames))
+            return Resumed(storage, unpacker.finish(), _batches(metainfo, frames))
     return None
 
 
@@ -102,11 +81,3 @@ def _batches(metainfo: Metainfo, frames: Iterable[bytes]) -> list[m.Hashes]:
             raise m.Violation("a batch of hashes is damaged")
         batches.append(batch)
     return batches
-
-
-async def restore(transfer: Incoming, storage: Storage, resumed: Resumed) -> Manifest:
-    """In place of `fetch_manifest`. Nothing is asked for until the next `hold_back`."""
-    transfer.hold_back(0)
-    storage.adopt(resumed.manifest)
-    await transfer.restore_hashes(resumed.batches)
-    return resumed.manifest

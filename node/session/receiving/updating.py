@@ -18,15 +18,12 @@ MAX_THREADS = 6
 
 
 async def update_from_old_files(transfer: Incoming, update: Update, on_progress: ProgressCallback) -> None:
-    """The transfer must be held back meanwhile."""
+    """The transfer must be held back, and is let go at the end."""
     if generations := await blocking(lambda _: update.patchable()):
         await _Pass(transfer, update, DeltaKind.PATCH, update.patch).run(generations)
     if generations := await blocking(update.index_chunks, on_progress):
         await _Pass(transfer, update, DeltaKind.CHUNKS, update.match).run(generations)
-
-
-async def preload(transfer: Incoming, update: Update) -> None:
-    """Start generations from the packets that files here supply. The transfer is held back at each until then."""
+    # Generations start from the packets that files here supply. The transfer is held back at each until then.
     for index in await blocking(lambda _: update.partly_known()):
         generation = transfer.layout.manifest_generations + index
         transfer.hold_back(generation)
@@ -89,12 +86,12 @@ class _Pass:
                 self._misses, self._window = 0, min(self._window + 1, WINDOW)
             else:
                 self._misses += WRONG_BASE_MISSES if self._kind == DeltaKind.PATCH else 1
-            if self._update.is_whole(generation):
+            if self._update.is_complete(generation):
                 self._rebuilt.append(key.generation)
         if len(self._rebuilt) >= WINDOW:
             self._announce()
 
     def _announce(self) -> None:
-        if rebuilt := self._rebuilt:
+        if self._rebuilt:
+            self._transfer.found(self._rebuilt)
             self._rebuilt = []
-            self._transfer.found(rebuilt)

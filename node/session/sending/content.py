@@ -15,10 +15,10 @@ from ...metadata.metainfo import INLINE_MANIFEST_BYTES, Publisher
 from ...metadata.packing import pack
 from ...source.origin import Origin
 from ...source.source import Source, list_source
-from ...tasks import blocking, watching_threads
+from ...source.stat_cache import StatCache
 from ..session import Session
 from .config import SendConfig
-from .hashing import BackgroundHasher
+from .hashing import BackgroundHasher, work_on
 
 
 def _shape(session: Session, size: int, entries: int) -> tuple[int, int]:
@@ -26,11 +26,20 @@ def _shape(session: Session, size: int, entries: int) -> tuple[int, int]:
 
 
 async def list_content(
-    session: Session, origin: Origin, warn: Callable[[str], None], *, quietly: bool = False
+    session: Session,
+    origin: Origin,
+    config: SendConfig,
+    warn: Callable[[str], None],
+    cache: StatCache | None = None,
+    quietly: bool = False,
 ) -> Source:
-    listing = partial(list_source, origin, lambda *counts: math.prod(_shape(session, *counts)), warn=warn)
-    with watching_threads(origin.heartbeat):
-        return await blocking(listing, None if quietly else session.emit_hashing)
+    def generation_bytes(size: int, entries: int) -> int:
+        return math.prod(_shape(session, size, entries))
+
+    listing = partial(
+        list_source, origin, generation_bytes, warn=warn, cache=cache, allows_empty=config.allows_empty
+    )
+    return await work_on(origin, listing, None if quietly else session.emit_hashing)
 
 
 @dataclass(frozen=True)
@@ -64,7 +73,7 @@ class Content:
             features=(Feature.LATE_HASHES if late else NO_FEATURES) | coding_features(config.coding),
         )
         publisher = Publisher(plan, packed, key)
-        storage = Storage(publisher.metainfo, packed)
-        storage.manifest, storage.disk = manifest, source
-        storage.make_delta = maker(source, publisher, may_change=key is not None)
+        make_delta = maker(source, publisher, config.base, may_change=key is not None)
+        storage = Storage(publisher.metainfo, packed, make_delta)
+        storage.attach(source)
         return cls(source, publisher, storage, hashing)

@@ -3,13 +3,15 @@
 import asyncio
 import time
 from collections.abc import Callable
+from typing import TypeVar
 
 from ....overlay.wire.messages import MAX_HASH_BATCHES
 from ...errors import ShiftcastError
 from ...metadata.batches import Batches
 from ...source.hashing import Hasher
+from ...source.origin import Origin
 from ...source.source import Source
-from ...tasks import blocking, watching_threads
+from ...tasks import ProgressCallback, blocking, watching_threads
 from ..outgoing import Outgoing
 
 # Content that is announced whole costs receivers no further messages, and the first release can fetch it.
@@ -21,22 +23,30 @@ BATCH_SHARE = 1 / 200  # of the time so far; so even days of hashing make only t
 HEARTBEAT_SECONDS = 20.0  # well within a receiver's timeout, which a slow origin would otherwise outlast
 
 
+T = TypeVar("T")
+
+
+async def work_on(
+    origin: Origin, work: Callable[[ProgressCallback], T], on_progress: ProgressCallback | None
+) -> T:
+    """As `blocking`. A hung disk may stop this thread or the origin's own, so each is watched by itself."""
+    with watching_threads(origin.heartbeat):
+        return await blocking(work, on_progress)
+
+
 class BackgroundHasher:
-    def __init__(
-        self, source: Source, tasks: asyncio.TaskGroup, on_progress: Callable[[int, int], None]
-    ) -> None:
+    def __init__(self, source: Source, tasks: asyncio.TaskGroup, on_progress: ProgressCallback) -> None:
         self._source = source
         self._hasher = Hasher(source.manifest, source.origin)
         self._began = time.monotonic()
-        self._failure: ShiftcastError | None = None
         self._task = tasks.create_task(self._run(on_progress))
 
-    async def _run(self, on_progress: Callable[[int, int], None]) -> None:
+    async def _run(self, on_progress: ProgressCallback) -> ShiftcastError | None:
         try:
-            with watching_threads(self._source.origin.heartbeat):
-                await blocking(self._hasher.run, on_progress)
+            await work_on(self._source.origin, self._hasher.run, on_progress)
         except ShiftcastError as error:  # kept for whoever can tell the receivers
-            self._failure = error
+            return error
+        return None
 
     def cancel(self) -> None:
         self._task.cancel()
@@ -47,10 +57,8 @@ class BackgroundHasher:
 
     async def _has_ended(self, within: float | None) -> bool:
         await asyncio.wait([self._task], timeout=within)
-        if self._failure:
-            raise self._failure
-        if self._task.done():
-            self._task.result()
+        if self._task.done() and (failure := self._task.result()):
+            raise failure
         return self._task.done()
 
     async def ends_in_a_moment(self) -> bool:

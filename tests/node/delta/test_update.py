@@ -2,6 +2,7 @@ from random import Random
 
 import pytest
 
+from shiftcast.node.delta.basis import BasisFiles
 from shiftcast.node.destination import compare
 from shiftcast.node.fs import disk
 from support.trees import noise
@@ -22,11 +23,10 @@ def edited(rng):
     return data
 
 
-def prepared(bench, new, old, base=None):
+def prepared(bench, new, old):
     bench.make(new)
     bench.make(old, bench.out)
     source = bench.scan(size=32 * K)
-    source.origin.base = base and bytes(base)
     return source, bench.start(source, only=[], overwrite=True)[0]
 
 
@@ -41,14 +41,14 @@ def test_whatever_is_claimed_to_be_known_is_right(bench, seed):
         update.match(generation, source.chunk_list(generation))
     partly = update.partly_known()
     for generation in range(source.manifest.generations):
-        if not update.is_whole(generation):
+        if not update.is_complete(generation):
             truth = source.read(generation)
             data, known = update.read_known(generation, K) if generation in partly else (b"", [])
             assert all(data[n * K : n * K + K] == truth[n * K : n * K + K] for n in known)
             unknown += len(truth) - K * len(known)
-            destination.write(generation, truth)
+            destination.store.write(generation, truth)
     assert unknown < source.manifest.size / 2
-    destination.finish()
+    destination.commit()
     assert {name: (bench.out / name).read_bytes() for name in new} == new
 
 
@@ -56,8 +56,8 @@ def test_a_damaged_delta_never_makes_a_wrong_generation(bench, tmp_path):
     bench.make({"f": OLD}, tmp_path / "base")
     new = bytearray(OLD)
     new[::4000] = bytes(len(new[::4000]))
-    source, destination = prepared(bench, {"f": bytes(new)}, {"f": OLD}, tmp_path / "base")
-    update, patch = destination.update, source.patch(1)
+    source, destination = prepared(bench, {"f": bytes(new)}, {"f": OLD})
+    update, patch = destination.update, source.patch(1, BasisFiles(bytes(tmp_path / "base"), lambda _: None))
     update.index_chunks(lambda *_: None)
     for delta, apply in (source.chunk_list(1), update.match), (patch, update.patch):
         for at in range(80):
@@ -65,8 +65,8 @@ def test_a_damaged_delta_never_makes_a_wrong_generation(bench, tmp_path):
             apply(1, delta[:at] + bytes([delta[at] ^ 0x80]) + delta[at + 1 :])
     assert not update.patch(2, patch)
     assert update.patch(1, patch)
-    assert [update.is_whole(n) for n in range(3)] == [False, True, False]
-    assert destination.read(1) == source.read(1)
+    assert [update.is_complete(n) for n in range(3)] == [False, True, False]
+    assert destination.store.read(1) == source.read(1)
 
 
 def test_a_large_file_that_changed_throughout_is_hardly_read(bench, monkeypatch):
@@ -75,5 +75,6 @@ def test_a_large_file_that_changed_throughout_is_hardly_read(bench, monkeypatch)
     bench.make({"same": OLD[: 9 * K], "w": OLD}, bench.out)
     source, read, real = bench.scan(), [], disk.read_at
     monkeypatch.setattr(disk, "read_at", lambda fd, view, at: read.append(len(view)) or real(fd, view, at))
-    assert bench.destination(source, overwrite=True).prepare(lambda *_: None) == list(range(9))
+    store = bench.destination(source, overwrite=True).prepare(lambda *_: None).store
+    assert list(filter(store.is_complete, range(source.manifest.generations))) == list(range(9))
     assert sum(read) < len(OLD) / 4

@@ -53,15 +53,15 @@ def test_exec_bit_and_mtime_are_kept_under_the_umask_and_setuid_is_not(bench):
     assert modes == {"d": 0o750, "run": 0o750, "empty": 0o750, "plain": 0o640}
 
 
-def test_nothing_has_its_final_name_until_it_is_whole(bench):
+def test_nothing_has_its_final_name_until_it_is_complete(bench):
     bench.make({"d/f": DATA})
     source = bench.scan()
     destination, _ = bench.start(source, only=range(9))
     with pytest.raises(ShiftcastError, match="not whole"):
-        destination.finish()
-    destination.write(9, source.read(9))
+        destination.commit()
+    destination.store.write(9, source.read(9))
     assert list(bench.out.iterdir()) == bench.stages()
-    assert destination.finish() == [bench.out / "d"]
+    destination.commit()
 
 
 def test_a_right_file_is_served_and_aligned_but_never_rewritten(bench):
@@ -71,8 +71,8 @@ def test_a_right_file_is_served_and_aligned_but_never_rewritten(bench):
     inode = (bench.out / "d/right").stat().st_ino
     source = bench.scan()
     destination, fetched = bench.start(source)
-    assert fetched == [0] and destination.read(1) == source.read(1)
-    destination.finish()
+    assert fetched == [0] and destination.store.read(1) == source.read(1)
+    destination.commit()
     assert (bench.out / "d/right").stat().st_ino == inode
     bench.assert_identical()
 
@@ -138,7 +138,7 @@ def test_what_someone_writes_meanwhile_is_left_alone(bench, name, cause):
     bench.make({f"d/{name}": b"mine"}, bench.out)
     before = bench.snapshot(bench.out / "d")
     with pytest.raises(ShiftcastError, match=f"d/{name} {cause}"):
-        destination.finish()
+        destination.commit()
     assert bench.snapshot(bench.out / "d") == before
 
 
@@ -148,9 +148,9 @@ def test_a_staged_file_that_is_removed_never_comes_back_with_holes(bench):
     destination, _ = bench.start(source, only=range(9))
     (bench.stages()[0] / "tree/f").unlink()
     with pytest.raises(ShiftcastError, match="cannot write"):
-        destination.write(9, source.read(9))
+        destination.store.write(9, source.read(9))
     with pytest.raises(SourceChangedError, match="f was removed"):
-        destination.read(0)
+        destination.store.read(0)
 
 
 def test_too_little_space_is_refused_but_unknown_space_is_not(bench, monkeypatch):
@@ -169,7 +169,7 @@ def test_a_second_download_of_the_same_content_waits_and_fetches_nothing(bench):
     first, _ = bench.start(bench.scan())
     said = queue.Queue()
     with ThreadPoolExecutor(1) as pool:
-        second = pool.submit(bench.get, say_waiting=said.put)
+        second = pool.submit(bench.get, emit=lambda event: said.put(event.message))
         assert "waiting for another shiftcast" in said.get(timeout=30)
         first.finish()
         assert second.result() == []
@@ -183,10 +183,10 @@ def test_threads_write_at_once_and_read_while_files_move(bench):
     content = [source.read(generation) for generation in range(source.manifest.generations)]
     destination, _ = bench.start(source, only=[])
     with ThreadPoolExecutor(3) as pool:
-        list(pool.map(destination.write, range(len(content)), content))
-        finishing = pool.submit(destination.finish)
+        list(pool.map(destination.store.write, range(len(content)), content))
+        finishing = pool.submit(destination.commit)
         for last in iter(finishing.done, None):
-            assert [destination.read(generation) for generation in range(len(content))] == content
+            assert [destination.store.read(generation) for generation in range(len(content))] == content
             if last:
                 break
     finishing.result()

@@ -60,7 +60,7 @@ def test_nothing_is_deleted_before_all_is_verified(bench):
     before = bench.snapshot(bench.out / "d")
     destination, _ = bench.start(bench.scan(), only=[0], delete=True)
     with pytest.raises(ShiftcastError, match="not whole"):
-        destination.finish()
+        destination.commit()
     assert bench.snapshot(bench.out / "d") == before
 
 
@@ -113,12 +113,12 @@ def test_neighbours_are_served_the_new_version_all_through_the_switch(bench):
 
         def exchange_and_read(*paths):
             real(*paths)
-            reads.append(pool.submit(destination.read, 3))
+            reads.append(pool.submit(destination.store.read, 3))
             with pytest.raises(TimeoutError):
                 reads[0].result(0.05)
 
         patch.setattr(swap, "exchange", exchange_and_read)
-        destination.finish()
+        destination.commit()
     assert reads[0].result() == source.read(3)
 
 

@@ -43,7 +43,7 @@ def test_what_the_sender_excludes_is_protected_at_any_depth(bench, in_place):
     bench.make(MINE | STALE, bench.out)
     bench.get(bench.scan(exclude=PATTERNS), delete=True, in_place=in_place)
     assert paths(bench.out) == sorted([*MINE, "d/new", "d/sub/f"])
-    assert bench.opened[-1].removed_files == len(STALE)
+    assert bench.removed_files == len(STALE)
     bench.get(bench.scan(exclude=PATTERNS), delete=True, delete_excluded=True)
     bench.assert_identical()
 
@@ -179,7 +179,7 @@ def test_max_delete_counts_what_appears_during_the_download(bench):
     destination, _ = bench.start(bench.scan(), delete=True, max_delete=0)
     bench.make({"d/late": b"mine"}, bench.out)
     with pytest.raises(ShiftcastError, match="--max-delete is 0"):
-        destination.finish()
+        destination.commit()
     assert paths(bench.out / "d") == ["late"]
 
 

@@ -83,7 +83,7 @@ def test_a_full_disk_gives_cause_and_path_and_is_resumable(bench, monkeypatch):
 
     with monkeypatch.context() as patch, pytest.raises(ShiftcastError, match=r"to/f: No space left.*resume"):
         patch.setattr(os, "write", nearly_full)
-        destination.write(5, source.read(5))
+        destination.store.write(5, source.read(5))
     destination.close()
     assert bench.get() == [5, 6, 7, 8, 9]
     bench.assert_identical()
@@ -151,7 +151,7 @@ def test_a_running_download_of_another_version_is_not_robbed(bench):
     running, _ = bench.start(bench.scan())
     bench.make({"d/g": b"g"})
     bench.get()
-    assert (bench.stages()[0] / "tree/d/f").read_bytes() == DATA and running.read(0) == DATA[:1024]
+    assert (bench.stages()[0] / "tree/d/f").read_bytes() == DATA and running.store.read(0) == DATA[:1024]
 
 
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")

@@ -20,8 +20,8 @@ def quietly(*_):
 def publish(bench, earlier):
     """The source, what the next version inherits, and the bytes that were hashed."""
     origin = LocalFiles([bench.home / "d"])
-    origin.stat_cache = stat_cache = StatCache(earlier)
-    draft = list_source(origin, lambda *_: STEP, quietly, quietly).manifest
+    stat_cache = StatCache(earlier)
+    draft = list_source(origin, lambda *_: STEP, quietly, quietly, stat_cache).manifest
     stat_cache.outwait_tick()
     source = Source(stat_cache.lay_out(draft), origin)
     (hasher := Hasher(source.manifest, origin)).run(quietly)

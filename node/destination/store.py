@@ -1,0 +1,178 @@
+"""The generations of a download: in its stage, in the files that are kept, and after the commit in place."""
+
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+
+from ...codec import pool
+from ..errors import ShiftcastError, SourceChangedError
+from ..fs import disk, durability, modes
+from ..fs.progress import ProgressCounter
+from ..fs.reading import assemble, read_generation
+from ..fs.store import GenerationStore
+from ..metadata.entries import FOLDER, NO_PARENT
+from ..metadata.manifest import Extent
+from ..text import printable
+from .compare import KEPT, Comparison
+from .stage import Stage
+
+_WRITE_BACK_BYTES = 256 << 10  # smaller pieces are cheaper to leave to one flush at the end
+
+
+class StageStore(GenerationStore):
+    """It can be read during and after the commit too."""
+
+    def __init__(self, comparison: Comparison, stage: Stage, *, is_committed: bool = False) -> None:
+        self.manifest = comparison.manifest
+        self.stage = stage
+        self.is_committed = is_committed
+        self.has_bytes = bytearray(len(comparison.entries))  # 1 for each file that an earlier run has begun
+        self.found_bytes = 0  # in those files
+        self._comparison, self._folder = comparison, comparison.folder
+        self._complete = bytearray([is_committed]) * self.manifest.generations
+        self._has_written = False
+        self._committing = threading.Lock()
+        self._writing = [threading.Lock() for _ in range(16)]
+        # Windows cannot rename a folder while a file in it is open.
+        self._moving: AbstractContextManager[object] = threading.Lock() if os.name == "nt" else nullcontext()
+
+    def has_progress(self) -> bool:
+        return self._has_written or 1 in self.has_bytes
+
+    def is_kept(self, index: int) -> bool:
+        return self._comparison.actions[index] == KEPT
+
+    def is_complete(self, generation: int) -> bool:
+        return bool(self._complete[generation])
+
+    def mark_complete(self, generations: Iterable[int]) -> None:
+        """For those that lie in kept files, which the comparison has hashed."""
+        for generation in generations:
+            self._complete[generation] = 1
+
+    def take_stock(self, counter: ProgressCounter) -> None:
+        """Of what an earlier run has left in the stage."""
+        try:
+            for index, size in self.stage.tidy(self.manifest.entries):
+                counter.heartbeat(index)
+                self._count(index, size)
+        except PermissionError:  # a swap has left an old version here, with another user's folder in it
+            self.stage.clear()
+            self.has_bytes, self.found_bytes = bytearray(len(self.has_bytes)), 0
+
+    def take(self, path: bytes, index: int, size: int) -> None:
+        """Move a file of an older stage into this one."""
+        os.replace(path, self.stage.tree + self.manifest.entries.path(index))
+        self._count(index, size)
+
+    def _count(self, index: int, size: int) -> None:
+        if not self.is_kept(index) and self.manifest.entries.stored(index):
+            self.has_bytes[index] = 1
+            self.found_bytes += size
+
+    def recover(self, generation: int, view: memoryview, bases: Mapping[int, bytes]) -> bool:
+        """Whether it is complete, if some files are read from `bases`. Their bytes are then copied in."""
+        if assemble(self.manifest, generation, view, lambda at: bases.get(at.entry) or self._locate(at)[0]):
+            if bases:
+                self.write(generation, view)
+            self._complete[generation] = 1
+        return self.is_complete(generation)
+
+    def check(self, generations: range, progress: Callable[[int, int], None]) -> Iterator[int]:
+        """Those that an earlier run has staged. For a draft, whose hashes come after the stage is opened."""
+        for generation in generations:
+            progress(0, 0)
+            self.recover(generation, pool.take(self.manifest.generation_length(generation)), {})
+        return filter(self.is_complete, generations)
+
+    def make_folders(self, counter: ProgressCounter) -> None:
+        """The new folders, and a stand-in for each existing one that has something new below it."""
+        entries, comparison, tree = self.manifest.entries, self._comparison, self.stage.tree
+        needed = {NO_PARENT}
+        for index, _ in comparison.arrivals():
+            folder = index if entries.kinds[index] == FOLDER else entries.parents[index]
+            while folder not in needed:
+                needed.add(folder)
+                folder = entries.parents[folder]
+        for count, index in enumerate(sorted(needed)):
+            counter.heartbeat(count)
+            path = entries.path(index)
+            exists = index == NO_PARENT or comparison.actions[index] == KEPT
+            with suppress(FileExistsError):
+                os.mkdir(tree + path, 0o777 if exists else modes.for_folder(entries.modes[index]))
+            if exists:
+                modes.stand_in(tree + path, self._folder + path)
+
+    def make_shared_files(self) -> None:
+        """Create the files that come in several extents. `write` never does, so it notices if one is removed."""
+        manifest, entries = self.manifest, self.manifest.entries
+        for index, path in self._comparison.arrivals():
+            if entries.sizes[index] and (index in entries.holes or len(manifest.generations_of(index)) > 1):
+                mode = modes.for_staged_file(entries.modes[index])
+                with disk.opened(self.stage.tree + path, disk.WRITE | os.O_CREAT, mode) as descriptor:
+                    if index in entries.holes:
+                        os.ftruncate(descriptor, entries.sizes[index])
+
+    def write(self, generation: int, *parts: bytes | bytearray | memoryview) -> None:
+        """Files that are right already are left alone."""
+        views = [memoryview(part).cast("B") for part in parts]
+        if (size := sum(map(len, views))) != self.manifest.generation_length(generation):
+            raise ValueError(f"generation {generation} does not have {size} bytes")
+        if self.is_committed:
+            return
+        if not self.stage.locked:
+            raise ShiftcastError(
+                f"{printable(self._folder)} is not open for writing; run the same command again"
+            )
+        self._has_written = True
+        for extent in self.manifest.extents(generation):
+            if self._comparison.actions[extent.entry] != KEPT:
+                try:
+                    self._write_extent(extent, _between(views, extent.start, extent.stop))
+                except OSError as error:
+                    raise disk.failure("write", self._folder + extent.path, error) from error
+        self._complete[generation] = 1
+
+    def _write_extent(self, extent: Extent, views: list[memoryview]) -> None:
+        entries, size = self.manifest.entries, extent.stop - extent.start
+        flags = disk.WRITE | os.O_CREAT if size == entries.sizes[extent.entry] else disk.WRITE
+        mode = modes.for_staged_file(entries.modes[extent.entry])
+        with disk.opened(self.stage.tree + extent.path, flags, mode) as descriptor:
+            # The system writes to a file for one thread at a time, and the others would spin meanwhile.
+            with self._writing[extent.entry % len(self._writing)]:
+                disk.write_all_at(descriptor, views, extent.file_offset)
+            if size >= _WRITE_BACK_BYTES:
+                durability.start_write_back(descriptor, extent.file_offset, size)
+
+    def read(self, generation: int) -> memoryview:
+        was_committed = self.is_committed
+        try:
+            with self._moving:
+                return read_generation(self.manifest, generation, self._locate, {})
+        except SourceChangedError:
+            with self._committing:  # a swap leaves the old version where the new one was staged
+                if was_committed or not self.is_committed:
+                    raise
+        return self.read(generation)
+
+    def _locate(self, extent: Extent) -> tuple[bytes, ...]:
+        """Where its file may be, in the order in which it moves."""
+        if self.is_committed or self.is_kept(extent.entry):
+            return (self._folder + extent.path,)
+        return self.stage.tree + extent.path, self._folder + extent.path
+
+    @contextmanager
+    def committing(self) -> Iterator[None]:
+        """Encloses the moves to the final names."""
+        with self._committing, self._moving:
+            yield
+            self.is_committed = True
+
+
+def _between(views: list[memoryview], start: int, stop: int) -> list[memoryview]:
+    """That range of equal views laid end to end."""
+    step = len(views[0])
+    return [
+        views[at // step][max(0, start - at) : stop - at] for at in range(start - start % step, stop, step)
+    ]
