@@ -1,25 +1,26 @@
 """Tells a source that is not mounted from one that was changed, so that no version empties the mirrors by mistake."""
 
-from collections.abc import Collection
-
 from ..errors import ShiftcastError
 from ..fs.volumes import mount_points
 from ..metadata.entries import FOLDER, Entries
 from ..source.source import Source
+from ..source.stat_cache import Hashed
 from ..text import printable
 
 _ADVICE = "to publish that, send with --allow-empty"
 
 
-def mounted_folders(source: Source) -> list[bytes]:
-    """The sent paths of the folders that are mount points. It blocks."""
+def check_not_emptied(source: Source, last: Hashed | None) -> list[bytes]:
+    """Against the version before. Returns the sent folders that are mount points, for the next check. It blocks."""
     entries, mounts = source.manifest.entries, mount_points() if source.origin.is_local else set()
     folders = (entries.path(index) for index, kind in enumerate(entries.kinds) if mounts and kind == FOLDER)
-    return [path for path in folders if source.origin.locate(path) in mounts]
+    mounted = [path for path in folders if source.origin.locate(path) in mounts]
+    if last:
+        _compare(entries, last.manifest.entries, {*last.mounted} - {*mounted})
+    return mounted
 
 
-def check_not_emptied(entries: Entries, last: Entries, unmounted: Collection[bytes]) -> None:
-    """`last` is the version before, and `unmounted` the folders that were mount points only then."""
+def _compare(entries: Entries, last: Entries, unmounted: set[bytes]) -> None:
     had_files = {last.name(index) for index in last.tops()}.difference(last.empty_tops())
     for top in had_files.intersection(entries.empty_tops()):
         raise ShiftcastError(

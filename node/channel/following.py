@@ -28,8 +28,8 @@ from ..text import printable
 from .subscription import Subscription
 
 HOOK_NOTICE_SECONDS = 2.0  # seconds before the wait for a hook is explained
-SPACE_POLL_SECONDS, SPACE_RETRY_SECONDS = 1.0, 8.0
-SCAN_SECONDS, SCAN_SHARE = 5.0, 1 / 20  # between looks at the copy, and the most of the time that they take
+SPACE_POLL_SECONDS, SPACE_RETRY_SECONDS = 1.0, 8.0  # on a full disk: see `_await_space`
+SCAN_SECONDS, SCAN_SHARE = 5.0, 1 / 20  # between scans of the copy, and the most of the time that they take
 
 
 class Follower:
@@ -134,8 +134,8 @@ class Follower:
         return await download.commit(fetched)
 
     async def _seed(self, fetched: Fetched, received: Received, on_complete: str | None) -> None:
-        """Until the copy must be mended. A version that is only published or placed again is no news."""
-        session, before, comparison = self._session, self._in_place, fetched.prepared.comparison
+        """Until the copy must be mended. A version that is only published or committed again is no news."""
+        session, before, comparison = self._session, self._in_place, fetched.store.comparison
         self._in_place, self._failed = (session.version, fingerprint(comparison.entries)), None
         session.is_damaged = False
         if not before:

@@ -18,7 +18,7 @@ from ..session.sending.hashing import BackgroundHasher
 from ..session.sending.sender import ticket_addresses
 from ..session.session import Session
 from ..source.busy import Withhold
-from ..source.origin import LocalFiles, Origin
+from ..source.origin import Origin
 from ..source.source import Source
 from ..source.stat_cache import Hashed, StatCache, fingerprint
 from ..tasks import blocking
@@ -37,7 +37,7 @@ class Listing(NamedTuple):
     cleanup: contextlib.ExitStack  # closes its origin
 
 
-Rested = Callable[[Listing], Awaitable[object]]
+Debounce = Callable[[Listing], Awaitable[object]]
 
 
 class Publication:
@@ -73,7 +73,7 @@ class Publication:
         return self._config.open_origin(paths, store.patterns_for(path, paths) if path else ())
 
     @contextlib.asynccontextmanager
-    async def look(
+    async def scan(
         self, paths: Paths, withhold: Withhold | None, *, afresh: bool = False
     ) -> AsyncIterator[Listing]:
         """The origin is closed with the block, unless it is published by then."""
@@ -92,46 +92,42 @@ class Publication:
                 raise
             self._said = set(warnings)
             self.listing_seconds = (time.time_ns() - began_ns) / 1e9
-            is_local = isinstance(origin, LocalFiles)
-            signature = fingerprint(source.manifest.entries, cache.stamps.tobytes()) if is_local else None
+            signature = (
+                fingerprint(source.manifest.entries, cache.stat_keys.tobytes()) if origin.is_local else None
+            )
             yield Listing(source, cache, signature, began_ns, cleanup)
 
     async def publish(
-        self, paths: Paths, withhold: Withhold | None = None, rested: Rested | None = None
+        self, paths: Paths, withhold: Withhold | None = None, debounce: Debounce | None = None
     ) -> int:
-        """Returns the version's number. It is signed only after `rested`, which may raise."""
-        async with self.server.changing, self.look(paths, withhold) as listing:
+        """Returns the version's number. It is signed only after `debounce`, which may raise."""
+        async with self.server.changing, self.scan(paths, withhold) as listing:
             same = listing.signature and listing.signature == self._signature
-            entries, is_served = (
-                listing.source.manifest.entries,
-                self.started.is_set() and not self.server.is_lacking,
-            )
-            if is_served and (
-                same or await asyncio.to_thread(listing.stat_cache.differs_only_in_busy_files, entries)
-            ):
-                return self._channel.number
+            if self.started.is_set() and not self.server.is_lacking:
+                cache, entries = listing.stat_cache, listing.source.manifest.entries
+                if same or await asyncio.to_thread(cache.differs_only_in_busy_files, entries):
+                    return self._channel.number
             if not same:
-                return await self._publish(listing, rested)
+                return await self._publish(listing, debounce)
             # It changed with no trace, as through a memory map.
-            async with self.look(paths, withhold, afresh=True) as again:
-                return await self._publish(again, rested)
+            async with self.scan(paths, withhold, afresh=True) as again:
+                return await self._publish(again, debounce)
 
-    async def _publish(self, listing: Listing, rested: Rested | None) -> int:
+    async def _publish(self, listing: Listing, debounce: Debounce | None) -> int:
         session, channel, config, stat_cache = self._session, self._channel, self._config, listing.stat_cache
-        mounted = await blocking(lambda _: self._check_not_emptied(listing.source))
+        last = None if config.allows_empty else self._newest
+        mounted = await blocking(lambda _: emptying.check_not_emptied(listing.source, last))
         await asyncio.to_thread(stat_cache.outwait_tick)
         draft = await asyncio.to_thread(stat_cache.lay_out, listing.source.manifest)
         source = Source(draft, listing.source.origin)
         hashing = BackgroundHasher(source, self._tasks, session.emit_hashing)
         try:
-            if (
-                self.started.is_set()
-            ):  # the last goes on being served, and its followers could do nothing with a draft
+            if self.started.is_set():  # followers have no use for a draft, and the last goes on being served
                 await hashing.finish()
                 await self.server.spool(source)
             content = await Content.of(session, source, hashing, config, channel.key)
-            if rested:
-                await rested(listing)
+            if debounce:
+                await debounce(listing)
             is_draft = source.manifest.is_draft
             files = b"" if is_draft else await asyncio.to_thread(fingerprint, source.manifest.entries)
             await blocking(lambda _: channel.advance(files))
@@ -142,19 +138,14 @@ class Publication:
         unsigned = SignedVersion(channel.number, channel.serial, self._addresses, encoded, b"")
         listing.cleanup.callback(hashing.cancel)
         self.server.add(Version(content, content.publisher.sign(unsigned), listing.cleanup.pop_all()))
-        self._newest, self._signature = Hashed(source.manifest, stat_cache.stamps, mounted), listing.signature
+        self._newest, self._signature = (
+            Hashed(source.manifest, stat_cache.stat_keys, mounted),
+            listing.signature,
+        )
         self._hashed = self._hashed if is_draft else self._newest
         self.started.set()
         self._tasks.create_task(self._keep_hashes(hashing, self._newest))
         return channel.number
-
-    def _check_not_emptied(self, source: Source) -> list[bytes]:
-        """Returns the mount points for the next version's check."""
-        mounted = emptying.mounted_folders(source)
-        if (last := self._newest) and not self._config.allows_empty:
-            unmounted = {*last.mounted} - {*mounted}
-            emptying.check_not_emptied(source.manifest.entries, last.manifest.entries, unmounted)
-        return mounted
 
     async def _keep_hashes(self, hashing: BackgroundHasher, hashed: Hashed) -> None:
         channel, path = self._channel, self._path

@@ -59,9 +59,9 @@ def patterns_for(path: Path, sent: Iterable[str | os.PathLike[str]]) -> list[str
 
 
 def save_hashes(path: Path, hashed: Hashed) -> None:
-    manifest, stamps = hashed.manifest.encode(), hashed.stamps.tobytes()
-    check = blake3(manifest).update(stamps).digest()
-    fields = {"manifest": manifest, "stamps": stamps, "check": check, "mounted": hashed.mounted}
+    manifest, stat_keys = hashed.manifest.encode(), hashed.stat_keys.tobytes()
+    check = blake3(manifest).update(stat_keys).digest()
+    fields = {"manifest": manifest, "stamps": stat_keys, "check": check, "mounted": hashed.mounted}
     write_fields(beside(path, HASHES), fields)
 
 

@@ -1,6 +1,6 @@
-"""`send --watch`: publishes the files whenever they have changed and then come to rest.
+"""`send --watch`: publishes the files whenever they have changed, and then stayed unchanged for a moment.
 
-A version waits for all the files to rest, so that a checkpoint of several goes out together. One file that keeps
+All the files are debounced together, so that a checkpoint of several goes out as one version. A file that keeps
 changing is soon left out of that, and no change waits for longer than OVERDUE_SECONDS.
 """
 
@@ -14,20 +14,21 @@ from ..errors import AllBusyError, ShiftcastError, SourceChangedError
 from ..session.sending.config import Paths
 from ..session.session import Session
 from ..source.busy import BusyFiles, Withhold
-from ..source.origin import LocalFiles
 from ..source.watch import Changes
 from ..tasks import blocking, unless
 from ..text import printable
-from .publishing import Listing, Publication, Rested
+from .publishing import Debounce, Listing, Publication
 
-REST_SECONDS = 0.7
-LULL_SECONDS = 0.15  # after which the listing and hashing begin, in the hope that the rest has
-SAMPLE_SECONDS = 1.0  # between looks for what keeps the files from resting
-OVERDUE_SECONDS = 15.0
-POLL_SECONDS = 0.2  # between looks at the busy files
-RESCAN_SECONDS, BLIND_RESCAN_SECONDS = 10.0, 1.0  # the least between looks that no notice has asked for
+DEBOUNCE_SECONDS = 0.7  # with no change, before a version is signed; a writer seldom pauses for longer
+EARLY_SCAN_SECONDS = 0.15  # with no change, before the scan and the hashing begin on trial
+SAMPLE_SECONDS = 1.0  # between scans for the files that keep changing
+OVERDUE_SECONDS = 15.0  # after which what has stopped changing goes out without the others
+POLL_SECONDS = 0.2  # between checks of the busy files
+# The least between scans that no notice has asked for. They find what the system does not report, as on NFS.
+RESCAN_SECONDS, BLIND_RESCAN_SECONDS = 10.0, 1.0
 RESCAN_SHARE, SAMPLE_SHARE = 1 / 20, 1 / 3  # of the time, at most
-PATIENCE_SECONDS = 3.0  # before the wait for the first version is explained, and for the last one
+NOTICE_SECONDS = 3.0  # before the wait for the first version is explained
+STOP_TIMEOUT_SECONDS = 3.0  # for the last changes to be published, at an orderly stop
 
 
 class Watch:
@@ -52,19 +53,18 @@ class Watch:
     async def turn_to(self, paths: Paths) -> None:
         """From when this returns, no change to these paths goes unnoticed."""
         origin, call = self._publication.open_origin(paths), asyncio.get_running_loop().call_soon_threadsafe
-        assert isinstance(origin, LocalFiles)
         if self._noticing:
             self._noticing.cancel()
         self._paths, self._busy, ready = paths, BusyFiles(), asyncio.Event()
         changes = Changes(
             paths,
             origin,
-            self._busy.is_restless,
+            self._busy.keeps_changing,
             lambda: call(self._on_change),
             lambda error: call(self._on_ready, ready, error),
         )
         self._noticing = self._tasks.create_task(blocking(changes.run))
-        self._changed.set()  # so that no look at the earlier paths is published after this
+        self._changed.set()  # so that no scan of the earlier paths is published after this
         await ready.wait()
 
     def _on_change(self) -> None:
@@ -95,7 +95,7 @@ class Watch:
             was_asked, noticed_at, number = self._changed.is_set(), self._changed_at, publication.number
             self._is_behind = was_asked
             try:
-                await self._publish_once_at_rest()
+                await self._publish_debounced()
                 self._complaint = ""
             except ShiftcastError as error:
                 if not publication.started.is_set():
@@ -111,12 +111,12 @@ class Watch:
 
     async def settle(self) -> None:
         """Before an orderly stop: what was written just now gets a moment to be published."""
-        until = time.monotonic() + PATIENCE_SECONDS
-        await asyncio.sleep(LULL_SECONDS)  # for its notice
+        until = time.monotonic() + STOP_TIMEOUT_SECONDS
+        await asyncio.sleep(EARLY_SCAN_SECONDS)  # for its notice
         while self._is_behind or self._changed.is_set():
             if time.monotonic() > until:
                 return self._session.warn("stopping before the latest changes are published")
-            await asyncio.sleep(LULL_SECONDS)
+            await asyncio.sleep(EARLY_SCAN_SECONDS)
 
     async def _poll_busy_files(self) -> NoReturn:
         """No notice tells that a file was closed. Nor that a receiver wants the old bytes of one that is busy."""
@@ -125,7 +125,7 @@ class Watch:
             await asyncio.sleep(POLL_SECONDS)
             if not self._busy:
                 continue
-            if await blocking(lambda _: self._busy.release(REST_SECONDS)):
+            if await blocking(lambda _: self._busy.release(DEBOUNCE_SECONDS)):
                 self._on_change()
             if publication.server.is_lacking and self._lacking_version != publication.number:
                 self._lacking_version = publication.number
@@ -137,11 +137,11 @@ class Watch:
                 )
 
     async def _explain_wait(self) -> None:
-        await asyncio.sleep(PATIENCE_SECONDS)
+        await asyncio.sleep(NOTICE_SECONDS)
         if self._changed_at and not self._publication.started.is_set():
             self._session.emit(events.Waiting("waiting for the files to come to rest"))
 
-    async def _publish_once_at_rest(self) -> None:
+    async def _publish_debounced(self) -> None:
         began = time.monotonic()
         sample_at = began + SAMPLE_SECONDS
         self._busy.forget_samples()
@@ -151,26 +151,26 @@ class Watch:
                 sample_at = time.monotonic() + max(SAMPLE_SECONDS, (time.monotonic() - now) / SAMPLE_SHARE)
                 if now - began >= OVERDUE_SECONDS and await self._attempt_overdue():
                     return
-            elif (left := self._changed_at + LULL_SECONDS - now) > 0:
+            elif (left := self._changed_at + EARLY_SCAN_SECONDS - now) > 0:
                 await asyncio.sleep(left)
             else:
                 self._changed.clear()
                 with contextlib.suppress(SourceChangedError):
                     if await unless(
-                        self._changed.wait(), self._attempt(noticed=now - self._changed_at < REST_SECONDS)
+                        self._changed.wait(), self._attempt(noticed=now - self._changed_at < DEBOUNCE_SECONDS)
                     ):
                         return
                     continue
-                await asyncio.sleep(LULL_SECONDS)
+                await asyncio.sleep(EARLY_SCAN_SECONDS)
 
     async def _sample(self) -> None:
         with contextlib.suppress(ShiftcastError):  # the attempts will say, if it lasts
-            async with self._publication.look(self._paths, self._busy.sampling()):
+            async with self._publication.scan(self._paths, self._busy.sampling()):
                 pass
 
     async def _attempt_overdue(self) -> bool:
-        """With what has rested since the sample. Nothing cancels this."""
-        await asyncio.sleep(REST_SECONDS)
+        """With what is unchanged since the sample. Nothing cancels this."""
+        await asyncio.sleep(DEBOUNCE_SECONDS)
         with contextlib.suppress(SourceChangedError):
             await self._publish(self._busy.withholding(overdue=True))
             self._changed.set()
@@ -181,26 +181,26 @@ class Watch:
         """Any notice of a change cancels this."""
         listed_at = time.monotonic()
         try:
-            await self._publish(self._busy.withholding(), self._await_rest if noticed else self._look_again)
-        except ShiftcastError:  # which counts only if the files were at rest
-            await asyncio.sleep(listed_at + REST_SECONDS - time.monotonic() if noticed else 0)
+            await self._publish(self._busy.withholding(), self._debounce if noticed else self._scan_again)
+        except ShiftcastError:  # which counts only if the files have stopped changing
+            await asyncio.sleep(listed_at + DEBOUNCE_SECONDS - time.monotonic() if noticed else 0)
             raise
 
-    async def _publish(self, withhold: Withhold, rested: Rested | None = None) -> None:
+    async def _publish(self, withhold: Withhold, debounce: Debounce | None = None) -> None:
         with contextlib.suppress(AllBusyError):  # they are named, and polled
-            await self._publication.publish(self._paths, withhold, rested)
+            await self._publication.publish(self._paths, withhold, debounce)
 
-    async def _await_rest(self, _: Listing) -> None:
-        await asyncio.sleep(self._changed_at + REST_SECONDS - time.monotonic())
+    async def _debounce(self, _: Listing) -> None:
+        await asyncio.sleep(self._changed_at + DEBOUNCE_SECONDS - time.monotonic())
 
-    async def _look_again(self, listing: Listing) -> None:
+    async def _scan_again(self, listing: Listing) -> None:
         """No notice told when these changes were made. At the start, the files' own times are believed."""
-        wait = REST_SECONDS
+        wait = DEBOUNCE_SECONDS
         if not self._publication.started.is_set():
             newest_ns = max(listing.stat_cache.changed_ns, max(listing.source.manifest.entries.mtimes))
             if (wait := min(wait, wait - (listing.began_ns - newest_ns) / 1e9)) <= 0:
                 return
         await asyncio.sleep(wait)
-        async with self._publication.look(self._paths, self._busy.withholding()) as again:
+        async with self._publication.scan(self._paths, self._busy.withholding()) as again:
             if again.signature != listing.signature:
                 raise SourceChangedError("the files are still changing")

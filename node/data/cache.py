@@ -1,4 +1,4 @@
-"""Payloads in memory: the packets of each open generation, and a cache of whole ones."""
+"""Payloads in memory: the packets of each open generation, and a cache of complete ones."""
 
 import asyncio
 from collections import OrderedDict
@@ -11,10 +11,10 @@ from ...codec.span import shifted_kernel
 from ...overlay.actions import Keep, Verify
 from ...overlay.layout import Layout
 from ..tasks import cores, watching_threads
-from .packets import Partial, Whole, fingerprint, make_whole, payloads
+from .packets import CompleteGeneration, Partial, fingerprint, payloads, split_generation
 from .storage import Buffer, Storage
 
-CACHE_BYTES = 32 << 20
+CACHE_BYTES = 32 << 20  # of complete generations, so that neighbours share one read of the disk
 MAX_THREADS = 16
 INLINE_BYTES = 128 << 10  # less work than waking a thread
 
@@ -23,7 +23,7 @@ class Verdict(NamedTuple):
     """The fingerprints are the suspects' true ones if it `passed`, and otherwise those of the packets held."""
 
     passed: bool
-    whole: Whole
+    complete: CompleteGeneration
     fingerprints: list[bytes]
 
 
@@ -34,12 +34,12 @@ class Cache:
         self.storage = storage
         self._layout = layout
         self._partials: dict[int, Partial] = {}
-        self._resident: dict[int, Whole] = {}
-        self._recent: OrderedDict[int, Whole] = OrderedDict()
+        self._resident: dict[int, CompleteGeneration] = {}
+        self._recent: OrderedDict[int, CompleteGeneration] = OrderedDict()
         threads = min(cores(), MAX_THREADS)
         self.most_loads = threads + 1
         self._most_recent = max(2 * self.most_loads, CACHE_BYTES // layout.plan.generation_bytes)
-        self._loads: dict[int, asyncio.Future[Whole]] = {}
+        self._loads: dict[int, asyncio.Future[CompleteGeneration]] = {}
         self._workers = ThreadPoolExecutor(threads, "shiftcast")
 
     async def close(self) -> None:
@@ -58,28 +58,28 @@ class Cache:
         for held in (self._partials, self._resident, self._recent):
             held.pop(generation, None)
 
-    def put(self, generation: int, whole: Whole, *, wanted: bool = True) -> None:
+    def put(self, generation: int, complete: CompleteGeneration, *, wanted: bool = True) -> None:
         """What is stored and not `wanted` frees its buffers at once, while the processor still has them cached."""
         self._partials.pop(generation, None)
         if not self._is_stored(generation):
-            self._resident[generation] = whole
+            self._resident[generation] = complete
         elif wanted:
-            self._recent[generation] = whole
+            self._recent[generation] = complete
             while len(self._recent) > self._most_recent:
                 self._recent.popitem(last=False)
 
-    def whole(self, generation: int) -> Whole | None:
-        """The generation, if it is whole and in memory."""
-        if whole := self._recent.get(generation):
+    def complete(self, generation: int) -> CompleteGeneration | None:
+        """The generation, if it is complete and in memory."""
+        if complete := self._recent.get(generation):
             self._recent.move_to_end(generation)
-        return whole or self._resident.get(generation)
+        return complete or self._resident.get(generation)
 
     def recipe(
         self, generation: int, kernels: Sequence[bytes], shifts: Sequence[bytes]
     ) -> tuple[Sequence[Buffer], Sequence[bytes]] | None:
         """Rows in memory, and the matrix over them that gives exactly these kernels. May raise ValueError."""
-        if whole := self.whole(generation):
-            return whole.rows, kernels
+        if complete := self.complete(generation):
+            return complete.rows, kernels
         if (partial := self._partials.get(generation)) is None or not shifts:
             return None
         code, held = partial.code, b"".join(partial.kernels)
@@ -92,13 +92,13 @@ class Cache:
     def can_load(self, generation: int) -> bool:
         return generation in self._loads or len(self._loads) < self.most_loads
 
-    def load(self, generation: int) -> asyncio.Future[Whole]:
-        """Bring a whole generation from the storage into the cache. The future is shared: shield it."""
+    def load(self, generation: int) -> asyncio.Future[CompleteGeneration]:
+        """Bring a complete generation from the storage into the cache. The future is shared: shield it."""
         if not (future := self._loads.get(generation)):
             storage, code = self.storage, self._layout.code(generation)
             assert storage and code
             future = asyncio.get_running_loop().run_in_executor(
-                self._workers, lambda: make_whole(code, storage.read(generation))
+                self._workers, lambda: split_generation(code, storage.read(generation))
             )
             future.add_done_callback(lambda done: self._loaded(generation, done))
             self._loads[generation] = future
@@ -116,13 +116,13 @@ class Cache:
         storage = self.storage if self._is_stored(generation) else None
 
         def work() -> Verdict:
-            whole = partial.decode(size)
-            if whole.digest() != digest:
-                return Verdict(False, whole, list(map(fingerprint, partial.rows)))
+            complete = partial.decode(size)
+            if complete.digest() != digest:
+                return Verdict(False, complete, list(map(fingerprint, partial.rows)))
             if storage:
-                storage.write(generation, *whole.parts)
-            truths = (payloads(whole.code, whole.rows, [kernel])[0] for kernel in verify.suspects)
-            return Verdict(True, whole, list(map(fingerprint, truths)))
+                storage.write(generation, *complete.parts)
+            truths = (payloads(complete.code, complete.rows, [kernel])[0] for kernel in verify.suspects)
+            return Verdict(True, complete, list(map(fingerprint, truths)))
 
         loop = asyncio.get_running_loop()
         if storage or size > INLINE_BYTES:
@@ -134,7 +134,7 @@ class Cache:
     def _is_stored(self, generation: int) -> bool:
         return self.storage is not None and self.storage.keeps(generation)
 
-    def _loaded(self, generation: int, future: asyncio.Future[Whole]) -> None:
+    def _loaded(self, generation: int, future: asyncio.Future[CompleteGeneration]) -> None:
         del self._loads[generation]
         if not future.cancelled() and not future.exception():
             self.put(generation, future.result())

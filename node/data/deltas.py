@@ -9,7 +9,9 @@ from ...overlay.layout import Layout
 from ...overlay.transfer.deltas import DeltaKind, Deltas, Key, cut
 from ...overlay.wire.messages import Delta
 from ..delta.basis import BasisFiles
+from ..delta.chunks import make_list
 from ..errors import SourceChangedError
+from ..metadata.manifest import Manifest
 from ..metadata.metainfo import Publisher
 from ..net.limiter import Limiter
 from ..net.link import Link
@@ -25,19 +27,22 @@ def maker(source: Source, publisher: Publisher, base: bytes | None, *, may_chang
 
     Patches are made against `base`, which is listed when the first is asked for.
     """
-    skip, listing = Layout(publisher.metainfo.plan).manifest_generations, threading.Lock()
-    list_base = functools.cache(lambda: BasisFiles(base, lambda _: None))
+    manifest, skip = source.manifest, Layout(publisher.metainfo.plan).manifest_generations
+    list_base, listing = functools.cache(lambda: BasisFiles(base, lambda _: None)), threading.Lock()
 
-    def patch(generation: int) -> bytes:
+    def patch(manifest: Manifest, generation: int, data: memoryview) -> bytes:
+        from ..delta.patches import make_patch
+
         with listing:
-            files = list_base()
-        return source.patch(generation, files)
+            files, sizes = list_base(), manifest.entries.sizes
+        return make_patch(manifest, generation, data, lambda at: files.similar(at.path, sizes[at.entry]))
 
     def make(key: Key) -> list[Delta]:
-        if source.manifest.is_draft or (key.kind == DeltaKind.PATCH and not base):
+        generation, is_patch = key.generation - skip, key.kind == DeltaKind.PATCH
+        if manifest.is_draft or (is_patch and not base):
             return []
         try:
-            data = (patch if key.kind == DeltaKind.PATCH else source.chunk_list)(key.generation - skip)
+            data = (patch if is_patch else make_list)(manifest, generation, source.read(generation))
         except SourceChangedError:
             if not may_change:
                 raise

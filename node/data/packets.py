@@ -1,4 +1,4 @@
-"""A generation's payloads in memory, and the packets that are made from them. Any threads may share a Whole."""
+"""A generation's payloads in memory, and the packets that are made from them. Any threads may share a complete one."""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -13,7 +13,7 @@ from ...overlay.wire.schema import Buffer
 APART_BYTES = 64 << 10  # symbols of this size stay where they arrived; smaller ones are cheaper in one piece
 
 
-class Whole(NamedTuple):
+class CompleteGeneration(NamedTuple):
     code: Code
     rows: Sequence[Buffer]  # the symbols, the last ones padded
     parts: Sequence[Buffer]  # the same bytes without padding, in as few pieces as they lie
@@ -37,13 +37,13 @@ class Partial:
         self.kernels: list[bytes] = []
         self.rows: list[Buffer] = []
 
-    def decode(self, size: int) -> Whole:
+    def decode(self, size: int) -> CompleteGeneration:
         code, step = self.code, self.code.symbol_size
         if step < APART_BYTES or step != code.payload_size or size != code.generation_bytes:
             joined = pool.take(code.generation_bytes)
             rows = [joined[start : start + step] for start in range(0, len(joined), step)]
             decode_into(code, self.kernels, self.rows, dict(enumerate(rows)))
-            return Whole(code, rows, [joined[:size]])
+            return CompleteGeneration(code, rows, [joined[:size]])
         plain = {lone_row(code, kernel): row for kernel, row in zip(self.kernels, self.rows, strict=True)}
         missing = {index: pool.take(step) for index in range(code.generation_size) if index not in plain}
         if missing:
@@ -51,13 +51,15 @@ class Partial:
         symbols = [
             plain[index] if index in plain else missing[index] for index in range(code.generation_size)
         ]
-        return Whole(code, symbols, symbols)
+        return CompleteGeneration(code, symbols, symbols)
 
 
-def make_whole(code: Code, data: Buffer) -> Whole:
+def split_generation(code: Code, data: Buffer) -> CompleteGeneration:
     view, step = memoryview(data), code.symbol_size
     rows = [view[start : start + step] for start in range(0, code.generation_bytes, step)]
-    return Whole(code, [row if len(row) == step else bytes(row).ljust(step, b"\0") for row in rows], [data])
+    return CompleteGeneration(
+        code, [row if len(row) == step else bytes(row).ljust(step, b"\0") for row in rows], [data]
+    )
 
 
 @lru_cache(maxsize=64)

@@ -1,4 +1,4 @@
-"""Where whole generations are kept, and the hashes that they must have. `read` and `write` block."""
+"""Where complete generations are kept, and the hashes that they must have. `read` and `write` block."""
 
 from collections.abc import Callable
 

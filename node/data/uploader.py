@@ -18,7 +18,7 @@ from ..net.limiter import BURST_SECONDS, Limiter
 from ..net.link import Link
 from ..net.tcp.data_connection import MAX_BATCH_PACKETS
 from .cache import Cache
-from .packets import Whole, lone_row, mixes, payloads
+from .packets import CompleteGeneration, lone_row, mixes, payloads
 from .storage import Buffer
 
 TURN_BYTES = 2 << 20  # made on the loop; then other work gets a turn
@@ -227,14 +227,14 @@ class Uploader:
         """True if the generation is on its way from the disk, or waiting for its turn there."""
         cache = self._cache
         stored = cache.storage and cache.storage.keeps(generation) and generation in self._picker.whole
-        if not stored or cache.whole(generation):
+        if not stored or cache.complete(generation):
             return False
         if generation not in self._loading and cache.can_load(generation):
             self._loading.add(generation)
             cache.load(generation).add_done_callback(lambda done: self._loaded(generation, done))
         return True
 
-    def _loaded(self, generation: int, done: asyncio.Future[Whole]) -> None:
+    def _loaded(self, generation: int, done: asyncio.Future[CompleteGeneration]) -> None:
         self._loading.discard(generation)
         if not done.cancelled() and (error := done.exception()):
             self._on_unreadable(generation, error)

@@ -15,8 +15,9 @@ from ..metadata.entries import FILE, FOLDER
 from ..text import printable
 
 MAX_LISTED = 1_000_000  # paths looked at under a named folder
-_MAX_FOLDERS, _MAX_SIMILAR = 16, 3
-_MIN_RENAMED_BYTES, _SIZE_SLACK_SHARE, _MAX_COMPARED = 64 << 10, 64, 1024
+_MAX_FOLDERS, _MAX_SIMILAR = 16, 3  # each of these is tried for every missing file
+_MIN_RENAMED_BYTES = 64 << 10  # a smaller file is paired by its name alone
+_SIZE_SLACK_SHARE, _MAX_COMPARED = 64, 1024  # a renamed file is sought among so many, within 1/64 of its size
 
 
 def checked_root(flag: str, path: str | os.PathLike[str]) -> bytes:
@@ -39,14 +40,14 @@ def checked_root(flag: str, path: str | os.PathLike[str]) -> bytes:
 
 
 def files_under(
-    roots: Iterable[bytes], pulse: Callable[[int], None], limit: int, *, through_links: bool
+    roots: Iterable[bytes], heartbeat: Callable[[int], None], limit: int, *, through_links: bool
 ) -> Iterator[tuple[bytes, int]]:
     """The path and size of each file, the shallowest first. No link to a folder is followed."""
     paths = deque(roots)
     for seen in range(limit):
         if not paths:
             return
-        pulse(seen)
+        heartbeat(seen)
         path = paths.popleft()
         with suppress(OSError):
             status = disk.lstat(path)
@@ -62,9 +63,9 @@ class BasisFiles:
     """Files that are only ever read, and never trusted. `root` is a file or folder that the user named."""
 
     def __init__(
-        self, root: bytes | None, pulse: Callable[[int], None], others: Iterable[tuple[bytes, int]] = ()
+        self, root: bytes | None, heartbeat: Callable[[int], None], others: Iterable[tuple[bytes, int]] = ()
     ) -> None:
-        self.named = dict(files_under([root] if root else [], pulse, MAX_LISTED, through_links=True))
+        self.named = dict(files_under([root] if root else [], heartbeat, MAX_LISTED, through_links=True))
         self.sizes = {**self.named, **dict(others)}
         self._root = root
         self._by_size = sorted((size, path) for path, size in self.sizes.items())

@@ -13,7 +13,7 @@ from ..metadata.manifest import Extent, Manifest
 
 MIN_FILE_BYTES = 32 << 10  # a smaller file is about as cheap to fetch as to look for
 MAX_INDEXED = 1 << 18  # chunks; of more, an even sample is kept, and the others are found beside those
-_CHUNKS_IN_A_GENERATION = 64
+_CHUNKS_IN_A_GENERATION = 64  # so an average chunk is below a packet, the least that is fetched
 _ROW = struct.Struct(f"<II{DIGEST_BYTES}s")
 _READ_BYTES = 4 << 20
 

@@ -22,9 +22,9 @@ if sys.version_info >= (3, 14):
 else:
     from backports import zstd
 
-_LEVEL = 1
+_LEVEL = 1  # the fastest, as the source compresses while receivers wait
 _MAX_SHARE = 2 / 3  # of the generation; a larger patch is slower than the packets
-_SAMPLE_BYTES = 4096
+_SAMPLE_BYTES = 4096  # from the middle of an extent, to choose among the bases
 _MIN_LIKENESS = 1 / 8  # of the sample's bytes are equal; by chance, 1 in 256 are
 _DIGEST_BYTES = 8
 _COUNT = struct.Struct("<I")

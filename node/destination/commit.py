@@ -1,4 +1,4 @@
-"""Moving a whole download from its stage to its final names.
+"""Moving a complete download from its stage to its final names.
 
 Each step leaves every file either staged or final, so the run after a kill finds all of them again.
 """
@@ -17,9 +17,9 @@ from ..fs.volumes import Volumes
 from ..metadata.entries import FILE, FOLDER, LEADS_SOMEWHERE, LINK, NO_PARENT
 from ..text import counted, printable
 from .compare import KEPT, REPLACED, Comparison
-from .extraneous import Extra
+from .extraneous import ExtraneousPath
 from .plan import UpdatePlan
-from .rescue import SWITCH_NOTE, rescue
+from .rescue import SWAP_NOTE, rescue
 from .stage import Stage
 
 _LINK_TIMES = os.utime in os.supports_follow_symlinks
@@ -57,7 +57,7 @@ class Committer:
         durability.flush(solid, count, self._stage.path)
 
     def recheck(self) -> None:
-        """Look at everything before anything moves, so that a refusal changes nothing."""
+        """Check everything before anything moves, so that a refusal changes nothing."""
         comparison, entries = self._comparison, self._entries
         for index, path in comparison.to_recheck():
             if comparison.is_exposed(index):
@@ -75,16 +75,16 @@ class Committer:
         moves = [index for index, _ in comparison.arrivals() if comparison.is_exposed(index)]
         removals = plan.removals
         if policy.delete and not policy.in_place:
-            moves, removals = self._switch_folders(moves, plan)
+            moves, removals = self._swap_folders(moves, plan)
         for folder in {self._entries.parents[index] for index in moves} | {each.parent for each in removals}:
             self._open(folder)
         for index in moves:
             self._move(index, self._entries.path(index))
-        for extra in removals:
+        for each in removals:
             try:
-                self._discard(extra.path)
+                self._discard(each.path)
             except OSError as error:
-                raise disk.failure("remove", error.filename or extra.path, error) from error
+                raise disk.failure("remove", error.filename or each.path, error) from error
         durability.flush(self._changed_folders, len(self._changed_folders), self._stage.path)
 
     def align_kept(self) -> None:
@@ -117,15 +117,15 @@ class Committer:
                 with suppress(OSError):  # what needs it will say
                     os.chmod(final, modes.for_folder(stat.S_IMODE(os.stat(final).st_mode)))
 
-    def _switch_folders(self, moves: list[int], plan: UpdatePlan) -> tuple[list[int], list[Extra]]:
-        """Switch each top-level folder that has several changes. Returns what is left to do one by one."""
-        from .swap import common_folder, switch
+    def _swap_folders(self, moves: list[int], plan: UpdatePlan) -> tuple[list[int], list[ExtraneousPath]]:
+        """Swap each top-level folder that has several changes. Returns what is left to do one by one."""
+        from .swap import common_folder, swap
 
         comparison, entries, tops = self._comparison, self._entries, self._entries.tops()
         places: dict[int, list[int]] = {}  # for each top-level name, the folder of each change
         for folder in (
             *(entries.parents[index] for index in moves if entries.depths[index]),
-            *(extra.parent for extra in plan.removals),
+            *(each.parent for each in plan.removals),
             # Another user's folder cannot be moved by itself, so it counts as several changes.
             *(
                 each.parent
@@ -135,7 +135,7 @@ class Committer:
             *(index for index in comparison.mode_changes if entries.kinds[index] == FOLDER),
         ):
             places.setdefault(bisect_right(tops, folder), []).append(folder)
-        switched = set()
+        swapped = set()
         for top, folders in places.items():
             if len(folders) > 1:
                 root = common_folder(entries, folders)
@@ -143,18 +143,18 @@ class Committer:
                 self._open(root)
                 self._open(entries.parents[root])
                 if comparison.protecting:
-                    self._stage.write_note(SWITCH_NOTE, self._folder)
+                    self._stage.write_note(SWAP_NOTE, self._folder)
                 try:
-                    switch(plan, self._stage, root, self._volumes.mounts, self._align)
+                    swap(plan, self._stage, root, self._volumes.mounts, self._align)
                 except OSError as error:
                     self._warn(f"updating {printable(final)} file by file, not in one step: {error.strerror}")
                 else:
                     self._changed_folders.add(os.path.dirname(final))
-                    switched.add(top)
+                    swapped.add(top)
         rescue(self._stage, self._folder)
         return (
-            [index for index in moves if bisect_right(tops, index) not in switched],
-            [extra for extra in plan.removals if bisect_right(tops, extra.parent) not in switched],
+            [index for index in moves if bisect_right(tops, index) not in swapped],
+            [each for each in plan.removals if bisect_right(tops, each.parent) not in swapped],
         )
 
     def _complete(self, index: int, path: bytes) -> None:
@@ -172,7 +172,7 @@ class Committer:
         elif not entries.sizes[index]:
             mode = modes.for_staged_file(entries.modes[index])
             os.close(disk.open_file(staged, disk.WRITE | os.O_CREAT | os.O_TRUNC, mode))
-        status = disk.look(staged)
+        status = disk.try_lstat(staged)
         kind = entries.kinds[index]
         if (
             not status
@@ -188,7 +188,7 @@ class Committer:
     def _take_over(self, index: int, new: bytes) -> None:
         if self._comparison.actions[index] == REPLACED and self._entries.kinds[index] == FILE:
             final = self._comparison.final(index)
-            if (old := disk.look(final)) and disk.kind_of(old) == FILE:
+            if (old := disk.try_lstat(final)) and disk.kind_of(old) == FILE:
                 modes.take_over_file(new, final, self._entries.modes[index])
                 if self._comparison.mirrors_modes:
                     self._align(index, new)

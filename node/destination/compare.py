@@ -130,7 +130,7 @@ class Comparison:
                 indexed[index] = 0
                 continue
             final, kind = self.folder + path, entries.kinds[index]
-            status = disk.look(final)
+            status = disk.try_lstat(final)
             if kind == FILE and status and status.st_nlink > 1 and status.st_ino:
                 self._shared.append((index, (status.st_dev, status.st_ino)))
             if indexed[index] and installed and status and installed.is_untouched(index, status):
@@ -223,7 +223,7 @@ class Comparison:
                     raise
                 digest = None
             if digest != entries.digest(index):
-                self._make_way(index, final, disk.look(final))
+                self._make_way(index, final, disk.try_lstat(final))
 
     def _differs_at_a_glance(self, index: int, final: bytes) -> bool:
         """New weights have the size of the old, and one generation from their middle tells them apart."""
@@ -292,8 +292,8 @@ class Comparison:
                 )
 
     def recheck(self, index: int, final: bytes) -> os.stat_result | None:
-        """Look again at an exposed entry, and raise if the comparison no longer holds."""
-        status = disk.look(self.linked.get(index, final))
+        """Check an exposed entry again, and raise if the comparison no longer holds."""
+        status = disk.try_lstat(self.linked.get(index, final))
         kind, action = self.entries.kinds[index], self.actions[index]
         if action == KEPT:
             same = status is not None and disk.kind_of(status) == kind

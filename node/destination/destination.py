@@ -20,13 +20,12 @@ from ..metadata.manifest import Manifest
 from ..text import printable
 from . import reuse, space
 from .commit import Committer
-from .compare import KEPT, REPLACED, Comparison
-from .extraneous import Extraneous
+from .compare import Comparison
 from .installed import InstalledIndex
 from .omissions import omission_warnings
 from .plan import UpdatePlan
 from .policy import Policy
-from .rescue import SWITCH_NOTE, rescue
+from .rescue import SWAP_NOTE, rescue
 from .stage import CHANNEL_NOTE, Stage
 from .store import StageStore
 
@@ -34,13 +33,10 @@ _DRAFT_POLL_SECONDS = 0.05
 
 
 class Prepared(NamedTuple):
-    """A plan that is ready to be carried out."""
+    """A plan that is ready to be carried out. For a draft nothing could be checked or looked up: it has no `update`."""
 
-    comparison: Comparison
     store: StageStore
-    update: (
-        Update | None
-    )  # None if the manifest was a draft, with which nothing could be checked or looked up
+    update: Update | None
 
 
 class Destination:
@@ -61,16 +57,16 @@ class Destination:
         self._warn = warn
         self._emit = emit
         self._made_folders: list[Path] = []
-        self._has_progress: Callable[[], bool] = lambda: True  # until the stage is known to be empty
         with disk.explained("save in", os.fsencode(folder)):
             self._folder = disk.as_prefix(disk.real_path(os.fsencode(folder)))
             self._volumes = Volumes(manifest.entries, self._folder)
             self._stage = Stage.of(manifest.entries, self._volumes.stage_home())
+        self._has_progress = self._stage.has_tree  # until a store has counted what is in it
 
     def is_vacant(self) -> bool:
         """Whether nothing here could be reused, other than our own stage. Only then may a draft be prepared."""
         with disk.explained("use", self._folder):
-            for path in filter(disk.look, (self._folder + name for name in self.manifest.names)):
+            for path in filter(disk.try_lstat, (self._folder + name for name in self.manifest.names)):
                 if not os.path.isdir(path) or not all(map(names.is_stage_name, disk.listing(path))):
                     return False
             return not self._policy.reuse and not any(self._stage.neighbours(self._volumes.tops))
@@ -112,7 +108,7 @@ class Destination:
         committer.recheck()
         committer.align_kept()  # the times of folders make no new version
         store = StageStore(comparison, self._stage, is_committed=True)
-        return Prepared(comparison, store, Update(store, _basis_index(comparison), store.is_complete))
+        return Prepared(store, Update(store, _basis_index(comparison), store.is_complete))
 
     def _prepare(self, counter: ProgressCounter) -> Prepared:
         stage, manifest, tops = self._stage, self.manifest, self._volumes.tops
@@ -123,7 +119,7 @@ class Destination:
         while manifest.is_draft and not self.is_vacant():  # the lock's last holder has filled it
             counter.advance(0)
             time.sleep(_DRAFT_POLL_SECONDS)
-        is_draft, self._has_progress = manifest.is_draft, stage.has_tree
+        is_draft = manifest.is_draft
         comparison = self._compare(names.probe(stage.path + b"/probe"), counter)
         if plan := UpdatePlan(comparison) if self._policy.delete else None:
             plan.check()
@@ -139,20 +135,11 @@ class Destination:
         space.make_room(comparison, self._volumes, store.found_bytes, unrelated, self._warn)
         store.make_shared_files()
         if is_draft:
-            return Prepared(comparison, store, None)
-        if basis.missing and (
-            self._policy.reuse or KEPT in comparison.actions or REPLACED in comparison.actions
-        ):
-            replaced = [
-                self._folder + path for i, path in comparison.arrivals() if comparison.actions[i] == REPLACED
-            ]
-
-            def extraneous() -> list[bytes]:
-                return [each.path for each in (plan.extras if plan else Extraneous(comparison)).found]
-
-            basis.add_files(self._policy.reuse, replaced, extraneous, counter)
+            return Prepared(store, None)
+        if basis.missing and (self._policy.reuse or any(comparison.actions)):
+            reuse.draw_on_files(comparison, basis, plan, counter)
         reuse.recover(store, basis, counter)
-        return Prepared(comparison, store, Update(store, basis, store.is_complete))
+        return Prepared(store, Update(store, basis, store.is_complete))
 
     def _claim_folder(self, counter: ProgressCounter) -> None:
         def on_wait() -> None:
@@ -175,19 +162,19 @@ class Destination:
         """One change is atomic by itself. Among several, a new mode needs a new file, if there is room for it."""
         comparison, sizes = plan.comparison, self.manifest.entries.sizes
         if comparison.mode_changes:
-            switches = not self._policy.in_place and any(islice(plan.changes(), 1, None))
+            swaps = not self._policy.in_place and any(islice(plan.changes(), 1, None))
             changed = {*comparison.mode_changes, *(index for index, _ in comparison.arrivals())}
             fits = sum(sizes[index] for index in changed) < disk.free_bytes(self._stage.path)
-            comparison.copy_for_modes(every=switches and fits)
+            comparison.copy_for_modes(every=swaps and fits)
 
     def save_digests(self) -> None:
         """Once a draft is filled in, so that a download under other names can draw on this stage."""
         with disk.explained("use", self._folder):
             self._stage.save(self.manifest)
 
-    def commit(self, prepared: Prepared) -> int:
+    def commit(self, store: StageStore) -> int:
         """Put everything under its final name. Returns how many files were removed."""
-        comparison, store, _ = prepared
+        comparison = store.comparison
         if store.is_committed:
             return 0
         if not (self._stage.locked and all(map(store.is_complete, range(self.manifest.generations)))):
@@ -218,7 +205,7 @@ class Destination:
     def close(self) -> None:
         """Release the lock. Progress stays for the next run; without any, nothing is left behind."""
         with suppress(OSError):
-            if self._stage.locked and not self._has_progress() and not self._stage.read_note(SWITCH_NOTE):
+            if self._stage.locked and not self._has_progress() and not self._stage.read_note(SWAP_NOTE):
                 self._stage.remove()
                 for folder in self._made_folders:
                     folder.rmdir()

@@ -11,7 +11,7 @@ from ..source.exclude import Exclusions
 from .compare import KEPT, REPLACED, Comparison
 
 
-class Extra(NamedTuple):
+class ExtraneousPath(NamedTuple):
     parent: int  # the nearest sent folder above it
     path: bytes  # in full
 
@@ -20,11 +20,11 @@ class Extraneous:
     """No mirror removes what is `protected`: what the sender left out, `--reuse`, and other downloads' files."""
 
     def __init__(self, comparison: Comparison) -> None:
-        self.found: list[Extra] = []  # each may go, with all that it holds
-        self.protected: list[Extra] = []
-        self.unlisted: list[Extra] = []  # sent folders that cannot be read
-        self.opaque: list[Extra] = []  # and what cannot be looked into among those that would go
-        self.displaced: list[Extra] = []  # what is in the folders that become files or links
+        self.found: list[ExtraneousPath] = []  # each may go, with all that it holds
+        self.protected: list[ExtraneousPath] = []
+        self.unlisted: list[ExtraneousPath] = []  # sent folders that cannot be read
+        self.opaque: list[ExtraneousPath] = []  # and what cannot be looked into among those that would go
+        self.displaced: list[ExtraneousPath] = []  # what is in the folders that become files or links
         entries, policy, rules = comparison.entries, comparison.policy, comparison.rules
         self._base = base = comparison.folder
         self._descends = policy.delete
@@ -33,14 +33,14 @@ class Extraneous:
         self._fold = fold = (lambda name: names.folded(name, rules)) if folds else bytes
         self._omitted = {fold(base + omission.path) for omission in entries.omissions}
         self._exclusions = Exclusions(comparison.protecting)
-        self._reused = disk.look(policy.reuse) if policy.reuse else None
+        self._reused = disk.try_lstat(policy.reuse) if policy.reuse else None
         unclaimed: list[tuple[int, bytes, dict[object, bytes]]] = []  # in each open folder
 
         def close_folders(depth: int) -> None:
             while len(unclaimed) > depth:
                 parent, prefix, rest = unclaimed.pop()
                 for name in sorted(rest.values()):
-                    self._sort(Extra(parent, prefix + name), self.found)
+                    self._sort(ExtraneousPath(parent, prefix + name), self.found)
 
         for index, depth in enumerate(entries.depths) if any(comparison.actions) else ():
             if depth < len(unclaimed):
@@ -56,28 +56,28 @@ class Extraneous:
                 )
             elif comparison.actions[index] == REPLACED and disk.is_folder(path := base + entries.path(index)):
                 if self._is_protected(path, disk.lstat(path)):
-                    self.protected.append(Extra(index, path))
+                    self.protected.append(ExtraneousPath(index, path))
                 for name in self._list(index, path, self.opaque):
-                    self._sort(Extra(index, path + b"/" + name), self.displaced)
+                    self._sort(ExtraneousPath(index, path + b"/" + name), self.displaced)
         close_folders(0)
 
-    def _list(self, index: int, folder: bytes, unreadable: list[Extra]) -> list[bytes]:
+    def _list(self, index: int, folder: bytes, unreadable: list[ExtraneousPath]) -> list[bytes]:
         try:
             return disk.listing(folder)
         except PermissionError:
-            unreadable.append(Extra(index, folder))
-        except (FileNotFoundError, NotADirectoryError):  # the last look before the moves will say
+            unreadable.append(ExtraneousPath(index, folder))
+        except (FileNotFoundError, NotADirectoryError):  # the last check before the moves will say
             pass
         return []
 
-    def _sort(self, top: Extra, removable: list[Extra]) -> None:
+    def _sort(self, top: ExtraneousPath, removable: list[ExtraneousPath]) -> None:
         """A folder with something protected below it stays, and only the rest of what it holds may go."""
         paths, staying = [top.path], {os.path.dirname(top.path)}
         for path in paths:
             try:
                 status = disk.lstat(path)
                 if self._is_protected(path, status):
-                    self.protected.append(Extra(top.parent, path))
+                    self.protected.append(ExtraneousPath(top.parent, path))
                     while path not in staying:
                         staying.add(path)
                         path = os.path.dirname(path)
@@ -86,9 +86,9 @@ class Extraneous:
             except (FileNotFoundError, NotADirectoryError):
                 pass
             except OSError:
-                self.opaque.append(Extra(top.parent, path))
+                self.opaque.append(ExtraneousPath(top.parent, path))
         removable += (
-            Extra(top.parent, path)
+            ExtraneousPath(top.parent, path)
             for path in paths
             if path not in staying and os.path.dirname(path) in staying
         )
@@ -103,9 +103,9 @@ class Extraneous:
         )
 
 
-def leaves(extras: Iterable[Extra]) -> Iterator[bytes]:
+def leaves(extraneous: Iterable[ExtraneousPath]) -> Iterator[bytes]:
     """The files, links and empty folders at and below them."""
-    ahead = [extra.path for extra in extras][::-1]
+    ahead = [each.path for each in extraneous][::-1]
     while ahead:
         path, inside = ahead.pop(), []
         with suppress(OSError):

@@ -9,20 +9,20 @@ from ..fs import disk
 from ..metadata.entries import FOLDER
 from ..text import counted, printable
 from .compare import KEPT, NEW, Comparison
-from .extraneous import Extra, Extraneous, leaves
+from .extraneous import Extraneous, ExtraneousPath, leaves
 
-MAX_COUNTED = 100_000  # of the extra files that stay
+MAX_COUNTED = 100_000  # of the extraneous files that stay
 
 
 class UpdatePlan:
-    """The `comparison` has each sent entry's fate, and `extras` that of all else in the sent folders."""
+    """The `comparison` has each sent entry's fate, and `extraneous` that of all else in the sent folders."""
 
     def __init__(self, comparison: Comparison) -> None:
         self.comparison = comparison
-        self.extras = Extraneous(comparison)
+        self.extraneous = Extraneous(comparison)
         self._policy = comparison.policy
-        self.removals = self.extras.found if self._policy.delete else []
-        self._losses = [*self.removals, *self.extras.displaced]
+        self.removals = self.extraneous.found if self._policy.delete else []
+        self._losses = [*self.removals, *self.extraneous.displaced]
         self.removed_files = sum(1 for _ in leaves(self._losses))
 
     def changes(self) -> Iterator[tuple[str, bytes]]:
@@ -38,8 +38,8 @@ class UpdatePlan:
             yield "remove", path[len(comparison.folder) :]
 
     def remark(self) -> str:
-        """On the extra files that stay for want of --delete."""
-        found = [] if self._policy.delete else self.extras.found
+        """On the extraneous files that stay for want of --delete."""
+        found = [] if self._policy.delete else self.extraneous.found
         if not (count := sum(1 for _ in islice(leaves(found), MAX_COUNTED))):
             return ""
         many = "1 extra file remains" if count == 1 else f"{count:,} extra files remain"
@@ -51,14 +51,14 @@ class UpdatePlan:
     def check(self) -> None:
         """Raises if the plan would remove what the user has not agreed to."""
         comparison, entries, policy = self.comparison, self.comparison.entries, self._policy
-        for extra in self.extras.protected:
-            if comparison.actions[extra.parent] != KEPT:
+        for each in self.extraneous.protected:
+            if comparison.actions[each.parent] != KEPT:
                 raise RemovalRefusedError(
-                    f"{printable(extra.path)} is protected from --delete, but the sender has no folder at "
-                    f"{printable(entries.path(extra.parent))}; move it away"
+                    f"{printable(each.path)} is protected from --delete, but the sender has no folder at "
+                    f"{printable(entries.path(each.parent))}; move it away"
                 )
         is_guarded = policy.max_delete is not None or comparison.protecting
-        unreadable = self.extras.unlisted + (self.extras.opaque if is_guarded else [])
+        unreadable = self.extraneous.unlisted + (self.extraneous.opaque if is_guarded else [])
         if policy.delete and unreadable:
             raise RemovalRefusedError(
                 f"cannot read {printable(unreadable[0].path)}, so --delete cannot tell what it would remove "
@@ -66,7 +66,7 @@ class UpdatePlan:
             )
         if not self._losses:
             return
-        comparison.check_removable(*(extra.path for extra in self.removals))
+        comparison.check_removable(*(each.path for each in self.removals))
         for top in () if entries.allows_empty else entries.empty_tops():
             if any(disk.is_within(each.path, comparison.folder + top) for each in self._losses):
                 raise RemovalRefusedError(
@@ -78,9 +78,9 @@ class UpdatePlan:
                 "the sender left out more than it could list, so --delete cannot tell what must stay; "
                 "have it leave those paths out with a few --exclude patterns, or pass --delete-excluded"
             )
-        if extra_in_reuse := self._loss_under_reuse():
+        if loss := self._loss_under_reuse():
             raise RemovalRefusedError(
-                f"--delete would remove {printable(extra_in_reuse.path)}, which is under --reuse; "
+                f"--delete would remove {printable(loss.path)}, which is under --reuse; "
                 "drop --reuse, as the sent folders are drawn on without it"
             )
         if policy.max_delete is not None and self.removed_files > policy.max_delete:
@@ -90,7 +90,7 @@ class UpdatePlan:
                 "nothing was changed, and --dry-run lists them"
             )
 
-    def _loss_under_reuse(self) -> Extra | None:
+    def _loss_under_reuse(self) -> ExtraneousPath | None:
         """Where it names one of the sent folders. One that holds them all is the destination."""
         reuse, entries = self._policy.reuse, self.comparison.entries
         tops = (disk.real_path(self.comparison.final(index)) for index in entries.tops())

@@ -1,4 +1,4 @@
-"""Brings back the excluded files that were written during a switch, and so went into the stage with the old version."""
+"""Brings back the excluded files that were written during a swap, and so went into the stage with the old version."""
 
 import errno
 import os
@@ -10,20 +10,19 @@ from ..source.exclude import Exclusions
 from ..text import printable
 from .stage import Stage
 
-SWITCH_NOTE = (
-    b"switching"  # written before the swaps, with the folder's path, so that the run after a kill knows
-)
+# Written before the swaps, with the folder's path, so that the run after a kill does the rescue.
+SWAP_NOTE = b"switching"
 
 
 def rescue(stage: Stage, folder: bytes) -> None:
     """Does nothing without the note. The stage must be locked. No sent path matches a pattern."""
-    if stage.read_note(SWITCH_NOTE) != folder:
+    if stage.read_note(SWAP_NOTE) != folder:
         return
     if (manifest := stage.load()) and stage.has_tree():
         for path in _matches(stage.tree, Exclusions(manifest.entries.excludes)):
             _refuse_links(folder, path, stage)
             _bring_back(stage.tree + path, folder + path)
-    disk.remove(stage.path + b"/" + SWITCH_NOTE)
+    disk.remove(stage.path + b"/" + SWAP_NOTE)
 
 
 def _matches(tree: bytes, exclusions: Exclusions) -> Iterator[bytes]:
@@ -51,7 +50,7 @@ def _refuse_links(folder: bytes, path: bytes, stage: Stage) -> None:
 
 def _bring_back(old: bytes, final: bytes) -> None:
     """Of two files with one name the later stays, and two folders are merged."""
-    status, there = disk.lstat(old), disk.look(final)
+    status, there = disk.lstat(old), disk.try_lstat(final)
     if there and disk.kind_of(status) == disk.kind_of(there) == FOLDER:
         for name in disk.listing(old):
             _bring_back(old + b"/" + name, final + b"/" + name)

@@ -9,6 +9,9 @@ from ..delta.index import Bases, BasisIndex
 from ..fs import disk
 from ..fs.progress import ProgressCounter
 from ..metadata.entries import Entries
+from .compare import REPLACED, Comparison
+from .extraneous import Extraneous
+from .plan import UpdatePlan
 from .stage import CHANNEL_NOTE, Stage
 from .store import StageStore
 
@@ -53,6 +56,18 @@ def _take_files(
         if (path := entries.path(index)) in rest and not (store.has_bytes[index] or index in entries.holes):
             os.truncate(other.tree + path, min(disk.lstat(other.tree + path).st_size, entries.sizes[index]))
             store.take(other.tree + path, index, min(rest[path], entries.sizes[index]))
+
+
+def draw_on_files(
+    comparison: Comparison, basis: BasisIndex, plan: UpdatePlan | None, counter: ProgressCounter
+) -> None:
+    """A mirror's `plan` has listed the extraneous files already."""
+
+    def extraneous() -> list[bytes]:
+        return [each.path for each in (plan.extraneous if plan else Extraneous(comparison)).found]
+
+    replaced = [comparison.final(i) for i, _ in comparison.arrivals() if comparison.actions[i] == REPLACED]
+    basis.add_files(comparison.policy.reuse, replaced, extraneous, counter)
 
 
 def recover(store: StageStore, basis: BasisIndex, counter: ProgressCounter) -> None:

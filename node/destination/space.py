@@ -8,7 +8,7 @@ from ..fs.volumes import Volumes
 from ..metadata.manifest import Manifest
 from ..text import printable, size_text
 from .compare import Comparison
-from .rescue import SWITCH_NOTE, rescue
+from .rescue import SWAP_NOTE, rescue
 from .stage import Stage
 
 _START_BYTES, _START_ENTRY_BYTES = 256 << 10, 256  # for a new stage's state and folders
@@ -19,13 +19,13 @@ def clear_leftovers(others: Iterable[Stage], manifest: Manifest, folder: bytes, 
     for other in others:
         try:
             is_full = disk.free_bytes(other.path) < _START_BYTES + _START_ENTRY_BYTES * len(manifest.entries)
-            goes = other.is_superseded(other.load(), manifest, channel) if is_full else not other.has_state
-            if (goes or other.read_note(SWITCH_NOTE)) and other.try_lock():
+            goes = other.is_superseded(other.load(), manifest, channel) if is_full else not other.version()
+            if (goes or other.read_note(SWAP_NOTE)) and other.try_lock():
                 rescue(other, folder)
                 if goes:
                     other.remove()
         except OSError:
-            if other.read_note(SWITCH_NOTE):  # it may hold the only copy of something
+            if other.read_note(SWAP_NOTE):  # it may hold the only copy of something
                 raise
         finally:
             other.release()
@@ -48,7 +48,7 @@ def make_room(
         sizes[index] = 0 if index in entries.hard_links else entries.stored(entries.original(index))
     for volume, needed in {**volumes.share(sizes), volumes.stage_home(): sum(sizes) - staged_bytes}.items():
         nearby = [
-            each for each in unrelated if each.path.startswith(volume) and not each.read_note(SWITCH_NOTE)
+            each for each in unrelated if each.path.startswith(volume) and not each.read_note(SWAP_NOTE)
         ]
         if (short := needed - disk.free_bytes(volume)) > 0 and short <= sum(
             map(Stage.allocated_bytes, nearby)

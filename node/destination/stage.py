@@ -10,7 +10,7 @@ import secrets
 import stat
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 
 from blake3 import blake3
@@ -62,7 +62,7 @@ class Stage:
 
     def _is_ours(self) -> bool:
         """A real folder and, where anyone may make one (as in /tmp), not somebody else's."""
-        status = disk.look(self.path)
+        status = disk.try_lstat(self.path)
         if status is None or disk.kind_of(status) != FOLDER:
             return False
         shared = os.stat(os.path.dirname(self.path)).st_mode & stat.S_ISVTX
@@ -74,11 +74,11 @@ class Stage:
             os.makedirs(os.path.dirname(self.path), exist_ok=True)  # its last owner may be removing both
             with suppress(FileExistsError, FileNotFoundError):
                 os.mkdir(self.path, 0o700 if os.name == "posix" else 0o777)
-            if not self._is_ours() and disk.look(self.path):
+            if not self._is_ours() and disk.try_lstat(self.path):
                 raise ShiftcastError(
                     f"{printable(self.path)} is in the way; remove it or choose another folder"
                 )
-            if (version := self._version()) > VERSION:
+            if (version := self.version()) > VERSION:
                 raise ShiftcastError(
                     f"{printable(self.path)} was left by a newer shiftcast (stage {version}); "
                     "upgrade to resume, or remove it to start again"
@@ -96,7 +96,7 @@ class Stage:
             return False
         # A file system without locks is no reason to refuse.
         # A lock on a file that its last holder has just unlinked would exclude nobody.
-        named = disk.look(self._lock_path) if disk.lock(descriptor) is not False else None
+        named = disk.try_lstat(self._lock_path) if disk.lock(descriptor) is not False else None
         if named and os.path.samestat(named, os.fstat(descriptor)):
             self._lock = descriptor
             return True
@@ -120,7 +120,7 @@ class Stage:
         except OSError:
             return b""
 
-    def _version(self) -> int:
+    def version(self) -> int:
         """0 if the state is missing or was torn by a power cut."""
         line = _FIRST_LINE.match(self.read_note(b"state"))
         return int(line[1]) if line else 0
@@ -139,7 +139,7 @@ class Stage:
         os.replace(draft, self._state)
 
     def load(self) -> Manifest | None:
-        if self._version() != VERSION:
+        if self.version() != VERSION:
             return None
         parser = Parser()
         try:
@@ -154,16 +154,12 @@ class Stage:
     def has_tree(self) -> bool:
         return disk.is_folder(self.tree[:-1])
 
-    @property
-    def has_state(self) -> bool:
-        return self._version() > 0
-
     def is_superseded(self, old: Manifest | None, new: Manifest, channel: bytes) -> bool:
         """Whether a download of `new` makes this stage needless. `old` is what `load` gives.
 
         One that a later release made never is.
         """
-        return self._version() <= VERSION and (
+        return self.version() <= VERSION and (
             old is None  # it is damaged, or was cut off while it was made or removed
             or old.names == new.names
             or (old.size > 0 and old.entries.digests == new.entries.digests)
@@ -176,7 +172,7 @@ class Stage:
 
     def allocated_bytes(self) -> int:
         folders = os.walk(self.path)
-        found = (disk.look(folder + b"/" + name) for folder, _, files in folders for name in files)
+        found = (disk.try_lstat(folder + b"/" + name) for folder, _, files in folders for name in files)
         return sum(disk.allocated_bytes(each) for each in found if each and each.st_nlink <= 1)
 
     def tidy(self, entries: Entries) -> Iterator[tuple[int, int]]:
@@ -204,7 +200,8 @@ class Stage:
                     os.chmod(staged, stat.S_IMODE(status.st_mode) | stat.S_IWUSR)
             if entries.kinds[index] == FOLDER:
                 unclaimed.append((staged + b"/", set(disk.listing(staged)) if present else set()))
-            elif present and not _holes_are_empty(staged, entries.holes_of(index)):
+            elif present and not disk.has_holes(staged, entries.holes_of(index)):
+                # No generation covers a hole, so no hash would show what an older version left there.
                 os.unlink(staged)
             elif present and status.st_size:
                 if status.st_size > entries.sizes[index]:
@@ -231,14 +228,6 @@ class Stage:
             self.release()
         with suppress(OSError):  # another download may have moved in
             os.rmdir(self.path)
-
-
-def _holes_are_empty(path: bytes, holes: Sequence[int]) -> bool:
-    """No generation covers a hole, so no hash would show what an older version left there."""
-    if not holes:
-        return True
-    with disk.opened(path) as descriptor:
-        return disk.has_holes(descriptor, holes, lambda _: None)
 
 
 def _remove_unclaimed(unclaimed: list[tuple[bytes, set[bytes]]], depth: int) -> None:

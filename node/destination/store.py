@@ -29,7 +29,7 @@ class StageStore(GenerationStore):
         self.is_committed = is_committed
         self.has_bytes = bytearray(len(comparison.entries))  # 1 for each file that an earlier run has begun
         self.found_bytes = 0  # in those files
-        self._comparison, self._folder = comparison, comparison.folder
+        self.comparison, self._folder = comparison, comparison.folder
         self._complete = bytearray([is_committed]) * self.manifest.generations
         self._has_written = False
         self._committing = threading.Lock()
@@ -41,7 +41,7 @@ class StageStore(GenerationStore):
         return self._has_written or 1 in self.has_bytes
 
     def is_kept(self, index: int) -> bool:
-        return self._comparison.actions[index] == KEPT
+        return self.comparison.actions[index] == KEPT
 
     def is_complete(self, generation: int) -> bool:
         return bool(self._complete[generation])
@@ -88,7 +88,7 @@ class StageStore(GenerationStore):
 
     def make_folders(self, counter: ProgressCounter) -> None:
         """The new folders, and a stand-in for each existing one that has something new below it."""
-        entries, comparison, tree = self.manifest.entries, self._comparison, self.stage.tree
+        entries, comparison, tree = self.manifest.entries, self.comparison, self.stage.tree
         needed = {NO_PARENT}
         for index, _ in comparison.arrivals():
             folder = index if entries.kinds[index] == FOLDER else entries.parents[index]
@@ -107,7 +107,7 @@ class StageStore(GenerationStore):
     def make_shared_files(self) -> None:
         """Create the files that come in several extents. `write` never does, so it notices if one is removed."""
         manifest, entries = self.manifest, self.manifest.entries
-        for index, path in self._comparison.arrivals():
+        for index, path in self.comparison.arrivals():
             if entries.sizes[index] and (index in entries.holes or len(manifest.generations_of(index)) > 1):
                 mode = modes.for_staged_file(entries.modes[index])
                 with disk.opened(self.stage.tree + path, disk.WRITE | os.O_CREAT, mode) as descriptor:
@@ -127,7 +127,7 @@ class StageStore(GenerationStore):
             )
         self._has_written = True
         for extent in self.manifest.extents(generation):
-            if self._comparison.actions[extent.entry] != KEPT:
+            if self.comparison.actions[extent.entry] != KEPT:
                 try:
                     self._write_extent(extent, _between(views, extent.start, extent.stop))
                 except OSError as error:

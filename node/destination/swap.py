@@ -13,7 +13,7 @@ from ..metadata.entries import FOLDER, Entries
 from ..tasks import DiskCalls
 from ..text import printable
 from .compare import KEPT
-from .extraneous import Extra
+from .extraneous import ExtraneousPath
 from .plan import UpdatePlan
 from .stage import Stage
 
@@ -46,7 +46,7 @@ def common_folder(entries: Entries, folders: Iterable[int]) -> int:
     return last
 
 
-def switch(
+def swap(
     plan: UpdatePlan, stage: Stage, root: int, mounts: set[bytes], set_mode: Callable[[int, bytes], None]
 ) -> None:
     """Fill the staged `root` with hard links to what stays, and exchange it with the real one.
@@ -76,9 +76,9 @@ def switch(
         else:
             home = entries.path(parent) + b"/"
             _link(comparison.folder + home, stage.tree + home, [path[len(home) :] for _, path in run])
-    for extra in protected:
-        home = entries.path(extra.parent) + b"/"
-        _link(comparison.folder + home, stage.tree + home, [os.path.basename(extra.path)])
+    for each in protected:
+        home = entries.path(each.parent) + b"/"
+        _link(comparison.folder + home, stage.tree + home, [os.path.basename(each.path)])
     for index, path in reversed(folders):
         modes.take_over_folder(stage.tree + path, comparison.folder + path)
         set_mode(index, stage.tree + path)
@@ -86,15 +86,15 @@ def switch(
     exchange(top, real)
 
 
-def _protected_files(plan: UpdatePlan, root: int) -> list[Extra]:
+def _protected_files(plan: UpdatePlan, root: int) -> list[ExtraneousPath]:
     """Those under `root`. Raises OSError for a protected folder: somebody may be at work in it."""
     comparison, entries, files = plan.comparison, plan.comparison.entries, []
-    for extra in plan.extras.protected:
-        if common_folder(entries, (root, extra.parent)) == root:
-            home = comparison.folder + entries.path(extra.parent)
-            if os.path.dirname(extra.path) != home or disk.kind_of(disk.lstat(extra.path)) == FOLDER:
-                raise OSError(errno.EBUSY, f"{printable(extra.path)} must stay in it")
-            files.append(extra)
+    for each in plan.extraneous.protected:
+        if common_folder(entries, (root, each.parent)) == root:
+            home = comparison.folder + entries.path(each.parent)
+            if os.path.dirname(each.path) != home or disk.kind_of(disk.lstat(each.path)) == FOLDER:
+                raise OSError(errno.EBUSY, f"{printable(each.path)} must stay in it")
+            files.append(each)
     return files
 
 

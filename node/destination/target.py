@@ -12,7 +12,7 @@ from ..errors import ShiftcastError
 from ..fs import disk
 from ..text import printable
 
-_FOLDERS_TRIED = 1000
+_FOLDERS_TRIED = 1000  # so that a huge folder does not delay the refusal
 
 
 class TypedTarget(NamedTuple):
@@ -59,7 +59,9 @@ def _extension(name: str) -> str:
 def check_writable(folder: Path) -> None:
     """Refuse a folder that could not be made or written, without touching it."""
     with disk.explained("save in", os.fsencode(folder)):
-        nearest = next(path for path in (folder, *folder.absolute().parents) if disk.look(os.fsencode(path)))
+        nearest = next(
+            path for path in (folder, *folder.absolute().parents) if disk.try_lstat(os.fsencode(path))
+        )
         if not nearest.is_dir():
             advice = (
                 f"to replace that file, save into {printable(nearest.parent)} with --overwrite, "

@@ -13,6 +13,7 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from itertools import chain
 from typing import TypeVar
 
 from blake3 import blake3
@@ -37,7 +38,7 @@ _ZEROS = bytes(_CHUNK_BYTES)
 
 # What passes: another program's lease on a file, which Linux breaks after 45 s, and a shortage of descriptors.
 _PASSING = (errno.EWOULDBLOCK, errno.EMFILE, errno.ENFILE)
-PATIENCE_SECONDS = 50.0
+RETRY_TIMEOUT_SECONDS = 50.0
 
 T = TypeVar("T")
 
@@ -109,7 +110,7 @@ def is_within(path: bytes, folder: bytes) -> bool:
     return as_prefix(path).startswith(as_prefix(folder))
 
 
-def _patiently(call: Callable[..., T], *arguments: object) -> T:
+def _retrying(call: Callable[..., T], *arguments: object) -> T:
     waited, pause = 0.0, 0.005
     while True:
         try:
@@ -117,7 +118,7 @@ def _patiently(call: Callable[..., T], *arguments: object) -> T:
             DiskCalls.count += 1
             return result
         except OSError as error:
-            if error.errno not in _PASSING or waited >= PATIENCE_SECONDS:
+            if error.errno not in _PASSING or waited >= RETRY_TIMEOUT_SECONDS:
                 raise
         time.sleep(pause)
         waited, pause = waited + pause, min(2 * pause, 0.1)
@@ -125,7 +126,7 @@ def _patiently(call: Callable[..., T], *arguments: object) -> T:
 
 def open_file(path: bytes, flags: int = READ, mode: int = 0o666) -> int:
     """`os.open`, waiting out a lease or a shortage of descriptors."""
-    return _patiently(os.open, path, flags, mode)
+    return _retrying(os.open, path, flags, mode)
 
 
 class opened:
@@ -161,7 +162,7 @@ def lock(descriptor: int, *, shared: bool = False) -> bool | None:
 
 
 def listing(folder: bytes) -> list[bytes]:
-    return _patiently(os.listdir, folder)
+    return _retrying(os.listdir, folder)
 
 
 def kind_of(status: os.stat_result) -> int:
@@ -179,7 +180,7 @@ def lstat(path: bytes) -> os.stat_result:
         DiskCalls.count += 1
 
 
-def look(path: bytes) -> os.stat_result | None:
+def try_lstat(path: bytes) -> os.stat_result | None:
     """What is at `path` itself, if anything."""
     try:
         return lstat(path)
@@ -189,7 +190,7 @@ def look(path: bytes) -> os.stat_result | None:
 
 def is_folder(path: bytes) -> bool:
     """Itself, and not through a link."""
-    status = look(path)
+    status = try_lstat(path)
     return status is not None and kind_of(status) == FOLDER
 
 
@@ -298,12 +299,13 @@ def chunks(descriptor: int, ranges: Iterable[tuple[int, int]]) -> Iterator[tuple
             yield offset, buffer[:length]
 
 
-def has_holes(descriptor: int, holes: Sequence[int], advance: Callable[[int], None]) -> bool:
+def has_holes(path: bytes, holes: Sequence[int], advance: Callable[[int], None] = lambda count: None) -> bool:
     """Whether a file has nothing but zeros from each start in `holes` to its stop."""
-    size = os.fstat(descriptor).st_size
-    for start, stop in pairs(holes):
-        with suppress(EOFError):
-            for _, chunk in chunks(descriptor, allocated_ranges(descriptor, start, min(stop, size))):
+    if holes:
+        with opened(path) as descriptor, suppress(EOFError):
+            size = os.fstat(descriptor).st_size
+            data = (allocated_ranges(descriptor, start, min(stop, size)) for start, stop in pairs(holes))
+            for _, chunk in chunks(descriptor, chain.from_iterable(data)):
                 if not is_zeros(chunk):
                     return False
                 advance(0)
@@ -316,7 +318,7 @@ def file_digest(
     """The digest of the first `size` bytes, or None if the file is shorter or has data in `holes`."""
     hasher = blake3()
     with opened(path) as descriptor, suppress(EOFError):
-        if holes and (os.fstat(descriptor).st_size < size or not has_holes(descriptor, holes, advance)):
+        if holes and (os.fstat(descriptor).st_size < size or not has_holes(path, holes, advance)):
             return None
         for _, chunk in chunks(descriptor, pairs((0, *holes, size))):
             hasher.update(chunk)
@@ -350,7 +352,7 @@ def remove(*paths: bytes) -> None:
     folders, errors = [], list[OSError]()
     for path in paths:
         with _noting(errors, path):
-            if (status := look(path)) and kind_of(status) == FOLDER:
+            if (status := try_lstat(path)) and kind_of(status) == FOLDER:
                 folders.append(path)
             elif status:
                 os.unlink(path)
@@ -387,7 +389,7 @@ def _remove_files(folder: bytes, errors: list[OSError]) -> list[bytes]:
     with opened(folder, READ | os.O_NOFOLLOW) as descriptor:
         found = [
             (os.fsencode(each.name), each.is_dir(follow_symlinks=False))
-            for each in _patiently(os.scandir, descriptor)
+            for each in _retrying(os.scandir, descriptor)
         ]
         for name in (name for name, is_folder in found if not is_folder):
             with _noting(errors, folder + b"/" + name):

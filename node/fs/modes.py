@@ -62,7 +62,13 @@ def take_over_file(new: bytes, old: bytes, sent: int) -> None:
     if planted or own.st_nlink > 1:
         mode &= own.st_mode
     if not planted:
-        _give(new, status)
+        for owner in (
+            status.st_uid,
+            -1,
+        ):  # only root can give a file away, but any member can give it a group
+            with suppress(OSError):
+                os.chown(new, owner, status.st_gid)
+                break
         _copy_attribute(new, old, _ACCESS_ACL)
     if os.lstat(new).st_gid != status.st_gid:  # its group were others to the old file
         mode &= 0o707 | (mode & 0o007) << 3
@@ -104,14 +110,6 @@ def take_over_folder(new: bytes, old: bytes) -> None:
             for name in {*os.listxattr(old), *os.listxattr(new)}:
                 _copy_attribute(new, old, name)
     os.chmod(new, stat.S_IMODE(status.st_mode))
-
-
-def _give(path: bytes, like: os.stat_result) -> None:
-    """Only root can give a file away, but any member can give it a group."""
-    if sys.platform != "win32":
-        for owner in (like.st_uid, -1):
-            with suppress(OSError):
-                return os.chown(path, owner, like.st_gid)
 
 
 def _copy_attribute(new: bytes, old: bytes, name: str) -> None:

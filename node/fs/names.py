@@ -125,9 +125,9 @@ def check_names(entries: Entries, rules: Rules, prefix_bytes: int) -> None:
             fault = fault or _link_fault(entries.targets[index], rules)
         if folds and not fault:
             del siblings[entries.depths[index] + 1 :]
-            twin = siblings[-1].setdefault(folded(name, rules), index)
-            if twin != index:
-                fault = f"this file system cannot tell it from {printable(entries.path(twin))}"
+            first = siblings[-1].setdefault(folded(name, rules), index)
+            if first != index:
+                fault = f"this file system cannot tell it from {printable(entries.path(first))}"
             if entries.kinds[index] == FOLDER:
                 siblings.append({})
         if fault:

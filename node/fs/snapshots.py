@@ -10,8 +10,8 @@ from . import disk
 from .status import clamped_mtime
 
 MAX_FILE_BYTES = 256 << 10
-MAX_FILES, MAX_BYTES = 1024, 16 << 20
-_TRIES = 3
+MAX_FILES, MAX_BYTES = 1024, 16 << 20  # they stay in memory for as long as the send lasts
+_TRIES = 3  # for a file that changes under the read; it is then sent as a large one is
 
 Snapshots = dict[bytes, bytes]  # the content of some files, by their sent paths
 

@@ -24,7 +24,7 @@ from ..text import printable, size_text
 from .store import RemoteFile
 
 KEY_BYTES = 16
-KEPT_SECONDS = 30 * 86400
+KEPT_SECONDS = 30 * 86400  # after its last use, before a URL's folder is removed
 _RECORD = struct.Struct("<16sQQ16s")  # a file's key, a range's start and stop, and the range's hash
 _CHECKED = (1 << 64) - 1  # as a start: the file has passed its origin's checksum
 _FOLDER_NAME = re.compile(rb"v1-[0-9a-f]{32}")

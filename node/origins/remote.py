@@ -13,7 +13,7 @@ from ..errors import ShiftcastError
 from ..fs import disk
 from ..metadata.entries import Entries
 from ..metadata.manifest import MAX_ENTRIES, check_limit
-from ..source.origin import LocalFiles, Origin
+from ..source.origin import Origin
 from ..source.stat_cache import StatCache
 from ..tasks import TICK_SECONDS, ProgressCallback, background
 from ..text import printable
@@ -34,7 +34,7 @@ STORES: dict[str, Callable[[str], Store]] = {
     "hf": HubRepository,
     "s3": Bucket,
 }
-PULSE_SECONDS = 0.1
+POLL_SECONDS = 0.1
 CLOSE_SECONDS = 2.0
 
 
@@ -47,18 +47,21 @@ def _store(url: str) -> Store:
 
 
 class RemoteFiles(Origin):
-    """`local` has the paths that were named beside the URLs, if any, and the exclusions."""
+    """The files of some URLs, and those of any paths that were named beside them."""
+
+    is_local = False
 
     def __init__(
         self,
         urls: Sequence[str],
-        local: LocalFiles,
+        paths: Sequence[str | os.PathLike[str]],
+        exclude: Sequence[str],
+        follow_links: bool,
         cache: str | os.PathLike[str] | None,
         timeout: float | None,
     ) -> None:
+        super().__init__(paths, exclude, follow_links)
         self._urls = [*dict.fromkeys(urls)]
-        self._local = local
-        self.exclusions, self.snapshots = local.exclusions, local.snapshots
         self._root = cache_root(cache)
         self._timeout = timeout
         self._jobs: dict[bytes, FileJob] = {}  # by path
@@ -70,7 +73,7 @@ class RemoteFiles(Origin):
         self._thread: threading.Thread | None = None
         self._main: Future[asyncio.Task[None]] = Future()
         self._downloader: Downloader | None = None
-        self._heartbeat: float | None = None
+        self._beat_at: float | None = None
         self._checked = (-1, 0)  # the entry whose checksum is being fed, and how far
         self._buffer = memoryview(bytearray(1 << 20))
 
@@ -78,29 +81,29 @@ class RemoteFiles(Origin):
         self, progress: ProgressCallback, warn: Callable[[str], None], cache: StatCache | None
     ) -> Entries:
         stores = [_store(url) for url in self._urls]
-        local = self._local.list(progress, warn, None) if self._local.roots.paths else Entries()
+        local = super().list(progress, warn, None) if self.paths else Entries()
         self._thread = threading.Thread(
             target=lambda: asyncio.run(self._run(stores, local, warn)), name="shiftcast-origin", daemon=True
         )
         self._thread.start()
 
-        def pulse() -> None:
+        def heartbeat() -> None:
             progress(0, self._listed_bytes + (self._downloader.unsized_bytes if self._downloader else 0))
 
-        self._until(lambda: self._is_listed, pulse)
+        self._until(lambda: self._is_listed, heartbeat)
         return self._entries
 
     def locate(self, path: bytes) -> bytes:
         job = self._jobs.get(path)
-        return job.path if job else self._local.locate(path)
+        return job.path if job else super().locate(path)
 
     def may_change(self, path: bytes) -> bool:
         return path not in self._jobs
 
-    def wait(self, index: int, stop: int, pulse: Callable[[], None]) -> None:
+    def wait(self, index: int, stop: int, heartbeat: Callable[[], None]) -> None:
         if not (job := self._jobs.get(self._entries.path(index))):
             return
-        self._until(lambda: job.ready >= stop, pulse)
+        self._until(lambda: job.ready >= stop, heartbeat)
         is_end, cache = stop == job.file.size, job.remote.cache
         if is_end and not job.checksum:  # it was all in the cache
             if cache.was_checked(job.key):
@@ -108,9 +111,9 @@ class RemoteFiles(Origin):
             assert self._downloader
             self._main.result().get_loop().call_soon_threadsafe(self._downloader.ask_checksum, job, None)
         if is_end:
-            self._until(lambda: _has_answer(job), pulse)
+            self._until(lambda: _has_answer(job), heartbeat)
         if _has_answer(job) and job.checksum and (checksum := job.checksum.result()):
-            self._feed(checksum, index, job, stop, pulse)
+            self._feed(checksum, index, job, stop, heartbeat)
             if is_end and not checksum.matches():
                 cache.discard(job.key)
                 raise ShiftcastError(
@@ -121,7 +124,7 @@ class RemoteFiles(Origin):
             cache.record_checked(job.key)
 
     def heartbeat(self) -> float:
-        return self._heartbeat or super().heartbeat()
+        return self._beat_at or super().heartbeat()
 
     def close(self) -> None:
         if self._thread:
@@ -130,16 +133,16 @@ class RemoteFiles(Origin):
                 task.get_loop().call_soon_threadsafe(task.cancel)
             self._thread.join(CLOSE_SECONDS)  # a name look-up cannot be cancelled
 
-    def _until(self, condition: Callable[[], bool], pulse: Callable[[], None]) -> None:
+    def _until(self, condition: Callable[[], bool], heartbeat: Callable[[], None]) -> None:
         while not self._failure and not condition():
-            self._moved.wait(PULSE_SECONDS)
+            self._moved.wait(POLL_SECONDS)
             self._moved.clear()
-            pulse()
+            heartbeat()
         if self._failure:
             raise self._failure
 
     def _feed(
-        self, checksum: Checksum, index: int, job: FileJob, stop: int, pulse: Callable[[], None]
+        self, checksum: Checksum, index: int, job: FileJob, stop: int, heartbeat: Callable[[], None]
     ) -> None:
         start = self._checked[1] if self._checked[0] == index else 0
         try:
@@ -147,7 +150,7 @@ class RemoteFiles(Origin):
                 for offset in range(start, stop, len(self._buffer)):
                     disk.read_at(descriptor, chunk := self._buffer[: stop - offset], offset)
                     checksum.update(chunk)
-                    pulse()
+                    heartbeat()
         except OSError as error:
             raise disk.failure("read the cache", job.path, error) from error
         self._checked = index, stop
@@ -157,7 +160,7 @@ class RemoteFiles(Origin):
         task = asyncio.current_task()
         assert task
         self._main.set_result(task)
-        self._heartbeat = time.monotonic()
+        self._beat_at = time.monotonic()
         with contextlib.suppress(asyncio.CancelledError):
             async with contextlib.AsyncExitStack() as stack:
                 try:
@@ -179,7 +182,7 @@ class RemoteFiles(Origin):
         while True:
             await asyncio.sleep(TICK_SECONDS)
             if not downloader.disk_waits:
-                self._heartbeat = time.monotonic()
+                self._beat_at = time.monotonic()
 
     async def _list(
         self,
@@ -232,7 +235,7 @@ class RemoteFiles(Origin):
 
     def _part_names(self, listings: dict[Store, dict[bytes, RemoteFile]]) -> None:
         """Only files whose names clash take those that their servers offer."""
-        owners = {name: printable(path) for name, path in self._local.roots.paths.items()}
+        owners = {name: printable(path) for name, path in self.paths.items()}
         firsts = {store: next(iter(files.values())) for store, files in listings.items()}
         uses = Counter([*owners, *map(_top_name, firsts.values())])
         for store, file in firsts.items():

@@ -1,4 +1,4 @@
-"""The watched files that are not whole yet. A version leaves them out, so that followers keep what they have."""
+"""The watched files that are still being written. A version leaves them out, so that followers keep what they have."""
 
 import os
 import time
@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from ..fs.status import StatKey, stat_key
 from ..fs.writers import Writers
 
-RESTLESS_SAMPLES = 4  # in a row that found it changed
-NAMING_SECONDS = 2.0
+CHANGED_SAMPLES = 4  # in a row that found it changed
+NAMING_SECONDS = 2.0  # longer than an ordinary write, which deserves no warning
 
 # Given a changed file's sent path, real path and status: whether to leave it out.
 Withhold = Callable[[bytes, bytes, os.stat_result], bool]
@@ -21,7 +21,7 @@ class _Withheld:
     key: StatKey
     since: float
     changed_at: float
-    is_restless: bool = False
+    keeps_changing: bool = False
     is_named: bool = False
 
 
@@ -35,9 +35,9 @@ class BusyFiles:
     def __len__(self) -> int:
         return len(self._withheld)
 
-    def is_restless(self, path: bytes) -> bool:
-        """Its changes do not count against the others' rest."""
-        return (found := self._withheld.get(path)) is not None and found.is_restless
+    def keeps_changing(self, path: bytes) -> bool:
+        """Its changes do not count when the others are debounced."""
+        return (found := self._withheld.get(path)) is not None and found.keeps_changing
 
     def withholding(self, *, overdue: bool = False) -> Withhold:
         """For one listing. If it is `overdue`, what has changed since the last sample is left out too."""
@@ -45,7 +45,7 @@ class BusyFiles:
 
         def withhold(path: bytes, real: bytes, status: os.stat_result) -> bool:
             moved = overdue and (path not in self._sampled or self._sampled[path][0] != stat_key(status))
-            if busy := moved or self.is_restless(path) or writers.have(real, status):
+            if busy := moved or self.keeps_changing(path) or writers.have(real, status):
                 self._withhold(path, real, status)
             return busy
 
@@ -59,8 +59,8 @@ class BusyFiles:
             key, changes = before.get(path, (None, 0))
             changes = changes + 1 if key != stat_key(status) else 0
             self._sampled[path] = stat_key(status), changes
-            if changes >= RESTLESS_SAMPLES:
-                self._withhold(path, real, status).is_restless = True
+            if changes >= CHANGED_SAMPLES:
+                self._withhold(path, real, status).keeps_changing = True
             return True
 
         return note
@@ -72,8 +72,8 @@ class BusyFiles:
         now = time.monotonic()
         return self._withheld.setdefault(path, _Withheld(real, stat_key(status), now, now))
 
-    def release(self, rest_seconds: float) -> bool:
-        """Forget those that have gone, or are closed and at rest. True if there were any."""
+    def release(self, debounce_seconds: float) -> bool:
+        """Forget those that have gone, or are closed and have stopped changing. True if there were any."""
         writers, now, released = Writers(), time.monotonic(), False
         for path, each in list(self._withheld.items()):
             try:
@@ -82,7 +82,9 @@ class BusyFiles:
                 status = None
             if status and each.key != stat_key(status):
                 each.key, each.changed_at = stat_key(status), now
-            elif now - each.changed_at >= rest_seconds and not (status and writers.have(each.real, status)):
+            elif now - each.changed_at >= debounce_seconds and not (
+                status and writers.have(each.real, status)
+            ):
                 del self._withheld[path]
                 released = True
         return released
@@ -91,7 +93,7 @@ class BusyFiles:
         """Each is given once, when it has been busy for longer than an ordinary write."""
         now, found = time.monotonic(), []
         for path, each in list(self._withheld.items()):
-            if not each.is_named and (each.is_restless or now - each.since >= NAMING_SECONDS):
+            if not each.is_named and (each.keeps_changing or now - each.since >= NAMING_SECONDS):
                 each.is_named = True
                 found.append(path)
         return found

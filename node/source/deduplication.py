@@ -17,65 +17,57 @@ from ..fs.status import is_as_listed
 from ..metadata.entries import Entries
 from ..metadata.tables import MAX_HOLES
 
-MIN_HOLE_BYTES = 16 << 10
-MIN_COPY_BYTES = 1 << 10
+MIN_HOLE_BYTES = 16 << 10  # a shorter run of zeros is sent as it is
+MIN_COPY_BYTES = 1 << 10  # a smaller file costs more to compare than to send
 _BLOCK_BYTES = 4 << 10
 _STEP_BYTES = 1 << 20
 _READS_PER_SAVING = 4  # bytes that may be read in vain for each byte saved
 _PROBES = 128  # for zeros, spread evenly over the content
-_MIN_SPACING, _MAX_SPACING = 128 << 10, 64 << 20
-_FREE_SAMPLES, _ENTRIES_PER_FREE_SAMPLE = 512, 32
+_MIN_SPACING_BYTES, _MAX_SPACING_BYTES = 128 << 10, 64 << 20  # between probes
+_FREE_SAMPLES, _ENTRIES_PER_FREE_SAMPLE = 512, 32  # files to sample before anything is saved
 _FREE_BYTES, _FREE_SHARE = 16 << 20, 32  # to compare before anything is saved
 _SAMPLE_BYTES, _MAX_SAMPLE_SPOTS = 1 << 10, 4
 
 
-class Traits:
-    """What the walk's `stat` calls have shown, by entry."""
-
-    def __init__(self) -> None:
-        self.sparse: list[int] = []
-        self.identities: dict[int, tuple[int, ...]] = {}  # of the files that have other names
-
-    def note(self, index: int, status: os.stat_result) -> None:
-        if status.st_nlink > 1 and status.st_ino:
-            self.identities[index] = status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns
-        if status.st_size >= MIN_HOLE_BYTES + disk.allocated_bytes(status):
-            self.sparse.append(index)
-
-
 class Deduplication:
-    """`mark` fills in the entries' holes, copies and hard links. `pulse` may raise to cancel."""
+    """The scan calls `note` for each file. Then `mark` fills in the entries' holes, copies and hard links."""
 
-    def __init__(self, entries: Entries, locate: Callable[[bytes], bytes], pulse: Callable[[], None]) -> None:
+    def __init__(self, entries: Entries, locate: Callable[[bytes], bytes]) -> None:
         self._entries = entries
         self._locate = locate
-        self._pulse = pulse
+        self._heartbeat: Callable[[], None] = lambda: None
+        self._sparse: list[int] = []
+        self._first_names: dict[tuple[int, ...], int] = {}  # of the files that have other names
         self._buffers = bytearray(_STEP_BYTES), bytearray(_STEP_BYTES)
         self._credit = 0  # bytes that may still be read in vain
         self._samples = 0  # files that may still be sampled
         self._hole_count = 0
         self._settled: Container[int] = ()
 
-    def mark(self, traits: Traits, carry: Callable[[Entries], Container[int]] | None = None) -> None:
-        """`carry` marks files as they were last time, and returns them. They are not opened."""
-        entries = self._entries
-        first_names: dict[tuple[int, ...], int] = {}
-        for index, identity in traits.identities.items():
-            if (first := first_names.setdefault(identity, index)) != index:
-                entries.hard_links[index] = first
+    def note(self, index: int, status: os.stat_result) -> None:
+        if status.st_nlink > 1 and status.st_ino:
+            identity = status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns
+            if (first := self._first_names.setdefault(identity, index)) != index:
+                self._entries.hard_links[index] = first
+        if status.st_size >= MIN_HOLE_BYTES + disk.allocated_bytes(status):
+            self._sparse.append(index)
+
+    def mark(self, heartbeat: Callable[[], None], carry: Callable[[Entries], Container[int]] | None) -> None:
+        """`heartbeat` may raise to cancel. `carry` marks and returns the unchanged files, which are not opened."""
+        entries, self._heartbeat = self._entries, heartbeat
         if carry:
             self._settled = carry(entries)
             self._hole_count = sum(map(len, entries.holes.values())) // 2
         self._mark_equal_files()
         for index, first in entries.hard_links.items():
             entries.copies[index] = entries.original(first)
-        for index in traits.sparse:
+        for index in self._sparse:
             if index not in entries.copies and index not in self._settled:
                 self._mark_holes(index)
         self._mark_zeros()
 
     def _path(self, index: int) -> bytes:
-        self._pulse()
+        self._heartbeat()
         return self._locate(self._entries.path(index))
 
     def _mark_equal_files(self) -> None:
@@ -143,11 +135,11 @@ class Deduplication:
         data.update([*disk.allocated_ranges(one, 0, size), *disk.allocated_ranges(other, 0, size)])
         for start, stop in pairs(data.edges):
             for offset in range(start, stop, _STEP_BYTES):
-                self._pulse()
+                self._heartbeat()
                 ours, theirs = (memoryview(buffer)[: stop - offset] for buffer in self._buffers)
-                whole = disk.read_at(one, ours, offset) and disk.read_at(other, theirs, offset)
+                is_filled = disk.read_at(one, ours, offset) and disk.read_at(other, theirs, offset)
                 read += len(ours)
-                if not (whole and self._buffers[0].startswith(theirs)):
+                if not (is_filled and self._buffers[0].startswith(theirs)):
                     self._credit -= read
                     return False
         return True
@@ -165,7 +157,7 @@ class Deduplication:
             for index, size in enumerate(entries.sizes)
             if size >= MIN_HOLE_BYTES and index not in entries.copies and index not in self._settled
         ]
-        spacing = min(max(_MIN_SPACING, sum(map(entries.stored, large)) // _PROBES), _MAX_SPACING)
+        spacing = min(max(_MIN_SPACING_BYTES, sum(map(entries.stored, large)) // _PROBES), _MAX_SPACING_BYTES)
         ahead = MIN_HOLE_BYTES  # bytes of content before the next probe
         for index in large:
             probed = []
@@ -183,7 +175,7 @@ class Deduplication:
         steps, seen = data[::_STEP_BYTES], set[int]()
         view = memoryview(self._buffers[0])
         for probe in probes:
-            self._pulse()
+            self._heartbeat()
             first, sample = (probe - data.start) // _STEP_BYTES, view[: min(_BLOCK_BYTES, data.stop - probe)]
             if first in seen or not (disk.read_at(descriptor, sample, probe) and disk.is_zeros(sample)):
                 continue
@@ -196,7 +188,7 @@ class Deduplication:
                     yield from self._zeros_in(descriptor, view[: data.stop - steps[step]], steps[step])
 
     def _zeros_in(self, descriptor: int, view: memoryview, offset: int) -> list[tuple[int, int]]:
-        self._pulse()
+        self._heartbeat()
         if not disk.read_at(descriptor, view, offset):
             return []
         step = len(view) if disk.is_zeros(view) else _BLOCK_BYTES

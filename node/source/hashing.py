@@ -52,21 +52,23 @@ class Hasher:
     def run(self, progress: Callable[[int, int], None]) -> None:
         """`progress(done, total)` may raise to cancel."""
 
-        def pulse() -> None:
+        def heartbeat() -> None:
             progress(self.done_bytes, self.total_bytes)
 
-        self._digest_empty_files(pulse)
+        self._digest_empty_files(heartbeat)
         threads = min(cores() - 1, _MAX_THREADS) if self._origin.is_local else 0
         with ThreadPoolExecutor(threads or 1, "shiftcast-hash") as pool:
-            for generation, view, extents in self._hashed(pool, threads, pulse):
+            for generation, view, extents in self._hashed(pool, threads, heartbeat):
                 for extent in extents:
-                    self._digest(extent, view[extent.start : extent.stop], pulse)
+                    self._digest(extent, view[extent.start : extent.stop], heartbeat)
                 self.generations = generation + 1
                 self.done_bytes += len(view)
-                pulse()
+                heartbeat()
         self.generations, self._manifest.is_draft = self._manifest.generations, False
 
-    def _hashed(self, pool: ThreadPoolExecutor, threads: int, pulse: Callable[[], None]) -> Iterator[_Hashed]:
+    def _hashed(
+        self, pool: ThreadPoolExecutor, threads: int, heartbeat: Callable[[], None]
+    ) -> Iterator[_Hashed]:
         """The blank generations in order, each read and hashed. The threads work on the next few."""
         manifest, ahead = self._manifest, threads and threads + 1
         size = min(manifest.generation_bytes, manifest.size)
@@ -76,7 +78,7 @@ class Hasher:
             view = buffer[: manifest.generation_length(generation)]
             extents = list(manifest.extents(generation))
             for extent in () if self._origin.is_local else extents:
-                self._origin.wait(extent.entry, extent.file_offset + extent.stop - extent.start, pulse)
+                self._origin.wait(extent.entry, extent.file_offset + extent.stop - extent.start, heartbeat)
             work = partial(self._hash, generation, view, extents)
             threaded = threads and len(view) >= _THREADED_EXTENT_BYTES * len(extents)
             queue.append(pool.submit(work).result if threaded else work)
@@ -110,7 +112,7 @@ class Hasher:
                 raise changed(path, "changed")
             self._grown.add(index)
 
-    def _digest(self, extent: Extent, view: memoryview, pulse: Callable[[], None]) -> None:
+    def _digest(self, extent: Extent, view: memoryview, heartbeat: Callable[[], None]) -> None:
         index, entries = extent.entry, self._entries
         if entries.digests[digest_slice(index)] != BLANK_DIGEST:
             return
@@ -121,9 +123,9 @@ class Hasher:
         if extent.file_offset + len(view) < end:
             self._partial[index] = hasher
         else:
-            self._set_digest(index, hasher.digest(DIGEST_BYTES), pulse)
+            self._set_digest(index, hasher.digest(DIGEST_BYTES), heartbeat)
 
-    def _set_digest(self, index: int, digest: bytes, pulse: Callable[[], None]) -> None:
+    def _set_digest(self, index: int, digest: bytes, heartbeat: Callable[[], None]) -> None:
         """A log goes out at its listed length, if a second read shows that it has only grown.
 
         That read checks its holes too: they were found before it grew, and no hash covers them.
@@ -132,14 +134,14 @@ class Hasher:
         if index in self._grown:
             path, holes = self._origin.locate(entries.path(index)), entries.holes_of(index)
             try:
-                again = disk.file_digest(path, entries.sizes[index], lambda _: pulse(), holes)
+                again = disk.file_digest(path, entries.sizes[index], lambda _: heartbeat(), holes)
             except OSError as error:
                 raise _unreadable(path, error) from error
             if again != with_holes(digest, holes):
                 raise changed(path, "changed")
         entries.digests[digest_slice(index)] = digest
 
-    def _digest_empty_files(self, pulse: Callable[[], None]) -> None:
+    def _digest_empty_files(self, heartbeat: Callable[[], None]) -> None:
         """Those with no bytes in the content, other than copies."""
         entries, digest = self._entries, blake3().digest(DIGEST_BYTES)
         empty = [
@@ -148,10 +150,10 @@ class Hasher:
         empty += (index for index in entries.holes if not entries.stored(index))
         for index in empty:
             if index not in entries.copies and entries.digests[digest_slice(index)] == BLANK_DIGEST:
-                pulse()
+                heartbeat()
                 if self._origin.is_local:
                     self._read(index, entries.path(index), memoryview(bytearray()), 0)
-                self._set_digest(index, digest, pulse)
+                self._set_digest(index, digest, heartbeat)
 
 
 def _unreadable(path: bytes, error: OSError) -> ShiftcastError:

@@ -32,7 +32,7 @@ from ..metadata.manifest import MAX_CONTENT_BYTES, MAX_DEPTH, MAX_ENTRIES, MAX_P
 from ..metadata.symlinks import escaping_links
 from ..tasks import ProgressCallback
 from ..text import printable
-from .deduplication import Deduplication, Traits
+from .deduplication import Deduplication
 from .exclude import Exclusions
 from .stat_cache import StatCache
 
@@ -41,11 +41,19 @@ SKIP_ADVICE = "fix that, or leave it out with --exclude"
 _CHANNEL_ADVICE = "put --channel before it, or to move it, pipe it into 'shiftcast send -'"
 
 
-class Roots:
-    """The real path behind each top-level name."""
+class SentPaths:
+    """What the user has named, and how it is to be read."""
 
-    def __init__(self, arguments: Sequence[str | os.PathLike[str]]) -> None:
-        self.paths: dict[bytes, bytes] = {}
+    def __init__(
+        self,
+        arguments: Sequence[str | os.PathLike[str]],
+        exclude: Sequence[str] = (),
+        follow_links: bool = False,
+    ) -> None:
+        self.follow_links = follow_links
+        self.name = b""  # what --as calls its one file or folder
+        self.snapshots: Snapshots = {}  # of small files, which are read from here alone
+        self.paths: dict[bytes, bytes] = {}  # the real path behind each top-level name
         for argument in arguments:
             name, real = _name_and_real_path(os.fsencode(argument))
             if self.paths.setdefault(name, real) != real:
@@ -53,8 +61,16 @@ class Roots:
                     f"{printable(self.paths[name])} and {printable(real)} would both arrive as "
                     f"{printable(name)}; rename one, or send a folder that holds both"
                 )
+        self.exclusions = Exclusions(exclude)
+
+    def rename(self, name: bytes) -> None:
+        """Before it is listed."""
+        self.name = name
+        for own, real in self.paths.items():
+            self.paths, self.exclusions = {name: real}, self.exclusions.renamed(own, name)
 
     def locate(self, path: bytes) -> bytes:
+        """The file on this machine that holds an entry's bytes."""
         name, slash, rest = path.partition(b"/")
         return self.paths[name] + slash + rest
 
@@ -82,26 +98,19 @@ def _name_and_real_path(given: bytes) -> tuple[bytes, bytes]:
 class Scan:
     """One walk over the sent paths."""
 
-    def __init__(
-        self,
-        roots: Roots,
-        exclusions: Exclusions,
-        follow_links: bool,
-        warn: Callable[[str], None],
-        cache: StatCache | None,
-    ) -> None:
-        self._roots = roots
-        self._exclusions = exclusions
-        self._follow_links = follow_links
+    def __init__(self, roots: SentPaths, warn: Callable[[str], None], cache: StatCache | None) -> None:
+        self._roots, self._exclusions, self._follow_links = roots, roots.exclusions, roots.follow_links
         self._warn = warn
         self._cache = cache
-        self._entries, self._traits, self._small = Entries(), Traits(), SmallFiles()
+        self._entries = Entries()
+        self._duplicates = Deduplication(self._entries, roots.locate)
+        self._small = SmallFiles()
         self._size = 0
         self._ahead = [(NO_PARENT, name) for name in sorted(roots.paths, reverse=True)]  # parents and paths
         self._open_folders: list[tuple[int, int]] = []  # device and inode, from the top level down
 
-    def run(self, progress: ProgressCallback, snapshots: Snapshots) -> Entries:
-        """The entries to send, with their digests still blank. It adds to `snapshots`."""
+    def run(self, progress: ProgressCallback) -> Entries:
+        """The entries to send, with their digests still blank. It takes the snapshots too."""
         entries, locate, cache, seen = self._entries, self._roots.locate, self._cache, 0
         while self._ahead:
             if seen % _ENTRIES_PER_REPORT == 0:
@@ -117,10 +126,9 @@ class Scan:
         _report_omissions(entries, self._warn)
         # A watch has found each file complete as it was listed, and knows nothing of a later state.
         held = dict(self._small.read(entries, locate, relist=not (cache and cache.is_watched)))
-        carry = cache.carry if cache else None
-        Deduplication(entries, locate, lambda: progress(0, self._size)).mark(self._traits, carry)
+        self._duplicates.mark(lambda: progress(0, self._size), cache.carry if cache else None)
         for index, data in held.items():
-            snapshots[entries.path(index)] = data
+            self._roots.snapshots[entries.path(index)] = data
             if any(any(data[start:stop]) for start, stop in pairs(entries.holes.get(index, ()))):
                 del entries.holes[index]  # they were found in a later state of the file
         return entries
@@ -174,7 +182,7 @@ class Scan:
         is_fresh = not (cache and cache.knows(path, status))
         if is_fresh and cache and cache.withhold(path, real, status):
             return self._entries.omissions.append(Omission(BUSY_FILE, path))
-        self._traits.note(index := self._add(entry, path), status)
+        self._duplicates.note(index := self._add(entry, path), status)
         if is_fresh:
             self._small.note(index, status)
         if cache:
@@ -220,7 +228,7 @@ def _holds_channel_keys(real: bytes) -> bool:
         raise disk.failure("read", real, error, SKIP_ADVICE) from error
 
 
-def _mark_links(entries: Entries, roots: Roots) -> None:
+def _mark_links(entries: Entries, roots: SentPaths) -> None:
     """Those that lead to something here which may not be sent, so that a receiver can say if it lacks that."""
     outside = escaping_links(entries)
     if outside and FILE not in entries.kinds and BUSY_FILE not in dict(entries.omissions):

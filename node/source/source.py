@@ -5,8 +5,6 @@ import time
 from collections.abc import Callable
 
 from ...codec import pool
-from ..delta.basis import BasisFiles
-from ..delta.chunks import make_list
 from ..errors import SourceChangedError
 from ..fs import disk
 from ..fs.reading import changed, clearing_gaps, read_generation
@@ -75,15 +73,6 @@ class Source(GenerationStore):
             return False
         is_older = status.st_ctime_ns < self._made_ns - tick_ns(status.st_ctime_ns)
         return is_filled and is_older and is_as_listed(self.manifest.entries, extent.entry, status)
-
-    def chunk_list(self, generation: int) -> bytes:
-        return make_list(self.manifest, generation, self.read(generation))
-
-    def patch(self, generation: int, base: BasisFiles) -> bytes:
-        from ..delta.patches import make_patch
-
-        sizes, data = self.manifest.entries.sizes, self.read(generation)
-        return make_patch(self.manifest, generation, data, lambda at: base.similar(at.path, sizes[at.entry]))
 
     def check_everything(self, progress: ProgressCallback) -> None:
         """For a change that left no trace in a file's times."""

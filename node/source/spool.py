@@ -28,21 +28,22 @@ class Spool:
         self._slots: dict[bytes, int] = {}
         self._lock = threading.Lock()
 
-    def add(self, manifest: Manifest, read: Callable[[int], memoryview], pulse: Callable[[], None]) -> None:
+    def add(
+        self, manifest: Manifest, read: Callable[[int], memoryview], heartbeat: Callable[[], None]
+    ) -> None:
         """Raises OSError if there is no room, and what `read` raises."""
         wanted = {
             digest: generation
             for generation, digest in enumerate(_hashes(manifest))
             if digest not in self._stable and digest not in self._slots
         }
-        if sum(map(manifest.generation_length, wanted.values())) > _SHARE * disk.free_bytes(
-            tempfile.gettempdirb()
-        ):
+        needed = sum(map(manifest.generation_length, wanted.values()))
+        if needed > _SHARE * disk.free_bytes(tempfile.gettempdirb()):
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
         taken = set(self._slots.values())
         free = (slot for slot in count() if slot not in taken)
         for (digest, generation), slot in zip(wanted.items(), free, strict=False):
-            pulse()
+            heartbeat()
             data = read(generation)
             with self._lock:
                 self._file.seek(slot * MAX_GENERATION_BYTES)
@@ -53,17 +54,18 @@ class Spool:
         view = pool.take(length)
         with self._lock:
             slot = self._slots.get(digest)
-            whole = slot is not None and disk.read_at(self._file.fileno(), view, slot * MAX_GENERATION_BYTES)
-        return view if whole and blake3(view).digest() == digest else None
+            is_filled = slot is not None and disk.read_at(
+                self._file.fileno(), view, slot * MAX_GENERATION_BYTES
+            )
+        return view if is_filled and blake3(view).digest() == digest else None
 
     def retain(self, manifests: Iterable[Manifest]) -> None:
         """Free the slots that none of these needs."""
         needed = {digest for manifest in manifests for digest in _hashes(manifest)}
         with self._lock:
             self._slots = {digest: slot for digest, slot in self._slots.items() if digest in needed}
-            if (end := (max(self._slots.values(), default=-1) + 1) * MAX_GENERATION_BYTES) < self._file.seek(
-                0, os.SEEK_END
-            ):
+            end = (max(self._slots.values(), default=-1) + 1) * MAX_GENERATION_BYTES
+            if end < self._file.seek(0, os.SEEK_END):
                 self._file.truncate(end)
 
     def close(self) -> None:

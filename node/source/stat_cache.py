@@ -29,15 +29,15 @@ _MOST_SPREAD = 4  # the content with its gaps, over that without
 
 @dataclass(frozen=True)
 class Hashed:
-    """A whole manifest, and a stamp for each of its files in order, which any change to that file alters."""
+    """A complete manifest, and a key for each of its files in order, which any change to that file alters."""
 
     manifest: Manifest
-    stamps: "array[int]"
+    stat_keys: "array[int]"
     mounted: Sequence[bytes] = ()  # the sent folders that were mount points
 
 
 class StatCache:
-    """The walk calls `knows`, `withhold`, `note` and `carry`. Then `lay_out` makes the draft for the hasher."""
+    """The scan calls `knows`, `withhold`, `note` and `carry`. Then `lay_out` makes the draft for the hasher."""
 
     def __init__(
         self,
@@ -47,11 +47,11 @@ class StatCache:
     ) -> None:
         self.is_watched = withhold is not None
         self.withhold: Withhold = withhold or (lambda *_: False)
-        self.stamps = array("q")
+        self.stat_keys = array("q")
         self.changed_ns = 0  # when a file was last changed
         self._channel_file = channel_file
         self._earlier = earlier
-        self._known = set(earlier.stamps if earlier else ())
+        self._known = set(earlier.stat_keys if earlier else ())
         self._unchanged: dict[int, int] = {}  # each with its index in the earlier manifest
 
     def refuse_channel_file(self, path: bytes, status: os.stat_result) -> None:
@@ -63,11 +63,11 @@ class StatCache:
 
     def knows(self, path: bytes, status: os.stat_result) -> bool:
         """Whether a file is as it was in the last version."""
-        return _stamp(path, status) in self._known
+        return _stat_key(path, status) in self._known
 
     def note(self, path: bytes, status: os.stat_result) -> None:
         self.refuse_channel_file(path, status)
-        self.stamps.append(_stamp(path, status))
+        self.stat_keys.append(_stat_key(path, status))
         self.changed_ns = max(self.changed_ns, status.st_ctime_ns)
 
     def carry(self, entries: Entries) -> Container[int]:
@@ -77,9 +77,9 @@ class StatCache:
             return ()
         old = self._earlier.manifest.entries
         now: dict[int, int] = {}
-        known = dict(zip(self._earlier.stamps, _indices(old, FILE), strict=True))
-        for index, stamp in zip(_indices(entries, FILE), self.stamps, strict=True):
-            before = known.pop(stamp, None)
+        known = dict(zip(self._earlier.stat_keys, _indices(old, FILE), strict=True))
+        for index, key in zip(_indices(entries, FILE), self.stat_keys, strict=True):
+            before = known.pop(key, None)
             if before is None or index in entries.hard_links or before in old.hard_links:
                 continue
             if old.sizes[before] != entries.sizes[index] or old.mtimes[before] != entries.mtimes[index]:
@@ -99,13 +99,13 @@ class StatCache:
             return False
         old = self._earlier.manifest.entries
         return (
-            set(self.stamps) <= set(self._earlier.stamps)
+            set(self.stat_keys) <= set(self._earlier.stat_keys)
             and _busy_paths(old) <= busy
             and all(a == b for a, b in zip_longest(_outline(entries, busy), _outline(old, busy)))
         )
 
     def outwait_tick(self) -> None:
-        """Before any hashing: a further change within the same tick of the clock would leave a stamp as it is."""
+        """Before any hashing: a further change within the same tick of the clock would leave a key as it is."""
         tick = tick_ns(self.changed_ns)
         time.sleep(min(tick, max(0, self.changed_ns + tick - time.time_ns())) / 1e9)
 
@@ -154,7 +154,7 @@ def digest_slice(index: int) -> slice:
     return slice(index * DIGEST_BYTES, (index + 1) * DIGEST_BYTES)
 
 
-def _stamp(path: bytes, status: os.stat_result) -> int:
+def _stat_key(path: bytes, status: os.stat_result) -> int:
     return hash((status.st_ino, status.st_ctime_ns, crc32(path)))
 
 

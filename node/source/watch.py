@@ -11,10 +11,9 @@ from ..errors import ShiftcastError
 from ..fs import disk
 from ..fs.names import is_private
 from ..fs.status import stat_key
-from .origin import LocalFiles
-from .scan import Roots
+from .scan import SentPaths
 
-_STEP_MILLISECONDS = 50
+_STEP_MILLISECONDS = 50  # notices are gathered for so long; the debounce is the caller's
 _POLL_SECONDS = 0.1
 
 
@@ -24,7 +23,7 @@ class Changes:
     def __init__(
         self,
         paths: Sequence[str | os.PathLike[str]],
-        origin: LocalFiles,
+        origin: SentPaths,
         is_ignored: Callable[[bytes], bool],
         on_change: Callable[[], object],
         on_ready: Callable[[Exception | None], object],
@@ -55,7 +54,7 @@ class Changes:
         for path in filter(os.path.isdir, self._paths):
             with suppress(ShiftcastError):  # it has just gone
                 folders |= {
-                    disk.as_prefix(real): self._name or name for name, real in Roots([path]).paths.items()
+                    disk.as_prefix(real): self._name or name for name, real in SentPaths([path]).paths.items()
                 }
         if not folders:
             self._on_ready(None)

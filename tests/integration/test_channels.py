@@ -26,7 +26,7 @@ from support.trees import make, noise, snapshot
 
 @pytest.fixture(autouse=True)
 def _quick(monkeypatch, no_fsync):
-    monkeypatch.setattr(watching, "REST_SECONDS", 0.3)
+    monkeypatch.setattr(watching, "DEBOUNCE_SECONDS", 0.3)
 
 
 @pytest.fixture
@@ -212,7 +212,7 @@ async def test_a_draft_that_fails_leaves_followers_waiting_for_the_next(swarm, t
     await has(follower, 2)
 
 
-async def test_watch_waits_for_rest_and_sees_through_noise_and_swaps(swarm, tree, tmp_path):
+async def test_watch_debounces_and_sees_through_noise_and_swaps(swarm, tree, tmp_path):
     (current := tmp_path / "current").symlink_to(tree)
     sender = await swarm.send(current, watch=True, exclude=["*.log"], channel=tree / "sub/keys")
     follower = swarm.get(sender, tmp_path / "out", follow=True, delete=True)

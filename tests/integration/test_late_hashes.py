@@ -9,7 +9,7 @@ import pytest
 from shiftcast import node
 from shiftcast.node import origins
 from shiftcast.node.metadata.metainfo import Publisher
-from shiftcast.node.source.origin import LocalFiles
+from shiftcast.node.source.origin import Origin
 from support.inprocess import address_of, pointing_at
 from support.trees import make
 
@@ -17,22 +17,22 @@ SIZE = 3 << 20
 DATA = random.Random(0).randbytes(SIZE)
 
 
-class Gated(LocalFiles):
+class Gated(Origin):
     """Gives the first two thirds of its large file at once."""
 
     is_local = False
     opened = failure = None
 
-    def wait(self, index, stop, pulse):
+    def wait(self, index, stop, heartbeat):
         while stop > SIZE * 2 // 3 and not self.opened.wait(0.01):
-            pulse()
+            heartbeat()
         if self.failure and stop == SIZE:
             raise node.ShiftcastError(self.failure)
 
 
 @pytest.fixture
 def gate(monkeypatch):
-    monkeypatch.setattr(origins, "LocalFiles", Gated)
+    monkeypatch.setattr(origins, "Origin", Gated)
     monkeypatch.setattr(Gated, "opened", threading.Event())
     return Gated.opened
 

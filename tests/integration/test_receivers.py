@@ -6,7 +6,7 @@ import pytest
 
 from shiftcast.node import ShiftcastError, get_stream, send_stream
 from shiftcast.node.session.sending import receiver_count
-from shiftcast.node.source.origin import LocalFiles
+from shiftcast.node.source.origin import Origin
 from shiftcast.node.streams import audience
 from support.inprocess import random_file
 
@@ -82,7 +82,7 @@ async def test_a_whole_seed_restarts_without_its_sender(swarm, tmp_path, monkeyp
         await peer.wait_for("ticket")
         return peer
 
-    monkeypatch.setattr(LocalFiles, "is_local", not late)  # so the hashes follow the ticket
+    monkeypatch.setattr(Origin, "is_local", not late)  # so the hashes follow the ticket
     (tmp_path / "tree").mkdir()
     for number in range(files):
         random_file(tmp_path / "tree" / str(number), 50, number)

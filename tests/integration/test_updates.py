@@ -9,7 +9,6 @@ import pytest
 
 from shiftcast.node import ShiftcastError, send
 from shiftcast.node.delta import chunks
-from shiftcast.node.source import source
 from shiftcast.overlay.wire import messages
 from support.inprocess import address_of, local
 from support.trees import make, noise, snapshot
@@ -97,8 +96,8 @@ async def test_a_receiver_without_the_base_gets_the_whole_content(swarm, tmp_pat
 
 
 async def test_a_first_send_makes_no_delta(swarm, tmp_path, monkeypatch):
-    for name in ("chunk_list", "patch"):
-        monkeypatch.setattr(source.Source, name, lambda *_: pytest.fail("a delta was made"))
+    for function in ("data.deltas.make_list", "delta.patches.make_patch"):
+        monkeypatch.setattr(f"shiftcast.node.{function}", lambda *_: pytest.fail("a delta was made"))
     assert await moved(swarm, tmp_path, {"d/f": OLD}, {"d/unrelated": b"x"}) >= len(OLD)
 
 

@@ -22,7 +22,7 @@ OLD = noise(300_000)
 
 @pytest.fixture(autouse=True)
 def _quick(monkeypatch, no_fsync):
-    monkeypatch.setattr(watching, "REST_SECONDS", 0.3)
+    monkeypatch.setattr(watching, "DEBOUNCE_SECONDS", 0.3)
     monkeypatch.setattr(watching, "SAMPLE_SECONDS", 0.3)
     monkeypatch.setattr(busy, "NAMING_SECONDS", 0.5)
 
@@ -77,7 +77,7 @@ async def test_a_file_that_is_watched_alone_is_published_only_when_closed(swarm,
 
 
 @pytest.mark.parametrize("name", ["train.log", "new-{}"])
-async def test_files_that_never_rest_hold_back_nothing(swarm, tree, tmp_path, monkeypatch, name):
+async def test_files_that_keep_changing_hold_back_nothing(swarm, tree, tmp_path, monkeypatch, name):
     monkeypatch.setattr(watching, "OVERDUE_SECONDS", 1 if "{}" in name else 1000)
     sender, _ = await following(swarm, tree, tmp_path / "out")
     make(tree, {"result": b"done"})

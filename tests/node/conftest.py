@@ -8,7 +8,7 @@ from shiftcast.node.destination.destination import Destination
 from shiftcast.node.destination.policy import Policy
 from shiftcast.node.metadata.manifest import Manifest
 from shiftcast.node.source.hashing import Hasher
-from shiftcast.node.source.origin import LocalFiles
+from shiftcast.node.source.origin import Origin
 from shiftcast.node.source.source import list_source
 from support.trees import make
 
@@ -19,7 +19,7 @@ class Unfinished:
     def __init__(self, destination):
         prepared = destination.prepare(lambda done, total: None)
         self.store, self.update = prepared.store, prepared.update
-        self.commit, self.close = partial(destination.commit, prepared), destination.close
+        self.commit, self.close = partial(destination.commit, self.store), destination.close
 
 
 class Bench:
@@ -36,7 +36,7 @@ class Bench:
         make(under or self.home, files)
 
     def scan(self, *paths, size=1024, progress=lambda done, total: None, **options):
-        origin = LocalFiles(paths or list(self.home.iterdir()), **options)
+        origin = Origin(paths or list(self.home.iterdir()), **options)
         source = list_source(origin, lambda content_size, entry_count: size, progress, self.warnings.append)
         Hasher(source.manifest, origin).run(progress)
         return source

@@ -41,7 +41,7 @@ class Fetched(NamedTuple):
     """Every generation is verified and staged. Nothing has its final name yet."""
 
     destination: Destination
-    prepared: Prepared
+    store: StageStore
     kept_bytes: int  # that were here before this run
 
 
@@ -137,7 +137,7 @@ class Download:
             await self._follow_draft(store)
             await blocking(lambda _: destination.save_digests())
         await transfer.until(lambda: transfer.verified_bytes == manifest.size)
-        return Fetched(destination, prepared, kept_bytes)
+        return Fetched(destination, store, kept_bytes)
 
     async def _follow_draft(self, store: StageStore) -> None:
         """Until the last hash. What an earlier run staged is checked as its hashes come, before it is asked for."""
@@ -163,7 +163,7 @@ class Download:
         notice = asyncio.get_running_loop().call_later(COMMIT_NOTICE_SECONDS, self._session.emit, waiting)
         try:
             allowance = flush_seconds(manifest.total_bytes, len(manifest.entries))
-            removed = await blocking(lambda _: destination.commit(fetched.prepared), allowance=allowance)
+            removed = await blocking(lambda _: destination.commit(fetched.store), allowance=allowance)
         finally:
             notice.cancel()
         self._progress.cancel()

@@ -11,7 +11,7 @@ from ..incoming import Incoming
 
 # Generations are taken in blocks, each in a random order. Receivers then ask the source for different deltas,
 # and those that come first are a fair sample of their block.
-BLOCK = 128
+BLOCK_GENERATIONS = 128
 MAX_MISSES = 12  # in a row, before the rest of a block is left to the packets
 WRONG_BASE_MISSES = 4  # such a miss has cost a whole patch
 MAX_THREADS = 6
@@ -53,8 +53,8 @@ class _Pass:
     async def run(self, generations: list[int]) -> None:
         rng = Random()
         async with background() as tasks:
-            for start in range(0, len(generations), BLOCK):
-                block, self._misses = generations[start : start + BLOCK], 0
+            for start in range(0, len(generations), BLOCK_GENERATIONS):
+                block, self._misses = generations[start : start + BLOCK_GENERATIONS], 0
                 for generation in rng.sample(block, len(block)):
                     while not self._may_go_on():
                         await self._await_one()

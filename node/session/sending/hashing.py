@@ -14,11 +14,11 @@ from ...source.source import Source
 from ...tasks import ProgressCallback, blocking, watching_threads
 from ..outgoing import Outgoing
 
-# Content that is announced whole costs receivers no further messages, and the first release can fetch it.
+# Content that is announced with all its hashes costs receivers no further messages, and the first release can fetch it.
 MOMENT_SECONDS = 0.75
 SMALL_BYTES, SMALL_ENTRIES = 64 << 20, 10_000  # a moment's work, however busy the machine is
-SAMPLE_SECONDS = 0.1
-BATCH_SECONDS = 0.05
+SAMPLE_SECONDS = 0.1  # between estimates of when the hashing will end
+BATCH_SECONDS = 0.05  # the least between batches, each of which costs every peer a signature check
 BATCH_SHARE = 1 / 200  # of the time so far; so even days of hashing make only thousands of batches
 HEARTBEAT_SECONDS = 20.0  # well within a receiver's timeout, which a slow origin would otherwise outlast
 

@@ -2,7 +2,8 @@ from random import Random
 
 import pytest
 
-from shiftcast.node.delta.basis import BasisFiles
+from shiftcast.node.delta.chunks import make_list
+from shiftcast.node.delta.patches import make_patch
 from shiftcast.node.destination import compare
 from shiftcast.node.fs import disk
 from support.trees import noise
@@ -38,7 +39,7 @@ def test_whatever_is_claimed_to_be_known_is_right(bench, seed):
     source, destination = prepared(bench, new, {**same, "d/a": OLD, "d/renamed": noise(9 * K, 2)})
     update, unknown = destination.update, 0
     for generation in update.index_chunks(lambda *_: None):
-        update.match(generation, source.chunk_list(generation))
+        update.match(generation, make_list(source.manifest, generation, source.read(generation)))
     partly = update.partly_known()
     for generation in range(source.manifest.generations):
         if not update.is_complete(generation):
@@ -57,9 +58,12 @@ def test_a_damaged_delta_never_makes_a_wrong_generation(bench, tmp_path):
     new = bytearray(OLD)
     new[::4000] = bytes(len(new[::4000]))
     source, destination = prepared(bench, {"f": bytes(new)}, {"f": OLD})
-    update, patch = destination.update, source.patch(1, BasisFiles(bytes(tmp_path / "base"), lambda _: None))
+    update, patch = (
+        destination.update,
+        make_patch(source.manifest, 1, source.read(1), lambda _: [bytes(tmp_path / "base/f")]),
+    )
     update.index_chunks(lambda *_: None)
-    for delta, apply in (source.chunk_list(1), update.match), (patch, update.patch):
+    for delta, apply in (make_list(source.manifest, 1, source.read(1)), update.match), (patch, update.patch):
         for at in range(80):
             apply(1, delta[:at])
             apply(1, delta[:at] + bytes([delta[at] ^ 0x80]) + delta[at + 1 :])

@@ -171,7 +171,7 @@ def test_a_second_download_of_the_same_content_waits_and_fetches_nothing(bench):
     with ThreadPoolExecutor(1) as pool:
         second = pool.submit(bench.get, emit=lambda event: said.put(event.message))
         assert "waiting for another shiftcast" in said.get(timeout=30)
-        first.finish()
+        first.commit()
         assert second.result() == []
     bench.assert_identical()
 
@@ -204,7 +204,7 @@ def test_without_syncfs_every_file_is_flushed_before_the_rename(bench, monkeypat
     assert {path.stat().st_ino for path in bench.out.rglob("*")} <= flushed
 
 
-def test_a_failed_flush_is_a_failure_and_places_nothing(bench, monkeypatch):
+def test_a_failed_flush_is_a_failure_and_commits_nothing(bench, monkeypatch):
     def fail(descriptor):
         raise OSError(errno.EIO, "Input/output error")
 

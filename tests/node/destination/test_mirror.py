@@ -64,7 +64,7 @@ def test_nothing_is_deleted_before_all_is_verified(bench):
     assert bench.snapshot(bench.out / "d") == before
 
 
-def test_without_delete_the_extra_files_are_counted(bench):
+def test_without_delete_the_extraneous_files_are_counted(bench):
     bench.make({"d/a/f": b"f"})
     bench.make({"d/a/1": b"", "d/old/2": b"", "d/old/sub/3": b"", "beside": b""}, bench.out)
     bench.get()
@@ -72,7 +72,7 @@ def test_without_delete_the_extra_files_are_counted(bench):
     assert warning.startswith("3 extra files remain") and "--delete" in warning
 
 
-def test_only_the_deepest_folder_with_all_the_changes_is_switched(bench):
+def test_only_the_deepest_folder_with_all_the_changes_is_swapped(bench):
     bench.make({"d/big/f": b"f", "d/a/b/1": b"1", "d/a/c/2": b"2"})
     bench.make({"d/big/f": b"f", "d/a/b/1": b"?", "d/a/c/2": b"?"}, bench.out)
     before = {name: (bench.out / name).stat().st_ino for name in ("d", "d/big", "d/a")}
@@ -102,7 +102,7 @@ def test_a_kill_at_any_step_leaves_the_old_version_or_the_new(bench, old, new):
     assert seen == sorted(seen) and seen.count(0) > 3 and seen.count(1) > 3
 
 
-def test_neighbours_are_served_the_new_version_all_through_the_switch(bench):
+def test_neighbours_are_served_the_new_version_all_through_the_swap(bench):
     bench.make({f"d/{number}": noise(700, number) for number in range(30)})
     bench.make({f"d/{number}": b"?" * 700 for number in range(30)}, bench.out)
     source = bench.scan()
@@ -122,7 +122,7 @@ def test_neighbours_are_served_the_new_version_all_through_the_switch(bench):
     assert reads[0].result() == source.read(3)
 
 
-def test_what_the_sender_had_to_leave_out_is_spared_and_named(bench):
+def test_what_the_sender_had_to_leave_out_is_protected_and_named(bench):
     bench.make({"d/1": b"1", "d/2": b"2"})
     os.mkfifo(bench.home / "d/weights")
     bench.make({"d/weights": b"w", "d/gone": b""}, bench.out)
@@ -131,7 +131,7 @@ def test_what_the_sender_had_to_leave_out_is_spared_and_named(bench):
     assert any(each.startswith("the sender left out d/weights") for each in bench.warnings)
 
 
-def test_another_spelling_of_a_sent_name_is_no_extra_where_case_is_folded(bench, monkeypatch):
+def test_another_spelling_of_a_sent_name_is_not_extraneous_where_case_is_folded(bench, monkeypatch):
     monkeypatch.setattr(names, "probe", lambda scratch: names.Rules(folds_case=True))
     bench.make({"d/README": b"r"})
     bench.make({"d/readme": b"r"}, bench.out)
@@ -150,7 +150,7 @@ def test_a_mounted_file_system_is_never_emptied(bench, monkeypatch, sent):
     assert (bench.out / "d/old/volume/f").exists()
 
 
-def test_the_current_folder_is_not_switched_from_under_its_user(bench, monkeypatch):
+def test_the_current_folder_is_not_swapped_from_under_its_user(bench, monkeypatch):
     bench.make(NEW)
     bench.make(OLD, bench.out)
     monkeypatch.chdir(bench.out / "d")
@@ -158,7 +158,7 @@ def test_the_current_folder_is_not_switched_from_under_its_user(bench, monkeypat
     assert sorted(os.listdir()) == sorted(os.listdir(bench.home / "d"))
 
 
-def test_a_switch_needs_no_chown_where_the_owner_stays(bench, monkeypatch):
+def test_a_swap_needs_no_chown_where_the_owner_stays(bench, monkeypatch):
     def denied(*_):
         raise PermissionError(errno.EPERM, "Operation not permitted")
 

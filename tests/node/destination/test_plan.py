@@ -64,7 +64,7 @@ def test_nothing_is_removed_if_the_list_of_what_was_left_out_is_cut_short(bench,
     refused(bench, bench.scan(exclude=["a.log", "b.log"]), "more than it could list")
 
 
-def test_a_protected_file_that_is_written_during_the_switch_survives(bench, monkeypatch):
+def test_a_protected_file_that_is_written_during_the_swap_survives(bench, monkeypatch):
     bench.make({"d/1": b"1", "d/2": b"2"})
     bench.make({"d/1": b"?"}, bench.out)
     real = swap.exchange

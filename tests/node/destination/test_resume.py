@@ -57,7 +57,7 @@ def test_staged_bytes_are_verified_not_trusted(bench):
     bench.assert_identical()
 
 
-def test_strays_and_links_in_a_stage_are_neither_delivered_nor_written_through(bench, tmp_path):
+def test_unknown_files_and_links_in_a_stage_are_neither_delivered_nor_written_through(bench, tmp_path):
     bench.make({"d/a": DATA, "d/b": b"b", "d/c": b"c", "d/sub/f": b"f"})
     interrupt(bench, [0])
     bench.make({"mine/f": b"mine"}, tmp_path)

@@ -156,7 +156,7 @@ def test_a_lease_or_a_shortage_of_descriptors_is_waited_out_but_not_for_ever(ben
     bench.get()
     bench.assert_identical()
     calls.clear()
-    monkeypatch.setattr(disk, "PATIENCE_SECONDS", 0)
+    monkeypatch.setattr(disk, "RETRY_TIMEOUT_SECONDS", 0)
     with pytest.raises(ShiftcastError, match=os.strerror(code)):
         bench.scan()
 

@@ -8,7 +8,7 @@ from shiftcast.node.fs import disk
 from shiftcast.node.metadata.manifest import Manifest
 from shiftcast.node.source import deduplication
 from shiftcast.node.source.hashing import Hasher
-from shiftcast.node.source.origin import LocalFiles
+from shiftcast.node.source.origin import Origin
 from shiftcast.node.source.source import Source, list_source
 from support.trees import noise, sparse_file
 
@@ -20,7 +20,7 @@ def quiet(*_):
 
 
 def listed(bench):
-    return list_source(LocalFiles([bench.home / "d"]), lambda *_: 64 * K, quiet, quiet)
+    return list_source(Origin([bench.home / "d"]), lambda *_: 64 * K, quiet, quiet)
 
 
 @pytest.mark.parametrize("marks", [[], [0], [2 * M - 4 * K], [0, 64 * K, M, 2 * M - 4 * K]])
@@ -39,7 +39,7 @@ def test_holes_and_written_zeros_are_not_sent_and_arrive_as_holes(bench, marks, 
 
 
 def test_a_run_of_zeros_is_found_in_both_directions_from_one_probe(bench, monkeypatch):
-    monkeypatch.setattr(deduplication, "_MIN_SPACING", 5 * M)
+    monkeypatch.setattr(deduplication, "_MIN_SPACING_BYTES", 5 * M)
     bench.make({"d/f": noise(M + 5) + bytes(5 * M) + noise(7)})
     assert list(bench.scan(size=M).manifest.entries.holes[1]) == [M + 4 * K, 6 * M]
 

@@ -5,7 +5,7 @@ import pytest
 
 from shiftcast.node.destination.installed import InstalledIndex
 from shiftcast.node.source.hashing import Hasher
-from shiftcast.node.source.origin import LocalFiles
+from shiftcast.node.source.origin import Origin
 from shiftcast.node.source.source import Source, list_source
 from shiftcast.node.source.stat_cache import Hashed, StatCache, fingerprint
 from support.trees import noise
@@ -18,14 +18,14 @@ def quietly(*_):
 
 
 def publish(bench, earlier):
-    """The source, what the next version inherits, and the bytes that were hashed."""
-    origin = LocalFiles([bench.home / "d"])
+    """The source, its stat cache, and the bytes that were hashed."""
+    origin = Origin([bench.home / "d"])
     stat_cache = StatCache(earlier)
     draft = list_source(origin, lambda *_: STEP, quietly, quietly, stat_cache).manifest
     stat_cache.outwait_tick()
     source = Source(stat_cache.lay_out(draft), origin)
     (hasher := Hasher(source.manifest, origin)).run(quietly)
-    return source, Hashed(source.manifest, stat_cache.stamps), hasher.total_bytes
+    return source, Hashed(source.manifest, stat_cache.stat_keys), hasher.total_bytes
 
 
 def change(folder, rng):
@@ -43,7 +43,7 @@ def change(folder, rng):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_every_version_arrives_right_whatever_it_inherits(bench, seed):
+def test_every_version_arrives_right_whatever_the_stat_cache_holds(bench, seed):
     bench.make({"d/z": None, "d/lasting": noise(50_000)})
     rng, hashed, placed = Random(seed), None, 0
     installed = InstalledIndex(os.fsencode(bench.home.parent / "ledger"), replaces=True)
