@@ -64,13 +64,12 @@ async def send(
         origin = open_origin(given, [*patterns, *hidden], follow_links, cache, timeout)
         if new_name := checked_name(name, given):
             origin.rename(new_name)
-        origin.base, origin.allows_empty = old, bool(allow_empty)
         return origin
 
-    config, start = (
-        SendConfig(origin_of, relays, wanted, bool(leave_early), coding, bool(watch), group),
-        send_once,
+    config = SendConfig(
+        origin_of, relays, wanted, bool(leave_early), coding, bool(watch), group, old, bool(allow_empty)
     )
+    start = send_once
     async with contextlib.AsyncExitStack() as stack:
         if channel is not None or watch:
             from ..channel.sending import claim_channel, send_versions

@@ -73,11 +73,11 @@ async def send_versions(
     publication = Publication(session, channel, path, config)
     await publication.load()
     async with background() as tasks:
-        work = tasks.create_task(publication.run())
+        work = tasks.create_task(publication.server.run())
         watching = _watching(session, publication, paths, work) if config.watch else contextlib.nullcontext()
         async with watching as watch:
             yield await _start(session, publication, paths, config, work, watch)
-        await publication.finish(work)
+        await publication.server.finish(work)
 
 
 @contextlib.asynccontextmanager

@@ -12,10 +12,10 @@ from typing import Any, TypeVar
 from ...overlay.membership.view import Need
 from ...overlay.wire import messages as m
 from .. import events
+from ..fs.stored import read_fields, write_fields
 from ..metadata.metainfo import Metainfo
 from ..metadata.ticket import Ticket
 from ..session.incoming import Incoming
-from ..session.receiving.resume import read_fields, write_fields
 from ..session.session import Session
 from ..session.transfer import Transfer
 from ..tasks import background, blocking, unless

@@ -7,7 +7,7 @@ import os
 import re
 from collections.abc import Sequence
 
-from ..source.origin import LocalFiles, Origin
+from ..source.origin import Origin
 
 StrPath = str | os.PathLike[str]
 _URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]{1,31}://")
@@ -25,9 +25,9 @@ def open_origin(
     timeout: float | None = None,
 ) -> Origin:
     """For paths, URLs, or both. It asks nothing of any server yet."""
-    local = LocalFiles([each for each in arguments if not is_url(each)], exclude, follow_links)
+    paths = [each for each in arguments if not is_url(each)]
     if not (urls := [str(each) for each in arguments if is_url(each)]):
-        return local
+        return Origin(paths, exclude, follow_links)
     from .remote import RemoteFiles
 
-    return RemoteFiles(urls, local, cache, timeout)
+    return RemoteFiles(urls, paths, exclude, follow_links, cache, timeout)

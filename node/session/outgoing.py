@@ -5,7 +5,7 @@ import asyncio
 from ...overlay.peer import Peer
 from ...overlay.wire import messages as m
 from ..data.cache import Cache
-from ..data.packets import make_whole
+from ..data.packets import split_generation
 from ..metadata.metainfo import Publisher
 from .driver import Driver
 from .transfer import Transfer
@@ -39,7 +39,7 @@ class Outgoing(Transfer):
         signed_hash = self._publisher.signed_hash(generation, data, keep_from)
         self._peer.publish(signed_hash, asyncio.get_running_loop().time(), data=data if self.mesh else b"")
         if not self.mesh and (code := self.layout.code(generation)):
-            self._cache.put(generation, make_whole(code, data))
+            self._cache.put(generation, split_generation(code, data))
         self._driver.wake()
 
     def publish_hashes(self, batch: m.Hashes) -> None:

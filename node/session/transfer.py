@@ -78,7 +78,7 @@ class Transfer:
         """A complete generation, if it needs no read."""
         if self.mesh:
             return self.mesh.data(generation)
-        return whole.data if (whole := self._cache.whole(generation)) else None
+        return held.data if (held := self._cache.complete(generation)) else None
 
     async def read(self, generation: int) -> Buffer:
         """A generation of files, once it is complete."""

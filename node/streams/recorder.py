@@ -47,7 +47,7 @@ class Recording:
 
     def _check_final(self) -> bool:
         """Whether there is a file to replace."""
-        status, shown = disk.look(bytes(self._final)), printable(self._final)
+        status, shown = disk.try_lstat(bytes(self._final)), printable(self._final)
         if status is None:
             return False
         if (kind := disk.kind_of(status)) in (FOLDER, LINK):

@@ -243,7 +243,7 @@ def forget_port(path):
 
 def read_hashes(channel):
     hashed = store.load_hashes(channel)
-    return hashed and _listed(hashed.manifest) | {"stamps": tuple(hashed.stamps)}
+    return hashed and _listed(hashed.manifest) | {"stamps": tuple(hashed.stat_keys)}
 
 
 def peers_file(channel):

@@ -34,7 +34,7 @@ from shiftcast.node.net import discovery
 from shiftcast.node.net.multicast.keys import Keys
 from shiftcast.node.net.udp import fec, sealing, wire
 from shiftcast.node.source.hashing import Hasher
-from shiftcast.node.source.origin import LocalFiles
+from shiftcast.node.source.origin import Origin
 from shiftcast.node.source.source import Source, list_source
 from shiftcast.overlay.layout import Feature, Kind, Plan
 from shiftcast.overlay.multicast.wire import Beacon, Feedback
@@ -54,7 +54,7 @@ noise = random.Random(1).randbytes
 
 
 def hashed(path, places=()):
-    source = list_source(LocalFiles([path]), lambda *_: 256 << 10, lambda *_: None, lambda _: None)
+    source = list_source(Origin([path]), lambda *_: 256 << 10, lambda *_: None, lambda _: None)
     (entries := source.manifest.entries).places.update(places)
     generations = Manifest(entries, 256 << 10, b"").generations
     Hasher(manifest := Manifest(entries, 256 << 10, bytes(32 * generations)), source.origin).run(

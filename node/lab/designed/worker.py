@@ -1,6 +1,7 @@
 """One node of a designed code. It reads its job and then the word to start, and ends when its input closes."""
 
 import asyncio
+import os
 import time
 from contextlib import AsyncExitStack
 from dataclasses import replace
@@ -12,7 +13,7 @@ from blake3 import blake3
 
 from ....codec.mixing import Mixer
 from ....overlay.wire import messages as m
-from ...destination.destination import Destination
+from ...destination.destination import Destination, Prepared
 from ...destination.policy import Policy
 from ...errors import ShiftcastError
 from ...metadata.manifest import Manifest
@@ -20,7 +21,9 @@ from ...net.addresses import listen_on
 from ...net.connector import Connector, Unreachable
 from ...net.link import Link
 from ...options import LabOptions
-from ...source.source import Source, scan
+from ...source.hashing import Hasher
+from ...source.origin import Origin
+from ...source.source import Source, list_source
 from ...tasks import REPORT_SECONDS, blocking
 from ...text import parse_address, printable
 from ..worker import Record, work_on
@@ -53,7 +56,7 @@ class Node:
             self._manifest = (
                 source.manifest if source else Manifest.parse(Path(self._job["manifest"]).read_bytes())
             )
-            destination = await self._prepare(cleanup) if self._role.decoder else None
+            destination, prepared = await self._prepare(cleanup) if self._role.decoder else (None, None)
             arrivals: asyncio.Queue[Link] = asyncio.Queue()
             listener = listen_on(self._listen)
             await self._connector.serve(listener, arrivals.put_nowait)
@@ -65,12 +68,13 @@ class Node:
             self._record({"event": "linked"})
             await start.wait()
             try:
-                await self._rounds(source, in_edges, out_edges, destination)
+                await self._rounds(source, in_edges, out_edges, prepared)
             except BrokenLinkError:
                 await asyncio.sleep(GRACE_SECONDS)
                 raise
-            if destination:
-                [path] = await blocking(lambda _: destination.finish())
+            if destination and prepared:
+                await blocking(lambda _: destination.commit(prepared.store))
+                path = Path(self._job["folder"], os.fsdecode(self._manifest.names[0]))
                 self._record({"event": "complete", "path": str(path)})
             await asyncio.Future()  # the links stay open until everyone has finished
 
@@ -83,7 +87,7 @@ class Node:
         source: Source | None,
         in_edges: list[InEdge],
         out_edges: list[OutEdge],
-        destination: Destination | None,
+        prepared: Prepared | None,
     ) -> None:
         role, manifest = self._role, self._manifest
         encoder, decoder = Mixer(role.block_length, role.kernels), Mixer(role.block_length, role.decoder)
@@ -94,8 +98,8 @@ class Node:
                 payloads = tuple([await incoming.take() for incoming in in_edges])
             mixed = zip(out_edges, encoder.apply(payloads), strict=True)
             await asyncio.gather(*(outgoing.send(generation, payload) for outgoing, payload in mixed))
-            if destination:
-                await blocking(partial(self._save, destination, generation, decoder, payloads))
+            if prepared:
+                await blocking(partial(self._save, prepared, generation, decoder, payloads))
             if time.monotonic() >= self._reported_at + REPORT_SECONDS:
                 self._reported_at = time.monotonic()
                 done = min(manifest.size, (generation + 1) * manifest.generation_bytes)
@@ -110,7 +114,7 @@ class Node:
 
     def _save(
         self,
-        destination: Destination,
+        prepared: Prepared,
         generation: int,
         decoder: Mixer,
         payloads: tuple[bytes, ...],
@@ -119,26 +123,25 @@ class Node:
         data = memoryview(b"".join(decoder.apply(payloads)))[: self._manifest.generation_length(generation)]
         if blake3(data).digest() != self._manifest.generation_hash(generation):
             raise ShiftcastError(f"round {generation} decoded to the wrong bytes")
-        destination.write(generation, data)
+        prepared.store.write(generation, data)
 
     async def _scan(self) -> Source:
         def round_bytes(size: int, _: int) -> int:
             return self._role.units * symbol_size(self._role, size, self._link_limit)
 
-        source = await blocking(
-            lambda report: scan(
-                [self._job["path"]], generation_bytes=round_bytes, progress=report, warn=self._warn
-            ),
+        origin = await blocking(lambda _: Origin([self._job["path"]]))
+        source = await blocking(lambda report: list_source(origin, round_bytes, report, self._warn))
+        await blocking(
+            Hasher(source.manifest, origin).run,
             lambda done, total: self._record({"event": "hashing", "done_bytes": done, "total_bytes": total}),
         )
         Path(self._job["manifest"]).write_bytes(source.manifest.encode())
         return source
 
-    async def _prepare(self, cleanup: AsyncExitStack) -> Destination:
+    async def _prepare(self, cleanup: AsyncExitStack) -> tuple[Destination, Prepared]:
         destination = Destination(self._manifest, Path(self._job["folder"]), Policy(), warn=self._warn)
         cleanup.callback(destination.close)
-        await blocking(destination.prepare)
-        return destination
+        return destination, await blocking(destination.prepare)
 
     async def _dial(self, edge: int, tail: str) -> InEdge:
         host, port = self._job["addresses"][tail]

@@ -20,3 +20,5 @@ class SendConfig:
     coding: bool
     watch: bool
     multicast: Multicast | None
+    base: bytes | None  # an older version on this machine, against which to offer patches
+    allows_empty: bool

@@ -29,7 +29,7 @@ async def _watch(transfer: Outgoing, content: Content, *, may_change: bool) -> N
         await content.hashing.sign(transfer)
         if may_change:  # only a read that fails matters, and from an accusation on, each read is hashed
             await transfer.until(lambda: transfer.is_accused)
-            content.source.unchanged.trusted = False
+            content.source.distrust_times()
         while content.source.origin.is_local and not may_change:
             await asyncio.sleep(pause)
             began = time.monotonic()
@@ -122,7 +122,7 @@ async def send_once(session: Session, paths: Paths, config: SendConfig) -> Async
     """With no channel: one version, which the ticket names."""
     origin = await blocking(lambda _: config.open_origin(paths, ()))
     session.cleanup.callback(origin.close)
-    source = await list_content(session, origin, session.warn_from_thread())
+    source = await list_content(session, origin, config, session.warn_from_thread())
     hashing = BackgroundHasher(source, session.tasks, session.emit_hashing)
     content = await Content.of(session, source, hashing, config)
     work = partial(serve, session, content)
