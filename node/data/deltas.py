@@ -1,35 +1,53 @@
 """Deltas on real links: making them at the source, and sending them as the links and the upload limit allow."""
 
 import asyncio
+import functools
+import threading
 from collections.abc import Callable, Mapping
 
 from ...overlay.layout import Layout
 from ...overlay.transfer.deltas import DeltaKind, Deltas, Key, cut
 from ...overlay.wire.messages import Delta
+from ..delta.basis import BasisFiles
+from ..delta.chunks import make_list
 from ..errors import SourceChangedError
+from ..metadata.manifest import Manifest
 from ..metadata.metainfo import Publisher
 from ..net.limiter import Limiter
 from ..net.link import Link
 from ..source.source import Source
 from ..tasks import cores
+from .storage import MakeDelta
 
-Maker = Callable[[Key], list[Delta]]
 MAX_THREADS = 6
 
 
-def maker(source: Source, publisher: Publisher, *, may_change: bool = False) -> Maker:
-    """It blocks, and gives no parts for a delta that cannot be had. Only a channel's files `may_change`."""
-    skip = Layout(publisher.metainfo.plan).manifest_generations
+def maker(source: Source, publisher: Publisher, base: bytes | None, *, may_change: bool) -> MakeDelta:
+    """It blocks, and gives no parts for a delta that cannot be had. Only a channel's files `may_change`.
+
+    Patches are made against `base`, which is listed when the first is asked for.
+    """
+    manifest, skip = source.manifest, Layout(publisher.metainfo.plan).manifest_generations
+    list_base, listing = functools.cache(lambda: BasisFiles(base, lambda _: None)), threading.Lock()
+
+    def patch(manifest: Manifest, generation: int, data: memoryview) -> bytes:
+        from ..delta.patches import make_patch
+
+        with listing:
+            files, sizes = list_base(), manifest.entries.sizes
+        return make_patch(manifest, generation, data, lambda at: files.similar(at.path, sizes[at.entry]))
 
     def make(key: Key) -> list[Delta]:
-        read = source.patch if key.kind == DeltaKind.PATCH else source.chunk_list
+        generation, is_patch = key.generation - skip, key.kind == DeltaKind.PATCH
+        if manifest.is_draft or (is_patch and not base):
+            return []
         try:
-            data = None if source.manifest.is_draft else read(key.generation - skip)
+            data = (patch if is_patch else make_list)(manifest, generation, source.read(generation))
         except SourceChangedError:
             if not may_change:
                 raise
-            data = None
-        return [] if data is None else [publisher.sign(part) for part in cut(key, data)]
+            return []
+        return [publisher.sign(part) for part in cut(key, data)]
 
     return make
 
@@ -38,7 +56,7 @@ class DeltaPump:
     def __init__(
         self,
         deltas: Deltas,
-        make: Maker | None,
+        make: MakeDelta | None,
         links: Mapping[int, Link],
         limiter: Limiter,
         wake: Callable[[], None],

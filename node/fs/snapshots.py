@@ -7,10 +7,11 @@ from contextlib import suppress
 
 from ..metadata.entries import FILE, Entries
 from . import disk
+from .status import clamped_mtime
 
 MAX_FILE_BYTES = 256 << 10
-MAX_FILES, MAX_BYTES = 1024, 16 << 20
-_TRIES = 3
+MAX_FILES, MAX_BYTES = 1024, 16 << 20  # they stay in memory for as long as the send lasts
+_TRIES = 3  # for a file that changes under the read; it is then sent as a large one is
 
 Snapshots = dict[bytes, bytes]  # the content of some files, by their sent paths
 
@@ -49,7 +50,7 @@ def _read(path: bytes) -> tuple[bytes, int] | None:
                 return None
             data, after = os.read(descriptor, before.st_size + 1), os.fstat(descriptor)
             if len(data) == before.st_size == after.st_size and before.st_mtime_ns == after.st_mtime_ns:
-                return data, disk.clamped_mtime(after)
+                return data, clamped_mtime(after)
     return None
 
 

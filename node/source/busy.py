@@ -1,15 +1,15 @@
-"""The watched files that are not whole yet. A version leaves them out, so that followers keep what they have."""
+"""The watched files that are still being written. A version leaves them out, so that followers keep what they have."""
 
 import os
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from ..fs import disk
+from ..fs.status import StatKey, stat_key
 from ..fs.writers import Writers
 
-RESTLESS_SAMPLES = 4  # in a row that found it changed
-NAMING_SECONDS = 2.0
+CHANGED_SAMPLES = 4  # in a row that found it changed
+NAMING_SECONDS = 2.0  # longer than an ordinary write, which deserves no warning
 
 # Given a changed file's sent path, real path and status: whether to leave it out.
 Withhold = Callable[[bytes, bytes, os.stat_result], bool]
@@ -18,10 +18,10 @@ Withhold = Callable[[bytes, bytes, os.stat_result], bool]
 @dataclass
 class _Withheld:
     real: bytes
-    stamp: disk.Stamp
+    key: StatKey
     since: float
     changed_at: float
-    is_restless: bool = False
+    keeps_changing: bool = False
     is_named: bool = False
 
 
@@ -30,22 +30,22 @@ class BusyFiles:
 
     def __init__(self) -> None:
         self._withheld: dict[bytes, _Withheld] = {}
-        self._sampled: dict[bytes, tuple[disk.Stamp, int]] = {}  # with the changes in a row
+        self._sampled: dict[bytes, tuple[StatKey, int]] = {}  # with the changes in a row
 
     def __len__(self) -> int:
         return len(self._withheld)
 
-    def is_restless(self, path: bytes) -> bool:
-        """Its changes do not count against the others' rest."""
-        return (found := self._withheld.get(path)) is not None and found.is_restless
+    def keeps_changing(self, path: bytes) -> bool:
+        """Its changes do not count when the others are debounced."""
+        return (found := self._withheld.get(path)) is not None and found.keeps_changing
 
     def withholding(self, *, overdue: bool = False) -> Withhold:
         """For one listing. If it is `overdue`, what has changed since the last sample is left out too."""
         writers = Writers()
 
         def withhold(path: bytes, real: bytes, status: os.stat_result) -> bool:
-            moved = overdue and (path not in self._sampled or self._sampled[path][0] != disk.stamp(status))
-            if busy := moved or self.is_restless(path) or writers.have(real, status):
+            moved = overdue and (path not in self._sampled or self._sampled[path][0] != stat_key(status))
+            if busy := moved or self.keeps_changing(path) or writers.have(real, status):
                 self._withhold(path, real, status)
             return busy
 
@@ -56,11 +56,11 @@ class BusyFiles:
         before, self._sampled = self._sampled, {}
 
         def note(path: bytes, real: bytes, status: os.stat_result) -> bool:
-            stamp, changes = before.get(path, (None, 0))
-            changes = changes + 1 if stamp != disk.stamp(status) else 0
-            self._sampled[path] = disk.stamp(status), changes
-            if changes >= RESTLESS_SAMPLES:
-                self._withhold(path, real, status).is_restless = True
+            key, changes = before.get(path, (None, 0))
+            changes = changes + 1 if key != stat_key(status) else 0
+            self._sampled[path] = stat_key(status), changes
+            if changes >= CHANGED_SAMPLES:
+                self._withhold(path, real, status).keeps_changing = True
             return True
 
         return note
@@ -70,19 +70,21 @@ class BusyFiles:
 
     def _withhold(self, path: bytes, real: bytes, status: os.stat_result) -> _Withheld:
         now = time.monotonic()
-        return self._withheld.setdefault(path, _Withheld(real, disk.stamp(status), now, now))
+        return self._withheld.setdefault(path, _Withheld(real, stat_key(status), now, now))
 
-    def release(self, rest_seconds: float) -> bool:
-        """Forget those that have gone, or are closed and at rest. True if there were any."""
+    def release(self, debounce_seconds: float) -> bool:
+        """Forget those that have gone, or are closed and have stopped changing. True if there were any."""
         writers, now, released = Writers(), time.monotonic(), False
         for path, each in list(self._withheld.items()):
             try:
                 status = os.stat(each.real)
             except OSError:
                 status = None
-            if status and each.stamp != disk.stamp(status):
-                each.stamp, each.changed_at = disk.stamp(status), now
-            elif now - each.changed_at >= rest_seconds and not (status and writers.have(each.real, status)):
+            if status and each.key != stat_key(status):
+                each.key, each.changed_at = stat_key(status), now
+            elif now - each.changed_at >= debounce_seconds and not (
+                status and writers.have(each.real, status)
+            ):
                 del self._withheld[path]
                 released = True
         return released
@@ -91,7 +93,7 @@ class BusyFiles:
         """Each is given once, when it has been busy for longer than an ordinary write."""
         now, found = time.monotonic(), []
         for path, each in list(self._withheld.items()):
-            if not each.is_named and (each.is_restless or now - each.since >= NAMING_SECONDS):
+            if not each.is_named and (each.keeps_changing or now - each.since >= NAMING_SECONDS):
                 each.is_named = True
                 found.append(path)
         return found

@@ -16,11 +16,11 @@ from zlib import crc32
 from blake3 import blake3
 
 from ..errors import ShiftcastError
+from ..fs.status import tick_ns
 from ..metadata.entries import BUSY_FILE, DIGEST_BYTES, FILE, FOLDER, Entries
 from ..metadata.manifest import HASH_BYTES, MAX_CONTENT_BYTES, MAX_GENERATIONS, Manifest
 from ..text import printable
 from .busy import Withhold
-from .unchanged import tick_ns
 
 # Past either of these the content is laid out afresh, which reads all of it.
 _ZEROS_SHARE = 8  # newcomers fetch the parts of gaps that share a generation with files
@@ -29,28 +29,33 @@ _MOST_SPREAD = 4  # the content with its gaps, over that without
 
 @dataclass(frozen=True)
 class Hashed:
-    """A whole manifest, and a stamp for each of its files in order, which any change to that file alters."""
+    """A complete manifest, and a key for each of its files in order, which any change to that file alters."""
 
     manifest: Manifest
-    stamps: "array[int]"
+    stat_keys: "array[int]"
     mounted: Sequence[bytes] = ()  # the sent folders that were mount points
 
 
 class StatCache:
-    """The walk calls `knows`, `withhold`, `note` and `carry`. Then `lay_out` makes the draft for the hasher."""
+    """The scan calls `knows`, `withhold`, `note` and `carry`. Then `lay_out` makes the draft for the hasher."""
 
-    def __init__(self, earlier: Hashed | None, withhold: Withhold | None = None) -> None:
+    def __init__(
+        self,
+        earlier: Hashed | None,
+        withhold: Withhold | None = None,
+        channel_file: os.stat_result | None = None,
+    ) -> None:
         self.is_watched = withhold is not None
         self.withhold: Withhold = withhold or (lambda *_: False)
-        self.stamps = array("q")
+        self.stat_keys = array("q")
         self.changed_ns = 0  # when a file was last changed
-        self.private: os.stat_result | None = None  # of the channel file
+        self._channel_file = channel_file
         self._earlier = earlier
-        self._known = set(earlier.stamps if earlier else ())
+        self._known = set(earlier.stat_keys if earlier else ())
         self._unchanged: dict[int, int] = {}  # each with its index in the earlier manifest
 
-    def refuse_private(self, path: bytes, status: os.stat_result) -> None:
-        if self.private and status.st_ino and os.path.samestat(status, self.private):
+    def refuse_channel_file(self, path: bytes, status: os.stat_result) -> None:
+        if self._channel_file and status.st_ino and os.path.samestat(status, self._channel_file):
             raise ShiftcastError(
                 f"{printable(path)} is the channel file, with which any receiver could publish; "
                 "leave it out with --exclude"
@@ -58,11 +63,11 @@ class StatCache:
 
     def knows(self, path: bytes, status: os.stat_result) -> bool:
         """Whether a file is as it was in the last version."""
-        return _stamp(path, status) in self._known
+        return _stat_key(path, status) in self._known
 
     def note(self, path: bytes, status: os.stat_result) -> None:
-        self.refuse_private(path, status)
-        self.stamps.append(_stamp(path, status))
+        self.refuse_channel_file(path, status)
+        self.stat_keys.append(_stat_key(path, status))
         self.changed_ns = max(self.changed_ns, status.st_ctime_ns)
 
     def carry(self, entries: Entries) -> Container[int]:
@@ -72,9 +77,9 @@ class StatCache:
             return ()
         old = self._earlier.manifest.entries
         now: dict[int, int] = {}
-        known = dict(zip(self._earlier.stamps, _indices(old, FILE), strict=True))
-        for index, stamp in zip(_indices(entries, FILE), self.stamps, strict=True):
-            before = known.pop(stamp, None)
+        known = dict(zip(self._earlier.stat_keys, _indices(old, FILE), strict=True))
+        for index, key in zip(_indices(entries, FILE), self.stat_keys, strict=True):
+            before = known.pop(key, None)
             if before is None or index in entries.hard_links or before in old.hard_links:
                 continue
             if old.sizes[before] != entries.sizes[index] or old.mtimes[before] != entries.mtimes[index]:
@@ -94,13 +99,13 @@ class StatCache:
             return False
         old = self._earlier.manifest.entries
         return (
-            set(self.stamps) <= set(self._earlier.stamps)
+            set(self.stat_keys) <= set(self._earlier.stat_keys)
             and _busy_paths(old) <= busy
             and all(a == b for a, b in zip_longest(_outline(entries, busy), _outline(old, busy)))
         )
 
     def outwait_tick(self) -> None:
-        """Before any hashing: a further change within the same tick of the clock would leave a stamp as it is."""
+        """Before any hashing: a further change within the same tick of the clock would leave a key as it is."""
         tick = tick_ns(self.changed_ns)
         time.sleep(min(tick, max(0, self.changed_ns + tick - time.time_ns())) / 1e9)
 
@@ -136,8 +141,7 @@ class StatCache:
                 entries.places[index] = spans[index].start
             position = spans[index].stop
         for index, before in self._unchanged.items():
-            digest = old.entries.digests[before * DIGEST_BYTES : (before + 1) * DIGEST_BYTES]
-            entries.digests[index * DIGEST_BYTES : (index + 1) * DIGEST_BYTES] = digest
+            entries.digests[digest_slice(index)] = old.entries.digests[digest_slice(before)]
         gone = set(_indices(old.entries, FILE)).difference(self._unchanged.values())
         altered = [*map(old.content.span, gone), *(spans[index] for index in fresh)]
         altered.append(range(min(size, old.size), max(size, old.size)))
@@ -146,7 +150,11 @@ class StatCache:
         return manifest
 
 
-def _stamp(path: bytes, status: os.stat_result) -> int:
+def digest_slice(index: int) -> slice:
+    return slice(index * DIGEST_BYTES, (index + 1) * DIGEST_BYTES)
+
+
+def _stat_key(path: bytes, status: os.stat_result) -> int:
     return hash((status.st_ino, status.st_ctime_ns, crc32(path)))
 
 

@@ -10,10 +10,10 @@ import watchfiles
 from ..errors import ShiftcastError
 from ..fs import disk
 from ..fs.names import is_private
-from .origin import LocalFiles
-from .scan import Roots
+from ..fs.status import stat_key
+from .scan import SentPaths
 
-_STEP_MILLISECONDS = 50
+_STEP_MILLISECONDS = 50  # notices are gathered for so long; the debounce is the caller's
 _POLL_SECONDS = 0.1
 
 
@@ -23,7 +23,7 @@ class Changes:
     def __init__(
         self,
         paths: Sequence[str | os.PathLike[str]],
-        origin: LocalFiles,
+        origin: SentPaths,
         is_ignored: Callable[[bytes], bool],
         on_change: Callable[[], object],
         on_ready: Callable[[Exception | None], object],
@@ -43,11 +43,7 @@ class Changes:
                 self._watch(tops, progress)
             except FileNotFoundError:  # a folder has just gone
                 time.sleep(_POLL_SECONDS)
-            except (
-                OSError,
-                UnicodeError,
-                RuntimeError,
-            ) as error:  # the last whenever a name outside UTF-8 is opened
+            except (OSError, UnicodeError, RuntimeError) as error:  # the last is for a name outside UTF-8
                 self._on_ready(error)
                 self._poll(tops, progress)
             self._on_change()
@@ -58,7 +54,7 @@ class Changes:
         for path in filter(os.path.isdir, self._paths):
             with suppress(ShiftcastError):  # it has just gone
                 folders |= {
-                    disk.as_prefix(real): self._name or name for name, real in Roots([path]).paths.items()
+                    disk.as_prefix(real): self._name or name for name, real in SentPaths([path]).paths.items()
                 }
         if not folders:
             self._on_ready(None)
@@ -109,9 +105,12 @@ class Changes:
             except OSError:
                 tops.append(None)
                 continue
-            state = () if os.path.isdir(path) else (status.st_size, status.st_mtime_ns, status.st_ctime_ns)
-            ignored = state and self._is_ignored(self._name or os.path.basename(os.fsencode(path)))
-            tops.append(() if ignored else (status.st_dev, status.st_ino, *state))
+            if os.path.isdir(path):
+                tops.append((status.st_dev, status.st_ino))
+            elif self._is_ignored(self._name or os.path.basename(os.fsencode(path))):
+                tops.append(())
+            else:
+                tops.append((status.st_dev, *stat_key(status)))
         return tops
 
     def _is_sent(self, path: bytes, folders: dict[bytes, bytes]) -> bool:

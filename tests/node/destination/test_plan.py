@@ -43,7 +43,7 @@ def test_what_the_sender_excludes_is_protected_at_any_depth(bench, in_place):
     bench.make(MINE | STALE, bench.out)
     bench.get(bench.scan(exclude=PATTERNS), delete=True, in_place=in_place)
     assert paths(bench.out) == sorted([*MINE, "d/new", "d/sub/f"])
-    assert bench.opened[-1].removed_files == len(STALE)
+    assert bench.removed_files == len(STALE)
     bench.get(bench.scan(exclude=PATTERNS), delete=True, delete_excluded=True)
     bench.assert_identical()
 
@@ -64,7 +64,7 @@ def test_nothing_is_removed_if_the_list_of_what_was_left_out_is_cut_short(bench,
     refused(bench, bench.scan(exclude=["a.log", "b.log"]), "more than it could list")
 
 
-def test_a_protected_file_that_is_written_during_the_switch_survives(bench, monkeypatch):
+def test_a_protected_file_that_is_written_during_the_swap_survives(bench, monkeypatch):
     bench.make({"d/1": b"1", "d/2": b"2"})
     bench.make({"d/1": b"?"}, bench.out)
     real = swap.exchange
@@ -179,7 +179,7 @@ def test_max_delete_counts_what_appears_during_the_download(bench):
     destination, _ = bench.start(bench.scan(), delete=True, max_delete=0)
     bench.make({"d/late": b"mine"}, bench.out)
     with pytest.raises(ShiftcastError, match="--max-delete is 0"):
-        destination.finish()
+        destination.commit()
     assert paths(bench.out / "d") == ["late"]
 
 
