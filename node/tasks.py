@@ -4,17 +4,18 @@ import asyncio
 import contextlib
 import functools
 import os
+import queue
 import threading
 import time
 from collections.abc import AsyncIterator, Callable, Coroutine, Iterator
 from concurrent.futures import Future
 from contextvars import ContextVar
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 T = TypeVar("T")
 ProgressCallback = Callable[[int, int], None]
-REPORT_SECONDS = 0.2
-TICK_SECONDS = 0.5
+REPORT_SECONDS = 0.2  # between reports of progress: often enough for a bar to move smoothly
+TICK_SECONDS = 0.5  # between checks for a stall, which is judged in whole seconds
 BUSY_SHARE = 0.02  # of a core; worker threads that use more are at work, whatever they report
 
 # Called at each tick for which a thread stands still, as on a dead file server, with the seconds so far and those
@@ -125,19 +126,33 @@ async def blocking(
             raise
 
 
-async def abandonable(work: Callable[[], T]) -> T:
-    """On a thread that neither a cancellation nor the process's exit waits for."""
-    future: Future[T] = Future()
+@contextlib.contextmanager
+def abandonable_thread() -> Iterator[Callable[[Callable[[], Any]], asyncio.Future[Any]]]:
+    """Gives a function that runs calls in turn, on a thread that no cancellation and no exit waits for."""
+    calls: queue.SimpleQueue[tuple[Callable[[], Any], Future[Any]] | None] = queue.SimpleQueue()
 
     def run() -> None:
-        if future.set_running_or_notify_cancel():
-            try:
-                future.set_result(work())
-            except Exception as error:
-                future.set_exception(error)
+        for work, future in iter(calls.get, None):
+            if future.set_running_or_notify_cancel():
+                try:
+                    future.set_result(work())
+                except Exception as error:
+                    future.set_exception(error)
+
+    def submit(work: Callable[[], T]) -> asyncio.Future[T]:
+        calls.put((work, future := Future[T]()))
+        return asyncio.wrap_future(future)
 
     threading.Thread(target=run, name="shiftcast-abandonable", daemon=True).start()
-    return await asyncio.wrap_future(future)
+    try:
+        yield submit
+    finally:
+        calls.put(None)
+
+
+async def abandonable(work: Callable[[], T]) -> T:
+    with abandonable_thread() as submit:
+        return cast(T, await submit(work))
 
 
 @contextlib.contextmanager

@@ -20,7 +20,7 @@ from .terminal import has_terminal
 READER_GONE = 141
 TERMINATED = 143
 STALL_SECONDS = 5.0  # of a thread, before it is named, or a signal goes on without it
-LEAST_DISK_TIMEOUT = 10.0  # a busy disk can take seconds over one call
+LEAST_DISK_SECONDS = 10.0  # however short --timeout is, since a busy disk can take seconds over one call
 RUNNING_THRESHOLD = 2000  # Python's own from 3.13: garbage may hold payloads, so it must not wait long
 WANTED_DESCRIPTORS = 10_240  # the most that macOS grants, and plenty for links and files
 
@@ -49,7 +49,7 @@ async def until_signal(work: Awaitable[None], console: Console) -> asyncio.Cance
 
 
 def _exit_at_once(console: Console, code: int) -> NoReturn:
-    console.close(patience=1.0)
+    console.close(1.0)
     os._exit(code)
 
 
@@ -63,7 +63,7 @@ def run(
         if console.was_signalled and seconds >= STALL_SECONDS:
             console.fail("the disk does not answer; ending without it")
             _exit_at_once(console, exit_code)
-        elif timeout and seconds >= max(timeout, LEAST_DISK_TIMEOUT) + allowance:
+        elif timeout and seconds >= max(timeout, LEAST_DISK_SECONDS) + allowance:
             console.fail(f"the disk has not answered for {seconds:g} s; if it is only slow, raise --timeout")
             _exit_at_once(console, 1)
         elif 0 <= seconds - STALL_SECONDS - allowance < TICK_SECONDS:

@@ -3,53 +3,21 @@
 import asyncio
 import contextlib
 import os
-import queue
 import select
 import sys
-import threading
-from collections.abc import AsyncIterator, Callable, Iterator, Sequence
+from collections.abc import AsyncIterator, Callable, Sequence
 from functools import partial
-from typing import Any
 
 from ..errors import ShiftcastError, TicketError
 from ..metadata.ticket import MAX_TEXT_LENGTH, Ticket
 from ..streams.reader import Reader
+from ..tasks import abandonable_thread
 from ..text import reason_for
 
 CHUNK_BYTES = 1 << 20
 WRITE_BYTES = 64 << 10  # a slow reader shows progress each time it has taken so much
-WRAPPED_LINE_SECONDS = 0.3
+WRAPPED_LINE_SECONDS = 0.3  # for the rest of a pasted ticket that was broken across lines
 STDIN, STDOUT = 0, 1
-
-
-@contextlib.contextmanager
-def _daemon() -> Iterator[Callable[[Callable[[], Any]], asyncio.Future[Any]]]:
-    loop = asyncio.get_running_loop()
-    jobs: queue.SimpleQueue[tuple[Callable[[], Any], asyncio.Future[Any]] | None] = queue.SimpleQueue()
-
-    def settle(future: asyncio.Future[Any], result: Any) -> None:
-        if not future.done():
-            (future.set_exception if isinstance(result, OSError) else future.set_result)(result)
-
-    def work() -> None:
-        for job, future in iter(jobs.get, None):
-            try:
-                result = job()
-            except OSError as error:
-                result = error
-            with contextlib.suppress(RuntimeError):  # the loop has closed
-                loop.call_soon_threadsafe(settle, future, result)
-
-    def submit(job: Callable[[], Any]) -> asyncio.Future[Any]:
-        future = loop.create_future()
-        jobs.put((job, future))
-        return future
-
-    threading.Thread(target=work, daemon=True).start()
-    try:
-        yield submit
-    finally:
-        jobs.put(None)
 
 
 def _widen(descriptor: int) -> None:
@@ -81,7 +49,7 @@ def _write(data: bytes, on_progress: Callable[[], None]) -> None:
 
 async def read_input() -> AsyncIterator[bytes]:
     _widen(STDIN)
-    with _daemon() as submit:
+    with abandonable_thread() as submit:
         while chunk := await submit(_read):
             yield chunk
 
@@ -89,7 +57,7 @@ async def read_input() -> AsyncIterator[bytes]:
 async def write_output(chunks: AsyncIterator[bytes]) -> None:
     assert isinstance(chunks, Reader)
     _widen(STDOUT)
-    with _daemon() as submit:
+    with abandonable_thread() as submit:
         async for chunk in chunks:
             try:
                 await submit(partial(_write, chunk, chunks.note_progress))
@@ -107,12 +75,12 @@ async def read_ticket(words: Sequence[str]) -> str:
         return " ".join(words)
     if os.isatty(STDIN):
         print("paste the ticket, then press Enter", file=sys.stderr, flush=True)
-    data, patience = b"", None
-    with _daemon() as submit, contextlib.suppress(TimeoutError):
-        while len(data) <= MAX_TEXT_LENGTH and (chunk := await asyncio.wait_for(submit(_read), patience)):
+    data, timeout = b"", None
+    with abandonable_thread() as submit, contextlib.suppress(TimeoutError):
+        while len(data) <= MAX_TEXT_LENGTH and (chunk := await asyncio.wait_for(submit(_read), timeout)):
             data += chunk
             with contextlib.suppress(TicketError):
                 return str(Ticket.parse(data))
             # The input may stay open, so a line that is no ticket is given only a moment to be continued.
-            patience = WRAPPED_LINE_SECONDS if b"\n" in data.lstrip() else None
+            timeout = WRAPPED_LINE_SECONDS if b"\n" in data.lstrip() else None
     return str(Ticket.parse(data))

@@ -14,7 +14,7 @@ import importlib, threading
 from shiftcast.node.cli import running
 from shiftcast.node.session.receiving import stalls
 
-running.STALL_SECONDS = running.LEAST_DISK_TIMEOUT = 1
+running.STALL_SECONDS = running.LEAST_DISK_SECONDS = 1
 stalls.MARGIN_SECONDS = 0
 """
 SLOW = """

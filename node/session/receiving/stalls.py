@@ -12,7 +12,8 @@ from ..incoming import Incoming
 from ..session import Session
 
 WATCH_SECONDS = 0.25
-STARVING_NOTICE_SECONDS, IDLE_NOTICE_SECONDS = 3.0, 10.0
+STARVING_NOTICE_SECONDS = 3.0  # before it says that nobody supplies it
+IDLE_NOTICE_SECONDS = 10.0  # before it names a slow disk, origin or producer, whose short pauses are normal
 MARGIN_SECONDS = 3.0  # so that the sender's own timeout, which knows the cause and may remove it, comes first
 _DISK = "the disk to take what has arrived"
 
