@@ -19,6 +19,14 @@ class AllBusyError(ShiftcastError):
     """Every watched file is still being written, so there is nothing to publish yet."""
 
 
+class ConflictError(ShiftcastError):
+    """Something else is at a path that was to be written. `finding` is the message without its advice."""
+
+    def __init__(self, finding: str) -> None:
+        super().__init__(f"{finding}; pass --overwrite to replace it, or choose another folder")
+        self.finding = finding
+
+
 class DiskFullError(ShiftcastError):
     """The destination has no room. A follower waits for some."""
 

@@ -3,6 +3,8 @@
 import asyncio
 import contextlib
 import json
+import pickle
+import subprocess
 import sys
 import time
 from collections.abc import Callable
@@ -10,25 +12,26 @@ from typing import Any
 
 from .. import events
 from ..errors import ShiftcastError
+from ..shell.child import ChildProcess
 from ..text import printable
 
-STOP_SECONDS = 10.0
+STOP_SECONDS = 10.0  # from the end of its input; after that it is killed
+MAX_LINE_BYTES = 4 << 20
+
+OnEvent = Callable[["WorkerProcess", dict[str, Any]], None]
 
 
-class Process:
-    def __init__(self, name: str, on_event: Callable[["Process", dict[str, Any]], None]) -> None:
+class WorkerProcess(ChildProcess):
+    def __init__(self, name: str) -> None:
+        super().__init__(MAX_LINE_BYTES)
         self.name = name
         self.latest: dict[str, dict[str, Any]] = {}  # by kind of event
         self.traffic = events.Traffic()
         self.done_bytes = 0
         self.finished_at: float | None = None
         self.heard_at = time.monotonic()
-        self.killed = False
-        self.is_awaited = False
-        self._on_event = on_event
+        self.killed = self.is_awaited = False
         self._changed = asyncio.Event()
-        self._stopping = False
-        self._child: asyncio.subprocess.Process | None = None
 
     @property
     def progress(self) -> object:
@@ -36,39 +39,12 @@ class Process:
         received = self.traffic.source_bytes + self.traffic.peer_bytes
         return len(self.latest), self.latest.get("hashing"), self.done_bytes, received
 
-    async def run(self, module: str) -> None:
-        """Start it and follow its events. Raises ShiftcastError if it ends unbidden."""
-        pipe = asyncio.subprocess.PIPE
-        child = self._child = await asyncio.create_subprocess_exec(
-            sys.executable,
-            "-P",
-            "-m",
-            module,
-            stdin=pipe,
-            stdout=pipe,
-            stderr=asyncio.subprocess.STDOUT,
-            limit=1 << 22,
-        )
-        assert child.stdout
-        stray = b""
-        try:
-            async for line in child.stdout:
-                if line.startswith(b"{") and line.endswith(b"\n"):
-                    self._note(json.loads(line))
-                else:
-                    stray = line.strip()
-        finally:
-            expected = self._stopping
-            self.dismiss()
-            timer = asyncio.get_running_loop().call_later(STOP_SECONDS, self.kill)
-            await child.stdout.read()
-            await child.wait()
-            timer.cancel()
-        if not expected:
-            cause = (
-                self.latest.get("error", {}).get("message") or printable(stray) or f"exit {child.returncode}"
-            )
-            cause = cause.replace("pass --overwrite to replace it, or ", "")  # a flag that swarm lacks
+    async def run(self, module: str, on_event: OnEvent) -> None:
+        """Follow its events until cancelled, which asks it to leave. Raises ShiftcastError if it ends unbidden."""
+        async with self.running([sys.executable, "-P", "-m", module], stderr=subprocess.STDOUT):
+            stray = await self._follow(on_event)
+        if not self.killed:
+            cause = self.latest.get("error", {}).get("message") or printable(stray) or f"exit {self.status}"
             raise ShiftcastError(f"{self.name}: {cause}")
 
     async def wait_for(self, kind: str) -> dict[str, Any]:
@@ -81,20 +57,30 @@ class Process:
 
     async def give(self, job: dict[str, Any]) -> None:
         await self.wait_for("ready")
-        assert self._child and self._child.stdin
-        self._child.stdin.write(json.dumps(job).encode() + b"\n")
-
-    def dismiss(self) -> None:
-        """Ask it to leave. `run` returns when it has."""
-        self._stopping = True
-        if self._child and self._child.stdin:
-            self._child.stdin.close()
+        self.stdin.write(pickle.dumps(job))
 
     def kill(self) -> None:
-        self._stopping = self.killed = True
-        if self._child:
-            with contextlib.suppress(ProcessLookupError):
-                self._child.kill()
+        self.killed = True
+        with contextlib.suppress(ProcessLookupError):
+            self._process.kill()
+
+    async def _stop(self) -> None:
+        self.stdin.close()
+        timer = asyncio.get_running_loop().call_later(STOP_SECONDS, self._process.close)
+        await self._follow(lambda *_: None)  # its last event has its final traffic
+        await self.wait()
+        timer.cancel()
+
+    async def _follow(self, on_event: OnEvent) -> bytes:
+        """Until its output ends. Returns the last line that was no event, such as the end of a traceback."""
+        stray = b""
+        async for line in self.stdout:
+            if line.startswith(b"{") and line.endswith(b"\n"):
+                self._note(event := json.loads(line))
+                on_event(self, event)
+            else:
+                stray = line.strip()
+        return stray
 
     def _note(self, event: dict[str, Any]) -> None:
         self.latest[event["event"]], self.heard_at = event, time.monotonic()
@@ -105,4 +91,3 @@ class Process:
         elif event["event"] == "complete":
             self.finished_at = time.monotonic()
         self._changed.set()
-        self._on_event(self, event)

@@ -6,15 +6,14 @@ import os
 import signal
 from collections.abc import AsyncGenerator, Iterator, Sequence
 from pathlib import Path
-from subprocess import DEVNULL, PIPE
+from subprocess import DEVNULL
 
 from .. import events
 from ..errors import ShiftcastError
 from ..text import printable
-from .process import running
+from .process import CHUNK_BYTES, ShellCommand
 
-CHUNK_BYTES = 1 << 20
-EXIT_CHECK_SECONDS = 0.5
+EXIT_CHECK_SECONDS = 0.5  # while its output is silent, between checks for a command that has failed
 _BROKEN_PIPE = 141  # as a shell reports SIGPIPE
 _STDERR = 2
 
@@ -27,25 +26,23 @@ def check_command(command: str | None) -> str | None:
 
 async def output_of(command: str) -> AsyncGenerator[bytes, None]:
     """What the command writes. Its failure is raised in place of the end. None of its processes is left."""
-    async with running(command, dict(os.environ), stdout=PIPE, limit=CHUNK_BYTES) as shell:
-        process, stopped = shell.process, False
-        assert process.stdout
-        while not process.stdout.at_eof():
-            if process.returncode and not stopped:  # what it has left behind may hold the output open
+    async with ShellCommand().run(command, dict(os.environ), stdin=None) as shell:
+        stopped = False
+        while not shell.stdout.at_eof():
+            if shell.status and not stopped:  # what it has left behind may hold the output open
                 stopped = True
-                await shell.stop()
+                await shell.terminate()
             chunk = b""
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(EXIT_CHECK_SECONDS):
-                    chunk = await process.stdout.read(CHUNK_BYTES)
+                    chunk = await shell.stdout.read(CHUNK_BYTES)
             if chunk:
                 yield chunk
             elif stopped:
                 break
-        if how := await _failure(process):
+        if how := _failure(await shell.wait()):
             raise ShiftcastError(f"the command {how}")  # receivers see this, so it does not quote the command
         await shell.settle()  # as in `tee >(gzip >copy.gz)`, some may still be at work
-        await shell.stop()
 
 
 class HookCutShort(events.Warned):
@@ -68,14 +65,15 @@ async def run_hook(command: str, paths: Sequence[Path], version: int = 1) -> Non
     path = os.path.abspath(paths[0] if len(paths) == 1 else paths[0].parent)
     variables = {**os.environ, "SHIFTCAST_PATH": path, "SHIFTCAST_VERSION": str(version)}
     variables.pop("SHIFTCAST_ON_COMPLETE", None)  # or a hook that runs `get` would run itself
-    async with running(command, variables, stdin=DEVNULL, stdout=_STDERR) as shell:
-        how = await _failure(shell.process)  # what it leaves running, such as a server, is meant to stay
+    async with ShellCommand().run(command, variables, stdin=DEVNULL, stdout=_STDERR) as shell:
+        how = _failure(await shell.wait())
+        shell.detach()  # what it leaves running, such as a server, is meant to stay
     if how:
         raise ShiftcastError(f"the --on-complete command {how}; {printable(path)} is whole and in place")
 
 
-async def _failure(process: asyncio.subprocess.Process) -> str:
-    if not (status := await process.wait()):
+def _failure(status: int | None) -> str:
+    if not status:
         return ""
     if status == _BROKEN_PIPE:
         return f"exited with status {status}, as a part of it died of a broken pipe"

@@ -11,50 +11,67 @@ import secrets
 import shutil
 import signal
 import sys
-from collections.abc import AsyncIterator
+from contextlib import AbstractAsyncContextManager
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from ..errors import ShiftcastError
-from ..tasks import despite_cancelling
+from .child import ChildProcess
 from .pipelines import excusing_cut_stages
 
+CHUNK_BYTES = 1 << 20
 GRACE_SECONDS = 2.0  # between asking the processes to end and killing them
-POLL_SECONDS = 0.05
+POLL_SECONDS = 0.05  # nothing announces the end of a process that is not our own child
 
 
-class ProcessTree:
-    """`mark` is in the environment of its processes, and so gives away those whose parent has gone."""
-
-    def __init__(self, process: asyncio.subprocess.Process, mark: str) -> None:
-        self.process = process
-        self.transport = process._transport  # type: ignore[attr-defined]  # asyncio has no public way to close it
-        self._mark = mark.encode()
+class ShellCommand(ChildProcess):
+    def __init__(self) -> None:
+        super().__init__(CHUNK_BYTES)
+        # This variable is in the environment of its processes, and so gives away those whose parent has gone.
+        self._mark = f"_SHIFTCAST_{secrets.token_hex(8)}"
         self._known: set[tuple[int, int]] = set()  # start time and number, which alone can be reused
+        self._is_detached = False
 
-    def close_output(self) -> None:
-        """Before `stop`, or a process that has last words to write would block."""
-        if pipe := self.transport.get_pipe_transport(1):
-            pipe.close()
+    def run(self, command: str, variables: dict[str, str], **popen: Any) -> AbstractAsyncContextManager[Self]:
+        """Under bash where there is one, since plain sh hides the failure of all but a pipeline's last stage."""
+        bash = os.name == "posix" and shutil.which("bash")
+        words = [bash, "-o", "pipefail", "-c", excusing_cut_stages(command)] if bash else command
+        return self.running(words, env={**variables, self._mark: "1"}, stderr=None, **popen)
+
+    def detach(self) -> None:
+        """What the command has left running is to stay."""
+        self._is_detached = True
 
     async def settle(self) -> None:
         """Give the processes a moment to end."""
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(GRACE_SECONDS):
-                while self.process.returncode is None or self._find():
+                while self.status is None or self._find():
                     await asyncio.sleep(POLL_SECONDS)
 
-    async def stop(self) -> None:
+    async def terminate(self) -> None:
         try:
             _signal(self._find(), signal.SIGTERM)
-            if sys.platform != "linux" and self.process.returncode is None:
-                self.process.terminate()
+            if sys.platform != "linux" and self.status is None:
+                self._process.terminate()
             await self.settle()
         finally:
             killed: set[int] = set()
             while left := [pid for pid in self._find() if pid not in killed]:  # one may have forked meanwhile
                 _signal(left, signal.SIGKILL)
                 killed.update(left)
+
+    async def _stop(self) -> None:
+        if pipe := self._process.get_pipe_transport(1):
+            pipe.close()  # or a process that has last words to write would block
+        if not self._is_detached:
+            await self.terminate()
+
+    async def _start(self, command: list[str] | str, popen: dict[str, Any]) -> None:
+        try:
+            await super()._start(command, popen)
+        except OSError as error:
+            raise ShiftcastError(f"cannot start a shell for the command: {error.strerror}") from error
 
     def _find(self) -> list[int]:
         """Those that still run, the oldest first, so that no shell lives to see its child die and go on.
@@ -64,7 +81,7 @@ class ProcessTree:
         if sys.platform != "linux":
             return []
         children: dict[int, list[tuple[int, int]]] = {}
-        found, session = [], os.getsid(0)
+        found, session, mark = [], os.getsid(0), self._mark.encode()
         for path in Path("/proc").glob("[0-9]*"):
             with contextlib.suppress(OSError, ValueError, IndexError):
                 state, parent, _, its_session, *rest = (
@@ -76,46 +93,14 @@ class ProcessTree:
                 children.setdefault(int(parent), []).append(each)
                 if (
                     each in self._known
-                    or (each[1] == self.process.pid and self.process.returncode is None)
-                    or (int(its_session) == session and self._mark in (path / "environ").read_bytes())
+                    or (each[1] == self._process.get_pid() and self.status is None)
+                    or (int(its_session) == session and mark in (path / "environ").read_bytes())
                 ):
                     found.append(each)
         for each in found:
             found += children.pop(each[1], ())
         self._known = set(found)
         return [pid for _, pid in sorted(self._known)]
-
-
-@contextlib.asynccontextmanager
-async def running(command: str, variables: dict[str, str], **settings: Any) -> AsyncIterator[ProcessTree]:
-    """If the block fails or is cancelled, the command is stopped."""
-    starting = asyncio.create_task(_start(command, variables, **settings))
-    try:
-        # Cancelled halfway, asyncio would wait for ever for the command's pipe.
-        yield await despite_cancelling(starting)
-    except BaseException:
-        if not starting.exception():
-            starting.result().close_output()
-            await starting.result().stop()
-        raise
-    finally:
-        if not starting.exception():
-            starting.result().transport.close()
-
-
-async def _start(command: str, variables: dict[str, str], **settings: Any) -> ProcessTree:
-    """Under bash where there is one, since plain sh hides the failure of all but a pipeline's last stage."""
-    mark = f"_SHIFTCAST_{secrets.token_hex(8)}"
-    settings["env"] = {**variables, mark: "1"}
-    try:
-        if os.name == "posix" and (bash := shutil.which("bash")):
-            script = excusing_cut_stages(command)
-            process = await asyncio.create_subprocess_exec(bash, "-o", "pipefail", "-c", script, **settings)
-        else:
-            process = await asyncio.create_subprocess_shell(command, **settings)
-    except OSError as error:
-        raise ShiftcastError(f"cannot start a shell for the command: {error.strerror}") from error
-    return ProcessTree(process, mark)
 
 
 def _signal(pids: list[int], number: int) -> None:

@@ -36,13 +36,11 @@ class Node:
     def __init__(self, job: dict[str, Any], record: Record) -> None:
         self._job = job
         self._record = record
-        for name in ("kernels", "decoder"):
-            job["role"][name] = [[int(kernel, 16) for kernel in row] for row in job["role"][name]]
-        self._role = Role(**job["role"])
-        options = LabOptions(**job["options"])
+        self._role: Role = job["role"]
+        options: LabOptions = job["options"]
         self._link_limit = options.upload_limit
         self._listen = parse_address(options.listen)
-        self._connector = Connector(bytes.fromhex(job["secret"]), replace(options, upload_limit=None))
+        self._connector = Connector(job["secret"], replace(options, upload_limit=None))
         self._reported_at = 0.0
         self._manifest: Manifest
 
@@ -71,7 +69,7 @@ class Node:
                 raise
             if destination:
                 [path] = await blocking(lambda _: destination.finish())
-                self._record({"event": "complete", "path": str(path)})
+                self._record({"event": "complete", "paths": [str(path)]})
             await asyncio.Future()  # the links stay open until everyone has finished
 
     @property

@@ -8,7 +8,7 @@ from aiohttp import web
 from ...events import Traffic
 from ...web.site import WebServer
 from ...web.status import ContentStatus, Journal, LinkStatus, PeerStatus, Status
-from ..process import Process
+from ..process import WorkerProcess
 
 
 class Board:
@@ -16,7 +16,7 @@ class Board:
         self.phase = "starting"  # then receiving, verifying and complete
         self.site = WebServer(self.status, _no_content, _no_content)
         self._journal = Journal()
-        self._seen: dict[Process, dict[str, Any]] = {}
+        self._seen: dict[WorkerProcess, dict[str, Any]] = {}
         self._ended_at: float | None = None
 
     def enter(self, phase: str) -> None:
@@ -28,7 +28,7 @@ class Board:
         elif phase == "complete":
             self._journal.add("complete", detail="every copy matches the original")
 
-    def note(self, process: Process, event: dict[str, Any]) -> None:
+    def note(self, process: WorkerProcess, event: dict[str, Any]) -> None:
         if self._ended_at is not None:  # the picture stays as it was before the workers took leave
             return
         if event["event"] == "snapshot":
@@ -40,7 +40,7 @@ class Board:
         elif event["event"] == "banned":
             self._journal.add("banned", event["peer"][:8], f"by {process.name}")
 
-    def note_killed(self, process: Process) -> None:
+    def note_killed(self, process: WorkerProcess) -> None:
         self._journal.add("left", process.name, "killed")
 
     def status(self, detailed: bool = True) -> Status:

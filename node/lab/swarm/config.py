@@ -7,7 +7,7 @@ from ...text import parse_address
 
 MAX_PEERS = 200
 MAX_LOSS = 0.5
-MAX_DELAY = 1.0
+MAX_DELAY_SECONDS = 1.0
 
 
 @dataclass(frozen=True)
@@ -19,14 +19,13 @@ class SwarmConfig:
     sites: int = 1
     coding: bool = True
 
-    @property
-    def worker_options(self) -> LabOptions:
-        """The launcher serves the page, and the workers only report to it."""
-        return replace(self.options, http=None, http_token=None, snapshots=self.options.http is not None)
-
-    def site_of(self, index: int) -> str | None:
-        """The source has index 0."""
-        return str(1 + index % self.sites) if self.sites > 1 else None
+    def options_of(self, index: int) -> LabOptions:
+        """The source has index 0. The launcher serves the page, and the workers only report to it."""
+        site, snapshots = (
+            str(1 + index % self.sites) if self.sites > 1 else None,
+            self.options.http is not None,
+        )
+        return replace(self.options, site=site, http=None, http_token=None, snapshots=snapshots)
 
     @classmethod
     def make(
@@ -40,16 +39,16 @@ class SwarmConfig:
         sites: int = 1,
         coding: bool = True,
     ) -> "SwarmConfig":
-        settings = replace(with_lab_defaults(options), loss=loss, delay=delay)
-        host, port = parse_address(settings.listen)
-        if port or settings.advertise:
+        lab_options = replace(with_lab_defaults(options), loss=loss, delay=delay)
+        host, port = parse_address(lab_options.listen)
+        if port or lab_options.advertise:
             raise ValueError(
                 "the peers of a swarm share one host, so each needs port 0 and advertises its own"
             )
         if not 0 <= loss <= MAX_LOSS:
             raise ValueError(f"the loss must be from 0 to {MAX_LOSS:.0%}")
-        if not 0 <= delay <= MAX_DELAY:
-            raise ValueError(f"the delay must be from 0 to {MAX_DELAY:g} s")
+        if not 0 <= delay <= MAX_DELAY_SECONDS:
+            raise ValueError(f"the delay must be from 0 to {MAX_DELAY_SECONDS:g} s")
         if churn and topology:
             raise ValueError("churn needs peers that find each other, not a fixed topology")
         edges = None
@@ -68,5 +67,5 @@ class SwarmConfig:
         if not 0 <= churn <= peers:
             raise ValueError(f"churn is a share below 1, or a count of at most {peers}")
         kills = max(1, round(churn * peers if churn < 1 else churn)) if churn else 0
-        settings = settings if host else replace(settings, listen="127.0.0.1:0")
-        return cls(peers, kills, edges, settings, sites, bool(coding))
+        lab_options = lab_options if host else replace(lab_options, listen="127.0.0.1:0")
+        return cls(peers, kills, edges, lab_options, sites, bool(coding))

@@ -5,32 +5,26 @@ import contextlib
 import os
 import random
 import sys
-import tempfile
 import time
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from .... import codec  # noqa: F401 (it gives the notice of a missing C kernel, which the workers' would not reach)
-from ....overlay.wire.messages import Address
+from .... import codec  # noqa: F401 (it gives the notice of a missing C backend, which the workers' would not reach)
 from ... import events
 from ...errors import ShiftcastError
 from ...metadata.ticket import Ticket
 from ...options import Options
-from ...tasks import background, blocking
 from ...text import parse_address, printable
-from ..copies import choose_original, compare
-from ..process import Process
-from ..watchdog import watch
+from ..process import WorkerProcess
+from ..run import LocalRun, StrPath
 from .config import SwarmConfig
 
 if TYPE_CHECKING:
     from .board import Board
 
-StrPath = str | os.PathLike[str]
-PROGRESS_SECONDS = 0.2
 SILENT_SECONDS = 1.5  # a worker that runs reports at least once a second
+KILL_SHARES = 0.05, 0.8  # of the content: churn strikes a receiver when it has a share between these
 
 
 @dataclass(frozen=True)
@@ -60,26 +54,26 @@ async def swarm(
     on_event: events.Listener | None = None,
 ) -> list[PeerResult]:
     """Send `path` to `peers` processes on loopback and compare every copy with it. Raises ShiftcastError."""
-    setting = SwarmConfig.make(peers, churn, loss, delay, topology, options, sites, coding)
-    return await launch(path, folder, setting, on_event or (lambda _: None), may_stay=False)
+    config = SwarmConfig.make(peers, churn, loss, delay, topology, options, sites, coding)
+    return await launch(path, folder, config, on_event or (lambda _: None), may_stay=False)
 
 
 async def launch(
     path: StrPath | None,
     folder: StrPath | None,
-    setting: SwarmConfig,
+    config: SwarmConfig,
     emit: events.Listener,
     *,
     may_stay: bool = True,
 ) -> list[PeerResult]:
     """With --http on a terminal, the page stays up after the transfer, and Ctrl-C then is a good end."""
-    if setting.options.http is None:
-        return await _launch(path, folder, setting, emit, None)
+    if config.options.http is None:
+        return await _SwarmRun(config, emit, None).results(path, folder)
     from .board import Board
 
     board = Board()
-    async with board.site.serving(setting.options, emit):
-        results = await _launch(path, folder, setting, emit, board)
+    async with board.site.serving(config.options, emit):
+        results = await _SwarmRun(config, emit, board).results(path, folder)
         board.enter("complete")
         if may_stay and os.isatty(0) and sys.stderr.isatty():
             emit(events.Waiting("every copy is verified; the page stays up until Ctrl-C"))
@@ -96,143 +90,81 @@ async def _until_interrupted() -> None:
         task.uncancel()
 
 
-async def _launch(
-    path: StrPath | None,
-    folder: StrPath | None,
-    setting: SwarmConfig,
-    emit: events.Listener,
-    board: "Board | None",
-) -> list[PeerResult]:
-    try:
-        with tempfile.TemporaryDirectory(prefix="shiftcast-") as scratch:
-            original = await asyncio.to_thread(choose_original, path, folder, Path(scratch))
-            async with background() as tasks:
-                run = _SwarmRun(setting, Path(scratch if folder is None else folder), tasks, emit, board)
-                await run.transfer(original)
-            return [await run.result(process, original, kept=folder is not None) for process in run.processes]
-    except OSError as error:
-        raise ShiftcastError(f"{printable(error.filename or 'the swarm')}: {error.strerror}") from error
+class _SwarmRun(LocalRun):
+    def __init__(self, config: SwarmConfig, emit: events.Listener, board: "Board | None") -> None:
+        # The replacements are started with the rest, so that each can join the moment its forerunner dies.
+        peers = [f"peer-{index + 1}" for index in range(config.receivers + config.kills)]
+        receivers, self._reserves = peers[: config.receivers], peers[config.receivers :]
+        super().__init__(f"{__package__}.worker", ["source", *peers], receivers, config.options.timeout, emit)
+        self._config, self._board = config, board
+        self._doomed = {name: random.uniform(*KILL_SHARES) for name in random.sample(receivers, config.kills)}
+        self._folder = Path()
 
+    async def results(self, path: StrPath | None, folder: StrPath | None) -> list[PeerResult]:
+        try:
+            copies = await self.transfer(path, folder)
+        except OSError as error:
+            raise ShiftcastError(f"{printable(error.filename or 'the swarm')}: {error.strerror}") from error
+        results = []
+        for name, worker in self.workers.items():
+            seconds, copy = copies.get(name, (None, None))
+            results.append(PeerResult(name, seconds, worker.traffic, name in copies, worker.killed, copy))
+        return results
 
-class _SwarmRun:
-    def __init__(
-        self,
-        setting: SwarmConfig,
-        folder: Path,
-        tasks: asyncio.TaskGroup,
-        emit: events.Listener,
-        board: "Board | None",
-    ) -> None:
-        self._board = board
-        self._setting = setting
-        self._folder = folder
-        self._tasks = tasks
-        self._emit = emit
-        self._began = 0.0
-        self._running: list[asyncio.Task[None]] = []
-        self.processes: list[Process] = []
-        # The replacements are started now too, so that each can join the moment its forerunner dies.
-        for index in range(1 + setting.receivers + setting.kills):
-            self.processes.append(Process(f"peer-{index}" if index else "source", self._on_event))
-            self._running.append(tasks.create_task(self.processes[-1].run(f"{__package__}.worker")))
-        self._source = self.processes[0]
-        self._receivers = self.processes[1 : setting.receivers + 1]
-        self._doomed = {
-            each: random.uniform(0.05, 0.8) for each in random.sample(self._receivers, setting.kills)
-        }
-        self._reserves = self.processes[setting.receivers + 1 :]
-        tasks.create_task(watch(self.processes, self._holding_up, setting.options.timeout, emit))
-
-    def _unfinished(self) -> list[Process]:
-        return [process for process in self._receivers if not process.finished_at]
-
-    def _holding_up(self) -> list[Process]:
-        """The silent ones, if any, since the others may only be waiting for them."""
-        unfinished, now = self._unfinished(), time.monotonic()
-        silent = [each for each in (self._source, *self._receivers) if now - each.heard_at > SILENT_SECONDS]
-        return unfinished and (silent or unfinished)
-
-    async def transfer(self, original: Path) -> None:
-        options = replace(
-            self._setting.worker_options,
-            timeout=None,
-            site=self._setting.site_of(0),
-            neighbours=() if self._setting.edges else None,
-        )
-        await self._source.give(
-            {"path": os.fspath(original), "coding": self._setting.coding, "options": vars(options)}
-        )
+    async def _prepare(self, original: Path, folder: Path, scratch: Path) -> None:
+        config, self._folder = self._config, folder
+        options = replace(config.options_of(0), timeout=None, neighbours=() if config.edges else None)
+        await self._source.give({"path": original, "coding": config.coding, "options": options})
         await self._source.wait_for("ticket")
-        for process in self.processes:
-            await process.wait_for("ready")
-        self._began = time.monotonic()
+        for worker in self.workers.values():
+            await worker.wait_for("ready")
+
+    async def _start(self) -> int:
         if self._board:
             self._board.enter("receiving")
-        for process in list(self._receivers):
-            await self._start(process)
-        total = (await self._source.wait_for("progress"))["total_bytes"]
-        while True:
-            done = {process.name: process.done_bytes for process in self._receivers}
-            self._emit(events.SwarmProgress(sum(done.values()), total * len(done), done))
-            if not self._unfinished():
-                break
-            await asyncio.sleep(PROGRESS_SECONDS)
+        for name in list(self._receivers):
+            await self._join(name)
+        return int((await self._source.wait_for("progress"))["total_bytes"])
+
+    async def _show_progress(self) -> None:
+        await super()._show_progress()
         if self._board:
             self._board.enter("verifying")
-        for process in self.processes:
-            process.dismiss()
-        await asyncio.wait(self._running)
 
-    async def result(self, process: Process, original: Path, *, kept: bool) -> PeerResult:
-        if process not in self._receivers or not process.finished_at:
-            return PeerResult(process.name, None, process.traffic, False, process.killed, None)
-        copy = process.latest["complete"]["paths"][0]
-        await blocking(partial(compare, original, Path(copy)))
-        return PeerResult(
-            process.name,
-            process.finished_at - self._began,
-            process.traffic,
-            True,
-            False,
-            copy if kept else None,
+    def _holding_up(self) -> list[WorkerProcess]:
+        """The silent ones, if any, since the others may only be waiting for them."""
+        unfinished, now = super()._holding_up(), time.monotonic()
+        active = self._source, *self._receivers.values()
+        return unfinished and (
+            [each for each in active if now - each.heard_at > SILENT_SECONDS] or unfinished
         )
 
-    async def _start(self, process: Process) -> None:
-        ticket, options = Ticket.parse(self._source.latest["ticket"]["ticket"]), self._setting.worker_options
-        index = self.processes.index(process)
-        options = replace(options, site=self._setting.site_of(index))
-        if edges := self._setting.edges:
-            lower = tuple(
-                [await self._address(self.processes[one]) for one, other in edges if other == index]
-            )
+    async def _join(self, name: str) -> None:
+        workers, index = list(self.workers.values()), list(self.workers).index(name)
+        ticket, options = (
+            Ticket.parse(self._source.latest["ticket"]["ticket"]),
+            self._config.options_of(index),
+        )
+        if edges := self._config.edges:
+            heard = [await workers[one].wait_for("listening") for one, other in edges if other == index]
+            lower = tuple(parse_address(each["addresses"][0]) for each in heard)
             ticket, options = replace(ticket, addresses=lower[:1]), replace(options, neighbours=lower)
-        folder = os.fspath(self._folder / process.name)
-        await process.give({"ticket": str(ticket), "folder": folder, "options": vars(options)})
+        await workers[index].give({"ticket": str(ticket), "folder": self._folder / name, "options": options})
 
-    async def _address(self, process: Process) -> Address:
-        return parse_address((await process.wait_for("listening"))["addresses"][0])
-
-    def _on_event(self, process: Process, event: dict[str, Any]) -> None:
-        kind = event["event"]
+    def _on_event(self, worker: WorkerProcess, event: dict[str, Any]) -> None:
+        super()._on_event(worker, event)
         if self._board:
-            self._board.note(process, event)
-        if kind == "hashing" and process is self._source:
-            self._emit(events.Hashing(event["done_bytes"], event["total_bytes"]))
-        elif kind == "warning":
-            self._emit(events.Warned(f"{process.name}: {event['message']}"))
-        elif kind == "progress" and process in self._doomed and self._is_due(process, event["total_bytes"]):
-            self._replace(process)
+            self._board.note(worker, event)
+        share = self._doomed.get(worker.name)
+        if share and event["event"] == "progress" and worker.done_bytes >= share * event["total_bytes"]:
+            self._replace(worker)
 
-    def _is_due(self, process: Process, total_bytes: int) -> bool:
-        return process.done_bytes >= self._doomed[process] * total_bytes
-
-    def _replace(self, process: Process) -> None:
-        del self._doomed[process]
-        process.kill()
+    def _replace(self, worker: WorkerProcess) -> None:
+        del self._doomed[worker.name], self._receivers[worker.name]
+        worker.kill()
         if self._board:
-            self._board.note_killed(process)
-        replacement = self._reserves.pop(0)
-        self._receivers.remove(process)
-        self._receivers.append(replacement)
-        self._emit(events.Killed(process.name, replacement.name))
-        self._tasks.create_task(self._start(replacement))
+            self._board.note_killed(worker)
+        name = self._reserves.pop(0)
+        self._receivers[name] = self.workers[name]
+        self._emit(events.Killed(worker.name, name))
+        self._tasks.create_task(self._join(name))
