@@ -5,6 +5,7 @@ import heapq
 import shutil
 
 from .. import events
+from ..fleet.protocol import RECEIVING
 from ..text import counted, printable, size_text
 from .console import Console, removals
 from .receivers import LINE_SECONDS, NAMED
@@ -52,7 +53,7 @@ class FleetConsole(Console):
                 1, shutil.get_terminal_size().lines - SPARE_ROWS
             ):
                 self._rows.add(event.host)
-                note = "" if event.state == "receiving" else event.state[:40]
+                note = "" if event.state == RECEIVING else event.state[:40]
                 self.bars.update(event.host, event.host, event.done_bytes, event.total_bytes, note)
         elif not self._next_line:
             self._next_line = asyncio.get_running_loop().call_later(LINE_SECONDS, self._name_slowest)
@@ -76,7 +77,7 @@ class FleetConsole(Console):
 
 def _state(event: events.HostProgress) -> str:
     share = f" {100 * event.done_bytes // event.total_bytes}%" if event.total_bytes else ""
-    return event.host + share + ("" if event.state == "receiving" else f" ({event.state})")
+    return event.host + share + ("" if event.state == RECEIVING else f" ({event.state})")
 
 
 def _outcome(event: events.HostDone) -> str:

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from ..fleet.hosts import Host
     from ..options import Options
 
-AGENT_EXIT_SECONDS = 10  # from the end of its orders, even if a thread is stuck on a dead disk
+AGENT_EXIT_SECONDS = 10  # from the end of its requests, even if a thread is stuck on a dead disk
 
 # The options that push shares with send and get, beside those of every peer.
 SHARED = {
@@ -117,13 +117,13 @@ def _check_get_args(words: Sequence[str]) -> None:
 
 @click.command(hidden=True)
 def agent() -> None:
-    """Run get as a push orders it to, on standard input."""
+    """Run get as a push requests, on standard input."""
     from ..fleet.agent import Agent
     from .console import Console
     from .running import run
     from .stdio import read_input
 
-    async def orders() -> AsyncIterator[bytes]:
+    async def requests() -> AsyncIterator[bytes]:
         try:
             async for chunk in read_input():
                 yield chunk
@@ -135,7 +135,7 @@ def agent() -> None:
     with contextlib.suppress(OSError):  # it may lead a session already
         os.setpgid(0, 0)
     try:
-        run(lambda: served.serve(orders()), console)
+        run(lambda: served.serve(requests()), console)
     finally:
         # A hook that was cut short may have left processes. What a finished one started is meant to stay.
         if not served.is_done and os.getpgrp() == os.getpid():

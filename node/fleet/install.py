@@ -43,10 +43,10 @@ class Package:
                 digest.update(name.encode() + blake3(path.read_bytes()).digest())
         return digest.hexdigest(8)
 
-    async def send(self, part: str, login: SshSession, on_progress: Callable[[], None]) -> None:
+    async def send(self, part: str, ssh: SshSession, on_progress: Callable[[], None]) -> None:
         """In the format that installer.py reads."""
         if part == "installer":
-            login.write(json.dumps((_HERE / "installer.py").read_text(encoding="utf-8")).encode() + b"\n")
+            ssh.write(json.dumps((_HERE / "installer.py").read_text(encoding="utf-8")).encode() + b"\n")
             return
         if part not in _PARTS:
             raise ShiftcastError("its installer asks for something unknown")
@@ -58,10 +58,10 @@ class Package:
             raise ShiftcastError(
                 f"cannot pack {printable(error.filename or part)}: {reason_for(error)}"
             ) from error
-        login.write(b"%d\n" % len(data))
+        ssh.write(b"%d\n" % len(data))
         for start in range(0, len(data), CHUNK_BYTES):
-            login.write(data[start : start + CHUNK_BYTES])
-            await login.drain()
+            ssh.write(data[start : start + CHUNK_BYTES])
+            await ssh.drain()
             on_progress()
 
 

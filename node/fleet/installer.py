@@ -23,10 +23,10 @@ import zipfile
 from pathlib import Path
 from typing import Any, NoReturn
 
-BEAT_SECONDS = 5.0
-SILENCE_SECONDS = 300.0
+HEARTBEAT_SECONDS = 5.0  # well within the silence that the pusher allows
+SILENCE_SECONDS = 300.0  # the pusher sends no heartbeats yet, and may be packing or serving other hosts
 STEP_SECONDS = 1200.0  # for pip or the compiler
-STALE_SECONDS = 86400.0
+STALE_SECONDS = 86400.0  # after which a half-built environment cannot be another host's work in progress
 LAUNCHER = '#!/bin/sh\nexec "$(dirname "$0")/python" -I -m shiftcast.node "$@"\n'
 TRIAL = "import shiftcast.node.cli, shiftcast.node.fleet.agent, aiohttp, numpy, rich"
 
@@ -50,9 +50,9 @@ def listen() -> None:
     signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGTERM)
 
 
-def beat() -> None:
+def send_heartbeats() -> None:
     while True:
-        time.sleep(BEAT_SECONDS)
+        time.sleep(HEARTBEAT_SECONDS)
         say("beat")
 
 
@@ -131,7 +131,7 @@ def build(home: Path) -> None:
             raise Failure(cause)
     probe = (python, "-I", "-c", "import shiftcast.codec._native")
     if attempt(*probe):
-        compile_kernel(packages / "shiftcast/codec")
+        compile_backend(packages / "shiftcast/codec")
         if attempt(*probe):
             say(
                 "warning",
@@ -139,7 +139,7 @@ def build(home: Path) -> None:
             )
 
 
-def compile_kernel(codec: Path) -> None:
+def compile_backend(codec: Path) -> None:
     for foreign in codec.glob("_native*.so"):
         foreign.unlink()
     if compiler := shutil.which("cc"):
@@ -183,7 +183,7 @@ def install(place: Path) -> None:
 def main(place: Path) -> NoReturn:
     for number in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, lambda *_: sys.exit(1))
-    for work in (listen, beat):
+    for work in (listen, send_heartbeats):
         threading.Thread(target=work, daemon=True).start()
     try:
         install(place)

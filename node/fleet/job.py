@@ -14,20 +14,24 @@ from ..errors import ShiftcastError
 from ..metadata.manifest import Manifest
 from ..session.session import Session
 from ..session.transfer import Transfer
+from ..text import parse_address
 from .install import Package
 from .shells import Shell
 
-SLOW_LOGIN_SECONDS = 2.0
+SLOW_LOGIN_SECONDS = 2.0  # after which its host is probably down, and must not hold up the others
 
 
 @dataclass(frozen=True)
 class RunningSender:
-    """The running sender."""
-
     session: Session
     transfer: Transfer
-    address: Address  # at which this machine can dial it
     ticket: str
+
+    @property
+    def address(self) -> Address:
+        """At which this machine can dial it."""
+        host = parse_address(self.session.options.listen)[0]
+        return "127.0.0.1" if host in ("", "::", "0.0.0.0") else host, self.session.port
 
     @property
     def manifest(self) -> Manifest:
@@ -38,10 +42,6 @@ class RunningSender:
     @property
     def is_hashing(self) -> bool:
         return not self.transfer.all_hashed
-
-    @property
-    def sent_bytes(self) -> int:
-        return self.transfer.traffic.uploaded_bytes
 
     @property
     def lone_file(self) -> bytes:

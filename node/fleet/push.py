@@ -6,8 +6,9 @@ import os
 import secrets
 import time
 from collections import defaultdict
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 from .. import events
 from ..api.send import send
@@ -19,11 +20,11 @@ from ..session.sending.sender import StrPath, listed
 from ..session.session import Session
 from ..shell.commands import check_command
 from ..tasks import background
-from ..text import counted, parse_address
+from ..text import counted
 from .hosts import Host, distinct, parse_hosts, parse_target, read_file
 from .install import Package
 from .job import LoginSlots, PushJob, RunningSender
-from .remote import HostSession, Share
+from .remote import HostStatus, Outcome, Share, push_to
 from .shells import remote_shell, slurm_shell
 
 
@@ -74,7 +75,7 @@ async def push(
     named = distinct([*named, *await asyncio.to_thread(_more_hosts, hosts)])
     _check(named, slurm, rsh, install, program, logins, get_args)
     shell, named = slurm_shell(named) if slurm else (remote_shell(rsh), named)
-    options, pusher = options or Options(), _Pusher(on_event or (lambda _: None))
+    options, emit = options or Options(), on_event or (lambda _: None)
     check_max_delete(max_delete)
     checked_name(name, listed(paths))
     arguments = _flags(
@@ -101,12 +102,18 @@ async def push(
         [*arguments, *get_args],
         options.timeout,
         LoginSlots(logins, strict=logins is not LOGINS),
-        pusher.emit,
+        emit,
     )
     shares: defaultdict[str, Share] = defaultdict(Share)
-    remotes = [HostSession(job, host, shares) for host in named]
+    statuses = {host: HostStatus(str(host), emit) for host in named}
+    opened: asyncio.Future[Session] = asyncio.Future()
+
+    def note_session(session: Session) -> contextlib.nullcontext[None]:
+        opened.set_result(session)
+        return contextlib.nullcontext()
+
     async with background() as tasks:
-        running = [tasks.create_task(remote.run()) for remote in remotes]
+        running = [tasks.create_task(push_to(job, host, statuses[host], shares)) for host in named]
         async with send(
             paths,
             name=name,
@@ -118,64 +125,44 @@ async def push(
             via=via,
             multicast=multicast,
             coding=coding,
-            options=options,
-            on_event=pusher,
-            _supervisor=pusher.around,
+            options=replace(options, timeout=None),  # it is the hosts that are timed, each by itself
+            on_event=partial(_pass_on, emit),
+            _supervisor=note_session,
+            _origin_timeout=options.timeout,
         ) as sender:
-            assert pusher.session.transfer
-            job.source.set_result(
-                RunningSender(pusher.session, pusher.session.transfer, pusher.address, sender.ticket)
-            )
+            session = opened.result()
+            assert session.transfer
+            job.source.set_result(RunningSender(session, session.transfer, sender.ticket))
             try:
-                await asyncio.wait([remote.outcome for remote in remotes])
+                await asyncio.wait([status.outcome for status in statuses.values()])
             finally:
                 for task in running:
                     task.cancel()
         await asyncio.wait(running)
-    return pusher.conclude([remote.outcome.result() for remote in remotes], time.monotonic() - job.began)
+    return _conclude(job, [status.outcome.result() for status in statuses.values()])
 
 
-class _Pusher:
-    """Passes on those of the sender's events that are not about receivers, and never the ticket."""
+def _pass_on(emit: events.Listener, event: events.Event) -> None:
+    """Those of the sender's events that are not about receivers, and never the ticket."""
+    if isinstance(event, events.Listening | events.Http | events.Hashing | events.Warned) or (
+        isinstance(event, events.Waiting) and not event.command
+    ):
+        emit(event)
 
-    def __init__(self, emit: events.Listener) -> None:
-        self.emit = emit
-        self._total_bytes, self._traffic = 0, events.Traffic()
 
-    @contextlib.asynccontextmanager
-    async def around(self, session: Session) -> AsyncIterator[None]:
-        session.options = replace(session.options, timeout=None)  # an origin and each host have their own
-        host = parse_address(session.options.listen)[0]
-        self.session, self.address = (
-            session,
-            ("127.0.0.1" if host in ("", "::", "0.0.0.0") else host, session.port),
+def _conclude(job: PushJob, outcomes: list[Outcome]) -> dict[str, tuple[str, ...]]:
+    done = [each for each in outcomes if isinstance(each, events.HostDone) and not each.dry_run]
+    verified, removed = {each.host: each.paths for each in done}, sum(each.removed_files for each in done)
+    failed = {each.host: each.reason for each in outcomes if isinstance(each, events.HostFailed)}
+    sender, seconds = job.source.result(), time.monotonic() - job.began
+    size = sender.transfer.layout.plan.content_size
+    job.emit(events.Pushed(tuple(verified), failed, size, seconds, sender.session.traffic, removed))
+    if failed:
+        causes = "".join(f"\n  {host}: {reason}" for host, reason in failed.items())
+        raise PushError(
+            f"{len(failed)} of {counted(len(outcomes), 'host')} failed:{causes}", verified, failed
         )
-        yield
-
-    def __call__(self, event: events.Event) -> None:
-        match event:
-            case events.Progress():
-                self._total_bytes = event.total_bytes or 0
-            case events.Summary():
-                self._traffic = event.traffic
-            case events.Waiting() if not event.command:
-                self.emit(event)
-            case events.Listening() | events.Http() | events.Hashing() | events.Warned():
-                self.emit(event)
-
-    def conclude(
-        self, outcomes: list[events.HostDone | events.HostFailed], seconds: float
-    ) -> dict[str, tuple[str, ...]]:
-        done = [each for each in outcomes if isinstance(each, events.HostDone) and not each.dry_run]
-        verified, removed = {each.host: each.paths for each in done}, sum(each.removed_files for each in done)
-        failed = {each.host: each.reason for each in outcomes if isinstance(each, events.HostFailed)}
-        self.emit(events.Pushed(tuple(verified), failed, self._total_bytes, seconds, self._traffic, removed))
-        if failed:
-            causes = "".join(f"\n  {host}: {reason}" for host, reason in failed.items())
-            raise PushError(
-                f"{len(failed)} of {counted(len(outcomes), 'host')} failed:{causes}", verified, failed
-            )
-        return verified
+    return verified
 
 
 def _more_hosts(hosts: Sequence[str | Host] | os.PathLike[str]) -> list[Host]:

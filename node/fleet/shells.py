@@ -12,11 +12,11 @@ from dataclasses import dataclass
 from ..errors import ShiftcastError
 from ..text import printable
 from .hosts import Host, parse_hosts
-from .ssh_session import open_login
+from .ssh_session import SshSession
 
 # As scp does, this sets aside what a user's configuration says about interactive sessions.
 _SSH = "ssh -T -x -oBatchMode=yes -oClearAllForwardings=yes -oPermitLocalCommand=no -oRemoteCommand=none"
-# A connection to a jump host ends with the login that opened it. So a login may use a shared one, but opens none.
+# A connection to a jump host ends with the ssh that opened it. So ours may use a shared one, but opens none.
 _JUMP_OPTIONS = ("-oControlMaster=no", "-oBatchMode=yes")
 _MAX_JUMPS = 4
 # The step shares the allocation with whatever runs in it, and takes no GPU.
@@ -64,10 +64,10 @@ def remote_shell(rsh: str | None) -> Shell:
 
 async def _route(ssh: str, destination: list[str], environment: dict[str, str], depth: int = 0) -> list[str]:
     """Options that lead through the same jump hosts as ssh's configuration does, each with _JUMP_OPTIONS."""
-    async with open_login([ssh, "-G", *destination], environment) as query:
-        settings = await query.read_lines()
-    for setting in settings:
-        match setting.split(maxsplit=2):
+    async with SshSession().open([ssh, "-G", *destination], environment) as query:
+        config = await query.read_lines()
+    for line in config:
+        match line.split(maxsplit=2):
             case ["proxyjump", hops] if depth < _MAX_JUMPS:
                 earlier, _, last = hops.rpartition(",")
                 given, jump = ["-J", earlier] if earlier else [], f"ssh://{last}"

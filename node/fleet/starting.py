@@ -1,4 +1,4 @@
-"""The script that starts the agent on a host, and what it means when that goes wrong.
+"""The script that starts the agent on a host, and what it means if it finds a program missing.
 
 The script passes through the user's login shell, which may be csh or fish. So it is one line with no single quote,
 backslash or `!`, and holds nothing that a user typed: that all comes on standard input.
@@ -9,6 +9,7 @@ import os
 import sys
 
 from ..text import printable
+from .diagnosis import INSTALL_ADVICE
 
 _PYTHONS = dict.fromkeys(
     [
@@ -18,15 +19,6 @@ _PYTHONS = dict.fromkeys(
         "python",
     ]
 )
-_INSTALL = "pass --install to put this version there"
-_REMEDIES = {
-    "Permission denied (": "push cannot ask for a password, so add your key to the host or to ssh-agent",
-    "Host key verification failed": "log in once with ssh, to check its key",
-}
-# ssh ends every failure with status 255, so only its words tell a drop from a refusal, which must not be repeated.
-# When a jump host cannot get through, it gives the cause and then the words of a drop.
-_DROPS = ("exchange_identification", "Connection closed by", "Connection reset by")
-_REFUSALS = (*_REMEDIES, "authentication failures", "ssh: ", "forwarding failed", "forwarding request failed")
 
 
 def script(package: str, install: bool) -> str:
@@ -66,24 +58,5 @@ def explain_missing(what: str, program: str) -> str:
     if what == "python":
         return "it has no Python 3.11 or later, which --install needs; install one there"
     if program:
-        return f"it has no program {printable(program)}; correct --program, or instead {_INSTALL}"
-    return f"it has no shiftcast on its PATH; {_INSTALL}, or say where one is with --program"
-
-
-def was_dropped(lines: list[str]) -> bool:
-    """Whether a login that printed these was cut off unheard, as by an sshd that is past its MaxStartups."""
-    said = "\n".join(lines)
-    return any(sign in said for sign in _DROPS) and not any(sign in said for sign in _REFUSALS)
-
-
-def explain_end(status: int | None, lines: list[str], logged_in: bool, ready: bool) -> str:
-    """Why a login ended with no word from the agent."""
-    said = "; ".join(line.rstrip(".") for line in lines[-3:])
-    if logged_in and not ready and "No such command" in said:
-        return f"its shiftcast is too old for push; upgrade it, or {_INSTALL}"
-    said = said or ("no cause was given" if status is None else f"exit status {status}")
-    if ready:
-        return f"its get ended early: {said}"
-    if logged_in:
-        return f"its shiftcast did not start: {lines[-1] if lines else said}"
-    return f"cannot log in: {said}" + "".join(f"; {cure}" for sign, cure in _REMEDIES.items() if sign in said)
+        return f"it has no program {printable(program)}; correct --program, or instead {INSTALL_ADVICE}"
+    return f"it has no shiftcast on its PATH; {INSTALL_ADVICE}, or say where one is with --program"

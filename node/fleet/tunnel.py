@@ -1,4 +1,4 @@
-"""TCP connections carried inside a login, for a host that cannot dial the pusher nor be dialled by it.
+"""TCP connections carried inside an ssh session, for a host that cannot dial the pusher nor be dialled by it.
 
 There is no flow control by connection: peers read promptly, and ask only for what their windows hold.
 """

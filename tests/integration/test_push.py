@@ -70,8 +70,8 @@ async def test_hosts_that_share_a_folder_fetch_one_copy_and_each_runs_the_hook(
     fleet.add("n1", "n2")
     script(tmp_path / "shared/model/stale", "")
     random_file(source / "secret.key", 10)
-    settings = dict(delete=True, exclude=["*.key"], on_complete='echo "$SHIFTCAST_PATH" > ran')
-    await (pusher := swarm.add(push, source, f"n[1-2]:{tmp_path}/shared", rsh=fleet.rsh, **settings)).wait()
+    keywords = dict(delete=True, exclude=["*.key"], on_complete='echo "$SHIFTCAST_PATH" > ran')
+    await (pusher := swarm.add(push, source, f"n[1-2]:{tmp_path}/shared", rsh=fleet.rsh, **keywords)).wait()
     first, second = pusher.seen("host_done")
     assert (first.fetched_bytes, second.fetched_bytes, second.shared_with) == (SIZE, 0, first.host)
     assert pusher.events[-1].traffic.uploaded_bytes < 1.2 * SIZE
@@ -168,12 +168,12 @@ def test_each_option_of_send_and_get_is_shared_with_push_or_known_to_make_no_sen
 
 async def test_an_older_version_on_the_host_is_reused_and_a_failed_hook_fails_its_host(fleet, source):
     shutil.copytree(source, fleet.add("a") / "old")
-    log, settings = (
+    log, keywords = (
         [],
         dict(reuse="~/old", on_complete=f"printf ' %s\\n' {' '.join(map(str, range(1, 31)))}; exit 3"),
     )
     with pytest.raises(PushError, match=r"a: .*status 3") as raised:
-        await push(source, "a:", rsh=fleet.rsh, options=local(), on_event=log.append, **settings)
+        await push(source, "a:", rsh=fleet.rsh, options=local(), on_event=log.append, **keywords)
     assert not raised.value.verified and same(source, fleet.folder / "a/model")
     assert log[-1].traffic.uploaded_bytes == 0
     assert raised.value.failed["a"].splitlines()[1:] == [f"    |  {number}" for number in range(11, 31)]
@@ -212,9 +212,9 @@ async def test_a_mirror_is_previewed_limited_and_counted_and_keeps_what_is_exclu
         return swarm.add(push, source, "a:srv", rsh=fleet.rsh, delete=True, exclude=["uploads/"], **flags)
 
     before = snapshot(copy.parent)
-    assert await (looker := pushing(dry_run=True)).wait() == {}
+    assert await (previewer := pushing(dry_run=True)).wait() == {}
     assert ("a", "remove", "model/stale") in [
-        (each.host, each.action, each.path) for each in looker.seen("planned")
+        (each.host, each.action, each.path) for each in previewer.seen("planned")
     ]
     assert snapshot(copy.parent) == before
     with pytest.raises(PushError, match="--max-delete is 0"):
@@ -266,22 +266,24 @@ def at_step(step):
     return says(event="progress", state=f"at {step}", step=step, done_bytes=1, total_bytes=1)
 
 
-async def test_a_host_that_only_beats_is_given_up_and_one_that_works_is_not(fleet, source, monkeypatch):
+async def test_a_host_that_only_sends_heartbeats_is_given_up_and_one_that_works_is_not(
+    fleet, source, monkeypatch
+):
     monkeypatch.setattr(watchdog, "TICK_SECONDS", 0.05)
     monkeypatch.setattr(watchdog, "MARGIN_SECONDS", 0)
     monkeypatch.setattr(watchdog, "STALL_SECONDS", 0.4)
     monkeypatch.setattr(watchdog, "HOOK_SECONDS", 0.45)
     monkeypatch.setattr(ssh_session, "EXIT_SECONDS", 0)
-    beat, chatter = says(event="beat"), "echo here >&2"
+    heartbeat, chatter = says(event="beat"), "echo here >&2"
     hung = {
-        "starting": f"{says(event='login')}; {repeating(beat, 99)}",
-        "disk": f"{READY}; {repeating(f'{beat}; {chatter}', 99)}",
-        "hook": f"{READY}; {at_step('hook')}; {chatter}; {repeating(beat, 99)}",
+        "starting": f"{says(event='login')}; {repeating(heartbeat, 99)}",
+        "disk": f"{READY}; {repeating(f'{heartbeat}; {chatter}', 99)}",
+        "hook": f"{READY}; {at_step('hook')}; {chatter}; {repeating(heartbeat, 99)}",
     }
     working = {
         "busy": f"{READY}; {repeating(says(event='beat', busy=True), 12)}",
         "printing": f"{READY}; {at_step('hook')}; {repeating(chatter, 12)}",
-        "flushing": f"{READY}; {at_step('placing')}; {repeating(beat, 12)}",
+        "flushing": f"{READY}; {at_step('placing')}; {repeating(heartbeat, 12)}",
     }
     for name, lines in (hung | working).items():
         fleet.add(name, login=f"{lines}; {DONE}")
@@ -311,17 +313,17 @@ async def test_a_log_names_a_host_from_which_no_event_comes(monkeypatch):
     assert set(lines) == {"1 host at work: gpu07 100% (flushing to disk)"}
 
 
-@pytest.mark.parametrize("settings", [{}, {"logins": 10}])
-async def test_hung_logins_hold_up_the_others_only_under_a_cap(swarm, fleet, source, monkeypatch, settings):
+@pytest.mark.parametrize("keywords", [{}, {"logins": 10}])
+async def test_hung_logins_hold_up_the_others_only_under_a_cap(swarm, fleet, source, monkeypatch, keywords):
     monkeypatch.setattr(job, "SLOW_LOGIN_SECONDS", 0.01)
     monkeypatch.setattr(remote, "LOGIN_SECONDS", 0.4)
     fleet.add(*(f"down{number}" for number in range(10)), login="exec sleep 100")
     fleet.add("up", login=f"{READY}; {DONE}")
-    pusher = swarm.add(push, source, "down[0-9],up:", rsh=fleet.rsh, **settings)
+    pusher = swarm.add(push, source, "down[0-9],up:", rsh=fleet.rsh, **keywords)
     with pytest.raises(PushError, match="10 of 11"):
         await pusher.wait()
     first = next(each for each in pusher.events if each.event == "host_failed" or "'up'" in repr(each))
-    assert (first.host == "up") == (not settings)
+    assert (first.host == "up") == (not keywords)
 
 
 async def test_a_dropped_login_is_tried_again_and_a_refused_one_is_not(fleet, source, monkeypatch):
@@ -343,7 +345,7 @@ async def test_a_login_that_is_cancelled_at_every_turn_leaves_no_process(fleet, 
     home = fleet.add("a", login="sleep 100 & touch began; wait")
 
     async def log_in():
-        async with ssh_session.open_login([fleet.rsh, "a", ""], dict(os.environ)):
+        async with ssh_session.SshSession().open([fleet.rsh, "a", ""], dict(os.environ)):
             await asyncio.Future()
 
     task = asyncio.create_task(log_in())
