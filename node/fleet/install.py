@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 CHUNK_BYTES = 256 << 10
 _HERE = Path(__file__).parent
-_FOLDERS = {"codec": Path(codec.__path__[0]), "overlay": Path(overlay.__path__[0]), "node": _HERE.parents[1]}
+_FOLDERS = {"codec": Path(codec.__path__[0]), "overlay": Path(overlay.__path__[0]), "node": _HERE.parent}
 
 Files = Iterable[tuple[str, Path]]  # with their names under site-packages
 

@@ -357,6 +357,11 @@ async def test_a_login_that_is_cancelled_at_every_turn_leaves_no_process(fleet, 
     await eventually(lambda: not fleet.processes())
 
 
+def test_what_is_installed_holds_the_three_packages_under_their_import_names():
+    names = {name for name, _ in install._own_files()}
+    assert {f"shiftcast/{part}/__init__.py" for part in ("codec", "overlay", "node", "node/fleet")} <= names
+
+
 def test_a_pusher_without_pip_supplies_the_one_that_came_with_its_python(monkeypatch):
     pytest.importorskip("ensurepip")
     monkeypatch.setattr(install, "_installed_files", lambda _: ())
