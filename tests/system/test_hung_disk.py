@@ -88,7 +88,7 @@ async def test_a_cache_is_named_while_it_is_filled_or_checked(peers, hanging, tm
         await asyncio.to_thread(send, server.url + "/f")
 
 
-@pytest.mark.parametrize("function", ["session.resume.recall", "session.resume.remember"])
+@pytest.mark.parametrize("function", ["session.receiving.resume.recall", "session.receiving.resume.remember"])
 def test_a_seed_gives_up_its_resume_file(peers, hanging, source, tmp_path, function):
     ticket = peers.start("send", source).ticket
     seed = peers.start("get", ticket, tmp_path / "out", "--seed", "--timeout", 2, env=hanging(function))
