@@ -1,6 +1,6 @@
 """Runs the playbook over SSH against three hosts in network namespaces: `pytest deploy/ansible/check.py`.
 
-Needs root, sshd, Ansible, and pip's index for the dependencies. It takes minutes, so `make test` leaves it out.
+Needs root, sshd and Ansible. It takes minutes, so `make test` leaves it out.
 """
 
 import contextlib
@@ -18,7 +18,6 @@ from support.inprocess import random_file
 from support.namespaces import isolated
 
 HERE = Path(__file__).resolve().parent
-PROJECT = HERE.parents[1]
 PROGRAM = str(Path(sys.executable).with_name("shiftcast"))
 TICKET = re.compile(r"shiftcast1[a-z2-7]{60}")
 NAMES = ("one", "two", "three")
@@ -47,10 +46,11 @@ class Fleet:
 
     def _start_sshd(self, network, host):
         config = self.folder / f"sshd-{host.address}"
+        self.home_of(host).mkdir()
         config.write_text(
             f"ListenAddress {host.address}:2222\nHostKey {self.folder}/host\nPidFile none\nStrictModes no\n"
             f"AuthorizedKeysFile {self.folder}/user.pub\nAuthenticationMethods publickey\n"
-            f"SetEnv TMPDIR={self.scratch}\nSubsystem sftp internal-sftp\nLogLevel INFO\n"
+            f"SetEnv TMPDIR={self.scratch} HOME={self.home_of(host)}\nSubsystem sftp internal-sftp\nLogLevel INFO\n"
         )
         # `ip netns exec` gives it mounts of its own, so the machine's /run is untouched.
         script = 'mount -t tmpfs tmpfs /run && mkdir /run/sshd && exec "$0" -D -E "$1.log" -f "$1"'
@@ -58,6 +58,9 @@ class Fleet:
             subprocess.Popen(host.command("sh", "-c", script, shutil.which("sshd"), config))
         )
         network.callback(server.terminate)
+
+    def home_of(self, host):
+        return self.folder / f"home-{host.address}"
 
     def copy_on(self, name):
         return self.folder / f"on {name}" / self.source.name
@@ -68,15 +71,17 @@ class Fleet:
                 with contextlib.suppress(OSError):
                     yield Path(f"/proc/{pid}/cmdline").read_text(errors="replace")
 
-    def play(self, by_host=None, **variables):
+    def play(self, **variables):
         """Each host's outcome, and the log. No run may show the ticket or leave anything behind."""
-        self._write_inventory(by_host or {}, variables)
+        self._write_inventory(variables)
         environment = {
             **os.environ,
             "TMPDIR": str(self.scratch),
             "ANSIBLE_CONFIG": str(self.folder / "ansible.cfg"),
             "ANSIBLE_HOME": str(self.folder / "ansible"),
             "ANSIBLE_REMOTE_TMP": str(self.folder / "remote"),
+            # Or a test would use the shared connections of the last one, whose network is gone.
+            "ANSIBLE_SSH_CONTROL_PATH_DIR": str(self.folder / "cp"),
             "ANSIBLE_PIPELINING": "1",
         }
         command = self.control.command("ansible-playbook", "-vvv", "--diff", "-i", "hosts.json")
@@ -91,7 +96,6 @@ class Fleet:
                     with contextlib.suppress(subprocess.TimeoutExpired):
                         playbook.wait(0.2)
         log = (self.folder / "log").read_text()
-        assert any("\0push\0" in line for line in lines)  # the process lists were really seen
         assert not any(map(TICKET.search, [log, *lines]))
         assert not [line for line in self.command_lines() if "\0--timeout\0" in line or "\0agent\0" in line]
         assert not list(self.scratch.glob("shiftcast-*"))
@@ -99,9 +103,11 @@ class Fleet:
         outcomes = {
             name: "failed" if int(bad) else "changed" if int(new) else "ok" for name, new, bad in recap
         }
+        if set(outcomes.values()) - {"failed"}:  # a push that is refused at once may end between two polls
+            assert any("\0push\0" in line for line in lines)  # the process lists were really seen
         return [outcomes.get(name) for name in NAMES], log
 
-    def _write_inventory(self, by_host, variables):
+    def _write_inventory(self, variables):
         shared = {
             "ansible_port": 2222,
             "ansible_ssh_private_key_file": str(self.folder / "user"),
@@ -115,7 +121,6 @@ class Fleet:
         }
         hosts = {
             name: {"ansible_host": host.address, "shiftcast_dest": str(self.copy_on(name).parent)}
-            | by_host.get(name, {})
             for name, host in self.hosts.items()
         }
         (self.folder / "hosts.json").write_text(
@@ -155,24 +160,18 @@ def test_a_sender_that_cannot_start_says_why(fleet):
     assert "Invalid value for '--upload-limit'" in log
 
 
-def test_it_installs_from_a_wheel_or_from_the_sources_and_only_once(fleet):
-    wheels = fleet.folder / "wheels"
-    subprocess.run(
-        [sys.executable, "-m", "pip", "wheel", "-q", "-w", wheels, PROJECT, "setuptools"], check=True
-    )
-    packages = {"one": next(wheels.glob("shiftcast-*.whl")), "two": PROJECT}
-    by_host = {
-        name: {
-            "shiftcast_package": str(package),
-            "shiftcast_prefix": str(fleet.folder / f"prefix of {name}"),
-            "shiftcast_command": "false",
-        }
-        for name, package in packages.items()
-    }
-    settings = {
-        "shiftcast_python": sys.executable,
-        "shiftcast_pip_args": ["--no-index", "--no-compile", "--find-links", str(wheels)],
-    }
-    assert fleet.play(by_host, **settings)[0] == ["changed"] * 3
+def test_it_installs_only_where_this_version_is_missing_and_reports_that_as_a_change(fleet):
+    variables = {"shiftcast_install": True, "shiftcast_command": "false"}
+    assert fleet.play(**variables)[0] == ["changed"] * 3
     assert all(map(fleet.has_copy, NAMES))
-    assert fleet.play(by_host, **settings)[0] == ["ok"] * 3
+    shutil.rmtree(fleet.home_of(fleet.hosts["two"]) / ".local/share/shiftcast")
+    assert fleet.play(**variables)[0] == ["ok", "changed", "ok"]
+
+
+@pytest.mark.parametrize(
+    "variables", [{"shiftcast_package": "."}, {"shiftcast_install": True, "shiftcast_prefix": "/opt"}]
+)
+def test_a_variable_that_push_cannot_follow_is_refused_with_advice(fleet, variables):
+    outcomes, log = fleet.play(**variables)
+    assert outcomes == ["failed"] * 3
+    assert "Set shiftcast_install to true" in log[log.index("fatal: [one]") :]

@@ -4,7 +4,8 @@
   hosts: "{{ shiftcast_hosts | default('all') }}"
   gather_facts: false
   vars:
-    patience: ["--timeout", "{{ shiftcast_timeout | default(600) | string }}"]
+    timeout_args: ["--timeout", "{{ shiftcast_timeout | default(600) | string }}"]
+    installs: "{{ shiftcast_install | default(false) | bool }}"
     source_path: "{{ ['.' | realpath, shiftcast_src | expanduser] | path_join | normpath }}"
   tasks:
     - name: Check the variables
@@ -14,6 +15,17 @@
           - source_path is exists
           - shiftcast_dest is abs
         fail_msg: Set shiftcast_src to a path on this machine, and shiftcast_dest to an absolute path on the hosts.
+        quiet: true
+
+    - name: Refuse the variables that push's installer cannot follow
+      ansible.builtin.assert:
+        that:
+          - shiftcast_package is undefined
+          - not installs or (shiftcast_prefix is undefined and shiftcast_python is undefined and shiftcast_pip_args is undefined)
+        fail_msg: >-
+          Set shiftcast_install to true, and remove shiftcast_package, shiftcast_prefix, shiftcast_python and shiftcast_pip_args.
+          Each host then gets this machine's shiftcast in ~/.local/share/shiftcast, so install the package that you want here.
+          A host uses the Python 3.11 or later on its PATH, and its own pip.conf.
         quiet: true
 
     - name: Stop here in check mode
@@ -26,10 +38,6 @@
           ansible.builtin.tempfile: {state: directory, prefix: shiftcast-job-}
           register: job
           changed_when: false
-
-        - name: Install shiftcast
-          ansible.builtin.include_tasks: install.yml
-          when: shiftcast_package is defined
 
         - name: Push the content
           ansible.builtin.import_tasks: push.yml

@@ -8,12 +8,12 @@
   ansible.builtin.set_fact:
     shiftcast_login: "{{ 'sh -c' if ansible_connection | default('ssh') == 'local' else ssh }}"
     shiftcast_shell: "{{ '' if job.owner == login_user.stdout else 'sudo -n -H -u ' ~ job.owner | quote }} sh -c"
-    shiftcast_line: "{{ inventory_hostname }} program={{ program | quote }} get-args={{ get_args | map('quote') | join(' ') | quote }}"
+    shiftcast_line: "{{ inventory_hostname }} {{ program }} get-args={{ get_args | map('quote') | join(' ') | quote }}"
   vars:
-    program: "{{ venv.stdout ~ '/bin/shiftcast' if venv.stdout is defined else shiftcast_command | default('shiftcast') }}"
+    program: "{{ '' if installs else 'program=' ~ shiftcast_command | default('shiftcast') | quote }}"
     get_args: >-
       {{ ['--output', shiftcast_dest] + (['--overwrite'] if shiftcast_overwrite | default(false) | bool else [])
-         + patience + shiftcast_get_args | default([]) }}
+         + timeout_args + shiftcast_get_args | default([]) }}
     given: >-
       {{ query('config', 'ssh_executable', 'ssh_args', 'ssh_common_args', 'ssh_extra_args', 'port',
                'private_key_file', 'host_key_checking', plugin_type='connection', plugin_name='ssh') }}
@@ -45,7 +45,8 @@
         newline: "\n"
         argv: >-
           {{ [shiftcast_send_command | default('shiftcast'), 'push', source_path, ':', '--hosts', '/dev/stdin', '--json',
-              '--rsh', 'sh ' ~ rsh.path | quote] + patience + shiftcast_send_args | default([]) }}
+              '--rsh', 'sh ' ~ rsh.path | quote] + timeout_args + (['--install'] if installs else [])
+             + shiftcast_send_args | default([]) }}
       register: push
       changed_when: false
 
@@ -64,8 +65,9 @@
          | default({'verified': [], 'failed': {} }) }}
   when: inventory_hostname not in result.verified
 
-- name: See whether the copy changed
+- name: See whether the copy or the installation changed
   ansible.builtin.shell: >-
-    find {{ [shiftcast_dest, source_path | basename] | path_join | quote }} -cnewer {{ job.path | quote }} | head -n 1
+    find {{ [shiftcast_dest, source_path | basename] | path_join | quote }} -cnewer {{ job.path | quote }} | head -n 1;
+    {% if installs %}find "$HOME/.local/share/shiftcast" -maxdepth 1 -cnewer {{ job.path | quote }}{% endif %}
   register: newer
   changed_when: newer.stdout != ""
