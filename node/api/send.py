@@ -39,6 +39,7 @@ async def send(
     options: Options | None = None,
     on_event: events.Listener | None = None,
     _supervisor: Supervisor | None = None,
+    _origin_timeout: float | None = None,
 ) -> AsyncIterator[Sender]:
     """Serve the files, folders and URLs until the block ends. They are hashed, and downloaded into `cache`, meanwhile.
 
@@ -57,7 +58,7 @@ async def send(
     )
     patterns = [exclude] if isinstance(exclude, str) else exclude
     options, secret = options or Options(), secrets.token_bytes(16)
-    timeout = options.timeout
+    timeout = options.timeout or _origin_timeout
     old = None if base is None else await blocking(lambda _: checked_root("--base", base))
 
     def origin_of(given: Paths, hidden: Sequence[str]) -> Origin:

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from blake3 import blake3
 
 from ...codec import pool
-from ..errors import RemovalRefusedError, ShiftcastError
+from ..errors import ConflictError, RemovalRefusedError, ShiftcastError
 from ..fs import disk, modes
 from ..fs.names import Rules
 from ..fs.volumes import mount_points
@@ -285,10 +285,7 @@ class Comparison:
         ):
             clash = f"as a {_KIND_WORDS[found]}, where the sender has a {_KIND_WORDS[wanted]}"
             how = "with different content" if found == wanted else clash
-            raise ShiftcastError(
-                f"{printable(final)} already exists {how}; "
-                "pass --overwrite to replace it, or choose another folder"
-            )
+            raise ConflictError(f"{printable(final)} already exists {how}")
 
     def _would_dangle(self, index: int, final: bytes) -> bool:
         """Whether a link leads straight out of what is sent, to something that the sender has and we lack."""
