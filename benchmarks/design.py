@@ -1,4 +1,4 @@
-"""Time to design a large network, and the butterfly's rate over sockets. docs/design.md gives the figures."""
+"""Time to design a large network, and the butterfly's rate over sockets. docs/speed.md gives the figures."""
 
 import argparse
 import json

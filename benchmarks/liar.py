@@ -42,7 +42,7 @@ def on_message(driver: Driver, number: int, message: m.Message) -> None:
         for kernel in message.kernels:
             transmit(
                 driver.links[number],
-                m.Data(message.ask, message.generation, kernel, bytes(code.payload_size)),
+                m.Data(message.request_id, message.generation, kernel, bytes(code.payload_size)),
             )
         driver.wake()
 

@@ -1,4 +1,4 @@
-"""What recoding gives a file, beside forwarding plain packets. docs/exchange.md gives the method.
+"""What recoding gives a file, beside forwarding plain packets. docs/speed.md gives the method.
 
 python benchmarks/recoding.py simulator    # the results depend on the seeds alone
 python benchmarks/recoding.py sockets      # needs root

@@ -34,7 +34,7 @@ class Upload(NamedTuple):
     """
 
     link: int
-    ask: int
+    request_id: int
     generation: int
     kernels: Sequence[bytes]
     shifts: Sequence[bytes]

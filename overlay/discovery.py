@@ -63,7 +63,7 @@ class PeerDiscovery:
         if not context.is_relay or context.layout.plan.kind != Kind.FILES or self._roster.uplink:
             return True
         # A relay with no way to the source needs a seed for whatever it lacks.
-        lacks = picker.whole.next_missing(0) < context.layout.end
+        lacks = picker.complete.next_missing(0) < context.layout.end
         return not lacks or any(each.finished for each in context.neighbours.values())
 
     def search(self, now: float, fed_at: float, *, finished: bool) -> None:

@@ -69,7 +69,7 @@ class Peer:
 
         self._exchange = exchange = Exchange(context, capacity)
         self.picker = exchange.picker
-        self.mesh = mesh = Mesh(context, membership, self.picker.whole) if plan.kind == Kind.LIVE else None
+        self.mesh = mesh = Mesh(context, membership, self.picker.complete) if plan.kind == Kind.LIVE else None
         scheduler = mesh or exchange
         membership.fit(plan)
         passive = bool(self.mesh or capacity or membership.closed)
@@ -177,7 +177,7 @@ class Peer:
 
     def handle_trickle(self, link: int, now: float) -> None:
         """More of a packet has come. On a slow link that is all the life that there is, for minutes."""
-        if (neighbour := self.neighbours.get(link)) and neighbour.pipeline.asks:
+        if (neighbour := self.neighbours.get(link)) and neighbour.pipeline.requests:
             neighbour.pipeline.note_progress(now)
             neighbour.heard_at = self.fed_at = now
 
@@ -209,7 +209,7 @@ class Peer:
 
     def is_wanted(self, generation: int) -> bool:
         """Some neighbour may yet ask for it."""
-        return any(each.draws and generation not in each.whole for each in self.neighbours.values())
+        return any(each.draws and generation not in each.complete for each in self.neighbours.values())
 
     @property
     def must_visit(self) -> bool:

@@ -1,4 +1,4 @@
-"""A code as versioned JSON. docs/design.md gives the fields."""
+"""A code as versioned JSON. docs/reference/formats.md gives the fields."""
 
 import json
 import re

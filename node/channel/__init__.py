@@ -1,1 +1,1 @@
-"""Channels: one ticket, and a succession of versions. docs/channels.md describes them."""
+"""Channels: one ticket, and a succession of versions. docs/internals/channels.md describes them."""

@@ -84,7 +84,7 @@ def push(
     for words in {tuple(values["get_args"] or ()), *(host.get_args for host in values["hosts"] or ())}:
         _check_get_args(words)
     from ..fleet.push import push as pushing
-    from .fleet import FleetConsole
+    from .display.fleet import FleetConsole
     from .running import run
 
     console = FleetConsole(as_json)

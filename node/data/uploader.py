@@ -73,7 +73,7 @@ class Uploader:
             for upload in [upload for upload in queue if upload.generation == generation]:
                 queue.remove(upload)
                 self._queued[link] -= len(upload.kernels)
-                link.send(Refuse(upload.ask, len(upload.kernels)))
+                link.send(Refuse(upload.request_id, len(upload.kernels)))
             if not queue:
                 del self._queues[link]
 
@@ -132,7 +132,7 @@ class Uploader:
             self._send_ranges(link, upload._replace(kernels=upload.kernels[:count]))
         elif not self._send(link, upload, count):
             count = len(upload.kernels)
-            link.send(Refuse(upload.ask, count))
+            link.send(Refuse(upload.request_id, count))
         del self._queues[link]  # to the back of the line
         queue.popleft()
         if count < len(upload.kernels):
@@ -173,7 +173,7 @@ class Uploader:
         for start in range(0, len(matrix), MAX_BATCH_PACKETS):
             batch = matrix[start : start + MAX_BATCH_PACKETS]
             packets = [
-                Data(upload.ask, upload.generation, upload.kernels[index], payload)
+                Data(upload.request_id, upload.generation, upload.kernels[index], payload)
                 for index, payload in enumerate(payloads(code, rows, batch), start)
             ]
             if upload.proofs:
@@ -214,7 +214,12 @@ class Uploader:
                     return
                 for start, (_, kernel) in zip(range(0, len(data), size), run, strict=True):
                     packets.append(
-                        Data(upload.ask, upload.generation, kernel, memoryview(data)[start : start + size])
+                        Data(
+                            upload.request_id,
+                            upload.generation,
+                            kernel,
+                            memoryview(data)[start : start + size],
+                        )
                     )
             for start in range(0, len(packets), MAX_BATCH_PACKETS):
                 yield packets[start : start + MAX_BATCH_PACKETS]
@@ -226,7 +231,7 @@ class Uploader:
     def _fetch(self, generation: int) -> bool:
         """True if the generation is on its way from the disk, or waiting for its turn there."""
         cache = self._cache
-        stored = cache.storage and cache.storage.keeps(generation) and generation in self._picker.whole
+        stored = cache.storage and cache.storage.keeps(generation) and generation in self._picker.complete
         if not stored or cache.complete(generation):
             return False
         if generation not in self._loading and cache.can_load(generation):

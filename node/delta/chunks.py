@@ -1,4 +1,4 @@
-"""Content-defined chunks, by which a receiver finds data that has moved. docs/formats.md gives the list's format."""
+"""Content-defined chunks, by which a receiver finds data that has moved. See docs/reference/formats.md."""
 
 import struct
 from collections.abc import Callable, Iterable, Iterator, Sequence

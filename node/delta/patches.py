@@ -1,4 +1,4 @@
-"""A generation as its XOR with older files, compressed. docs/formats.md gives the format.
+"""A generation as its XOR with older files, compressed. docs/reference/formats.md gives the format.
 
 numpy and zstd are slow to load, so this module is imported only once there is a patch to make or apply.
 """

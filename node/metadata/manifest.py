@@ -1,4 +1,4 @@
-"""What is being sent: the tree, and the hash of every generation. docs/formats.md gives the format."""
+"""What is being sent: the tree, and the hash of every generation. docs/reference/formats.md gives the format."""
 
 import operator
 import struct

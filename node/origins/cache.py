@@ -1,4 +1,4 @@
-"""The folder that keeps what was downloaded. docs/origins.md gives the format.
+"""The folder that keeps what was downloaded. docs/reference/formats.md gives the format.
 
 Nothing in it is trusted: a range counts only once its bytes match the journal's hash. Any number of senders may
 share it, since all that they write to one file are the same bytes, and only one that is alone removes anything.

@@ -60,7 +60,7 @@ class Transfer:
 
     @property
     def completed(self) -> Ranges:
-        return self._peer.picker.whole
+        return self._peer.picker.complete
 
     def ranks(self) -> list[tuple[int, int, int]]:
         """For each open generation: its number, its rank, and the rank that completes it."""

@@ -1,4 +1,4 @@
-"""What `/status` says, and what the page and `/metrics` are made from. docs/http.md gives the fields."""
+"""What `/status` says, and what the page and `/metrics` are made from. docs/reference/http.md gives the fields."""
 
 import time
 from collections import Counter, deque

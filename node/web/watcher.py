@@ -187,13 +187,13 @@ def _content(transfer: Transfer) -> ContentStatus:
 
 
 def _neighbour(neighbour: Neighbour, layout: Layout, site: str) -> PeerStatus:
-    span, whole = _span(layout), neighbour.whole
+    span, whole = _span(layout), neighbour.complete
     if neighbour.is_source or neighbour.finished:
         whole = Ranges()
         whole.add(span.start, span.stop)
     partial = [
         (generation, min(1.0, len(kernels) / (code.header_size * code.generation_size)))
-        for generation, kernels in neighbour.rows.items()
+        for generation, kernels in neighbour.vectors.items()
         if generation in span and (code := layout.code(generation))
     ]
     role = "sender" if neighbour.is_source else "relay" if neighbour.is_relay else "receiver"

@@ -38,9 +38,9 @@ _MESSAGES = (
 
 
 class Mesh(Component):
-    """`whole` is the peer's, and is kept up here. A plan without coding stripes plain packets."""
+    """`complete` is the peer's, and is kept up here. A plan without coding stripes plain packets."""
 
-    def __init__(self, context: PeerContext, membership: Membership, whole: Ranges) -> None:
+    def __init__(self, context: PeerContext, membership: Membership, complete: Ranges) -> None:
         layout, rng, actions, relay = context.layout, context.rng, context.actions, context.is_relay
         self.handlers = dict.fromkeys(_MESSAGES, self._handle)
         self.deadline = 0.0
@@ -48,7 +48,7 @@ class Mesh(Component):
         self.window = window = Window(layout)
         self._source = source = context.is_source
         self._layout = layout
-        self._whole = whole
+        self._complete = complete
         self._counters = context.counters
         self._actions = actions
         self._authentic = context.authentic
@@ -173,7 +173,7 @@ class Mesh(Component):
         self._children.forward(generation, now)
         return generation
 
-    def take_whole(self, signed_hash: m.SignedHash, data: bytes, now: float) -> bool:
+    def take_complete(self, signed_hash: m.SignedHash, data: bytes, now: float) -> bool:
         """A whole generation from outside the mesh. False if it is forged, for which nobody is blamed."""
         layout = self._layout
         if layout.is_news(signed_hash):
@@ -189,7 +189,7 @@ class Mesh(Component):
         return True
 
     def set_multicast(self, arriving: bool) -> None:
-        """While the stream arrives by `take_whole`, only the stripes that children draw are subscribed to."""
+        """While the stream arrives by `take_complete`, only the stripes that children draw are subscribed to."""
         self._parents.wanted, self._parents.dirty = 0 if arriving else NEEDED, True
         self._repairs.mark_dirty()
 
@@ -235,7 +235,7 @@ class Mesh(Component):
         self._parents.dirty |= not self._layout.hashes
         for generation in self.window.learn(signed_hash, now):
             self._repairs.mark_dirty(generation.number)
-        self._whole.add(0, self._layout.first)
+        self._complete.add(0, self._layout.first)
         if signed_hash.size:
             generation = self.window.generations[signed_hash.generation]
             self._parents.on_news(generation, now)
@@ -245,7 +245,7 @@ class Mesh(Component):
     def _close(self, generation: Generation) -> None:
         self.window.close(generation)
         self._repairs.on_closed(generation)
-        self._whole.add(generation.number, generation.number + 1)
+        self._complete.add(generation.number, generation.number + 1)
         self.verified_bytes += len(generation.data or b"")
 
     def _on_polluted(self, failed: Generation, now: float) -> None:

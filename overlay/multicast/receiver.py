@@ -53,7 +53,7 @@ class MulticastReceiver(Component):
         else:
             stop = layout.end - 1 if layout.ended else ENDLESS
         first = max(layout.first, start or 0)
-        held = picker.whole.edges
+        held = picker.complete.edges
         lacking = runs.without(
             (first, stop), held[: 4 * MAX_RUNS], *((each, each + 1) for each in self._backlog)
         )
@@ -108,7 +108,7 @@ class MulticastReceiver(Component):
     def poll(self, now: float) -> None:
         picker, layout = self._picker, self._picker.layout
         for generation, (data, came_at) in list(self._waiting.items()):
-            if generation in picker.whole or generation < picker.start or now - came_at > WAIT_SECONDS:
+            if generation in picker.complete or generation < picker.start or now - came_at > WAIT_SECONDS:
                 del self._waiting[generation]
             elif generation < min(picker.stop, picker.barrier, picker.hashed) and layout.size(generation):
                 del self._waiting[generation]
@@ -129,7 +129,7 @@ class MulticastReceiver(Component):
             head = LIVE_HEAD.decode(data[_LENGTH_BYTES:start])
         except Violation:
             head = None
-        if head and mesh.take_whole(head, bytes(data[start : start + head.size]), now):
+        if head and mesh.take_complete(head, bytes(data[start : start + head.size]), now):
             counters.by_multicast += head.size
         else:
             counters.spoiled += 1

@@ -163,7 +163,7 @@ class SimulatedHost:
             self._send(link, messages)
         for upload in uploads:
             if not self._upload(upload):
-                self._send(upload.link, [m.Refuse(upload.ask, len(upload.kernels))])
+                self._send(upload.link, [m.Refuse(upload.request_id, len(upload.kernels))])
         for link in closed:
             if flow := self.flows.pop(link, None):
                 flow.halt()
@@ -224,7 +224,7 @@ class SimulatedHost:
         for kernel, mark in zip(upload.kernels, marks, strict=True):
             if self.uploaded_bytes < self.quota_bytes:
                 payload = _payload(POLLUTED if spoils else mark, code.payload_size)
-                flow.upload(m.Data(upload.ask, upload.generation, kernel, payload, proof))
+                flow.upload(m.Data(upload.request_id, upload.generation, kernel, payload, proof))
                 self.sent_packets += 1
                 self.uploaded_bytes += code.payload_size
         self._uploaded_at = self._clock.now

@@ -196,6 +196,6 @@ class World:
         for host in self.hosts:
             around = host.peer.neighbours.values()
             neighbours, contacts = max(neighbours, len(around)), max(contacts, len(host.membership))
-            kernels = max(kernels, sum(sum(map(len, each.rows.values())) for each in around) // header)
+            kernels = max(kernels, sum(sum(map(len, each.vectors.values())) for each in around) // header)
         self.peaks = neighbours, contacts, kernels
         self.clock.at(self.clock.now + max(0.1, self.scenario.bound / 20), self._sample)

@@ -171,7 +171,7 @@ class SiteRouter:
         standby = not self._imports.is_importing and len(far) > STANDBY_LINKS
         for each in far:
             each.retiring = (spare or (standby and each.is_source)) and not self._is_needed(each, now)
-        return [each for each in far if each.retiring and not each.pipeline.asks]
+        return [each for each in far if each.retiring and not each.pipeline.requests]
 
     def calls(self, now: float) -> list[tuple[m.Contact, Need]] | None:
         """Whom to dial; None if anybody will do."""

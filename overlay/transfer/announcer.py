@@ -35,7 +35,7 @@ class Announcer:
         self.tell_everything(neighbour)
 
     def tell_everything(self, neighbour: Neighbour) -> None:
-        for edges in chunks(self._picker.whole.edges):
+        for edges in chunks(self._picker.complete.edges):
             self._send(neighbour, Have((), edges))
         neighbour.news.update(self._picker.open)
         self.tell(neighbour)
@@ -87,46 +87,46 @@ class Announcer:
     def _is_no_use(self, neighbour: Neighbour, generation: int, kernel: bytes | None) -> bool:
         if neighbour.is_source:
             return not self._picker.layout.plan.leave_early
-        if generation in neighbour.whole:
+        if generation in neighbour.complete:
             return not neighbour.is_relay  # which then has room for another
-        if not kernel or generation not in neighbour.rows:
+        if not kernel or generation not in neighbour.vectors:
             return False
-        neighbour.add_rows_to(span := Span(self._picker.open[generation].code), generation)
+        neighbour.add_vectors_to(span := Span(self._picker.open[generation].code), generation)
         return span.contains(kernel)
 
     def _farthest(self) -> float:
         return max((each.pipeline.round_trip or 0 for each in self._neighbours.values()), default=0)
 
     def retract(self, generation: int, *, polluted: bool) -> None:
-        whole = generation in self._picker.whole
+        complete = generation in self._picker.complete
         for neighbour in self._neighbours.values():
             neighbour.news.discard(generation)
             passed = generation < self._interest.start and _is_released_relay(neighbour)
-            if (neighbour.told.pop(generation, 0) or whole) and not passed:
+            if (neighbour.told.pop(generation, 0) or complete) and not passed:
                 self._send(neighbour, Retract(generation, polluted))
 
     def tell(self, neighbour: Neighbour) -> None:
         picker = self._picker
         # A source that leaves early needs every kernel, to see when the swarm holds everything.
         curious = neighbour.is_source and picker.layout.plan.leave_early
-        rows: list[tuple[int, bytes, bool]] = []
-        whole: list[int] = []
+        vectors: list[tuple[int, bytes, bool]] = []
+        complete: list[int] = []
         for generation in sorted(neighbour.news):
             if partial := picker.open.get(generation):
                 told = neighbour.told.get(generation, 0)
                 if told < len(partial.kernels) and (
-                    curious or not (neighbour.is_source or generation in neighbour.whole)
+                    curious or not (neighbour.is_source or generation in neighbour.complete)
                 ):
                     proven = all(partial.proofs[told // partial.code.header_size :])
-                    rows.append((generation, bytes(partial.kernels[told:]), proven))
+                    vectors.append((generation, bytes(partial.kernels[told:]), proven))
                     neighbour.told[generation] = len(partial.kernels)
-            elif generation in picker.whole:
+            elif generation in picker.complete:
                 neighbour.told.pop(generation, None)
-                whole += generation, generation + 1
+                complete += generation, generation + 1
         neighbour.news.clear()
         neighbour.news_due = inf
-        if rows or whole:
-            self._send(neighbour, Have(rows, whole))
+        if vectors or complete:
+            self._send(neighbour, Have(vectors, complete))
 
 
 def _is_released_relay(neighbour: Neighbour) -> bool:

@@ -60,7 +60,7 @@ class Coverage:
         resume = max(first, self._gap)
         for generation, stop in (resume, end), (first, resume):
             while generation < stop:
-                after = max(each.whole.next_missing(generation) for each in keepers)
+                after = max(each.complete.next_missing(generation) for each in keepers)
                 if after == generation and not self._has_full_rank(generation, keepers):
                     self._gap = generation
                     return False
@@ -72,7 +72,7 @@ class Coverage:
             return True
         span = Span(code)
         for keeper in keepers:
-            keeper.add_rows_to(span, generation)
+            keeper.add_vectors_to(span, generation)
         return span.rank == code.generation_size
 
 

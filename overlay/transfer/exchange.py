@@ -51,7 +51,7 @@ class Exchange(Component):
             m.Refuse: self._requester.on_refuse,
         }
         if self._source:
-            self.picker.whole.add(0, min(layout.end, self.picker.hashed))
+            self.picker.complete.add(0, min(layout.end, self.picker.hashed))
         elif layout.plan.leave_early:
             self._announcer.declare(keeps=capacity is None or capacity >= layout.end)
 
@@ -166,7 +166,7 @@ class Exchange(Component):
         for index in range(code.generation_size):
             kernel, symbol = unit_kernel(code, index), data[index * step : index * step + step]
             partial.held.add(kernel)
-            partial.promised.add(kernel)
+            partial.requested.add(kernel)
             padded = (
                 symbol if len(symbol) == code.payload_size else bytes(symbol).ljust(code.payload_size, b"\0")
             )
@@ -185,7 +185,7 @@ class Exchange(Component):
             if each in picker.open:
                 self._announcer.retract(each, polluted=False)
             self._forget(each)
-        picker.whole.add(0, layout.first)  # nobody asks for these, and one run is cheaper than many
+        picker.complete.add(0, layout.first)  # nobody asks for these, and one run is cheaper than many
         self.rounds.forget_below(layout.first)
         for neighbour in self._neighbours.values():
             neighbour.mark_complete_below(layout.first)
@@ -196,13 +196,13 @@ class Exchange(Component):
     def hashed_until(self, stop: int) -> None:
         picker = self.picker
         if self._source:
-            picker.whole.add(picker.hashed, stop)
+            picker.complete.add(picker.hashed, stop)
         picker.hashed, self._dirty = stop, True
 
     def drop(self, generation: int) -> None:
         """We no longer hold it, or any of it."""
         self._announcer.retract(generation, polluted=False)
-        self.picker.whole.remove(generation, generation + 1)
+        self.picker.complete.remove(generation, generation + 1)
         self._forget(generation)
 
     def verified(self, generation: int, truths: Sequence[bytes], now: float) -> set[bytes]:
@@ -235,11 +235,11 @@ class Exchange(Component):
     def _on_have(self, neighbour: Neighbour, have: m.Have, now: float) -> None:
         neighbour.learn(have)
         partials = self.picker.open
-        offered = [generation for generation, _, _ in have.rows if generation in partials]
+        offered = [generation for generation, _, _ in have.vectors if generation in partials]
         for generation in offered:
             partials[generation].active_at = now
-        if have.whole:
-            offered += [each for each in partials if each in neighbour.whole]
+        if have.complete:
+            offered += [each for each in partials if each in neighbour.complete]
             self._dirty |= self._capacity is not None
         self._requester.reconsider(offered, [neighbour])
 
@@ -274,7 +274,7 @@ class Exchange(Component):
         if data.proof and not self._context.authentic(data):
             self._context.ban([neighbour.peer], generation, now)
             return
-        request = neighbour.pipeline.pending(data.ask, 1)
+        request = neighbour.pipeline.pending(data.request_id, 1)
         if generation not in request.generations or not (
             request.super_seed or data.kernel in request.kernels
         ):
@@ -312,13 +312,15 @@ class Exchange(Component):
         if not picker.ready:
             return list(picker.missing())
         needed = next_needed(self._neighbours.values(), capacity)
-        held = [each for start, stop in pairs(picker.whole.edges) for each in range(max(start, first), stop)]
+        held = [
+            each for start, stop in pairs(picker.complete.edges) for each in range(max(start, first), stop)
+        ]
         spare = [each for each in [*picker.open, *held] if each not in needed]
         for generation in spare[: max(0, len(spare) + len(needed) - capacity)]:
             self.drop(generation)
         urgent = {each for neighbour in self._neighbours.values() for each in neighbour.interest.urgent}
         self._requester.reconsider(picker.prioritise(urgent.intersection(needed), now))
-        return [each for each in needed if each not in picker.whole]
+        return [each for each in needed if each not in picker.complete]
 
     def _credit(self, generation: int, *, passed: bool) -> None:
         self._blame.credit(self.picker.open[generation], self._neighbours.values(), passed=passed)

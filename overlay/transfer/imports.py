@@ -74,8 +74,8 @@ class Imports:
         turn = max(1, self._position) * self.turn_seconds
         timeout = turn if now - self.fed_at > turn else LAGGING_TURNS * turn
         for generation, partial in partials.items():
-            if generation in offered and partial.unpromised:
-                progress = generation, partial.promised.rank
+            if generation in offered and partial.unrequested:
+                progress = generation, partial.requested.rank
                 self._waiting[progress] = waiting.get(progress, now)
                 if now - self._waiting[progress] >= timeout:
                     self._taken.add(generation)
@@ -85,7 +85,9 @@ class Imports:
         latencies = [each.latency for each in pipelines if each.latency]
         self.latency = median(latencies) if latencies else None
         # Until a packet has come, the youngest request shows how long one takes at least.
-        first = min((now - ask.asked_at for each in pipelines for ask in each.asks.values()), default=0)
+        first = min(
+            (now - request.asked_at for each in pipelines for request in each.requests.values()), default=0
+        )
         turns = TURN_LATENCIES * (self.latency or first) / TURN_SECONDS
         if turns > 2**self.pace:
             self.pace = min(self.pace + 1, MAX_PACE)

@@ -31,9 +31,11 @@ class Neighbour:
         self.finished = False
 
         # Written by the methods below, from what it says.
-        self.rows: dict[int, bytearray] = {}  # generation -> coding vectors of the packets it holds, in order
+        self.vectors: dict[
+            int, bytearray
+        ] = {}  # generation -> coding vectors of the packets it holds, in order
         self.proven: dict[int, bytearray] = {}  # the same, with zeros for the packets that have no proof
-        self.whole = Ranges()
+        self.complete = Ranges()
         # Generations of which it has already sent out a full rank's worth: without proofs, and with.
         self.seeded = Ranges(), Ranges()
         self.front = -1  # the highest generation it has announced a packet of
@@ -97,37 +99,37 @@ class Neighbour:
     def needs(self) -> Iterator[int]:
         """The generations that it will ask for, in that order. An urgent one comes up twice."""
         layout, interest = self._layout, self.interest
-        yield from (each for each in interest.urgent if each < layout.end and each not in self.whole)
-        yield from self.whole.missing(max(layout.first, interest.start), min(layout.end, interest.stop))
+        yield from (each for each in interest.urgent if each < layout.end and each not in self.complete)
+        yield from self.complete.missing(max(layout.first, interest.start), min(layout.end, interest.stop))
 
-    def has_whole(self, generation: int) -> bool:
-        return self.is_source or generation in self.whole
+    def has_complete(self, generation: int) -> bool:
+        return self.is_source or generation in self.complete
 
-    def add_rows_to(self, span: Span, generation: int, *, proven: bool = False) -> int:
+    def add_vectors_to(self, span: Span, generation: int, *, proven: bool = False) -> int:
         """Add its packets' coding vectors to `span`, and return the gain in rank. Malformed ones add nothing."""
         try:
-            return span.extend((self.proven if proven else self.rows).get(generation, b""))
+            return span.extend((self.proven if proven else self.vectors).get(generation, b""))
         except ValueError:
             return 0
 
     def learn(self, have: Have) -> None:
         possible = self._possible()
-        if have.whole:
-            self.extend(self.whole, have.whole)
-            for generation in [generation for generation in self.rows if generation in self.whole]:
-                del self.rows[generation]
+        if have.complete:
+            self.extend(self.complete, have.complete)
+            for generation in [generation for generation in self.vectors if generation in self.complete]:
+                del self.vectors[generation]
                 self.proven.pop(generation, None)
-        for generation, kernels, proven in have.rows:
+        for generation, kernels, proven in have.vectors:
             if generation not in possible:
                 continue
-            rows = self.rows.setdefault(generation, bytearray())
+            vectors = self.vectors.setdefault(generation, bytearray())
             if proven:
                 self.proven[generation] = (
-                    self.proven.get(generation, bytearray()).ljust(len(rows), b"\0") + kernels
+                    self.proven.get(generation, bytearray()).ljust(len(vectors), b"\0") + kernels
                 )
-            rows += kernels
+            vectors += kernels
             self.front = max(self.front, generation)
-            if len(rows) > self._max_vector_bytes or len(self.rows) > MAX_OPEN:
+            if len(vectors) > self._max_vector_bytes or len(self.vectors) > MAX_OPEN:
                 raise Violation("it announced more packets than a peer can hold")
 
     def learn_interest(self, interest: Interest) -> None:
@@ -137,15 +139,15 @@ class Neighbour:
         self.extend(self.seeded[proven], edges)
 
     def mark_complete_below(self, generation: int) -> None:
-        self.whole.add(0, generation)
+        self.complete.add(0, generation)
 
     def forget(self, generation: int) -> None:
-        self.rows.pop(generation, None)
+        self.vectors.pop(generation, None)
         self.proven.pop(generation, None)
-        if generation in self.whole and not self.knows_interest:  # a pipe's reader has passed it
+        if generation in self.complete and not self.knows_interest:  # a pipe's reader has passed it
             self.interest = Interest(start=generation + 1)
         if generation in self._possible():
-            self.whole.remove(generation, generation + 1)
+            self.complete.remove(generation, generation + 1)
 
     def extend(self, ranges: Ranges, edges: Sequence[int]) -> None:
         """Add the runs that it named, cut to the content, so that `ranges` stays no longer than that."""

@@ -17,12 +17,12 @@ URGENT_GENERATIONS = 4  # fetched first when a reader seeks
 
 
 class PartialGeneration:
-    """One open generation. `promised` spans what is held and what has been asked for."""
+    """One open generation. `requested` spans what is held and what has been asked for."""
 
     def __init__(self, code: Code, now: float) -> None:
         self.code = code
         self.held = Span(code)
-        self.promised = Span(code)
+        self.requested = Span(code)
         self.requests: set[PendingRequest] = set()
         self.kernels = bytearray()
         self.suppliers: list[tuple[bytes, bool]] = []  # per packet: who sent it, and whether it vouched
@@ -31,8 +31,8 @@ class PartialGeneration:
         self.active_at = now
 
     @property
-    def unpromised(self) -> int:
-        return self.code.generation_size - self.promised.rank
+    def unrequested(self) -> int:
+        return self.code.generation_size - self.requested.rank
 
     @property
     def full(self) -> bool:
@@ -49,7 +49,7 @@ class PartialGeneration:
         kernel = data.kernel
         if not self.held.add(kernel):
             return False
-        self.promised.add(kernel)
+        self.requested.add(kernel)
         self.kernels += kernel
         self.proofs.append(data.proof)
         self.suppliers.append((peer, vouched))
@@ -61,17 +61,17 @@ class PartialGeneration:
         if request not in self.requests:
             return False
         self.requests.remove(request)
-        self.promised = self.held.copy()
+        self.requested = self.held.copy()
         for pending in self.requests:
             for kernel in pending.kernels:
-                self.promised.add(kernel)
+                self.requested.add(kernel)
         return True
 
 
 class PiecePicker:
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
-        self.whole = Ranges()
+        self.complete = Ranges()
         self.open: dict[int, PartialGeneration] = {}
         self.urgent: set[int] = set()
         self.start, self.stop = 0, ENDLESS  # nothing outside is fetched
@@ -92,10 +92,10 @@ class PiecePicker:
         """The generations that could be fetched now, in order."""
         layout = self.layout
         end = min(layout.end, self.hashed) if self.ready else layout.manifest_generations
-        passed = self.whole
+        passed = self.complete
         if self.deferred.edges:
             passed = Ranges()
-            passed.update([*pairs(self.whole.edges), *pairs(self.deferred.edges)])
+            passed.update([*pairs(self.complete.edges), *pairs(self.deferred.edges)])
         return filter(
             layout.size, passed.missing(max(self.start, layout.first), min(self.stop, self.barrier, end))
         )
@@ -127,7 +127,7 @@ class PiecePicker:
 
     def prioritise(self, generations: Iterable[int], now: float) -> list[int]:
         """Put these first, beside the window; returns those opened."""
-        self.urgent = {each for each in generations if self.ready and each not in self.whole}
+        self.urgent = {each for each in generations if self.ready and each not in self.complete}
         room = max(0, self.width + 2 * URGENT_GENERATIONS - len(self.open))
         return [each for each in sorted(self.urgent - self.open.keys())[:room] if self.begin(each, now)]
 
@@ -139,4 +139,4 @@ class PiecePicker:
     def mark_complete(self, generation: int) -> None:
         self.open.pop(generation, None)
         self.urgent.discard(generation)
-        self.whole.add(generation, generation + 1)
+        self.complete.add(generation, generation + 1)

@@ -43,7 +43,7 @@ class Pipeline:
             (BULK_SLACK_SECONDS, 2, BULK_LOSSY_MARGIN) if plan.is_bulk else (SLACK_SECONDS, 4, LOSSY_MARGIN)
         )
         self._least = plan.symbol_size * (SOURCE_PACKETS if to_source else 1)
-        self.asks: dict[int, PendingRequest] = {}
+        self.requests: dict[int, PendingRequest] = {}
         self.in_flight = 0
         self.window = max(self._least, min(plan.content_size * FIRST_SHARE, FIRST_BYTES) if to_source else 0)
         self.batch = 1  # the fewest packets to ask for at once
@@ -64,7 +64,7 @@ class Pipeline:
 
     def waited(self, now: float) -> float:
         """Seconds for which requests have been pending with nothing coming."""
-        return now - self._moved_at if self.asks else 0.0
+        return now - self._moved_at if self.requests else 0.0
 
     def note_progress(self, now: float) -> None:
         self._moved_at = now
@@ -73,17 +73,17 @@ class Pipeline:
         self._margin = self._lossy_margin if lossy else CLEAN_MARGIN
 
     def push(self, request: PendingRequest, now: float) -> int:
-        if not self.asks:
+        if not self.requests:
             self._moved_at = now
         self._numbered += 1
         request.number, request.asked_at, request.position = self._numbered, now, self.in_flight
-        self.asks[request.number] = request
+        self.requests[request.number] = request
         self.in_flight += request.packets * request.size
         return request.number
 
     def pending(self, number: int, packets: int) -> PendingRequest:
         """The request that these packets answer."""
-        if not (request := self.asks.get(number)) or packets > request.packets:
+        if not (request := self.requests.get(number)) or packets > request.packets:
             raise Violation("it answered a request that was not made")
         return request
 
@@ -115,4 +115,4 @@ class Pipeline:
         request.packets -= packets
         self.in_flight -= packets * request.size
         if not request.packets:
-            del self.asks[request.number]
+            del self.requests[request.number]

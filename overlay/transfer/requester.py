@@ -43,7 +43,7 @@ class Requester:
         generations = list(generations)
         for neighbour in self._neighbours.values() if neighbours is None else neighbours:
             for generation in generations:
-                if generation in neighbour.rows or neighbour.has_whole(generation):
+                if generation in neighbour.vectors or neighbour.has_complete(generation):
                     neighbour.offers.add(generation)
                     self._awake.add(neighbour)
 
@@ -58,7 +58,7 @@ class Requester:
         for partial in self._picker.open.values():
             if partial.sole == neighbour.link:
                 partial.sole = None
-        for request in neighbour.pipeline.asks.values():
+        for request in neighbour.pipeline.requests.values():
             self.release(request)
 
     def take_awake(self) -> Iterator[Neighbour]:
@@ -69,7 +69,7 @@ class Requester:
                 yield neighbour
 
     def on_refuse(self, neighbour: Neighbour, refuse: Refuse, now: float) -> None:
-        request = neighbour.pipeline.pending(refuse.ask, refuse.packets)
+        request = neighbour.pipeline.pending(refuse.request_id, refuse.packets)
         neighbour.pipeline.settle(request, refuse.packets)
         self._awake.add(neighbour)
         if not request.super_seed:
@@ -108,7 +108,7 @@ class Requester:
             wanted |= self._offers(neighbour)
         # A seed request names no kernels, so a request for the same generation could duplicate it.
         coming = (
-            [request.generations for request in neighbour.pipeline.asks.values() if request.super_seed]
+            [request.generations for request in neighbour.pipeline.requests.values() if request.super_seed]
             if wanted
             else []
         )
@@ -148,7 +148,7 @@ class Requester:
         relayed = set().union(*(each.offers for each in neighbours if each.reliable and not each.is_source))
         self._share = self._fair_share(relayed)
         # With nothing else left to ask for, a duplicate is cheaper than waiting for the slowest link.
-        idle = not any(partial.unpromised for partial in partials.values())
+        idle = not any(partial.unrequested for partial in partials.values())
         batch = batch_size(self._picker, self._measure_rate(now))
         queue_bytes = ALL_QUEUES_BYTES // len(neighbours) if len(neighbours) > 1 else LONE_QUEUE_BYTES
         for neighbour in neighbours:
@@ -181,7 +181,7 @@ class Requester:
 
     def _fair_share(self, offered: set[int]) -> float:
         """The swarm is done when its last peer is, so the more there is to catch up on, the more we ask at once."""
-        backlog = sum(partial.unpromised for each, partial in self._picker.open.items() if each in offered)
+        backlog = sum(partial.unrequested for each, partial in self._picker.open.items() if each in offered)
         packets = max(LEAST_WAITING, (backlog - self._plan.generation_size / 2) * BACKLOG_SHARE)
         return min(max(1.0, packets / max(1, len(self._neighbours))), MOST_SHARE)
 
@@ -191,7 +191,7 @@ class Requester:
         typical = (self.imports.latency or TIMEOUT_SECONDS / 2) if neighbour.far else self.latency
         late = max(TIMEOUT_SECONDS, 4 * (pipeline.latency or typical))
         neighbour.stalled = pipeline.waited(now) > late
-        for request in pipeline.asks.values():
+        for request in pipeline.requests.values():
             age = now - request.asked_at
             pressing = idle or request.generations[0] in self._picker.urgent
             overdue = age > late or (pressing and age > 2 * typical + 0.05)
@@ -204,7 +204,7 @@ class Requester:
         count = min(MAX_OPEN, 3 + 8 * int(source.pipeline.window) // self._plan.generation_bytes)
         seeded = source.seeded[self._blame.on_parole]
         for generation, partial in self._picker.open.items():
-            if generation not in seeded and partial.unpromised and not self._is_complete_nearby(generation):
+            if generation not in seeded and partial.unrequested and not self._is_complete_nearby(generation):
                 fresh.append(generation)
                 if len(fresh) == count:
                     break
@@ -212,7 +212,7 @@ class Requester:
 
     def _is_complete_nearby(self, generation: int) -> bool:
         return any(
-            generation in each.whole and each.reliable and (each.credible or not self._blame.on_parole)
+            generation in each.complete and each.reliable and (each.credible or not self._blame.on_parole)
             for each in self._neighbours.values()
             if generation in each.offers
         )
@@ -224,8 +224,8 @@ class Requester:
         size = partials[fresh[0]].code.payload_size
         # A slow uplink must not collect dimensions that nobody else has.
         allowance = 2 * max(round(pipeline.window / size), pipeline.batch) - len(self._unshared)
-        coming = sum(request.packets for request in pipeline.asks.values() if request.super_seed)
-        useful = sum(partials[each].unpromised for each in fresh)
+        coming = sum(request.packets for request in pipeline.requests.values() if request.super_seed)
+        useful = sum(partials[each].unrequested for each in fresh)
         packets = min(pipeline.room(size), allowance - coming, useful - coming, MAX_BATCH)
         if packets > 0:
             number = pipeline.push(
@@ -237,7 +237,7 @@ class Requester:
         partials, pipeline = self._picker.open, neighbour.pipeline
         choices = []
         for generation in list(wanted):
-            if generation in partials and partials[generation].unpromised:
+            if generation in partials and partials[generation].unrequested:
                 choices.append(generation)
             else:
                 neighbour.offers.discard(generation)
@@ -265,40 +265,40 @@ class Requester:
         return lambda each: (
             each not in urgent,
             each not in unsent,
-            weight * each - partials[each].unpromised,
+            weight * each - partials[each].unrequested,
         )
 
     def _request(self, neighbour: Neighbour, generation: int, count: int, now: float) -> bool:
         """Ask for up to `count` packets. True if the neighbour may have more of this generation."""
         partial, on_parole = self._picker.open[generation], self._blame.on_parole
-        whole = neighbour.has_whole(generation)
-        if whole and not neighbour.is_source and not self._blame.take_risk(neighbour, generation):
+        complete = neighbour.has_complete(generation)
+        if complete and not neighbour.is_source and not self._blame.take_risk(neighbour, generation):
             return False
-        shifts, kernels = self._draw(neighbour, generation, partial, count, whole)
+        shifts, kernels = self._draw(neighbour, generation, partial, count, complete)
         if kernels:
             size = partial.code.payload_size
             request = PendingRequest(
-                (generation,), len(kernels), size, whole or on_parole, on_parole, list(kernels)
+                (generation,), len(kernels), size, complete or on_parole, on_parole, list(kernels)
             )
             partial.requests.add(request)
             number = neighbour.pipeline.push(request, now)
             self._context.send(neighbour, Request(number, generation, kernels, shifts, on_parole))
-        if len(kernels) < count or not partial.unpromised:
+        if len(kernels) < count or not partial.unrequested:
             neighbour.offers.discard(generation)
             return False
         return True
 
     def _draw(
-        self, neighbour: Neighbour, generation: int, partial: PartialGeneration, count: int, whole: bool
+        self, neighbour: Neighbour, generation: int, partial: PartialGeneration, count: int, complete: bool
     ) -> tuple[list[bytes], list[bytes]]:
         """Shifts and kernels of random recodings that are sure to be new. They count as requested from here on."""
         seed, signed = self._context.rng.getrandbits(64), self._blame.on_parole
-        if whole:
-            return [], partial.promised.draw_whole(count, seed, self._plan.coding)
-        vectors = (neighbour.proven if signed else neighbour.rows).get(generation, b"")
+        if complete:
+            return [], partial.requested.draw_whole(count, seed, self._plan.coding)
+        vectors = (neighbour.proven if signed else neighbour.vectors).get(generation, b"")
         mixed = self._plan.coding and not signed  # a signature does not survive recoding
         try:
-            drawn = partial.promised.draw(vectors, count, seed, mixed)
+            drawn = partial.requested.draw(vectors, count, seed, mixed)
         except ValueError as error:
             raise Violation("it announced kernels of the wrong length") from error
         return [shifts for shifts, _ in drawn], [kernel for _, kernel in drawn]

@@ -71,7 +71,7 @@ class Rounds:
     def serve(self, neighbour: Neighbour, request: Request | SeedRequest, now: float) -> None:
         packets = len(request.kernels) if isinstance(request, Request) else request.packets
         if not self._allows(neighbour, packets, now):
-            self._context.send(neighbour, Refuse(request.ask, packets))
+            self._context.send(neighbour, Refuse(request.request_id, packets))
             return
         if isinstance(request, Request):
             self._of[neighbour].answer(neighbour.link, request)
@@ -129,4 +129,4 @@ class Rounds:
 
     def _is_behind(self, neighbour: Neighbour) -> bool:
         """There is more to seed to it, so it draws as fast as it can, and not as fast as a stream is written."""
-        return self._of[neighbour].seeded[False].next_missing(0) + 1 in self._picker.whole
+        return self._of[neighbour].seeded[False].next_missing(0) + 1 in self._picker.complete

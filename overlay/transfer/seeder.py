@@ -33,8 +33,8 @@ class Seeder:
             raise Violation("it asked with fewer recipes than kernels")
         if code and any(len(kernel) != code.header_size for kernel in request.kernels):
             raise Violation("it asked for a kernel of the wrong length")
-        upload = Upload(link, request.ask, generation, request.kernels, request.shifts)
-        if code and generation in picker.whole:
+        upload = Upload(link, request.request_id, generation, request.kernels, request.shifts)
+        if code and generation in picker.complete:
             sign = self._source and request.proven
             self._actions.append(upload._replace(sign=sign))
             # Once the source has sent a packet by name, no other of that generation is certain to be new.
@@ -46,24 +46,24 @@ class Seeder:
         if partial and all(proofs):
             self._actions.append(upload._replace(proofs=proofs) if proofs else upload)
         else:
-            self._actions.append(Send(link, Refuse(request.ask, len(request.kernels))))
+            self._actions.append(Send(link, Refuse(request.request_id, len(request.kernels))))
 
     def super_seed(self, link: int, super_seed: SeedRequest) -> int:
         """Send source packets that nobody has had, from the first candidates with some. Returns how many."""
         left, seeded = super_seed.packets, self.seeded[super_seed.proven]
         for generation in super_seed.generations if self._source else ():
-            fresh = generation not in seeded and generation in self._picker.whole
+            fresh = generation not in seeded and generation in self._picker.complete
             if left and fresh and (code := self._picker.layout.code(generation)):
                 start = self._given.get((generation, super_seed.proven), 0)
                 indices = range(start, min(start + left, code.generation_size))
                 kernels = [unit_kernel(code, index) for index in indices]
                 self._actions.append(
-                    Upload(link, super_seed.ask, generation, kernels, (), sign=super_seed.proven)
+                    Upload(link, super_seed.request_id, generation, kernels, (), sign=super_seed.proven)
                 )
                 self._count(generation, super_seed.proven, len(kernels), code.generation_size)
                 left -= len(kernels)
         if left:
-            self._actions.append(Send(link, Refuse(super_seed.ask, left)))
+            self._actions.append(Send(link, Refuse(super_seed.request_id, left)))
         return super_seed.packets - left
 
     def absorb(self, other: "Seeder") -> None:

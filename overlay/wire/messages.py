@@ -1,4 +1,4 @@
-"""The wire messages: msgpack arrays of a tag and fields, checked on arrival. See docs/protocol.md."""
+"""The wire messages: msgpack arrays of a tag and fields, checked on arrival. See docs/reference/protocol.md."""
 
 from collections.abc import Sequence
 from enum import IntEnum, IntFlag
@@ -121,8 +121,8 @@ class Contacts(NamedTuple):
 
 
 class Have(NamedTuple):
-    rows: Sequence[tuple[int, bytes, bool]]  # generation, kernels, and whether those packets have proofs
-    whole: Sequence[int]
+    vectors: Sequence[tuple[int, bytes, bool]]  # generation, kernels, and whether those packets have proofs
+    complete: Sequence[int]
 
 
 class Retract(NamedTuple):
@@ -151,7 +151,7 @@ class Seeded(NamedTuple):
 
 
 class Request(NamedTuple):
-    ask: int
+    request_id: int
     generation: int
     kernels: Sequence[bytes]
     shifts: Sequence[bytes]  # empty when the neighbour says that it has the complete generation
@@ -159,14 +159,14 @@ class Request(NamedTuple):
 
 
 class SeedRequest(NamedTuple):
-    ask: int
+    request_id: int
     generations: Sequence[int]
     packets: int
     proven: bool = False
 
 
 class Data(NamedTuple):
-    ask: int
+    request_id: int
     generation: int
     kernel: bytes
     payload: Buffer
@@ -174,7 +174,7 @@ class Data(NamedTuple):
 
 
 class Refuse(NamedTuple):
-    ask: int
+    request_id: int
     packets: int
 
 
@@ -407,7 +407,7 @@ _stripe, _stripe_or_any = number(0, STRIPES - 1), number(0, STRIPES)
 _by_stripe = sized(bytes, STRIPES, STRIPES)
 _weight = number(0, MAX_WEIGHT)
 _contacts = Records(MAX_CONTACTS, dict(peer=_peer, addresses=_addresses))
-_rows = Records(MAX_OPEN, dict(generation=_count, kernels=sized(bytes, 1, 1 << 15), proven=bool))
+_vectors = Records(MAX_OPEN, dict(generation=_count, kernels=sized(bytes, 1, 1 << 15), proven=bool))
 _reports = Records(MAX_REPORTS, dict(peer=_peer, serial=_count, position=_count, finished=bool))
 _gateways = Records(MAX_GATEWAYS, dict(
     _contacts.fields, hops=number(0, MAX_DEPTH), standing=number(0, 3), pace=number(0, MAX_PACE),
@@ -429,15 +429,15 @@ SCHEMA = Schema[Message]({
     3: (Ping, dict(token=_count)),
     4: (Pong, dict(token=_count)),
     5: (Contacts, dict(contacts=_contacts, wants_more=bool)),
-    6: (Have, dict(rows=_rows, whole=_edges)),
+    6: (Have, dict(vectors=_vectors, complete=_edges)),
     7: (Retract, dict(generation=_count, polluted=bool)),
     8: (Seeded, dict(edges=_edges, proven=bool)),
-    9: (Request, dict(ask=_count, generation=_count, kernels=listed(_kernel, MAX_BATCH, 1),
+    9: (Request, dict(request_id=_count, generation=_count, kernels=listed(_kernel, MAX_BATCH, 1),
                       shifts=listed(sized(bytes, 0, 256), MAX_BATCH), proven=bool)),
-    10: (SeedRequest, dict(ask=_count, generations=listed(_count, MAX_OPEN, 1), packets=_batch, proven=bool)),
-    11: (Data, dict(ask=_count, generation=_count, kernel=_kernel, payload=sized(bytes, 1, MAX_PAYLOAD_BYTES),
+    10: (SeedRequest, dict(request_id=_count, generations=listed(_count, MAX_OPEN, 1), packets=_batch, proven=bool)),
+    11: (Data, dict(request_id=_count, generation=_count, kernel=_kernel, payload=sized(bytes, 1, MAX_PAYLOAD_BYTES),
                     proof=sized(bytes, 0, 64))),
-    12: (Refuse, dict(ask=_count, packets=_batch)),
+    12: (Refuse, dict(request_id=_count, packets=_batch)),
     13: (Finished, {}),
     14: (Reports, dict(reports=_reports)),
     15: (SignedHash, dict(generation=_count, size=_count, digest=_digest, keep_from=_count, signature=_signature)),
@@ -495,7 +495,7 @@ def decode(frame: Buffer) -> Message | None:
             f"it speaks protocol version {hello['version']}, not {VERSION}; upgrade {behind} shiftcast"
         )
     message = SCHEMA.decode(frame)
-    if (type(message) is Have and len(message.whole) % 2) or (
+    if (type(message) is Have and len(message.complete) % 2) or (
         type(message) is Seeded and len(message.edges) % 2
     ):
         raise Violation(f"a {type(message).__name__} message has a bad run of generations")

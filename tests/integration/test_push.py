@@ -14,7 +14,7 @@ from click.testing import CliRunner
 
 from shiftcast.node import PushError, ShiftcastError, events, push
 from shiftcast.node.cli import cli
-from shiftcast.node.cli.fleet import FleetConsole
+from shiftcast.node.cli.display.fleet import FleetConsole
 from shiftcast.node.cli.push import _get_arguments
 from shiftcast.node.fleet import install, job, remote, ssh_session, watchdog
 from shiftcast.node.fleet.agent import Agent
@@ -305,7 +305,7 @@ async def test_a_host_may_wait_for_as_long_as_the_sender_hashes(fleet, source, m
 
 
 async def test_a_log_names_a_host_from_which_no_event_comes(monkeypatch):
-    monkeypatch.setattr("shiftcast.node.cli.fleet.LINE_SECONDS", 0.01)
+    monkeypatch.setattr("shiftcast.node.cli.display.fleet.LINE_SECONDS", 0.01)
     console, lines = FleetConsole(as_json=False), []
     console.say = lines.append
     console(events.HostProgress("gpu07", "flushing to disk", 5, 5))

@@ -46,7 +46,7 @@ def offer_packet(peer, link, index):
 
 
 def answer(peer, link, request, proof=b""):
-    return tell(peer, link, m.Data(request.ask, 0, request.kernels[0], bytes(SYMBOL), proof))
+    return tell(peer, link, m.Data(request.request_id, 0, request.kernels[0], bytes(SYMBOL), proof))
 
 
 def test_a_dimension_with_a_pending_request_is_not_asked_for_again_until_its_link_dies():
@@ -239,5 +239,5 @@ def test_an_urgent_generation_of_short_packets_is_asked_for_in_a_gap_that_seed_r
     (seeds,) = of(m.SeedRequest, peer.poll(0))
     peer.prioritise(last, 0)
     peer.neighbours[1].pipeline.window = 2.6 * symbol
-    peer.neighbours[1].pipeline.settle(peer.neighbours[1].pipeline.asks[seeds.ask], 1)
+    peer.neighbours[1].pipeline.settle(peer.neighbours[1].pipeline.requests[seeds.request_id], 1)
     assert {request.generation for request in of(m.Request, peer.poll(0))} == {last}

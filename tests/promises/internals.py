@@ -35,6 +35,9 @@ from support.release import FIRST
 
 # What a class or a field of a release is called today.
 RENAMED = {
+    "ask": "request_id",
+    "rows": "vectors",
+    "whole": "complete",
     "Head": "Metadata",
     "Deal": "SeedRequest",
     "Dealt": "Seeded",
@@ -291,7 +294,7 @@ def open_batches(secret, sealed, count):
         far.shutdown(socket.SHUT_WR)
         batches = [connection.receive() for _ in range(count)]
     return [
-        [(each.ask, each.generation, each.kernel, bytes(each.payload), each.proof) for each in batch]
+        [(each.request_id, each.generation, each.kernel, bytes(each.payload), each.proof) for each in batch]
         for batch in batches
     ]
 

@@ -70,7 +70,7 @@ class Target:
             peer.handle_link(self._links, name, hello, None, self.now, rng.choice((None, 0.001, 0.1)))
         if self._requests and rng.randint(0, 1):
             link, request = self._requests.pop()
-            said = m.Data(request.ask, request.generation, request.kernels[0], bytes(SYMBOL))
+            said = m.Data(request.request_id, request.generation, request.kernels[0], bytes(SYMBOL))
         else:
             link, said = rng.choice([*peer.neighbours] or [0]), message(rng)
         try:

@@ -70,7 +70,7 @@ class OutEdge(_End):
     """The tail's end, with a limit of its own. A packet leaves when its time on the link has passed."""
 
     def __init__(self, link: Link, grant: m.SeedRequest, neighbour: str, rate: float | None) -> None:
-        super().__init__(link, grant.ask, neighbour)
+        super().__init__(link, grant.request_id, neighbour)
         self._granted = grant.packets
         self._limiter = Limiter(rate)
         link.attach(self._on_message, lambda: None)

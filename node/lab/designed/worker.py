@@ -72,7 +72,7 @@ class Node:
                 raise
             if destination and prepared:
                 await blocking(lambda _: destination.commit(prepared.store))
-                path = Path(self._job.folder, os.fsdecode(self._manifest.names[0]))
+                path = Path(self._job["folder"], os.fsdecode(self._manifest.names[0]))
                 self._record({"event": "complete", "paths": [str(path)]})
             await asyncio.Future()  # the links stay open until everyone has finished
 
@@ -137,7 +137,7 @@ class Node:
         return source
 
     async def _prepare(self, cleanup: AsyncExitStack) -> tuple[Destination, Prepared]:
-        destination = Destination(self._manifest, Path(self._job.folder), Policy(), warn=self._warn)
+        destination = Destination(self._manifest, Path(self._job["folder"]), Policy(), warn=self._warn)
         cleanup.callback(destination.close)
         return destination, await blocking(destination.prepare)
 
@@ -155,8 +155,8 @@ class Node:
         while len(out_edges) < len(heads):
             link = await arrivals.get()
             grant = await link.receive()
-            if isinstance(grant, m.SeedRequest) and grant.ask in heads.keys() - out_edges.keys():
-                out_edges[grant.ask] = OutEdge(link, grant, heads[grant.ask], self._link_limit)
+            if isinstance(grant, m.SeedRequest) and grant.request_id in heads.keys() - out_edges.keys():
+                out_edges[grant.request_id] = OutEdge(link, grant, heads[grant.request_id], self._link_limit)
             else:
                 link.abort("it asked for no edge of this node")
         return [out_edges[edge] for edge in heads]

@@ -1,4 +1,4 @@
-"""A blocking TCP connection that carries only packets, in large encrypted records. See docs/protocol.md."""
+"""A blocking TCP connection that carries only packets, in large encrypted records. See docs/reference/protocol.md."""
 
 import contextlib
 import math
@@ -32,7 +32,7 @@ _FIRST_WINDOW_BYTES = 2 << 20
 class Batch(NamedTuple):
     """Stands before the payloads of some packets."""
 
-    ask: int
+    request_id: int
     generation: int
     size: int
     kernels: Sequence[bytes]
@@ -40,7 +40,7 @@ class Batch(NamedTuple):
 
 
 _SCHEMA = Schema[Batch]({
-    67: (Batch, dict(ask=number(), generation=number(), size=number(1, m.MAX_PAYLOAD_BYTES),
+    67: (Batch, dict(request_id=number(), generation=number(), size=number(1, m.MAX_PAYLOAD_BYTES),
                      kernels=listed(sized(bytes, 1, 1024), MAX_BATCH_PACKETS),
                      proofs=listed(sized(bytes, 0, 64), MAX_BATCH_PACKETS))),
 })  # fmt: skip
@@ -65,9 +65,9 @@ class DataConnection:
 
     def send(self, packets: Sequence[m.Data]) -> None:
         """Packets of one ask, generation and size; or none, as a sign of life."""
-        ask, generation, size = (*packets[0][:2], len(packets[0].payload)) if packets else (0, 0, 1)
+        request_id, generation, size = (*packets[0][:2], len(packets[0].payload)) if packets else (0, 0, 1)
         kernels, proofs = [each.kernel for each in packets], [each.proof for each in packets]
-        header, output = _SCHEMA.encode(Batch(ask, generation, size, kernels, proofs)), self._output
+        header, output = _SCHEMA.encode(Batch(request_id, generation, size, kernels, proofs)), self._output
         if len(packets) > 1 and size * len(packets) > self._unsent_limit:  # only a fast link gets several
             self._unsent_limit = size * len(packets)
             limit_unsent(self.socket, self._unsent_limit)
@@ -89,7 +89,7 @@ class DataConnection:
         packets, batch, until = [], self._batch, time.monotonic() + timeout
         while self._coming:
             kernel, proof = self._coming.popleft()
-            packets.append(m.Data(batch.ask, batch.generation, kernel, self._open(batch.size), proof))
+            packets.append(m.Data(batch.request_id, batch.generation, kernel, self._open(batch.size), proof))
             if time.monotonic() >= until:
                 break
         return packets

@@ -232,10 +232,10 @@ def test_an_earlier_release_that_withdraws_a_request_gets_no_answer(rig):
 
 
 def test_a_whole_generation_from_outside_is_checked_and_passed_on(rig):
-    assert not rig.mesh.take_whole(signed(signature=b"f" * 64), DATA, 0)
-    assert not rig.mesh.take_whole(signed(), DATA[::-1], 0)
+    assert not rig.mesh.take_complete(signed(signature=b"f" * 64), DATA, 0)
+    assert not rig.mesh.take_complete(signed(), DATA[::-1], 0)
     assert rig.mesh.data(0) is None
-    assert rig.mesh.take_whole(signed(), DATA, 0)
+    assert rig.mesh.take_complete(signed(), DATA, 0)
     assert rig.mesh.data(0) == DATA
     assert [link for link, _ in of(m.Push, rig.peer.poll(0))] == [CHILD]
 

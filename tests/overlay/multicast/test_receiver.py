@@ -78,9 +78,9 @@ def test_a_generation_is_announced_only_once_it_is_verified():
     assert (len(of(a.Keep, actions)), of(a.Verify, actions)) == (PACKETS, [a.Verify(1, [])])
     assert peer.multicast.wants.edges == [0, 1, 2, 4]
     peer.handle_link(3, b"3" * 16, HELLO, None, 0)
-    assert not any(have.rows or have.whole for have in of(m.Have, peer.poll(0.5)))
+    assert not any(have.vectors or have.complete for have in of(m.Have, peer.poll(0.5)))
     peer.handle_verified(1, [], 0.5)
-    assert any(list(have.whole) == [1, 2] for have in of(m.Have, peer.poll(1)))
+    assert any(list(have.complete) == [1, 2] for have in of(m.Have, peer.poll(1)))
 
 
 def test_a_spoiled_generation_blames_nobody_and_comes_from_the_swarm_without_parole():

@@ -48,7 +48,7 @@ class Asker:
         return [
             later
             for kernel in request.kernels
-            for later in self.hears(m.Data(request.ask, 0, kernel, payload))
+            for later in self.hears(m.Data(request.request_id, 0, kernel, payload))
         ]
 
     def components(self, kernel):

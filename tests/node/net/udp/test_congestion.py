@@ -118,7 +118,7 @@ def test_a_trickle_too_thin_to_measure_the_uplink_by_is_never_held_up():
     sender, receiver = network.pair(Uplink(network, delay=0.02), Uplink(network, delay=0.02))
     network.run(1)
     began, delays = network.now, []
-    receiver.on_message = lambda data: delays.append(network.now - began - data.ask / 10)
+    receiver.on_message = lambda data: delays.append(network.now - began - data.request_id / 10)
     for index in range(50):
         network.at(began + index / 10, sender.send, m.Data(index, 0, b"k", bytes(10_000)))
     network.run(6)

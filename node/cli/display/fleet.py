@@ -4,11 +4,11 @@ import asyncio
 import heapq
 import shutil
 
-from .. import events
-from ..fleet.protocol import RECEIVING
-from ..text import counted, printable, size_text
-from .display.console import Console, removals
-from .display.receivers import LINE_SECONDS, NAMED
+from ... import events
+from ...fleet.protocol import RECEIVING
+from ...text import counted, printable, size_text
+from .console import Console, removals
+from .receivers import LINE_SECONDS, NAMED
 
 SPARE_ROWS = 3  # of the terminal
 
