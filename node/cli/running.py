@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 
 from .. import events
 from ..errors import ShiftcastError
-from ..tasks import TICK_SECONDS, on_stall, watching_threads
+from ..tasks import TICK_SECONDS, despite_cancelling, on_stall, watching_threads
 from ..text import printable, reason_for
 from .display.console import Console
 from .params import INTERRUPTED
@@ -79,7 +79,7 @@ def run(
             stop(task)
 
     async def main() -> None:
-        task = asyncio.current_task()
+        task, loop = asyncio.current_task(), asyncio.get_running_loop()
         assert task
         if callable(interrupt := signal.getsignal(signal.SIGINT)):  # asyncio's, which cancels the task
 
@@ -90,7 +90,6 @@ def run(
 
             signal.signal(signal.SIGINT, on_interrupt)
         with contextlib.suppress(NotImplementedError):  # Windows
-            loop = asyncio.get_running_loop()
             loop.add_signal_handler(signal.SIGTERM, stop, task)
             if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
                 loop.add_signal_handler(signal.SIGHUP, on_hangup, task)
@@ -100,7 +99,8 @@ def run(
         finally:
             if console.was_signalled:
                 with watching_threads():
-                    await asyncio.get_running_loop().shutdown_default_executor()
+                    # `timeout` signals twice, and asyncio logs an error if this wait is cancelled.
+                    await despite_cancelling(asyncio.create_task(loop.shutdown_default_executor()))
 
     _raise_descriptor_limit()
     gc.freeze()

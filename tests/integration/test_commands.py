@@ -90,6 +90,31 @@ def test_a_signal_stops_an_unfinished_sender_quietly(tmp_path, peers, stop, code
     assert sender.process.stderr.read() == b""
 
 
+SIGNALS_AGAIN = """
+import os, signal, time
+from concurrent.futures import ThreadPoolExecutor
+
+def shutdown(executor, *arguments, shut=ThreadPoolExecutor.shutdown, **keywords):
+    if executor._thread_name_prefix == "asyncio" and not executor._shutdown:
+        os.kill(os.getpid(), signal.SIGTERM)
+        time.sleep(0.1)
+    shut(executor, *arguments, **keywords)
+
+ThreadPoolExecutor.shutdown = shutdown
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="a signal ends the process at once there")
+def test_a_second_sigterm_while_the_threads_end_is_quiet_too(tmp_path, peers):
+    (tmp_path / "sitecustomize.py").write_text(SIGNALS_AGAIN)
+    environment = {**os.environ, "PYTHONPATH": str(tmp_path)}
+    sender = peers.start("send", random_file(tmp_path / "data", 10), env=environment)
+    sender.wait_for("progress")
+    sender.process.terminate()
+    sender.finish()
+    assert sender.process.stderr.read() == b""
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="only there are a command's children found")
 @pytest.mark.parametrize("flags", [[], ["--follow"]])
 def test_sigterm_ends_all_of_a_running_hook_and_is_no_success(tmp_path, peers, flags):

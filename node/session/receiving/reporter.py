@@ -17,6 +17,7 @@ from ...text import reason_for
 from ..incoming import Incoming
 from ..session import Session
 
+# The least and the most time between two reports. The source calls a receiver silent after three heartbeats.
 LEAST_SECONDS, HEARTBEAT_SECONDS = 1.0, 5.0
 STEP = 0.01  # of the content, that is worth a report before the heartbeat
 VISIT_SECONDS = 2.0  # of a receiver that has failed, whose user is waiting for the cause

@@ -19,7 +19,8 @@ from .hashing import BackgroundHasher
 from .receiver_count import ReceiverCount
 from .sender import Sender, publishing
 
-WATCH_SECONDS, CHECK_SECONDS = 0.25, 0.02
+WATCH_SECONDS = 0.25  # between stats of the next few files, so that a change fails the send with its name
+CHECK_SECONDS = 0.02  # the least between two checks of whether it may leave early
 NOTICE_SECONDS = 3.0  # after one copy has gone out, before a source that stays says why
 
 

@@ -1,0 +1,21 @@
+"""A newcomer can find a name, and take in a folder."""
+
+import re
+from collections import Counter
+from pathlib import Path
+
+ROOT = Path(__file__).parent.parent
+MODULES = [path for part in ("codec", "overlay", "node") for path in (ROOT / part).rglob("*.py")]
+MOST_MODULES = 18
+
+
+def test_no_folder_has_too_many_modules():
+    counts = Counter(path.parent for path in MODULES if path.name != "__init__.py")
+    assert counts
+    assert {folder: count for folder, count in counts.items() if count > MOST_MODULES} == {}
+
+
+def test_a_class_name_means_one_thing():
+    names = Counter(name for path in MODULES for name in re.findall(r"(?m)^class (\w+)", path.read_text()))
+    # `shiftcast.node.testing.Peer` is a promised name, and the overlay's is the field's word.
+    assert {name for name, count in names.items() if count > 1} == {"Peer"}
