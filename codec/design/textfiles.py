@@ -47,6 +47,9 @@ def read_text(path: StrPath, limit: int) -> str:
             raise DesignError(f"it is {kind}")
     declared = _DECLARED.match(data)
     encoding = declared[1].decode() if declared else json.detect_encoding(data).removesuffix("-sig")
+    if encoding in ("utf-8", "utf-16-le", "utf-16-be") and data.count(0) > len(data) / 8:
+        # Without a mark json takes the first character for ASCII. The zeros of the whole text are surer.
+        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:

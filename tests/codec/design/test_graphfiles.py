@@ -154,6 +154,12 @@ def test_a_file_of_a_few_bytes_is_not_taken_for_another_encoding(saved, encoding
     assert list(read_graph(saved("a↔b\n".encode(encoding)))) == ["a", "b"]
 
 
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])
+@pytest.mark.parametrize("name", ["Łódź", "一宮"])
+def test_utf_16_without_a_mark_may_begin_with_any_character(saved, encoding, name):
+    assert list(read_graph(saved(f"{name} -> Oslo\n".encode(encoding)))) == [name, "Oslo"]
+
+
 def test_marks_in_the_file_choose_the_source_and_the_receivers(saved):
     graph = GRAPH.copy()
     graph.add_nodes_from([("a", {"role": "Source"}), ("d", {"receiver": True})])
