@@ -145,9 +145,13 @@ def checked(make: Callable[[], T]) -> T:
 
 
 def refuse_beside(chosen: str, *names: str) -> None:
+    refuse(f"does not go with {chosen}", *names)
+
+
+def refuse(why: str, *names: str) -> None:
     """An option that was typed is never ignored in silence. One from the environment may be."""
     context = click.get_current_context()
     for param in context.command.params:
         if param.name in names and context.get_parameter_source(param.name) == ParameterSource.COMMANDLINE:
             shown = param.opts[-1] if isinstance(param, click.Option) else param.human_readable_name
-            raise click.UsageError(f"{shown} does not go with {chosen}", context)
+            raise click.UsageError(f"{shown} {why}", context)

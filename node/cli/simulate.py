@@ -5,23 +5,15 @@ from dataclasses import asdict
 from typing import Any
 
 import click
-from click.core import ParameterSource
 
 from ..errors import ShiftcastError
 from ..text import size_text
-from .params import MILLISECONDS, RATE, SECONDS, SHARE, SIZE, checked, json_option
+from .params import MILLISECONDS, RATE, SECONDS, SHARE, SIZE, checked, json_option, refuse
 
 _COUNT = click.IntRange(0, 10_000)
 _LIES = ("corrupt", "sly", "boast", "withhold", "hoard")
 _LIVE_ONLY = ("rate", "seconds", "churn", "firewalled")
 _SHARED = ("uplink", "source_uplink", "slow", "loss", "crashes", "freezes", "seed")
-
-
-def _refuse(names: list[str], why: str) -> None:
-    context = click.get_current_context()
-    for each in context.command.params:
-        if each.name in names and context.get_parameter_source(each.name) == ParameterSource.COMMANDLINE:
-            raise click.UsageError(f"{each.opts[0]} {why}")
 
 
 @click.command(context_settings={"show_default": True})
@@ -101,10 +93,10 @@ def simulate(
     for_live = {name: alike.pop(name) for name in _LIVE_ONLY}
     if live:
         for_live |= {name: alike.pop(name) for name in _SHARED}
-        _refuse(["size", *alike], "is for a file, so it does not go with --live")
+        refuse("is for a file, so it does not go with --live", "size", *alike)
         _simulate_live(as_json, **common, **for_live)
         return
-    _refuse(list(for_live), "needs --live")
+    refuse("needs --live", *for_live)
     scenario = checked(lambda: simulator.Scenario(size=size, **common, **alike))
     outcome = simulator.simulate(scenario)
     ratio = outcome.seconds / outcome.bound
