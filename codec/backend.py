@@ -6,23 +6,21 @@ from functools import partial
 from importlib import import_module
 from typing import TYPE_CHECKING, NamedTuple
 
-from .code import Buffer, Packet, Rows
+from .code import Packet, Rows
 
 if TYPE_CHECKING:
     from .headers import Span
 
 
 class Backend(NamedTuple):
-    """One path's functions, as headers.py and payloads.py document them."""
+    """One path's functions, as headers.py and payloads.py document them. In C, the last two take the path first."""
 
     name: str
     span: "type[Span]"
     follow: Callable[[int, int, bytes | bytearray | None, Sequence[bytes]], list[bytes]]
     random_recipes: Callable[[int, int, int, int], list[bytes]]
-    invert: Callable[[int, int, bytes | bytearray], bytes]
-    multiply: Callable[[int, int, Rows, int, bytes], list[bytes]]
-    multiply_into: Callable[[int, int, Rows, int, bytes, Sequence[Buffer]], None]
-    multiply_joined: Callable[[int, int, Rows, int, bytes, Buffer | None], Buffer]
+    invert: Callable[[int, int, bytes], bytes]
+    multiply: Callable[[int, int, Rows, int, bytes, Rows | None], list[bytes]]
     recode: Callable[[int, int, Rows, int, bytes | None, Sequence[bytes], type[Packet]], list[Packet]]
 
 
@@ -36,13 +34,12 @@ def available() -> list[str]:
 
 
 def load(name: str) -> Backend:
-    on_payloads = ("multiply", "multiply_into", "multiply_joined", "recode")
     if name == "numpy":
         headers, payloads = import_module(".headers", __package__), import_module(".payloads", __package__)
-        functions = [getattr(payloads, function) for function in on_payloads]
+        functions = payloads.multiply, payloads.recode
     else:
         headers = import_module("._native", __package__)
-        functions = [partial(getattr(headers, function), name) for function in on_payloads]
+        functions = partial(headers.multiply, name), partial(headers.recode, name)
     return Backend(name, headers.Span, headers.follow, headers.random_recipes, headers.invert, *functions)
 
 

@@ -30,13 +30,13 @@ def decoding_matrix(code: Code, kernels: Iterable[bytes], wanted: Iterable[int])
 def combine(code: Code, rows: Rows, matrix: Iterable[bytes]) -> list[bytes]:
     """A new payload for each kernel: the sum over i of its component i times row i. Missing rows count as zero."""
     return backend.active.multiply(
-        code.block_length, code.generation_size, rows, code.payload_size, b"".join(matrix)
+        code.block_length, code.generation_size, rows, code.payload_size, b"".join(matrix), None
     )
 
 
 def combine_into(code: Code, rows: Rows, matrix: Iterable[bytes], outs: Sequence[Buffer]) -> None:
     """As `combine`, into one writable buffer for each kernel. The GIL is released meanwhile."""
-    backend.active.multiply_into(
+    backend.active.multiply(
         code.block_length, code.generation_size, rows, code.payload_size, b"".join(matrix), outs
     )
 

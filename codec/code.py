@@ -12,8 +12,8 @@ if TYPE_CHECKING:
 else:
     Buffer: TypeAlias = object  # collections.abc has it only from Python 3.12
 
-# What payloads are made from: packets held one by one, or a whole generation in one piece.
-Rows: TypeAlias = Sequence[Buffer] | memoryview
+# Payloads of one size: each in a buffer of its own, or all in one piece.
+Rows: TypeAlias = Sequence[Buffer] | Buffer
 
 BLOCK_LENGTHS = tuple(filter(is_valid_block_length, range(64)))  # the C backend keeps a component in one word
 MAX_GENERATION_SIZE = 1024

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, TypeVar, overload
 
 from . import backend
-from .buffers import decoding_matrix
 from .code import Buffer, Code, Packet, check_kernel
 from .span import random_recipes
 
@@ -90,8 +89,9 @@ class Decoder:
             raise ValueError(f"cannot decode at rank {self.rank} of {size}: more packets are needed")
         if out is not None:
             _check_out(code, out)
-        inverse = b"".join(decoding_matrix(code, [self._kernels], range(size)))
-        return backend.active.multiply_joined(length, size, self._payloads, code.symbol_size, inverse, out)
+        inverse = backend.active.invert(length, size, self._kernels)
+        symbols = backend.active.multiply(length, size, self._payloads, code.symbol_size, inverse, out)
+        return b"".join(symbols) if out is None else out
 
 
 def _frozen(buffer: Buffer) -> bytes:

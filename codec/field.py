@@ -5,8 +5,6 @@ Every function takes any ring element. An element and its complement are the sam
 
 from itertools import count
 
-from . import ring
-
 
 def is_valid_block_length(block_length: int) -> bool:
     """Whether 2 has order L-1 modulo L, which also makes L prime."""
@@ -33,10 +31,6 @@ def reduce(element: int, block_length: int) -> int:
 def light_form(element: int, block_length: int) -> int:
     """The form with at most (L-1)/2 terms, which costs the fewest shifts."""
     return element ^ ((1 << block_length) - 1) if element.bit_count() > block_length // 2 else element
-
-
-def multiply(left: int, right: int, block_length: int) -> int:
-    return reduce(ring.multiply(left, right, block_length), block_length)
 
 
 def inverse(element: int, block_length: int) -> int:

@@ -27,7 +27,7 @@ class Mixer:
     def apply(self, payloads: tuple[bytes, ...]) -> list[bytes]:
         """The payloads have one size, a multiple of L-1."""
         mixed = iter(
-            self._multiply(self._block_length, self._inputs, payloads, len(payloads[0]), self._kernels)
+            self._multiply(self._block_length, self._inputs, payloads, len(payloads[0]), self._kernels, None)
             if self._kernels
             else ()
         )

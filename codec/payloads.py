@@ -3,7 +3,7 @@
 `length` is the block length and `size` the generation size.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import cast
 
 import numpy as np
@@ -17,37 +17,32 @@ LANE = 64
 Bytes = NDArray[np.uint8]
 
 
-def multiply(length: int, size: int, rows: Rows, output_size: int, matrix: bytes) -> list[bytes]:
+def multiply(
+    length: int, size: int, rows: Rows, output_size: int, matrix: bytes, outs: Rows | None
+) -> list[bytes]:
     """One output for each kernel in `matrix`: the sum over i of its component i times row i.
 
-    Rows are padded with zeros to whole lanes, and outputs are cut to `output_size`.
+    Rows are padded with zeros to whole lanes. The outputs are new bytes of `output_size`. With `outs` they
+    are instead written there, cut to the size of those buffers, and the list is empty.
     """
-    return list(_products(length, size, rows, output_size, matrix))
-
-
-def multiply_into(
-    length: int, size: int, rows: Rows, output_size: int, matrix: bytes, outs: Sequence[Buffer]
-) -> None:
-    """The outputs of `multiply`, each in a buffer of its own. Those have one size, to which the outputs are cut."""
-    views = [memoryview(out).cast("B") for out in outs]
-    if len(views) * ((length * size + 7) // 8) != len(matrix):
+    step, width = (length * size + 7) // 8, -(-output_size // (length - 1))
+    kernels = [
+        int.from_bytes(matrix[start : start + step], "little") for start in range(0, len(matrix), step)
+    ]
+    lanes = [_to_lanes(row, length - 1, width) for row in _apart(rows, size, length, width, "a row")]
+    if len(lanes) > size:
+        raise ValueError("there are more rows than a kernel has components")
+    products = [_product(length, width, lanes, kernel) for kernel in kernels]
+    if outs is None:
+        return [product[:output_size] for product in products]
+    views = _apart(outs, len(kernels), length, width, "an output")
+    if len(views) != len(kernels):
         raise ValueError("there must be one output for each kernel")
     if any(view.readonly for view in views):
         raise BufferError("an output is not writable")
-    _check_sizes(length, views, output_size, "an output")
-    for view, product in zip(views, _products(length, size, rows, output_size, matrix), strict=True):
+    for view, product in zip(views, products, strict=True):
         view[:] = product[: len(view)]
-
-
-def multiply_joined(
-    length: int, size: int, rows: Rows, output_size: int, matrix: bytes, out: Buffer | None
-) -> Buffer:
-    """The outputs of `multiply` end to end, in `out` if that is given."""
-    data = b"".join(multiply(length, size, rows, output_size, matrix))
-    if out is None:
-        return data
-    memoryview(out).cast("B")[:] = data
-    return out
+    return []
 
 
 def recode(
@@ -62,45 +57,30 @@ def recode(
     """The packet that each recipe gives on rows with these `kernels`, or on source symbols for None."""
     results = headers.follow(length, size, kernels, recipes)
     matrix = b"".join(headers.follow(length, size, None, recipes))
-    return list(map(packet, results, multiply(length, size, rows, output_size, matrix)))
+    return list(map(packet, results, multiply(length, size, rows, output_size, matrix, None)))
 
 
-def _check_sizes(length: int, buffers: Sequence[Buffer], output_size: int, what: str) -> None:
-    sizes = {memoryview(buffer).nbytes for buffer in buffers}
-    if len(sizes) > 1 or any(-size // (length - 1) != -output_size // (length - 1) for size in sizes):
-        raise ValueError(f"{what} has the wrong length")
+def _product(length: int, width: int, rows: list[Bytes], kernel: int) -> bytes:
+    # Twice the lanes, so that a shift is an offset; the halves are added at the end.
+    sums = np.zeros((2 * length, width), np.uint8)
+    for index, lanes in enumerate(rows):
+        component = kernel >> index * length & ((1 << length) - 1)
+        for shift in ring.shifts_of(field.light_form(component, length)):
+            sums[shift + 1 : shift + length] ^= lanes
+    total = sums[:length] ^ sums[length:]
+    return _from_lanes(total[1:] ^ total[0])
 
 
-def _products(length: int, size: int, rows: Rows, output_size: int, matrix: bytes) -> Iterator[bytes]:
-    header_size, width = (length * size + 7) // 8, -(-output_size // (length - 1))
-    symbols = _apart(rows, size)
-    if len(symbols) > size:
-        raise ValueError("there are more rows than a kernel has components")
-    _check_sizes(length, symbols, output_size, "a row")
-    lanes: dict[int, Bytes] = {}
-    for start in range(0, len(matrix), header_size):
-        kernel = int.from_bytes(matrix[start : start + header_size], "little")
-        # Twice the lanes, so that a shift is an offset; the halves are added at the end.
-        sums = np.zeros((2 * length, width), np.uint8)
-        for index, row in enumerate(symbols):
-            component = kernel >> index * length & ((1 << length) - 1)
-            for shift in ring.shifts_of(field.light_form(component, length)):
-                if index not in lanes:
-                    lanes[index] = _to_lanes(row, length - 1, width)
-                sums[shift + 1 : shift + length] ^= lanes[index]
-        total = sums[:length] ^ sums[length:]
-        yield _from_lanes(total[1:] ^ total[0])[:output_size]
-
-
-def _apart(rows: Rows, size: int) -> Sequence[Buffer]:
+def _apart(buffers: Rows, parts: int, length: int, width: int, what: str) -> list[memoryview]:
+    """A view of each buffer, or of the `parts` of a single one. Each must round up to lanes of `width`."""
     try:
-        whole = memoryview(cast(Buffer, rows)).cast("B")
+        whole = memoryview(cast(Buffer, buffers)).cast("B")
+        views = [whole[len(whole) * i // parts : len(whole) * (i + 1) // parts] for i in range(parts)]
     except TypeError:
-        return cast(Sequence[Buffer], rows)
-    step, extra = divmod(len(whole), size)
-    if extra or not step:
-        raise ValueError("a row has the wrong length")
-    return [whole[start : start + step] for start in range(0, len(whole), step)]
+        views = [memoryview(each).cast("B") for each in cast(Sequence[Buffer], buffers)]
+    if any(len(view) != len(views[0]) or -len(view) // (length - 1) != -width for view in views):
+        raise ValueError(f"{what} has the wrong length")
+    return views
 
 
 def _to_lanes(row: Buffer, count: int, width: int) -> Bytes:

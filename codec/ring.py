@@ -13,10 +13,3 @@ def shift(element: int, amount: int, block_length: int) -> int:
 def shifts_of(element: int) -> list[int]:
     """The exponents of the element's terms, ascending."""
     return [exponent for exponent in range(element.bit_length()) if element >> exponent & 1]
-
-
-def multiply(left: int, right: int, block_length: int) -> int:
-    product = 0
-    for amount in shifts_of(right):
-        product ^= shift(left, amount, block_length)
-    return product

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 Matrix: TypeAlias = NDArray[np.uint8]
 
-_SMALL = 100_000
-_GROUPS = 32
+_SMALL = 100_000  # products of two bits; for fewer, making tables costs more than it saves
+_GROUPS = 32  # tables that are made at once, which bounds their memory
 
 
 def product(left: Matrix, right: Matrix) -> Matrix:

@@ -4,13 +4,14 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 from operator import xor
 
-from .. import field, ring
+from .. import field
+from ..vectors import Vectors, solve
 from .binary import Basis
 from .circulants import check_kernel, divide
 from .errors import DesignError, NoSolutionError, listed
 from .fractional import completed
-from .network import Edge, Input, Network
-from .shiftcode import ShiftCode, Terms, Vectors, check_block_length, propagate
+from .network import Edge, Network
+from .shiftcode import ShiftCode, Terms, check_block_length, propagate
 
 _ROOT_ATTEMPTS = 64  # in a field, each fails with probability 1/L
 
@@ -42,8 +43,13 @@ def lift(
     shifts = {edge: light(terms) for edge, terms in completed(network, kernels, 1).items()}
     columns = {receiver: list(map(light, given)) for receiver, given in (decoders or {}).items()}
     if missing := [receiver for receiver in network.receivers if receiver not in columns]:
-        found = propagate(network, shifts, Vectors(block_length, len(network.units)))
-        columns |= {receiver: _solve(network, receiver, found, block_length) for receiver in missing}
+        vectors = Vectors(block_length, len(network.units))
+        found = propagate(network, shifts, vectors)
+        for receiver in missing:
+            inputs, wanted = network.inputs(receiver), network.wanted(receiver)
+            solved = solve(vectors, [found[given] for given in inputs], [found[unit] for unit in wanted])
+            lights = ([field.light_form(scalar, block_length) for scalar in column] for column in solved)
+            columns[receiver] = [dict(zip(inputs, column, strict=True)) for column in lights]
         if failures := [receiver for receiver in missing if not columns[receiver]]:
             raise NoSolutionError(
                 f"the scalar code is no solution: receiver {listed(failures)} cannot decode"
@@ -51,38 +57,12 @@ def lift(
     return ShiftCode(network, block_length, shifts, columns)
 
 
-def _solve(network: Network, receiver: str, found: Mapping[Input, int], length: int) -> list[Terms]:
-    """The columns of D_t, or none. Components past the units record how each row was made."""
-    inputs, units = network.inputs(receiver), len(network.units)
-    vectors = Vectors(length, units + len(inputs))
-    pivots: dict[int, int] = {}
-
-    def reduced(vector: int) -> int:
-        while vector and (index := vectors.first(vector)) in pivots:
-            vector ^= vectors.scale(pivots[index], vectors.component(vector, index))
-        return vector
-
-    for place, given in enumerate(inputs, units):
-        row = reduced(vectors.reduce(found[given]) | vectors.unit(place))
-        if (index := vectors.first(row)) < units:
-            pivots[index] = vectors.scale(row, field.inverse(vectors.component(row, index), length))
-    rests = [reduced(found[unit]) for unit in network.wanted(receiver)]
-    if any(vectors.first(rest) < units for rest in rests):
-        return []
-    return [
-        {
-            given: field.light_form(vectors.component(rest, place), length)
-            for place, given in enumerate(inputs, units)
-        }
-        for rest in rests
-    ]
-
-
 def _change_of_basis(modulus: int, length: int) -> Callable[[int], int]:
     """Finds a root of 1 + x + ... + x^(L-1) in the other field, and writes its elements in powers of that root."""
+    polynomials = Vectors(2 * length, 1)  # so long that no product wraps round
 
     def multiply(left: int, right: int) -> int:
-        return divide(ring.multiply(left, right, 2 * length), modulus)[1]
+        return divide(polynomials.times(left, right), modulus)[1]
 
     for base in range(2, 2 + _ROOT_ATTEMPTS) if modulus >> length - 1 == 1 else ():
         root = 1

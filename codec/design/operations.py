@@ -78,7 +78,9 @@ class VectorMachine(Machine):
     """Each kernel is an m x m binary matrix, worked out beforehand."""
 
     def multiply(self, unit: int, kernel: int) -> int:
-        rows = [field.multiply(kernel, 1 << place, self.length) for place in range(self.bits)]
+        rows = [
+            field.reduce(ring.shift(kernel, place, self.length), self.length) for place in range(self.bits)
+        ]
         return self._add([self._and(unit >> place, row) for place, row in enumerate(rows)])
 
 

@@ -8,7 +8,7 @@ receiver after another.
 import heapq
 import math
 import random
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from typing import Any, TypeAlias
 
 import networkx as nx
@@ -22,11 +22,20 @@ MAX_WORK = 5_000_000  # arcs times receivers times units, over all tries
 Arc: TypeAlias = tuple[str, str, int]
 
 
-def outward(arcs: Sequence[Arc], source: str, key: Callable[[str], Any]) -> list[str]:
-    """The nodes that the source reaches, nearest first."""
+def outward(
+    arcs: Sequence[Arc], source: str, key: Callable[[str], Any], last: Container[str] = ()
+) -> list[str]:
+    """The nodes that the source reaches, nearest first, but through one of `last` only when no other way is left."""
     graph: nx.DiGraph[str] = nx.DiGraph(arc[:2] for arc in arcs)
     graph.add_node(source)
-    return [node for layer in nx.bfs_layers(graph, source) for node in sorted(layer, key=key)]
+    result, seen, waiting = [], {source}, [(False, 0, key(source), source)]
+    while waiting:
+        _, depth, _, node = heapq.heappop(waiting)
+        result.append(node)
+        for other in graph[node].keys() - seen:
+            seen.add(other)
+            heapq.heappush(waiting, (other in last, depth + 1, key(other), other))
+    return result
 
 
 def forward(arcs: Sequence[Arc], order: Sequence[str]) -> list[Arc]:
@@ -42,7 +51,7 @@ def orient(
     reached = set(order)
     arcs = [arc for arc in arcs if arc[0] in reached]
     bound = _rate(arcs, source, receivers, most)
-    simple = [forward(arcs, each) for each in (order, _receivers_last(arcs, order, set(receivers)))]
+    simple = [forward(arcs, each) for each in (order, outward(arcs, source, str, set(receivers)))]
     rate, best = max(
         ((_rate(each, source, receivers, bound), each) for each in simple), key=lambda pair: pair[0]
     )
@@ -63,20 +72,6 @@ def _rate(arcs: Sequence[Arc], source: str, receivers: Sequence[str], most: int)
     for receiver in receivers:
         most = flows.to(receiver, most)[0]
     return most
-
-
-def _receivers_last(arcs: Sequence[Arc], order: Sequence[str], receivers: set[str]) -> list[str]:
-    """Outward, but through a receiver only when no other way is left."""
-    graph: nx.DiGraph[str] = nx.DiGraph(arc[:2] for arc in arcs)
-    graph.add_node(order[0])
-    result, seen, waiting = [], {order[0]}, [(False, 0, order[0])]
-    while waiting:
-        _, depth, node = heapq.heappop(waiting)
-        result.append(node)
-        for other in graph[node].keys() - seen:
-            seen.add(other)
-            heapq.heappush(waiting, (other in receivers, depth + 1, other))
-    return result
 
 
 def _turns(receivers: Sequence[str], count: int) -> Iterator[list[str]]:

@@ -62,10 +62,8 @@ void recipe_header(const Shape *shape, const uint8_t *headers, const uint8_t *sh
     else local_header(shape, shifts, count, out);
 }
 
-/* Euclid's algorithm, whose branches are worth a table at the default length. The element is reduced and not zero. */
+/* Euclid's algorithm. The element is reduced and not zero. */
 static uint64_t field_inverse(uint64_t element, int length) {
-    static const uint8_t known[16] = {0, 1, 15, 10, 8, 6, 5, 9, 4, 7, 3, 14, 13, 12, 11, 2};
-    if (length == DEFAULT_LENGTH) return known[element];
     uint64_t other = ones(length), factor = 1, other_factor = 0;
     while (element != 1) {
         int gap = __builtin_clzll(other) - __builtin_clzll(element);
@@ -208,11 +206,6 @@ bool basis_add(Basis *basis, const uint8_t *header) {
     return add_row(basis, row);
 }
 
-int basis_pivot_column(const Basis *basis, int index) {
-    Pivot pivot = basis->pivots[index];
-    return pivot.word * basis->shape.per_word + pivot.bit / basis->shape.length;
-}
-
 bool basis_invert(Basis *basis, const uint8_t *headers, uint8_t *inverse) {
     const Shape *shape = &basis->shape;
     uint64_t row[2 * MAX_WORDS], *unit = row + shape->words;
@@ -222,8 +215,9 @@ bool basis_invert(Basis *basis, const uint8_t *headers, uint8_t *inverse) {
         unit[i / shape->per_word] = (uint64_t)1 << i % shape->per_word * shape->length;
         if (!add_row(basis, row)) return false;
     }
-    for (int i = 0; i < shape->size; i++)
-        row_write(shape, basis->rows + i * basis->width + shape->words,
-                  inverse + basis_pivot_column(basis, i) * shape->header_size);
+    for (int i = 0; i < shape->size; i++) {
+        int column = basis->pivots[i].word * shape->per_word + basis->pivots[i].bit / shape->length;
+        row_write(shape, basis->rows + i * basis->width + shape->words, inverse + column * shape->header_size);
+    }
     return true;
 }

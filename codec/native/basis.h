@@ -39,7 +39,6 @@ void basis_free(Basis *basis);
 
 bool basis_contains(const Basis *basis, const uint8_t *header);
 bool basis_add(Basis *basis, const uint8_t *header);
-int basis_pivot_column(const Basis *basis, int index);
 
 /* Inverts omega headers in an empty basis of double width; false if they are dependent. */
 bool basis_invert(Basis *basis, const uint8_t *headers, uint8_t *inverse);

@@ -13,11 +13,11 @@ bool check_shape(long length, long size) {
     return false;
 }
 
-Py_ssize_t count_headers(const Shape *shape, const Py_buffer *headers) {
-    Py_ssize_t count = headers->len / shape->header_size;
-    if (headers->len % shape->header_size == 0 && count <= shape->size) return count;
+Py_ssize_t count_headers(const Shape *shape, Py_ssize_t bytes) {
+    Py_ssize_t count = bytes / shape->header_size;
+    if (bytes % shape->header_size == 0 && count <= shape->size) return count;
     PyErr_Format(PyExc_ValueError, "expected up to %d kernels of %zu bytes each, got %zd bytes", shape->size,
-                 shape->header_size, headers->len);
+                 shape->header_size, bytes);
     return -1;
 }
 
@@ -48,7 +48,7 @@ static PyObject *follow_one(const Shape *shape, const uint8_t *headers, Py_ssize
 
 PyObject *follow_all(const Shape *shape, const Py_buffer *kernels, PyObject *recipes, Py_ssize_t count,
                      uint8_t *matrix) {
-    Py_ssize_t held = kernels->buf ? count_headers(shape, kernels) : shape->size;
+    Py_ssize_t held = kernels->buf ? count_headers(shape, kernels->len) : shape->size;
     PyObject *results = held < 0 ? NULL : PyList_New(count);
     for (Py_ssize_t i = 0; results && i < count; i++) {
         PyObject *recipe = PySequence_GetItem(recipes, i);
@@ -92,16 +92,21 @@ static PyObject *random_recipes(PyObject *module, PyObject *args) {
     return results;
 }
 
-static PyObject *inverse_of(const Shape *shape, const Py_buffer *kernels) {
-    Py_ssize_t held = count_headers(shape, kernels);
+static PyObject *invert(PyObject *module, PyObject *args) {
+    int length, size;
+    const uint8_t *kernels;
+    Py_ssize_t bytes;
+    if (!PyArg_ParseTuple(args, "iiy#", &length, &size, &kernels, &bytes) || !check_shape(length, size)) return NULL;
+    Shape shape = shape_of(length, size);
+    Py_ssize_t held = count_headers(&shape, bytes);
     if (held < 0) return NULL;
     Basis basis;
-    if (!basis_init(&basis, shape, 2 * shape->words)) return PyErr_NoMemory();
+    if (!basis_init(&basis, &shape, 2 * shape.words)) return PyErr_NoMemory();
     uint8_t *inverse;
-    PyObject *result = new_bytes(kernels->len, &inverse);
+    PyObject *result = new_bytes(bytes, &inverse);
     if (result) {
         PyThreadState *thread = held >= RELEASE_GIL_ROWS ? PyEval_SaveThread() : NULL;
-        bool regular = held == shape->size && basis_invert(&basis, kernels->buf, inverse);
+        bool regular = held == size && basis_invert(&basis, kernels, inverse);
         if (thread) PyEval_RestoreThread(thread);
         if (!regular) {
             PyErr_SetString(PyExc_ValueError, "the kernels do not have full rank");
@@ -109,19 +114,6 @@ static PyObject *inverse_of(const Shape *shape, const Py_buffer *kernels) {
         }
     }
     basis_free(&basis);
-    return result;
-}
-
-static PyObject *invert(PyObject *module, PyObject *args) {
-    int length, size;
-    Py_buffer kernels;
-    if (!PyArg_ParseTuple(args, "iiy*", &length, &size, &kernels)) return NULL;
-    PyObject *result = NULL;
-    if (check_shape(length, size)) {
-        Shape shape = shape_of(length, size);
-        result = inverse_of(&shape, &kernels);
-    }
-    PyBuffer_Release(&kernels);
     return result;
 }
 

@@ -6,103 +6,90 @@
    that bring their own outputs are on worker threads, and always release it. */
 #define RELEASE_GIL_BYTES (4 << 20)
 
+/* Buffers of one size, with the views that keep them in place while the GIL is released. */
 typedef struct {
-    Py_buffer *each;
-    size_t count;
-} Views;
+    uint8_t **starts;
+    size_t count, size;
+    Py_buffer *views;
+    size_t view_count;
+} Buffers;
 
-/* The arguments, with the views that keep buffers in place while the GIL is released, and the job they make. */
+/* The arguments, and the buffers that they name. */
 typedef struct {
     const char *path_name;
     int length, size;
-    PyObject *rows;
+    PyObject *given_rows;
     Py_ssize_t output_size;
-    Py_buffer headers, generation;
-    Views row_views, output_views;
+    Py_buffer headers;
     const Path *path;
-    Job job;
+    Buffers rows, outputs;
 } Call;
 
 #define WRONG_ROW "a row has the wrong length"
 #define WRONG_OUTPUT "an output has the wrong length"
 #define COMMON_FORMAT "siiOn"
-#define COMMON_ARGUMENTS(call) &call.path_name, &call.length, &call.size, &call.rows, &call.output_size
-
-static void views_close(Views *views) {
-    for (size_t i = 0; i < views->count; i++) PyBuffer_Release(&views->each[i]);
-    PyMem_Free(views->each);
-}
-
-static void call_close(Call *call) {
-    views_close(&call->row_views);
-    views_close(&call->output_views);
-    PyBuffer_Release(&call->headers);
-    PyBuffer_Release(&call->generation);
-    PyMem_Free(call->job.rows);
-    PyMem_Free(call->job.outputs);
-}
+#define COMMON_ARGUMENTS(call) &call.path_name, &call.length, &call.size, &call.given_rows, &call.output_size
 
 static bool refuse(const char *reason) {
     PyErr_SetString(PyExc_ValueError, reason);
     return false;
 }
 
-/* Opens the first `count` buffers of a sequence, which must all have one `size`. */
-static bool views_open(Views *views, PyObject *buffers, size_t count, int flags, size_t *size, const char *unequal) {
-    if (!(views->each = PyMem_New(Py_buffer, count))) return PyErr_NoMemory();
-    while (views->count < count) {
-        Py_buffer *view = &views->each[views->count];
-        PyObject *buffer = PySequence_GetItem(buffers, views->count);
-        bool opened = buffer && !PyObject_GetBuffer(buffer, view, flags);
-        Py_XDECREF(buffer);
+/* `given` is a sequence of buffers, or one buffer that is cut into `parts`. They must round up to the call's payload
+   size. */
+static bool buffers_open(Buffers *buffers, const Call *call, PyObject *given, size_t parts, int flags,
+                         const char *wrong_size) {
+    bool whole = parts && PyObject_CheckBuffer(given);
+    Py_ssize_t count = whole ? (Py_ssize_t)parts : PySequence_Size(given);
+    if (count <= 0) return count == 0;
+    buffers->count = count;
+    buffers->starts = PyMem_New(uint8_t *, count);
+    buffers->views = PyMem_New(Py_buffer, whole ? 1 : count);
+    if (!buffers->starts || !buffers->views) return PyErr_NoMemory();
+    size_t each = whole ? parts : 1; /* buffers in a view */
+    for (size_t i = 0; i < buffers->count;) {
+        Py_buffer *view = &buffers->views[buffers->view_count];
+        PyObject *item = whole ? Py_NewRef(given) : PySequence_GetItem(given, i);
+        bool opened = item && !PyObject_GetBuffer(item, view, flags);
+        Py_XDECREF(item);
         if (!opened) return false;
-        if (views->count++ && (size_t)view->len != *size) return refuse(unequal);
-        *size = view->len;
+        if (!buffers->view_count++) buffers->size = view->len / each;
+        if ((size_t)view->len != each * buffers->size) return refuse(wrong_size);
+        for (size_t k = 0; k < each; k++) buffers->starts[i++] = (uint8_t *)view->buf + k * buffers->size;
     }
-    return true;
+    return payload_size(call->length, buffers->size) == payload_size(call->length, call->output_size) ||
+           refuse(wrong_size);
 }
 
-static bool find_rows(Job *job, PyObject *rows, Views *views) {
-    if (!views_open(views, rows, job->row_count, PyBUF_SIMPLE, &job->row_size, WRONG_ROW)) return false;
-    for (size_t i = 0; i < job->row_count; i++) job->rows[i] = views->each[i].buf;
-    return true;
+/* A list of new bytes objects, which are the buffers. */
+static PyObject *buffers_make(Buffers *buffers, size_t count, size_t size) {
+    *buffers = (Buffers){PyMem_New(uint8_t *, count), count, size};
+    PyObject *list = buffers->starts ? PyList_New(count) : PyErr_NoMemory();
+    for (size_t i = 0; list && i < count; i++) {
+        PyObject *payload = new_bytes(size, &buffers->starts[i]);
+        if (!payload || PyList_SetItem(list, i, payload)) Py_CLEAR(list);
+    }
+    return list;
 }
 
-static bool cut_rows(Job *job, PyObject *generation, Py_buffer *view) {
-    if (PyObject_GetBuffer(generation, view, PyBUF_SIMPLE)) return false;
-    job->row_size = view->len / job->row_count;
-    for (size_t i = 0; i < job->row_count; i++) job->rows[i] = (const uint8_t *)view->buf + i * job->row_size;
-    return view->len % job->row_count == 0 || refuse("the generation has the wrong length");
+static void buffers_close(Buffers *buffers) {
+    for (size_t i = 0; i < buffers->view_count; i++) PyBuffer_Release(&buffers->views[i]);
+    PyMem_Free(buffers->views);
+    PyMem_Free(buffers->starts);
 }
 
-/* Fills in the job's rows. */
 static bool call_open(Call *call) {
-    Job *job = &call->job;
     if (!check_shape(call->length, call->size)) return false;
     if (!(call->path = path_named(call->path_name))) return refuse("this processor has no such path");
     if (call->output_size < 1) return refuse("the output size is out of range");
-    bool apart = !PyObject_CheckBuffer(call->rows);
-    Py_ssize_t count = apart ? PySequence_Size(call->rows) : call->size;
-    if (count < 0) return false;
-    job->length = call->length;
-    job->header_size = header_size(call->length, call->size);
-    job->output_size = call->output_size;
-    job->row_count = count;
-    if (job->row_count > (size_t)call->size) return refuse("there are more rows than a kernel has components");
-    if (!(job->rows = PyMem_New(const uint8_t *, job->row_count))) return PyErr_NoMemory();
-    if (!(apart ? find_rows(job, call->rows, &call->row_views) : cut_rows(job, call->rows, &call->generation)))
-        return false;
-    return !job->row_count ||
-           payload_size(job->length, job->row_size) == payload_size(job->length, job->output_size) ||
-           refuse(WRONG_ROW);
+    if (!buffers_open(&call->rows, call, call->given_rows, call->size, PyBUF_SIMPLE, WRONG_ROW)) return false;
+    return call->rows.count <= (size_t)call->size || refuse("there are more rows than a kernel has components");
 }
 
-static bool set_matrix(Job *job, const uint8_t *matrix, size_t size) {
-    job->matrix = matrix;
-    job->output_count = size / job->header_size;
-    if (size % job->header_size) return refuse("the matrix is not a whole number of kernels");
-    if (job->output_count > PY_SSIZE_T_MAX / job->output_size) return refuse("the output size is out of range");
-    return (job->outputs = PyMem_New(uint8_t *, job->output_count)) || PyErr_NoMemory();
+static void call_close(Call *call) {
+    buffers_close(&call->rows);
+    buffers_close(&call->outputs);
+    PyBuffer_Release(&call->headers);
 }
 
 /* Roughly: a non-zero byte of the matrix is a row to read, and writing an output costs as much as four. */
@@ -112,82 +99,37 @@ static double bytes_of_work(const Job *job) {
     return (double)rows * job->output_size;
 }
 
-static bool call_run(const Call *call) {
-    const Job *job = &call->job;
-    bool release = call->output_views.count || bytes_of_work(job) >= RELEASE_GIL_BYTES;
+/* `matrix` has a kernel for each of the call's outputs. */
+static bool call_run(const Call *call, const uint8_t *matrix) {
+    const Buffers *rows = &call->rows, *outputs = &call->outputs;
+    Job job = {call->length, matrix, header_size(call->length, call->size), (const uint8_t **)rows->starts,
+               rows->count, rows->size, outputs->starts, outputs->count, outputs->size};
+    bool release = outputs->view_count || bytes_of_work(&job) >= RELEASE_GIL_BYTES;
     PyThreadState *thread = release ? PyEval_SaveThread() : NULL;
-    bool done = multiply(call->path, job);
+    bool done = multiply(call->path, &job);
     if (thread) PyEval_RestoreThread(thread);
     return done || PyErr_NoMemory();
 }
 
-static bool call_run_joined(Call *call, uint8_t *out) {
-    for (size_t i = 0; i < call->job.output_count; i++) call->job.outputs[i] = out + i * call->job.output_size;
-    return call_run(call);
-}
-
-static PyObject *apart(Call *call) {
-    PyObject *results = PyList_New(call->job.output_count);
-    for (size_t i = 0; results && i < call->job.output_count; i++) {
-        PyObject *payload = new_bytes(call->job.output_size, &call->job.outputs[i]);
-        if (!payload || PyList_SetItem(results, i, payload)) Py_CLEAR(results);
-    }
-    if (results && !call_run(call)) Py_CLEAR(results);
+static PyObject *multiplied(Call *call, PyObject *outs) {
+    size_t step = header_size(call->length, call->size), count = call->headers.len / step;
+    PyObject *results = NULL;
+    if (call->headers.len % step) refuse("the matrix is not a whole number of kernels");
+    else if (outs == Py_None) results = buffers_make(&call->outputs, count, call->output_size);
+    else if (!buffers_open(&call->outputs, call, outs, count, PyBUF_WRITABLE, WRONG_OUTPUT)) return NULL;
+    else if (call->outputs.count != count) refuse("there must be one output for each kernel");
+    else results = PyList_New(0);
+    if (results && !call_run(call, call->headers.buf)) Py_CLEAR(results);
     return results;
 }
 
-static PyObject *joined(Call *call, PyObject *out) {
-    Py_ssize_t total = call->job.output_count * call->job.output_size;
-    if (out == Py_None) {
-        uint8_t *contents;
-        PyObject *result = new_bytes(total, &contents);
-        if (result && !call_run_joined(call, contents)) Py_CLEAR(result);
-        return result;
-    }
-    Py_buffer view;
-    if (PyObject_GetBuffer(out, &view, PyBUF_WRITABLE)) return NULL;
-    bool done = view.len == total ? call_run_joined(call, view.buf) : refuse("out has the wrong length");
-    PyBuffer_Release(&view);
-    return done ? Py_NewRef(out) : NULL;
-}
-
-static bool find_outputs(Job *job, PyObject *outs, Views *views) {
-    Py_ssize_t count = PySequence_Size(outs);
-    if (count < 0) return false;
-    if ((size_t)count != job->output_count) return refuse("there must be one output for each kernel");
-    size_t asked = payload_size(job->length, job->output_size);
-    if (!views_open(views, outs, count, PyBUF_WRITABLE, &job->output_size, WRONG_OUTPUT)) return false;
-    for (size_t i = 0; i < job->output_count; i++) job->outputs[i] = views->each[i].buf;
-    return payload_size(job->length, job->output_size) == asked || refuse(WRONG_OUTPUT);
-}
-
-static PyObject *multiply_into(PyObject *module, PyObject *args) {
+static PyObject *multiply_rows(PyObject *module, PyObject *args) {
     Call call = {0};
     PyObject *outs;
     if (!PyArg_ParseTuple(args, COMMON_FORMAT "y*O", COMMON_ARGUMENTS(call), &call.headers, &outs)) return NULL;
-    bool done = call_open(&call) && set_matrix(&call.job, call.headers.buf, call.headers.len) &&
-                find_outputs(&call.job, outs, &call.output_views) && call_run(&call);
-    call_close(&call);
-    return done ? Py_NewRef(Py_None) : NULL;
-}
-
-static PyObject *multiply_apart(PyObject *module, PyObject *args) {
-    Call call = {0};
-    if (!PyArg_ParseTuple(args, COMMON_FORMAT "y*", COMMON_ARGUMENTS(call), &call.headers)) return NULL;
-    bool ready = call_open(&call) && set_matrix(&call.job, call.headers.buf, call.headers.len);
-    PyObject *results = ready ? apart(&call) : NULL;
+    PyObject *results = call_open(&call) ? multiplied(&call, outs) : NULL;
     call_close(&call);
     return results;
-}
-
-static PyObject *multiply_joined(PyObject *module, PyObject *args) {
-    Call call = {0};
-    PyObject *out;
-    if (!PyArg_ParseTuple(args, COMMON_FORMAT "y*O", COMMON_ARGUMENTS(call), &call.headers, &out)) return NULL;
-    bool ready = call_open(&call) && set_matrix(&call.job, call.headers.buf, call.headers.len);
-    PyObject *result = ready ? joined(&call, out) : NULL;
-    call_close(&call);
-    return result;
 }
 
 /* Replaces each payload in the list by a Packet, setting its fields as a frozen dataclass's __init__ does. */
@@ -214,8 +156,8 @@ static PyObject *recoded(Call *call, PyObject *recipes, PyTypeObject *packet_typ
     uint8_t *matrix = PyMem_Calloc(count, shape.header_size);
     if (!matrix) return PyErr_NoMemory();
     PyObject *kernels = follow_all(&shape, &call->headers, recipes, count, matrix);
-    PyObject *results = kernels && set_matrix(&call->job, matrix, count * shape.header_size) ? apart(call) : NULL;
-    if (results && !make_packets(packet_type, kernels, results)) Py_CLEAR(results);
+    PyObject *results = kernels ? buffers_make(&call->outputs, count, call->output_size) : NULL;
+    if (results && !(call_run(call, matrix) && make_packets(packet_type, kernels, results))) Py_CLEAR(results);
     Py_XDECREF(kernels);
     PyMem_Free(matrix);
     return results;
@@ -237,7 +179,7 @@ static PyObject *recode(PyObject *module, PyObject *args) {
 
 static PyObject *path_names(PyObject *module, PyObject *unused) {
     PyObject *names = PyList_New(0);
-    for (const Path *path = usable_paths(); names && path->name; path++) {
+    for (const Path *path = usable_paths; names && path->name; path++) {
         PyObject *name = PyUnicode_FromString(path->name);
         if (!name || PyList_Append(names, name)) Py_CLEAR(names);
         Py_XDECREF(name);
@@ -246,9 +188,7 @@ static PyObject *path_names(PyObject *module, PyObject *unused) {
 }
 
 PyMethodDef payload_functions[] = {
-    {"multiply", multiply_apart, METH_VARARGS, NULL},
-    {"multiply_into", multiply_into, METH_VARARGS, NULL},
-    {"multiply_joined", multiply_joined, METH_VARARGS, NULL},
+    {"multiply", multiply_rows, METH_VARARGS, NULL},
     {"recode", recode, METH_VARARGS, NULL},
     {"paths", path_names, METH_NOARGS, NULL},
     {0},

@@ -71,7 +71,7 @@ static PyObject *span_extend(PyObject *self, PyObject *kernels) {
     Basis *basis = &((Span *)self)->basis;
     Py_buffer headers;
     if (PyObject_GetBuffer(kernels, &headers, PyBUF_SIMPLE)) return NULL;
-    Py_ssize_t count = count_headers(&basis->shape, &headers);
+    Py_ssize_t count = count_headers(&basis->shape, headers.len);
     PyObject *gain = count < 0 ? NULL : PyLong_FromLong(extend(basis, headers.buf, count));
     PyBuffer_Release(&headers);
     return gain;
@@ -92,24 +92,22 @@ static bool try_recipe(Basis *basis, const uint8_t *headers, const uint8_t *shif
     return listed;
 }
 
-/* There must be `count` dimensions to draw. */
-static bool mix(Basis *basis, const uint8_t *headers, int held, Py_ssize_t count, uint64_t state, PyObject *results) {
+static bool draw_mixed(Basis *basis, const uint8_t *headers, int held, Py_ssize_t count, uint64_t state,
+                       PyObject *results) {
+    int on_offer = basis->shape.size - basis->rank;
+    if (headers) {
+        Basis joint;
+        if (!basis_copy(&joint, basis)) return PyErr_NoMemory();
+        on_offer = extend(&joint, headers, held);
+        basis_free(&joint);
+    }
     uint8_t shifts[MAX_GENERATION_SIZE];
-    while (PyList_Size(results) < count) {
+    while (PyList_Size(results) < Py_MIN(count, on_offer)) {
         int used = 0;
         for (int i = 0; i < held; i++) used += (shifts[i] = random_below(&state, basis->shape.length + 1)) != 0;
         if (used >= Py_MIN(2, held) && !try_recipe(basis, headers, shifts, held, results)) return false;
     }
     return true;
-}
-
-static bool draw_mixed(Basis *basis, const uint8_t *headers, int held, Py_ssize_t count, uint64_t state,
-                       PyObject *results) {
-    Basis joint;
-    if (!basis_copy(&joint, basis)) return PyErr_NoMemory();
-    int on_offer = extend(&joint, headers, held);
-    basis_free(&joint);
-    return mix(basis, headers, held, Py_MIN(count, on_offer), state, results);
 }
 
 static bool draw_plain(Basis *basis, const uint8_t *headers, int held, Py_ssize_t count, uint64_t state,
@@ -135,22 +133,12 @@ static PyObject *span_draw(PyObject *self, PyObject *args, PyObject *keywords) {
     unsigned long long seed;
     int mixed = 1;
     if (!PyArg_ParseTupleAndKeywords(args, keywords, "y*nK|p", names, &kernels, &count, &seed, &mixed)) return NULL;
-    Py_ssize_t held = count_headers(&basis->shape, &kernels);
+    Py_ssize_t held = count_headers(&basis->shape, kernels.len);
     PyObject *results = held < 0 ? NULL : PyList_New(0);
-    if (results && count > 0 && !(mixed ? draw_mixed : draw_plain)(basis, kernels.buf, held, count, seed, results))
+    if (results && held && count > 0 && !(mixed ? draw_mixed : draw_plain)(basis, kernels.buf, held, count, seed, results))
         Py_CLEAR(results);
     PyBuffer_Release(&kernels);
     return results;
-}
-
-static int free_columns(const Basis *basis, uint16_t *columns) {
-    bool taken[MAX_GENERATION_SIZE];
-    int count = 0;
-    memset(taken, 0, basis->shape.size);
-    for (int i = 0; i < basis->rank; i++) taken[basis_pivot_column(basis, i)] = true;
-    for (int column = 0; column < basis->shape.size; column++)
-        if (!taken[column]) columns[count++] = column;
-    return count;
 }
 
 static PyObject *span_draw_whole(PyObject *self, PyObject *args, PyObject *keywords) {
@@ -160,18 +148,9 @@ static PyObject *span_draw_whole(PyObject *self, PyObject *args, PyObject *keywo
     unsigned long long seed;
     int mixed = 1;
     if (!PyArg_ParseTupleAndKeywords(args, keywords, "nK|p", names, &count, &seed, &mixed)) return NULL;
-    uint64_t state = seed;
-    count = Py_MIN(count, basis->shape.size - basis->rank);
     PyObject *results = PyList_New(0);
-    if (results && mixed && !mix(basis, NULL, basis->shape.size, count, state, results)) Py_CLEAR(results);
-    while (results && PyList_Size(results) < count) {
-        uint16_t columns[MAX_GENERATION_SIZE];
-        uint8_t shifts[MAX_GENERATION_SIZE];
-        int open = free_columns(basis, columns);
-        memset(shifts, 0, basis->shape.size);
-        shifts[columns[random_below(&state, open)]] = 1;
-        if (!try_recipe(basis, NULL, shifts, basis->shape.size, results)) Py_CLEAR(results);
-    }
+    if (results && !(mixed ? draw_mixed : draw_plain)(basis, NULL, basis->shape.size, count, seed, results))
+        Py_CLEAR(results);
     return results;
 }
 

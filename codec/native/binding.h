@@ -11,8 +11,8 @@ extern PyMethodDef header_functions[], payload_functions[];
 extern PyType_Spec span_spec;
 
 bool check_shape(long length, long size);
-/* How many headers the buffer holds, or -1. */
-Py_ssize_t count_headers(const Shape *shape, const Py_buffer *headers);
+/* How many headers so many bytes hold, or -1. */
+Py_ssize_t count_headers(const Shape *shape, Py_ssize_t bytes);
 /* The list of kernels that the first `count` recipes give; a view of None stands for the unit kernels. A `matrix`
    receives the recipes themselves, as headers. */
 PyObject *follow_all(const Shape *shape, const Py_buffer *kernels, PyObject *recipes, Py_ssize_t count,

@@ -1,11 +1,12 @@
-/* shiftcast.codec._native. Its interface is in codec/_native.pyi. */
+/* shiftcast.codec._native. `Backend` in codec/backend.py gives its interface. */
 #include "binding.h"
-#include "multiply.h"
+#include "paths.h"
 
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "shiftcast.codec._native", .m_size = -1};
 
 PyMODINIT_FUNC PyInit__native(void) {
-    multiply_init();
+    plan_init();
+    paths_init();
     PyObject *module = PyModule_Create(&definition);
     if (!module) return NULL;
     PyObject *span = PyType_FromSpec(&span_spec);

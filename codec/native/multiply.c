@@ -32,11 +32,6 @@ typedef struct {
     size_t size;
 } Group;
 
-void multiply_init(void) {
-    plan_init();
-    paths_init();
-}
-
 static void read_coefficients(const Job *job, const uint8_t *header, uint64_t *restrict coefficients) {
     const int length = job->length;
     const size_t per_word = 64 / length;

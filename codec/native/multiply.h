@@ -17,7 +17,6 @@ typedef struct {
 
 INLINE size_t payload_size(int length, size_t size) { return (size + length - 2) / (length - 1) * (length - 1); }
 
-void multiply_init(void);
 /* False when memory runs out. */
 bool multiply(const Path *path, const Job *job);
 

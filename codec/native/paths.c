@@ -46,11 +46,11 @@ INLINE const uint8_t *one_register(const uint8_t *address) {
 #endif
 #include "lanes.h"
 
-static Path paths[6];
+Path usable_paths[6];
 
 /* With GFNI, a path that leaves it out is listed too, as other processors run that one. */
 void paths_init(void) {
-    Path *next = paths;
+    Path *next = usable_paths;
 #ifdef __x86_64__
     bool gfni = __builtin_cpu_supports("gfni");
     if (__builtin_cpu_supports("avx512f")) {
@@ -66,10 +66,8 @@ void paths_init(void) {
     *next = (Path){"baseline", run_baseline, 2};
 }
 
-const Path *usable_paths(void) { return paths; }
-
 const Path *path_named(const char *name) {
-    for (const Path *path = usable_paths(); path->name; path++)
+    for (const Path *path = usable_paths; path->name; path++)
         if (!strcmp(path->name, name)) return path;
     return NULL;
 }

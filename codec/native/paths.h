@@ -36,7 +36,7 @@ typedef struct {
 
 void paths_init(void);
 /* The paths this processor can run, fastest first, ended by one without a name. */
-const Path *usable_paths(void);
+extern Path usable_paths[];
 const Path *path_named(const char *name);
 
 #endif

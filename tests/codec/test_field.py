@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from shiftcast.codec import field, ring
+from shiftcast.codec.vectors import Vectors
 from support import circulant
 
 
@@ -23,7 +24,7 @@ def test_ring_products_are_products_of_circulants(length):
     for _ in range(10):
         left, right = rng.getrandbits(length), rng.getrandbits(length)
         expected = circulant.product(matrix(left, length), matrix(right, length))
-        assert (matrix(ring.multiply(left, right, length), length) == expected).all()
+        assert (matrix(Vectors(length, 1).times(left, right), length) == expected).all()
         assert ring.shift(ring.shift(left, 3, length), -3, length) == left
 
 
@@ -32,7 +33,7 @@ def test_every_non_zero_element_has_an_inverse_and_a_light_form(length):
     rng = random.Random(length)
     for _ in range(50):
         element = rng.randrange(1, (1 << length) - 1)
-        assert field.multiply(element, field.inverse(element, length), length) == 1
+        assert Vectors(length, 1).scale(element, field.inverse(element, length)) == 1
         light = field.light_form(element, length)
         assert light.bit_count() <= (length - 1) // 2
         assert field.reduce(light, length) == field.reduce(element, length) < 1 << (length - 1)

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 
-from shiftcast.codec import field, ring
+from shiftcast.codec import field
 from shiftcast.codec.design import (
     DesignError,
     Edge,
@@ -22,6 +22,7 @@ from shiftcast.codec.design import (
 )
 from shiftcast.codec.design.binary import columns_of, product, rank
 from shiftcast.codec.design.circulants import divide
+from shiftcast.codec.vectors import Vectors
 from support import circulant as oracle
 from support.networks import graph_of
 
@@ -157,13 +158,12 @@ def test_rank_by_gcd_agrees_with_elimination_for_every_circulant(length):
 
 @pytest.mark.parametrize(("length", "field_bits"), [(1, 1), (3, 2), (5, 4), (7, 3), (9, 6), (15, 4), (17, 8)])
 def test_lemma_1_diagonalises_circulants_in_the_smallest_field(length, field_bits):
+    times = Vectors(99, 1).times
     for kernel in (1, C1 % (1 << length), 0b1011 % (1 << length)):
         modulus, left, eigenvalues, right = diagonalise(kernel, length)
         total = np.zeros((length, length), int)
         for row, column, index in itertools.product(range(length), repeat=3):
-            term = ring.multiply(
-                ring.multiply(left[row][index], eigenvalues[index], 99), right[index][column], 99
-            )
+            term = times(times(left[row][index], eigenvalues[index]), right[index][column])
             total[row, column] ^= divide(term, modulus)[1]
         assert np.array_equal(total, circulant(kernel, length))
         assert modulus.bit_length() - 1 == field_bits
