@@ -17,7 +17,7 @@ def connect(request, monkeypatch):
         pytest.skip("the native drain is not built")
     monkeypatch.setattr(drain, "NATIVE", request.param == "native")
 
-    def connect(family=socket.AF_INET, host="127.0.0.1"):
+    def connect(family=socket.AF_INET, host="127.0.0.1", **limits):
         near, far = (stack.enter_context(socket.socket(family, socket.SOCK_DGRAM)) for _ in range(2))
         try:
             far.bind((host, 0))
@@ -26,7 +26,7 @@ def connect(request, monkeypatch):
             pytest.skip(f"this machine has no {host}")
         far.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 32 << 10)
         far.setblocking(False)
-        return near, far, stack.enter_context(contextlib.closing(drain.open_drain(far)))
+        return near, far, stack.enter_context(contextlib.closing(drain.open_drain(far, **limits)))
 
     with contextlib.ExitStack() as stack:
         yield connect
@@ -51,15 +51,25 @@ def test_several_buffers_full_come_in_order_with_their_origin_and_time(connect, 
     assert not drained.stop()
     batch = drained.take()
     assert batch.datagrams == sent
-    first, last = batch.describe(0), batch.describe(119)
-    assert first.origin == last.origin == near.getsockname()
-    assert began - 0.01 < first.at < last.at <= time.monotonic()
+    (origin, first), (same, last) = batch.describe(sent[0]), batch.describe(sent[-1])
+    assert origin == same == near.getsockname()
+    assert began - 0.01 < first < last <= time.monotonic()
     assert drained.stop()
 
 
-def test_what_is_held_has_a_limit_and_the_rest_stays_in_the_socket(connect, monkeypatch):
-    monkeypatch.setattr(drain, "MAX_HELD", 10)
+def test_each_datagram_has_its_own_origin_and_a_copy_that_of_the_first(connect):
     near, far, drained = connect()
+    other = connect()[0]
+    other.connect(far.getsockname())
+    drained.start()
+    for sender, datagram in ((near, b"one"), (other, b"two"), (other, b"one")):
+        send_until_drained(sender, far, [datagram])
+    datagrams, describe = drained.take()
+    assert [describe(each)[0] for each in datagrams] == [each.getsockname() for each in (near, other, near)]
+
+
+def test_what_is_held_has_a_limit_and_the_rest_stays_in_the_socket(connect):
+    near, far, drained = connect(slots=10)
     drained.start()
     send_until_drained(near, far, [b"x"] * 10)
     assert not drained.stop()  # it waits for a read that is under way, which would take one more

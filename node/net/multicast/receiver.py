@@ -9,8 +9,7 @@ from typing import NamedTuple
 
 from ....overlay.multicast.listener import Wants
 from ....overlay.wire.messages import Group
-from ..udp.drain import DATAGRAM_COST
-from ..udp.reader import open_reader
+from ..udp.drain import DATAGRAM_COST, open_drain
 from .keys import OVERHEAD_BYTES
 from .reception import Reception
 from .sockets import Interface, open_answering, open_listener, parse_ip
@@ -47,7 +46,7 @@ class Receiver(Worker):
         self._source = interface.locate(group.source, group.source_port)
         self._deliver = deliver
         self._tell = tell
-        self._reader = open_reader(udp, SLOT_BYTES, SLOTS)
+        self._drain = open_drain(udp, SLOT_BYTES, SLOTS)  # for its batches; this thread does the waiting
         self._reception = Reception(group, Random(), time.monotonic())
         self._datagram_bytes = group.piece_bytes + OVERHEAD_BYTES
         self._fill = FILL_SHARE * udp.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) / DATAGRAM_COST
@@ -56,11 +55,12 @@ class Receiver(Worker):
 
     def close(self) -> None:
         super().close()
+        self._drain.close()
         self._answering.close()
 
     def _step(self) -> bool:
         reception, listener = self._reception, self._reception.listener
-        now, arrived = time.monotonic(), self._reader.read().datagrams
+        now, arrived = time.monotonic(), self._drain.take().datagrams
         datagrams = self._split(arrived)
         listener.want(self.wants)
         reception.take(datagrams, now)

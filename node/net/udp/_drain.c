@@ -5,6 +5,7 @@
 #include <sys/mman.h>
 
 enum { READS = 64 }; /* in one call */
+static const double MIN_POLL_SECONDS = 0.0005, MAX_POLL_SECONDS = 0.04, POLL_DOUBLING_SECONDS = 1.0;
 
 typedef struct {
     char origin[32];
@@ -14,7 +15,7 @@ typedef struct {
 typedef struct {
     Thread thread;
     int socket, slot_bytes, slots;
-    double fill, shortest, longest, doubling;
+    double fill;
     bool dense; /* this and everything below is under the thread's lock */
     double interval, read_at;
     int held;
@@ -65,9 +66,9 @@ static bool read_all(Drain *self) {
     while (read_some(self)) {}
     double now = seconds(CLOCK_MONOTONIC), lasted = now - self->read_at, count = self->held - before;
     self->read_at = now;
-    self->interval = Py_MIN(self->interval * (1 + Py_MIN(lasted / self->doubling, 1)), self->longest);
+    self->interval = Py_MIN(self->interval * (1 + Py_MIN(lasted / POLL_DOUBLING_SECONDS, 1)), MAX_POLL_SECONDS);
     if (count <= self->fill) return false;
-    self->interval = Py_MAX(Py_MIN(self->interval, lasted) * self->fill / count, self->shortest);
+    self->interval = Py_MAX(Py_MIN(self->interval, lasted) * self->fill / count, MIN_POLL_SECONDS);
     return true;
 }
 
@@ -123,9 +124,8 @@ static PyObject *drain_stop(Drain *self, PyObject *Py_UNUSED(nothing)) {
 static PyObject *drain_new(PyTypeObject *type, PyObject *arguments, PyObject *Py_UNUSED(keywords)) {
     Drain *self = thread_new(type);
     if (!self) return NULL;
-    if (PyArg_ParseTuple(arguments, "iiidddd", &self->socket, &self->slot_bytes, &self->slots, &self->fill,
-                         &self->shortest, &self->longest, &self->doubling)) {
-        self->interval = self->longest;
+    if (PyArg_ParseTuple(arguments, "iiid", &self->socket, &self->slot_bytes, &self->slots, &self->fill)) {
+        self->interval = MAX_POLL_SECONDS;
         setsockopt(self->socket, SOL_SOCKET, SO_TIMESTAMP, &(int){1}, sizeof(int)); /* or else reading tells the time */
         size_t size = self->slots * (sizeof *self->arrivals + sizeof *self->lengths + self->slot_bytes);
         void *memory = mmap(NULL, size, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);

@@ -1,17 +1,21 @@
-"""Empties a socket before its buffer overflows, whatever the loop is doing.
+"""Reads a socket in batches, and empties it before its buffer overflows, whatever the loop is doing.
 
 Most systems grant a buffer of 184 datagrams, which 100 Mbit/s fill in 22 ms. While datagrams are dense a
-thread reads between the loop's turns, as often as their rate requires.
+thread reads between the loop's turns.
 """
 
 import socket
 import struct
+import sys
 import time
-from functools import partial
+from collections.abc import Callable
+from functools import lru_cache
 from math import inf
+from typing import NamedTuple
 
-from .reader import MAX_READS, SLOT_BYTES, Arrival, ReceivedDatagrams, open_reader, origin_of
 from .thread import TimerThread
+from .wire import LARGE_DATAGRAM_BYTES
+from .writer import Where
 
 try:
     from . import _drain
@@ -22,65 +26,72 @@ else:
 
 DATAGRAM_COST = 2304  # bytes of the buffer that Linux charges for a datagram of full size
 FILL_SHARE = 0.35  # of the buffer, at which it is emptied; the rest is for bursts and for waking late
-MIN_POLL_SECONDS, MAX_POLL_SECONDS = 0.0005, 0.04
-POLL_DOUBLING_SECONDS = 1.0
+POLL_SECONDS = 0.003  # of the thread in Python; it takes 700 Mbit/s to fill a stock buffer so soon
 MAX_HELD = 8192  # datagrams; past it the buffer overflows, and senders slow down
+SLOT_BYTES = LARGE_DATAGRAM_BYTES + 20  # a datagram that is too long must still look it
 _ARRIVAL = struct.Struct("32sd")
 
+Arrival = tuple[Where, float]  # a datagram's origin, and when it came on the monotonic clock
 
-def open_drain(udp: socket.socket) -> "NativeDrain | PortableDrain":
-    fill = FILL_SHARE * udp.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) / DATAGRAM_COST
-    return NativeDrain(udp, fill) if NATIVE else PortableDrain(udp, fill)
+
+class ReceivedDatagrams(NamedTuple):
+    datagrams: list[bytes]  # in order of arrival
+    describe: Callable[[bytes], Arrival]  # one of them. Few are asked about, so it is worked out late
+
+
+def open_drain(
+    udp: socket.socket, slot_bytes: int = SLOT_BYTES, slots: int = MAX_HELD
+) -> "NativeDrain | PortableDrain":
+    """The socket must not block."""
+    return (NativeDrain if NATIVE else PortableDrain)(udp, slot_bytes, slots)
 
 
 class NativeDrain:
-    """As PortableDrain, with a thread that does not wait for the interpreter's lock."""
+    """As PortableDrain, with a thread that does not wait for the interpreter's lock.
 
-    def __init__(self, udp: socket.socket, fill: float) -> None:
-        self._drain = drain = _drain.Drain(
-            udp.fileno(),
-            SLOT_BYTES,
-            MAX_HELD,
-            fill,
-            MIN_POLL_SECONDS,
-            MAX_POLL_SECONDS,
-            POLL_DOUBLING_SECONDS,
-        )
+    It has the kernel's arrival times, so a busy processor does not pass for a queue.
+    """
+
+    def __init__(self, udp: socket.socket, slot_bytes: int, slots: int) -> None:
+        fill = FILL_SHARE * udp.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) / DATAGRAM_COST
+        self._drain = drain = _drain.Drain(udp.fileno(), slot_bytes, slots, fill)
         self.start, self.stop, self.close = drain.start, drain.stop, drain.close
 
     def take(self) -> ReceivedDatagrams:
         datagrams, arrivals = self._drain.take()
-        return ReceivedDatagrams(datagrams, partial(_describe, arrivals))
+
+        def describe(datagram: bytes) -> Arrival:
+            raw, at = _ARRIVAL.unpack_from(arrivals, datagrams.index(datagram) * _ARRIVAL.size)
+            return _origin_of(raw), at
+
+        return ReceivedDatagrams(datagrams, describe)
 
 
-def _describe(arrivals: bytes, position: int) -> Arrival:
-    raw, at = _ARRIVAL.unpack_from(arrivals, position * _ARRIVAL.size)
-    return Arrival(origin_of(raw), at)
-
-
-def _describe_among(reads: list[tuple[int, ReceivedDatagrams]], position: int) -> Arrival:
-    return next(read.describe(position - start) for start, read in reversed(reads) if start <= position)
+@lru_cache(maxsize=256)
+def _origin_of(raw: bytes) -> Where:
+    port = int.from_bytes(raw[2:4])
+    if int.from_bytes(raw[:2], sys.byteorder) == socket.AF_INET:
+        return socket.inet_ntoa(raw[4:8]), port
+    scope = int.from_bytes(raw[24:28], sys.byteorder)
+    return socket.inet_ntop(socket.AF_INET6, raw[8:24]), port, 0, scope
 
 
 class PortableDrain:
-    def __init__(self, udp: socket.socket, fill: float) -> None:
-        """The thread aims to read `fill` datagrams at a time."""
-        self._reader, self._fill = open_reader(udp), fill
+    def __init__(self, udp: socket.socket, slot_bytes: int, slots: int) -> None:
+        self._socket, self._slot_bytes, self._slots = udp, slot_bytes, slots
         self._thread = TimerThread("shiftcast-udp-drain", self._step)  # its lock is for everything below
         self.close = self._thread.close
         self._held: list[bytes] = []
-        self._reads: list[tuple[int, ReceivedDatagrams]] = []  # each with its first position in `_held`
-        self._interval, self._read_at = MAX_POLL_SECONDS, 0.0
+        self._arrivals: list[Arrival] = []
         self._dense = False
 
     def take(self) -> ReceivedDatagrams:
         """What has arrived, in order."""
         with self._thread.lock:
-            if self._read() and self._dense:
-                self._thread.wake()
-            batch = ReceivedDatagrams(self._held, partial(_describe_among, self._reads))
-            self._held, self._reads = [], []
-        return batch
+            self._read()
+            datagrams, arrivals = self._held, self._arrivals
+            self._held, self._arrivals = [], []
+        return ReceivedDatagrams(datagrams, lambda datagram: arrivals[datagrams.index(datagram)])
 
     def start(self) -> None:
         """From now on the caller does not watch the socket, and calls `take` now and then."""
@@ -96,21 +107,18 @@ class PortableDrain:
             return not self._held
 
     def _step(self) -> float:
-        if self._dense and time.monotonic() >= self._read_at + self._interval:
-            self._read()
-        return self._read_at + self._interval if self._dense else inf
+        if not self._dense:
+            return inf
+        self._read()
+        return time.monotonic() + POLL_SECONDS
 
-    def _read(self) -> bool:
-        """The poll interval shrinks at once to what the arrivals require, and grows back slowly. True if it shrank."""
-        held = self._held
-        before, more = len(held), True
-        while more and len(held) < MAX_HELD and (batch := self._reader.read()).datagrams:
-            self._reads.append((len(held), batch))
-            held += batch.datagrams
-            more = len(batch.datagrams) == MAX_READS
-        now, count = time.monotonic(), len(held) - before
-        lasted, self._read_at = now - self._read_at, now
-        self._interval = min(self._interval * (1 + min(lasted / POLL_DOUBLING_SECONDS, 1)), MAX_POLL_SECONDS)
-        if count > self._fill:
-            self._interval = max(min(self._interval, lasted) * self._fill / count, MIN_POLL_SECONDS)
-        return count > self._fill
+    def _read(self) -> None:
+        for _ in range(self._slots - len(self._held)):
+            try:
+                datagram, origin = self._socket.recvfrom(self._slot_bytes)
+            except BlockingIOError:
+                break
+            except OSError:  # some systems report an ICMP error here
+                continue
+            self._held.append(datagram)
+            self._arrivals.append((origin, time.monotonic()))

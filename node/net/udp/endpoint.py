@@ -8,15 +8,13 @@ import socket
 import sys
 import time
 from collections.abc import Callable
-from functools import partial
 from itertools import groupby
 from math import inf
 from operator import itemgetter
 from typing import Protocol
 
-from .drain import open_drain
+from .drain import Arrival, open_drain
 from .rate.pacing import PacingSchedule
-from .reader import Arrival, ReceivedDatagrams
 from .wire import KEY_BYTES, TOKEN_BYTES, VERSION, UdpOffer
 from .writer import EARLY_SECONDS, Ancillary, PacedWriter, Where
 
@@ -39,7 +37,7 @@ class Port(Protocol):
         """How long its datagrams may wait for others to share a tick. None if it has no opinion."""
 
     def on_datagrams(
-        self, datagrams: list[bytes], describe: Callable[[int], Arrival], now: float
+        self, datagrams: list[bytes], describe: Callable[[bytes], Arrival], now: float
     ) -> None: ...
     def on_due(self, now: float) -> None: ...
 
@@ -162,21 +160,18 @@ class Endpoint:
         if self._timer:
             self._timer.cancel()
             self._timer = None
-        batch = self._drain.take()
-        datagrams = batch.datagrams
+        datagrams, describe = self._drain.take()
         # After reading: an arrival stamped too early would pass for the shortest delay.
         now = self._loop.time()
-        count, tokens = 0, dict[bytes, tuple[list[bytes], list[int]]]()
+        tokens: dict[bytes, list[bytes]] = {}
         for token, train in groupby(datagrams, _token):
-            own, positions = tokens.setdefault(token, ([], []))
-            own += train
-            positions += range(count, count := count + len(own) - len(positions))
+            tokens.setdefault(token, []).extend(train)
         try:
-            for token, (own, positions) in tokens.items():
+            for token, own in tokens.items():
                 if port := self._ports.get(token):
-                    port.on_datagrams(own, partial(_describe, batch, positions), now)
+                    port.on_datagrams(own, describe, now)
         finally:
-            self._choose_tick(count, now)
+            self._choose_tick(len(datagrams), now)
             self.wake()  # the frames just delivered draw answers first, and what is due rides with those
 
     def _choose_tick(self, count: int, now: float) -> None:
@@ -212,7 +207,3 @@ class Endpoint:
                 if self._timer:
                     self._timer.cancel()
                 self._timer = self._loop.call_at(due, self._on_timer, max(due, now))
-
-
-def _describe(batch: ReceivedDatagrams, positions: list[int], index: int) -> Arrival:
-    return batch.describe(positions[index])

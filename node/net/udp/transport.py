@@ -8,8 +8,8 @@ from math import inf
 from ....overlay.wire.messages import Violation
 from ..limiter import Limiter
 from ..tcp.stream import FrameStream
+from .drain import Arrival
 from .endpoint import Endpoint
-from .reader import Arrival
 from .selector import PathSelector
 from .wire import DATAGRAM_BYTES, Buffer, UdpOffer
 from .writer import Burst, Where
@@ -66,12 +66,12 @@ class UdpTransport:
             self.selector.suspect_loss(self._loop.time())
             self.flush()
 
-    def on_datagrams(self, datagrams: list[bytes], describe: Callable[[int], Arrival], now: float) -> None:
+    def on_datagrams(self, datagrams: list[bytes], describe: Callable[[bytes], Arrival], now: float) -> None:
         path = self.selector.path
         try:
             if (newest := path.receive(datagrams, now)) is not None:
                 self.received_bytes += DATAGRAM_BYTES * (len(datagrams[-1]) > DATAGRAM_BYTES // 2)
-                self._to, arrived_at = describe(newest)
+                self._to, arrived_at = describe(datagrams[newest])
                 path.arrived_at, self.due = min(arrived_at, now), now
         except Violation as violation:
             self._stream.abort(str(violation))

@@ -84,9 +84,8 @@ class _PortablePacer:
         self._socket = udp
         self._waiting: list[tuple[float, int, bytes, Where, Ancillary]] = []
         self._order = 0
-        self._thread = TimerThread("shiftcast-udp", self._step)
+        self._thread = TimerThread("shiftcast-udp", self._send_due)
         self.close = self._thread.close
-        self._wake_at = inf
 
     def add(self, at: float, burst: Burst, to: Where, source: Ancillary) -> None:
         with self._thread.lock:
@@ -96,13 +95,8 @@ class _PortablePacer:
 
     def flush(self) -> None:
         with self._thread.lock:
-            if (due := self._send_due()) < self._wake_at:
-                self._wake_at = due
+            if self._send_due() < inf:
                 self._thread.wake()
-
-    def _step(self) -> float:
-        self._wake_at = self._send_due()
-        return self._wake_at
 
     def _send_due(self) -> float:
         """Returns when the next datagram is due."""
