@@ -1,6 +1,5 @@
 """What the source multicasts next. It sends nothing but beacons until somebody answers one."""
 
-from collections import defaultdict
 from collections.abc import Iterator
 from itertools import islice
 from math import inf
@@ -106,7 +105,6 @@ class Schedule:
         sample.review(rounds.oldest)
         rounds.judge(min(len(sample.members), SAMPLE), now)
         self._watch(now)
-        self._repair_for_many()
         self._retire(now)
         coming = self._plan(now)
         rounds.end(now)
@@ -180,19 +178,6 @@ class Schedule:
             self._rounds.rate = Rate()
         if not self.is_heard or now < self._rest_until:
             self.outgoing.clear()
-
-    def _repair_for_many(self) -> None:
-        """Listeners that are late or lose much count once they are too many to leave behind."""
-        shortfalls: dict[tuple[OutgoingGeneration, int], list[int]] = defaultdict(list)
-        for feedback, _ in self._sample.members.values():
-            for generation, ranks in feedback.deficits:
-                if sending := self.outgoing.get(generation):
-                    for block, pieces in sending.shortfall(feedback.serial, ranks).items():
-                        shortfalls[sending, block].append(pieces)
-        quorum = max(1, self._sample.quorum)
-        for (sending, block), counts in shortfalls.items():
-            if len(counts) >= quorum:
-                sending.owe(block, sorted(counts)[-quorum])
 
     def _retire(self, now: float) -> None:
         serial, sample = self._rounds.serial, self._sample
