@@ -11,6 +11,24 @@ from ..text import address_text, reason_for
 
 _BRIDGES = ("docker", "br-", "virbr", "veth", "cni", "podman", "lxc")
 
+IP = ipaddress.IPv4Address | ipaddress.IPv6Address
+
+
+def parse_ip(host: str) -> IP:
+    address = ipaddress.ip_address(host.partition("%")[0])
+    return getattr(address, "ipv4_mapped", None) or address
+
+
+def local_ips() -> list[tuple[IP, str, int]]:
+    """This machine's, each with its interface's name and index."""
+    import ifaddr
+
+    return [
+        (parse_ip(each.ip if isinstance(each.ip, str) else each.ip[0]), adapter.nice_name, adapter.index or 0)
+        for adapter in ifaddr.get_adapters()
+        for each in adapter.ips
+    ]
+
 
 def literal(host: str, port: int) -> list[tuple[Any, ...]]:
     """What `getaddrinfo` gives if the host is an IP address, which needs no look-up and no IDNA codec."""
@@ -45,15 +63,10 @@ def reachable_at(listener: socket.socket) -> tuple[Address, ...]:
     host, port = listener.getsockname()[:2]
     if host not in ("0.0.0.0", "::"):
         return ((host, port),)
-    import ifaddr
-
-    found: list[tuple[bool, bool, int, str]] = []
-    for adapter in ifaddr.get_adapters():
-        for each in adapter.ips:
-            ip = ipaddress.ip_address(each.ip if isinstance(each.ip, str) else each.ip[0])
-            if not ip.is_link_local and (ip.version == 4 or host == "::"):
-                found.append(
-                    (ip.is_loopback, str(adapter.nice_name).startswith(_BRIDGES), ip.version, str(ip))
-                )
-    hosts = [each[3] for each in sorted(found) if not each[0]] or [each[3] for each in sorted(found)[:1]]
+    found = sorted(
+        (ip.is_loopback, name.startswith(_BRIDGES), ip.version, str(ip))
+        for ip, name, _ in local_ips()
+        if not ip.is_link_local and (ip.version == 4 or host == "::")
+    )
+    hosts = [each[3] for each in found if not each[0]] or [each[3] for each in found[:1]]
     return tuple((each, port) for each in dict.fromkeys(hosts or ["127.0.0.1"]))[:MAX_ADDRESSES]

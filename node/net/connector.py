@@ -29,7 +29,7 @@ from .tcp.tls import TlsSession
 from .udp.endpoint import Endpoint, open_beside
 
 HANDSHAKE_SECONDS = 10.0
-STAGGER_SECONDS = 0.15
+STAGGER_SECONDS = 0.15  # between tries of a ticket's addresses, so that a dead one costs little
 _TLS_HANDSHAKE = b"\x16\x03"
 
 

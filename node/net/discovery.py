@@ -11,7 +11,6 @@ import ipaddress
 import socket
 from collections.abc import AsyncIterator, Callable, Sequence
 
-import ifaddr
 from blake3 import blake3
 from zeroconf import DNSQuestionType, ServiceInfo, ServiceStateChange, Zeroconf
 from zeroconf import Error as ZeroconfError
@@ -20,6 +19,7 @@ from zeroconf.asyncio import AsyncServiceBrowser, AsyncZeroconf
 from ...overlay.wire.messages import MAX_ADDRESSES, Address
 from .. import events
 from ..text import printable, reason_for
+from .addresses import local_ips
 
 SERVICE = "_shiftcast._tcp.local."
 TAG_BYTES = 16
@@ -127,14 +127,12 @@ def _local_addresses(listen_host: str) -> tuple[list[str], list[str]]:
         return [host], [host]
     interfaces: dict[tuple[str, int], str] = {}
     hosts: list[str] = []
-    for adapter in ifaddr.get_adapters():
-        for each in adapter.ips:
-            ip = ipaddress.ip_address(each.ip if isinstance(each.ip, str) else each.ip[0])
-            # A link-local IPv6 address means nothing without its zone, which differs from host to host.
-            if ip.is_loopback or (ip.version == 6 and (ip.is_link_local or listen_host == "0.0.0.0")):
-                continue
-            interfaces.setdefault((adapter.name, ip.version), str(ip))
-            hosts.append(str(ip))
+    for ip, name, _ in local_ips():
+        # A link-local IPv6 address means nothing without its zone, which differs from host to host.
+        if ip.is_loopback or (ip.version == 6 and (ip.is_link_local or listen_host == "0.0.0.0")):
+            continue
+        interfaces.setdefault((name, ip.version), str(ip))
+        hosts.append(str(ip))
     if not hosts:
         raise OSError("this machine has no network address")
     hosts = sorted(dict.fromkeys(hosts), key=lambda host: ":" in host)

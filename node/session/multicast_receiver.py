@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+from collections.abc import Sequence
 from math import inf
 
 from ...overlay.multicast.listener import TELLING_SECONDS
@@ -10,9 +11,10 @@ from ...overlay.peer import Peer
 from ...overlay.wire.messages import Group, Violation
 from .. import events
 from ..errors import ShiftcastError
+from ..net.addresses import parse_ip
 from ..net.multicast import sockets
 from ..net.multicast.blocks import PIECE_STEP
-from ..net.multicast.receiver import Receiver, ReceiverStatus
+from ..net.multicast.receiver import Receiver
 from ..text import reason_for
 from .driver import Driver
 
@@ -88,26 +90,26 @@ class GroupMembership:
 
     def _interface(self, group: Group) -> sockets.Interface:
         try:
-            address, source = map(sockets.parse_ip, (group.address, group.source))
+            address, source = map(parse_ip, (group.address, group.source))
         except ValueError:
             raise OSError("its address is malformed") from None
         if not address.is_multicast or address.version != source.version or group.piece_bytes % PIECE_STEP:
             raise OSError("it is not a multicast group")
         if not self._driver.local_host:
             raise OSError("no link leads to the sender")
-        return sockets.find_interface(sockets.parse_ip(self._driver.local_host), address.version)
+        return sockets.find_interface(parse_ip(self._driver.local_host), address.version)
 
     def _deliver(self, generation: int, data: memoryview) -> None:
         if self._receiver:
             self._multicast.take(generation, data, self._loop.time())
             self._driver.wake()
 
-    def _on_status(self, status: ReceiverStatus) -> None:
+    def _on_status(self, deferred: Sequence[int], trouble: str) -> None:
         if self._receiver:
-            self._multicast.defer(status.deferred)
+            self._multicast.defer(deferred)
             self._driver.wake()
-        if status.trouble:
-            self._warn(status.trouble)
+        if trouble:
+            self._warn(trouble)
 
     def _warn(self, cause: str) -> None:
         if not self._warned:

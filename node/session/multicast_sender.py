@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import secrets
-import socket
 import time
 from collections import Counter
 from concurrent.futures import Future
@@ -20,6 +19,7 @@ from .. import events
 from ..data.storage import Buffer
 from ..errors import ShiftcastError
 from ..metadata.metainfo import Publisher
+from ..net.addresses import IP, parse_ip
 from ..net.multicast import sockets
 from ..net.multicast.emission import Emission
 from ..net.multicast.transmitter import Supply, Transmitter, TransmitterStatus
@@ -54,8 +54,8 @@ class MulticastSender:
         self._loop = asyncio.get_running_loop()
         self._transmitter: Transmitter | None = None
         self._status = TransmitterStatus()
-        self._local: sockets.IP | None = None
-        self._tried: dict[sockets.IP, float] = {}
+        self._local: IP | None = None
+        self._tried: dict[IP, float] = {}
         self._receivers, self._counted_at = 0, -inf
         self._warned = False
 
@@ -63,7 +63,7 @@ class MulticastSender:
         """Given our `host`, it announces the group at once: before any receiver has asked for anything."""
         tasks.create_task(self._run()).add_done_callback(lambda _: self._close())
         if host is not None:
-            self._open(sockets.parse_ip(host))
+            self._open(parse_ip(host))
 
     async def _run(self) -> None:
         with contextlib.suppress(ShiftcastError):  # the sender's own work meets the transfer's failure too
@@ -78,7 +78,7 @@ class MulticastSender:
                     self._transmitter.supply(self._supply())
                 await self._transfer.changed()
 
-    def _better_address(self) -> sockets.IP | None:
+    def _better_address(self) -> IP | None:
         """Ours on most links to receivers, while nobody hears the present one."""
         if self._status.is_heard:
             return None
@@ -88,7 +88,7 @@ class MulticastSender:
             for number, each in self._transfer.neighbours.items()
             if number in links and each.draws and not (each.is_relay or links[number].is_tunnelled)
         ]
-        counts = Counter(map(sockets.parse_ip, filter(None, hosts)))
+        counts = Counter(map(parse_ip, filter(None, hosts)))
         best = max(
             counts, key=lambda each: (not each.is_loopback, counts[each], each == self._local), default=None
         )
@@ -111,15 +111,13 @@ class MulticastSender:
         first = max(layout.first, layout.end - LIVE_GENERATIONS) if transfer.mesh else layout.first
         return Supply(range(first, min(layout.end, transfer.hashed)), self._receivers)
 
-    def _open(self, local: sockets.IP | None) -> None:
+    def _open(self, local: IP | None) -> None:
         if not local:
             return
         self._close()
         self._local, self._tried[local] = local, time.monotonic()
         config, multicast = self._config, self._multicast
-        address = (
-            sockets.parse_ip(config.group) if config.group else sockets.group_for(self._secret, local.version)
-        )
+        address = parse_ip(config.group) if config.group else sockets.group_for(self._secret, local.version)
         port = config.port or sockets.DEFAULT_PORT
         try:
             interface = sockets.find_interface(local, address.version)
@@ -140,19 +138,16 @@ class MulticastSender:
             signer=signer.public_key().public_bytes_raw(),
             signature=b"",
         )
-        self._start(
-            udp, interface.locate(address, port), Emission(group, signer, self._load, time.monotonic())
-        )
-        multicast.publish(self._publisher.sign(group), self._loop.time())
-        self._driver.wake()
+        to, emission = interface.locate(address, port), Emission(group, signer, self._load, time.monotonic())
 
-    def _start(self, udp: socket.socket, to: tuple[object, ...], emission: Emission) -> None:
         def tell(status: TransmitterStatus) -> None:
             if self._transmitter is transmitter:
                 self._on_status(status)
 
         self._transmitter = transmitter = Transmitter(udp, to, emission, self._driver.limiter, tell)
         transmitter.start(self._driver.wake)
+        multicast.publish(self._publisher.sign(group), self._loop.time())
+        self._driver.wake()
 
     def _close(self) -> None:
         if transmitter := self._transmitter:

@@ -5,14 +5,14 @@ import socket
 import time
 from collections.abc import Callable, Sequence
 from random import Random
-from typing import NamedTuple
 
 from ....overlay.multicast.listener import Wants
 from ....overlay.wire.messages import Group
+from ..addresses import parse_ip
 from ..udp.drain import DATAGRAM_COST, open_drain
 from .keys import OVERHEAD_BYTES
 from .reception import Reception
-from .sockets import Interface, open_answering, open_listener, parse_ip
+from .sockets import Interface, open_answering, open_listener
 from .worker import Worker
 
 SLOT_BYTES, SLOTS = 64 << 10, 64  # the kernel may join a burst's datagrams
@@ -23,13 +23,6 @@ RATE_SECONDS = 0.01
 WATCH_SECONDS = 0.05
 
 
-class ReceiverStatus(NamedTuple):
-    """What the thread tells the loop."""
-
-    deferred: Sequence[int]
-    trouble: str
-
-
 class Receiver(Worker):
     """It ends when its listener gives up, or with Violation. Making one raises OSError."""
 
@@ -38,7 +31,7 @@ class Receiver(Worker):
         group: Group,
         interface: Interface,
         deliver: Callable[[int, memoryview], None],
-        tell: Callable[[ReceiverStatus], None],
+        tell: Callable[[Sequence[int], str], None],  # what is left to multicast, and any trouble
     ) -> None:
         super().__init__(udp := open_listener(interface, parse_ip(group.address), group.port))
         self.wants = Wants()
@@ -50,7 +43,7 @@ class Receiver(Worker):
         self._reception = Reception(group, Random(), time.monotonic())
         self._datagram_bytes = group.piece_bytes + OVERHEAD_BYTES
         self._fill = FILL_SHARE * udp.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) / DATAGRAM_COST
-        self._status: ReceiverStatus | None = None
+        self._status: tuple[Sequence[int], str] | None = None
         self._interval, self._count, self._counted_from = 0.0, 0, 0.0
 
     def close(self) -> None:
@@ -73,10 +66,10 @@ class Receiver(Worker):
         if len(arrived) >= SLOTS:
             return not listener.has_given_up
         listener.watch(now)
-        status = ReceiverStatus(listener.deferred(now).edges, listener.trouble)
+        status = listener.deferred(now).edges, listener.trouble
         if status != self._status:
             self._status = status
-            self._loop.call_soon_threadsafe(self._tell, status)
+            self._loop.call_soon_threadsafe(self._tell, *status)
         if len(datagrams) > 1 and self._interval >= MIN_POLL_SECONDS:
             time.sleep(max(0.0, now + self._interval - time.monotonic()))
         else:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 from blake3 import blake3
 
 from ....overlay.wire.messages import LEAST_PIECE_BYTES
+from ..addresses import IP, local_ips
 from ..udp.writer import Where
 from .blocks import PIECE_STEP
 from .keys import OVERHEAD_BYTES
@@ -29,8 +30,6 @@ _RECVERR = {4: (socket.IPPROTO_IP, 11), 6: (socket.IPPROTO_IPV6, 25)}
 _MTU = {4: (socket.IPPROTO_IP, 14), 6: (socket.IPPROTO_IPV6, 24)}
 _UDP_GRO = 104
 
-IP = ipaddress.IPv4Address | ipaddress.IPv6Address
-
 
 class Interface(NamedTuple):
     address: IP
@@ -38,11 +37,6 @@ class Interface(NamedTuple):
 
     def locate(self, host: object, port: int) -> Where:
         return (str(host), port) if self.address.version == 4 else (str(host), port, 0, self.number)
-
-
-def parse_ip(host: str) -> IP:
-    address = ipaddress.ip_address(host.partition("%")[0])
-    return getattr(address, "ipv4_mapped", None) or address
 
 
 def group_for(secret: bytes, version: int) -> IP:
@@ -55,13 +49,11 @@ def find_interface(local: IP, version: int) -> Interface:
     """The one that has the address `local`, by an address of that IP version. Raises OSError."""
     if local.version == version == 4:
         return Interface(local)
-    import ifaddr
-
-    for adapter in ifaddr.get_adapters():
-        addresses = [parse_ip(each.ip if isinstance(each.ip, str) else each.ip[0]) for each in adapter.ips]
-        if local in addresses and (fitting := [each for each in addresses if each.version == version]):
+    found = local_ips()
+    for own in (index for ip, _, index in found if ip == local):
+        if fitting := [ip for ip, _, index in found if index == own and ip.version == version]:
             best = min(fitting, key=lambda each: (each != local, each.is_link_local))
-            return Interface(best, adapter.index or 0)
+            return Interface(best, own)
     raise OSError(errno.EADDRNOTAVAIL, f"the interface of {local} has no IPv{version} address")
 
 
@@ -100,9 +92,7 @@ def open_listener(interface: Interface, group: IP, port: int) -> socket.socket:
         udp.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         with contextlib.suppress(OSError):
             udp.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, BUFFER_BYTES)
-            if (
-                sys.platform == "linux"
-            ):  # a burst then stays in one piece, through the kernel and in its buffer
+            if sys.platform == "linux":  # a burst then stays in one piece, in the kernel and its buffer
                 udp.setsockopt(socket.IPPROTO_UDP, _UDP_GRO, 1)
         udp.bind(("", port) if sys.platform == "win32" else interface.locate(group, port))
         if group.version == 4:

@@ -3,6 +3,7 @@
 pyOpenSSL stands in for the ssl module because it takes keys without a file, and exports keying material.
 """
 
+import contextlib
 import ssl
 
 from cryptography.hazmat.primitives.serialization import Encoding
@@ -11,7 +12,7 @@ from OpenSSL import SSL
 from ....overlay.wire.schema import Buffer
 
 RECORD_BYTES = 16 << 10
-OVERHEAD_BYTES = 22  # the least that TLS 1.3 adds to a record
+OUTPUT_BYTES = 120 << 10  # read at once; for more, allocators map fresh memory each time
 _EXPORTER_LABEL = b"EXPORTER-shiftcast data connection"
 
 
@@ -22,7 +23,6 @@ class TlsSession:
         self.records = 0  # written under the one key that it has
         self._tls = SSL.Connection(context)
         (self._tls.set_accept_state if server else self._tls.set_connect_state)()
-        self._unsent = 0
 
     def feed(self, received: Buffer) -> None:
         if received:
@@ -30,7 +30,6 @@ class TlsSession:
 
     def shake_hands(self) -> bytes | None:
         """The other end's certificate, once the handshake is over."""
-        self._unsent = RECORD_BYTES
         try:
             self._tls.do_handshake()
         except SSL.WantReadError:
@@ -60,19 +59,11 @@ class TlsSession:
             self._tls.send(data)
         except SSL.Error as error:
             raise ssl.SSLError(str(error)) from error
-        records = -(-len(data) // RECORD_BYTES)
-        self.records += records
-        self._unsent += len(data) + records * OVERHEAD_BYTES
+        self.records += -(-len(data) // RECORD_BYTES)
 
     def output(self) -> bytes:
-        size, self._unsent = self._unsent + 1024, 0
-        output = part = self._take(size)
-        while len(part) == size:  # only a read that fills its buffer can have left something
-            output += (part := self._take(size))
-        return output
-
-    def _take(self, size: int) -> bytes:
-        try:
-            return self._tls.bio_read(size)
-        except SSL.WantReadError:
-            return b""
+        parts: list[bytes] = []
+        with contextlib.suppress(SSL.WantReadError):
+            while not parts or len(parts[-1]) == OUTPUT_BYTES:  # only a full read can have left something
+                parts.append(self._tls.bio_read(OUTPUT_BYTES))
+        return b"".join(parts)

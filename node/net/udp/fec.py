@@ -49,17 +49,11 @@ def kernels_for(count: int) -> list[bytes]:
     return [(kernel & (1 << bits) - 1).to_bytes(size, "little") for kernel in kernels]
 
 
-@lru_cache(maxsize=16)
-def _slices(size: int) -> list[slice]:
-    return [slice(index * size, index * size + size) for index in range(256)]
-
-
 def cut_pieces(code: Code, rows: memoryview, label: bytes, start: int, stop: int) -> list[bytes]:
     """The pieces with these indices, each with its header. `rows` holds the plain ones, padded."""
-    plain = code.generation_size
-    payloads: list[bytes | memoryview] = list(
-        map(rows.__getitem__, _slices(code.symbol_size)[start : min(stop, plain)])
-    )
+    plain, size = code.generation_size, code.symbol_size
+    starts = range(start * size, min(stop, plain) * size, size)
+    payloads: list[bytes | memoryview] = [rows[at : at + size] for at in starts]
     if stop > (first := max(start, plain)):
         payloads += combine(code, rows, kernels_for(plain)[first:stop])
     return list(map(add, map(label.__add__, _INDEX[start:stop]), payloads))

@@ -59,11 +59,6 @@ class Inbox:
             raise Violation("it sent control messages too far ahead")
         if offset < self.control_end:
             offset, control = self.control_end, control[self.control_end - offset :]
-        if offset == self.control_end == self._start + len(self._control):  # there is no gap
-            self._control += control
-            self.control_end = end
-            self._split()
-            return
         self._control += bytes(max(0, offset - self._start - len(self._control)))
         self._control[offset - self._start : end - self._start] = control
         self._filled.add(0, self.control_end)

@@ -1,11 +1,11 @@
 """Joins a link's path selector to its TLS connection, the peer's UDP socket and the loop's clock."""
 
 import asyncio
-import ipaddress
 from collections.abc import Callable
 from math import inf
 
 from ....overlay.wire.messages import Violation
+from ..addresses import parse_ip
 from ..limiter import Limiter
 from ..tcp.stream import FrameStream
 from .drain import Arrival
@@ -62,7 +62,7 @@ class UdpTransport:
 
     def probe(self) -> None:
         """Look for loss now, before TCP has met any."""
-        if not _is_loopback(self._remote[0]):
+        if not parse_ip(self._remote[0]).is_loopback:
             self.selector.suspect_loss(self._loop.time())
             self.flush()
 
@@ -149,7 +149,3 @@ class UdpTransport:
             return not self._stream.writable
         before, self._retransmits = self._retransmits, count
         return count > before
-
-
-def _is_loopback(host: str) -> bool:
-    return ipaddress.ip_address(host.removeprefix("::ffff:") if "." in host else host).is_loopback
