@@ -6,15 +6,16 @@ import queue
 import socket
 import threading
 import time
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
-from functools import partial
+from typing import TypeVar
 
 from ....overlay.wire import messages as m
 from ...tasks import cores
 from .aead import SECRET_BYTES
 from .data_connection import MAX_BATCH_PACKETS, DataConnection
 
+T = TypeVar("T")
 Job = Iterable[Sequence[m.Data]]  # a thread makes the packets by iterating
 Export = Callable[[bytes, int], bytes]
 
@@ -72,9 +73,8 @@ class ConnectionPool:
         self._unfinished: Counter[DataConnection] = Counter()
         self._needed = 1
         self._start_round_trips = 0
-        self._calls: deque[Callable[[], None]] = deque()
         self._room = threading.Semaphore(MAX_UNHANDLED)
-        self._called = self._closed = False
+        self._closed = False
         self._sampled_at, self._sent, self._received = time.monotonic(), 0, 0
         self._send_rate = 0.0
 
@@ -151,12 +151,12 @@ class ConnectionPool:
                 sender.start()
             except (OSError, RuntimeError, m.Violation):
                 return
-            self._call(partial(self._taken_up, connection))
+            self._call(self._taken_up, connection)
             try:
                 while self._room.acquire() and not self._closed:
-                    self._call(partial(self._arrived, connection.receive(HOLD_SECONDS)))
+                    self._call(self._arrived, connection.receive(HOLD_SECONDS))
             except (OSError, m.Violation) as error:
-                self._call(partial(self._broken, error))
+                self._call(self._broken, error)
             sender.join()
 
     def _send(self, connection: DataConnection) -> None:
@@ -165,24 +165,14 @@ class ConnectionPool:
                 for packets in job:
                     connection.send(packets)
                 job = packets = ()  # an idle thread must hold no payload
-                self._call(partial(self._finished, connection))
+                self._call(self._finished, connection)
         except Exception as error:  # whatever it is, the link must not wait for this job
-            self._call(partial(self._broken, error))
+            self._call(self._broken, error)
 
-    def _call(self, call: Callable[[], None]) -> None:
-        """From a thread. Calls that come close together share one wake-up of the loop."""
-        self._calls.append(call)
-        if not self._called:
-            self._called = True
-            with contextlib.suppress(RuntimeError):  # the loop has closed
-                self._loop.call_soon_threadsafe(self._make_calls)
-
-    def _make_calls(self) -> None:
-        self._called = False
-        for _ in range(len(self._calls)):
-            call = self._calls.popleft()
-            if not self._closed:
-                call()
+    def _call(self, call: Callable[[T], None], argument: T) -> None:
+        """From a thread. It is dropped if the pool closes first."""
+        with contextlib.suppress(RuntimeError):  # the loop has closed
+            self._loop.call_soon_threadsafe(lambda: None if self._closed else call(argument))
 
     def _taken_up(self, connection: DataConnection) -> None:
         self.connections.append(connection)
