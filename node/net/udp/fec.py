@@ -116,10 +116,6 @@ class FrameAssembly:
         whole = recover(self._code, self._pieces, plains, high=bool(plains[0][0] & _NINTH_BIT))
         return whole and whole[: self.length]
 
-    def is_ending(self, plain: bytes) -> bool:
-        """After this piece only repair can follow."""
-        return plain[LABEL_BYTES] + 1 >= self._code.generation_size or bool(plain[0] & _NINTH_BIT)
-
     def _resize(self, sizes: set[int], plains: list[bytes]) -> list[bytes]:
         """A frame is cut in one of two ways. The latest piece says which, and pieces of the other are no use."""
         ways = (code_for(self.length, each) for each in (PIECE_BYTES, LARGE_PIECE_BYTES))

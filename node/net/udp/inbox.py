@@ -68,7 +68,7 @@ class Inbox:
             self._split()
 
     def add_pieces(self, plains: Iterable[bytes]) -> bool:
-        """True if a frame's pieces have come to an end, or to its repair."""
+        """True if any of them belongs to a frame that is whole."""
         ended = False
         for label, group in groupby(plains, _label):
             number = unwrap(int.from_bytes(label) >> LENGTH_BITS, self.floor)
@@ -77,9 +77,9 @@ class Inbox:
                     ended = True
                     continue
                 assembly = self._begin(number, int.from_bytes(label) & (1 << LENGTH_BITS) - 1)
-            if (frame := assembly.add(pieces := list(group))) is not None:
+            if (frame := assembly.add(list(group))) is not None:
                 self._finish(number, frame)
-            ended = ended or frame is not None or assembly.is_ending(pieces[-1])
+                ended = True
         return ended
 
     def _lacks(self, number: int) -> bool:
