@@ -128,12 +128,9 @@ class Schedule:
     def begin(self, generation: int, pieces: int, now: float) -> None:
         """With no pieces, it is passed over."""
         if pieces:
-            shape, fresh = (
-                Shape(pieces, self.rate.achieved > NARROW_PIECES_PER_SECOND),
-                generation not in self._sent,
-            )
+            shape = Shape(pieces, self.rate.achieved > NARROW_PIECES_PER_SECOND)
             self.outgoing[generation] = OutgoingGeneration(
-                generation, shape, self._rounds.serial, now, fresh=fresh
+                generation, shape, self._rounds.serial, now, fresh=generation not in self._sent
             )
         self._sent.add(generation, generation + 1)
         for wanted in (self._fresh, self._again):

@@ -67,7 +67,6 @@ class Transmitter(Worker):
         self._offload = can_offload(udp)
         self._queue: list[bytes] = []
         self._send_at = 0.0
-        self._queue_bytes = 0
 
     @property
     def payload_bytes(self) -> int:
@@ -105,12 +104,10 @@ class Transmitter(Worker):
         if status != self._status:
             self._status = status
             self._loop.call_soon_threadsafe(self._tell, status)
-        if self._queue_bytes != (wanted := max(LEAST_QUEUE_BYTES, int(rate * QUEUE_SECONDS))):
-            self._queue_bytes = wanted
-            with contextlib.suppress(OSError):  # Linux doubles it
-                self._socket.setsockopt(
-                    socket.SOL_SOCKET, socket.SO_SNDBUF, wanted // (1 + (sys.platform == "linux"))
-                )
+        wanted = max(LEAST_QUEUE_BYTES, int(rate * QUEUE_SECONDS))
+        asked = wanted // 2 if sys.platform == "linux" else wanted  # Linux doubles it
+        with contextlib.suppress(OSError):
+            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, asked)
 
     def _pieces_in(self, seconds: float, most: int) -> int:
         rate = self._emission.schedule.rate.expected
