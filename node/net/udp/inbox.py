@@ -59,11 +59,6 @@ class Inbox:
             raise Violation("it sent control messages too far ahead")
         if offset < self.control_end:
             offset, control = self.control_end, control[self.control_end - offset :]
-        if offset == self.control_end == self._start + len(self._control):  # there is no gap
-            self._control += control
-            self.control_end = end
-            self._split()
-            return
         self._control += bytes(max(0, offset - self._start - len(self._control)))
         self._control[offset - self._start : end - self._start] = control
         self._filled.add(0, self.control_end)
@@ -73,7 +68,7 @@ class Inbox:
             self._split()
 
     def add_pieces(self, plains: Iterable[bytes]) -> bool:
-        """True if a frame's pieces have come to an end, or to its repair."""
+        """True if any of them belongs to a frame that is whole."""
         ended = False
         for label, group in groupby(plains, _label):
             number = unwrap(int.from_bytes(label) >> LENGTH_BITS, self.floor)
@@ -82,9 +77,9 @@ class Inbox:
                     ended = True
                     continue
                 assembly = self._begin(number, int.from_bytes(label) & (1 << LENGTH_BITS) - 1)
-            if (frame := assembly.add(pieces := list(group))) is not None:
+            if (frame := assembly.add(list(group))) is not None:
                 self._finish(number, frame)
-            ended = ended or frame is not None or assembly.is_ending(pieces[-1])
+                ended = True
         return ended
 
     def _lacks(self, number: int) -> bool:

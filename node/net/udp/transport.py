@@ -1,15 +1,15 @@
 """Joins a link's path selector to its TLS connection, the peer's UDP socket and the loop's clock."""
 
 import asyncio
-import ipaddress
 from collections.abc import Callable
 from math import inf
 
 from ....overlay.wire.messages import Violation
+from ..addresses import parse_ip
 from ..limiter import Limiter
 from ..tcp.stream import FrameStream
+from .drain import Arrival
 from .endpoint import Endpoint
-from .reader import Arrival
 from .selector import PathSelector
 from .wire import DATAGRAM_BYTES, Buffer, UdpOffer
 from .writer import Burst, Where
@@ -62,16 +62,16 @@ class UdpTransport:
 
     def probe(self) -> None:
         """Look for loss now, before TCP has met any."""
-        if not _is_loopback(self._remote[0]):
+        if not parse_ip(self._remote[0]).is_loopback:
             self.selector.suspect_loss(self._loop.time())
             self.flush()
 
-    def on_datagrams(self, datagrams: list[bytes], describe: Callable[[int], Arrival], now: float) -> None:
+    def on_datagrams(self, datagrams: list[bytes], describe: Callable[[bytes], Arrival], now: float) -> None:
         path = self.selector.path
         try:
             if (newest := path.receive(datagrams, now)) is not None:
                 self.received_bytes += DATAGRAM_BYTES * (len(datagrams[-1]) > DATAGRAM_BYTES // 2)
-                self._to, arrived_at = describe(newest)
+                self._to, arrived_at = describe(datagrams[newest])
                 path.arrived_at, self.due = min(arrived_at, now), now
         except Violation as violation:
             self._stream.abort(str(violation))
@@ -149,7 +149,3 @@ class UdpTransport:
             return not self._stream.writable
         before, self._retransmits = self._retransmits, count
         return count > before
-
-
-def _is_loopback(host: str) -> bool:
-    return ipaddress.ip_address(host.removeprefix("::ffff:") if "." in host else host).is_loopback
