@@ -5,9 +5,13 @@ python benchmarks/simulations.py [scale|faults|sites|sites_scale|live|live_scale
 
 import sys
 from dataclasses import replace
+from pathlib import Path
 from statistics import median
 
-from shiftcast.overlay.simulator import LiveScenario, Scenario, random_faults, simulate, simulate_live
+from shiftcast.overlay.simulator import LiveScenario, Scenario, simulate, simulate_live
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+from support.scenarios import random_faults
 
 
 def scale() -> None:

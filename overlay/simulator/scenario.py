@@ -1,6 +1,6 @@
 """What is to be simulated."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from random import Random
 
@@ -20,7 +20,7 @@ SMALLEST_RATE, LARGEST_RATE, MAX_SECONDS = 100, 20e6, 3600  # of a live stream
 SCALE = 64  # a live stream's payloads are this many times smaller than what the network is charged
 GENERATION_SECONDS = 0.1  # as at a real publisher
 # A live run: the peers join and find their parents, and then the stream begins and warms up.
-JOIN_SECONDS, SETTLE_SECONDS, WARM_UP_SECONDS = 5.0, 2.0, 4.0
+JOIN_SECONDS, SETTLE_SECONDS, WARM_UP_SECONDS = 5.0, 2.0, 4.0  # delays count only after all three
 BEGINS_AT = JOIN_SECONDS + SETTLE_SECONDS
 WARM_AT = BEGINS_AT + WARM_UP_SECONDS
 
@@ -48,11 +48,9 @@ class Scenario:
     loss: float = 0.0  # of the segments; with sites, of those between them
     sites: int = 1  # peer i is in site i % sites, and `round_trip` is the mean between two sites
     site_exit: float | None = None  # shared by all that leaves a site; a tenth of `uplink` by default
-    site_round_trip: float = 0.001  # inside a site
     spread: float = 0.5  # round trips between sites are within this share of their mean
     labels: bool = False  # each peer is told its site
     mislabelled: int = 0  # receivers that are told the wrong one
-    struck_site: int | None = None  # the one site in which faults strike
     joins_at: float | None = None  # all the late receivers come at this time
     packet_size: int | None = None  # in place of the one that a sender would choose
     source_copies: float | None = None  # the source dies once it has sent so many
@@ -172,36 +170,3 @@ class LiveScenario(Scenario):
 
     def moment(self, rng: Random) -> float:
         return WARM_AT + rng.uniform(0, self.seconds)
-
-
-def random_faults(seed: int) -> Scenario:
-    """A small swarm with a seeded mix of every fault that it must survive."""
-    rng = Random(seed)
-    receivers = rng.randint(2, 24)
-    faulty = [rng.choice(("crash", "freeze", *LIES)) for _ in range(rng.randint(0, receivers // 2))]
-    partition = rng.choice((0, 0, rng.uniform(1, 40)))
-    flat = Scenario(
-        receivers=receivers,
-        size=rng.choice((1, 70_000, 1 << 20, 3_000_000)),
-        uplink=rng.choice((2.5e5, 2.5e6, 2.5e7)),
-        source_uplink=rng.choice((None, 2.5e5, 2.5e7)),
-        round_trip=rng.choice((0.001, 0.04, 0.3)),
-        slow=rng.randint(0, receivers // 2),
-        joins=rng.randint(0, receivers // 2),
-        crashes=faulty.count("crash"),
-        freezes=faulty.count("freeze"),
-        partition=partition,
-        liars=tuple(fault for fault in faulty if fault in LIES),
-        seed=seed,
-    )
-    if rng.random() < 0.5:
-        return replace(flat, loss=rng.choice((0, 0, 0.05)), downlink=rng.choice((None, None, 5e5)))
-    labels = rng.random() < 0.4
-    return replace(
-        flat,
-        sites=rng.randint(2, min(5, receivers + 1)),
-        site_exit=flat.uplink * rng.choice((0.3, 0.3, 4)),
-        labels=labels,
-        mislabelled=rng.randint(0, receivers // 2) * labels,
-        loss=rng.choice((0, 0, 0.05)),
-    )

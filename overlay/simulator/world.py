@@ -1,6 +1,5 @@
 """Builds a scenario's swarm and its network, and strikes it with its faults."""
 
-from collections.abc import Callable
 from functools import partial
 from itertools import count
 from random import Random
@@ -14,6 +13,7 @@ from .scenario import LiveScenario, Scenario
 from .stream import SimulatedStream
 
 DIAL_TIMEOUT = 5.0
+SITE_ROUND_TRIP = 0.001  # seconds, inside a site
 JITTER = 0.0005  # seconds by which a link's round trip may exceed its path's
 Messages = list[Message] | None
 
@@ -70,10 +70,9 @@ class World:
         for host in self.hosts:
             at(scenario.start_of(host.index, rng), host.start)
         faults = ["crash"] * scenario.crashes + ["freeze"] * scenario.freezes + [*scenario.liars]
-        exposed = [host for host in first if scenario.struck_site in (None, host.site)]
         # In a live stream the liars are the first to join, and so stand nearest the source.
-        liars = exposed[: len(scenario.liars)] if isinstance(scenario, LiveScenario) else []
-        victims = rng.sample(exposed[len(liars) :], len(faults) - len(liars)) + liars
+        liars = first[: len(scenario.liars)] if isinstance(scenario, LiveScenario) else []
+        victims = rng.sample(first[len(liars) :], len(faults) - len(liars)) + liars
         for host, fault in zip(victims, faults, strict=True):
             if fault in ("crash", "freeze"):
                 at(0.01 + scenario.moment(rng), self._stop, host, fault == "freeze")
@@ -87,7 +86,7 @@ class World:
 
     def _delay(self, one: SimulatedHost, other: SimulatedHost) -> float:
         if one.site == other.site and self.scenario.sites > 1:
-            return self.scenario.site_round_trip / 2
+            return SITE_ROUND_TRIP / 2
         return self._reaches[one.site] + self._reaches[other.site]
 
     def _path(self, sender: SimulatedHost, receiver: SimulatedHost) -> list[Bottleneck]:
@@ -97,11 +96,7 @@ class World:
     def _flow(self, sender: SimulatedHost, receiver: SimulatedHost, link: int, delay: float) -> Flow:
         scenario = self.scenario
         loss = scenario.loss if sender.site != receiver.site or scenario.sites == 1 else 0
-        deliver: Callable[[Messages], None] = (
-            partial(self._deliver, sender, receiver, link)
-            if scenario.partition
-            else partial(receiver.receive, link)
-        )
+        deliver = partial(self._deliver, sender, receiver, link)
         path, back = self._path(sender, receiver), self._path(receiver, sender)
         return (DatagramFlow if self.stream else Flow)(
             self.clock, path, back, delay, loss, self._rng, deliver

@@ -4,8 +4,9 @@ from functools import cache
 import pytest
 
 from shiftcast.overlay.membership.topology import named, receivers_in
-from shiftcast.overlay.simulator import LIES, Scenario, random_faults, simulate
+from shiftcast.overlay.simulator import LIES, Scenario, simulate
 from shiftcast.overlay.simulator.world import World
+from support.scenarios import random_faults
 
 SMALL = Scenario(receivers=12, size=4 << 20, uplink=250_000, packet_size=16 << 10)
 
