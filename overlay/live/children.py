@@ -85,7 +85,7 @@ class Children:
     def on_subscribe(self, partner: Partner, config: Subscribe, now: float) -> None:
         generations = self._window.generations
         if child := next((each for each in self.of(config.stripe) if each.partner is partner), None):
-            if config.exact and not child.config.exact:  # it has dropped what was recoded
+            if config.systematic and not child.config.systematic:  # it has dropped what was recoded
                 for each in generations.values():
                     each.served.discard(child)
             child.config, child.start = config, min(child.start, config.start)
@@ -117,7 +117,7 @@ class Children:
         if not repair.packets:  # an earlier release withdraws its request, which has had its answer
             return
         generation, uplink = self._window.generations.get(repair.generation), self._uplink
-        systematic = self.systematic or repair.exact
+        systematic = self.systematic or repair.systematic
         held = generation and generation.can_give(repair.stripe, systematic=systematic)
         if not generation or not held or (self._source and partner.neighbour.is_suspect):
             partner.send(Decline(repair.generation, repair.stripe))
@@ -264,7 +264,7 @@ class Children:
     def _feed(
         self, child: Child, generation: Generation, made: dict[tuple[int, bool], Push], now: float
     ) -> None:
-        stripe, systematic = kind = child.config.stripe, self.systematic or child.config.exact
+        stripe, systematic = kind = child.config.stripe, self.systematic or child.config.systematic
         if (
             child in generation.served
             or not generation.can_give(stripe, systematic=systematic)

@@ -1,5 +1,6 @@
 """A live stream at one peer. It takes the file exchange's place, and does its own coding: generations are small."""
 
+from collections.abc import Callable
 from math import inf
 
 from ..membership.view import Membership
@@ -23,18 +24,6 @@ OFFER_SECONDS = 0.15  # the least between offers
 QUIET_OFFER_SECONDS, WORSE_OFFER_SECONDS, ROUTINE_OFFER_SECONDS = 4.0, 2.0, 8.0
 UNFED_OFFER_SECONDS = 1.0  # to a neighbour that has no parent
 PAROLE_SECONDS = 30.0  # doubled at each relapse
-_MESSAGES = (
-    m.Push,
-    m.Receipt,
-    m.Offer,
-    m.Subscribe,
-    m.Unsubscribe,
-    m.Route,
-    m.Repair,
-    m.Decline,
-    m.Seek,
-    m.Referral,
-)
 
 
 class Mesh(Component):
@@ -42,7 +31,6 @@ class Mesh(Component):
 
     def __init__(self, context: PeerContext, membership: Membership, complete: Ranges) -> None:
         layout, rng, actions, relay = context.layout, context.rng, context.actions, context.is_relay
-        self.handlers = dict.fromkeys(_MESSAGES, self._handle)
         self.deadline = 0.0
         self.verified_bytes = 0
         self.window = window = Window(layout)
@@ -64,6 +52,19 @@ class Mesh(Component):
         )
         self._repairs = Repairs(self._partners, window, parents, children, rng, stripes)
         self._search = ParentSearch(membership, self._partners, parents, rng, actions)
+        self._takers: dict[type, Callable[..., None]] = {
+            m.Push: self._on_push,
+            m.Receipt: self._uplink.on_receipt,
+            m.Offer: self._on_offer,
+            m.Subscribe: children.on_subscribe,
+            m.Unsubscribe: children.on_unsubscribe,
+            m.Route: parents.on_route,
+            m.Repair: children.on_repair,
+            m.Decline: self._repairs.on_decline,
+            m.Seek: self._search.on_seek,
+            m.Referral: self._search.on_referral,
+        }
+        self.handlers = dict.fromkeys(self._takers, self._handle)
         self._reachable = source
         self._vacancies, self._offer_due = children.vacancies(), False
         self._tick_at = self._offer_at = 0.0
@@ -117,35 +118,13 @@ class Mesh(Component):
             self._children.forward(generation, now)
 
     def _handle(self, neighbour: Neighbour, message: m.Message, now: float) -> None:
-        partner = self._partners[neighbour.link]
-        match message:
-            case m.Push():
-                try:
-                    self._on_push(partner, message, now)
-                except Forgery as forgery:
-                    self._ban([neighbour.peer], forgery.generation, now)
-            case m.Receipt():
-                self._uplink.on_receipt(partner, message, now)
-            case m.Offer():
-                self._on_offer(partner, message, now)
-            case m.Subscribe():
-                self._children.on_subscribe(partner, message, now)
-                self._parents.dirty = True
-            case m.Unsubscribe():
-                self._children.on_unsubscribe(partner, message, now)
-                self._parents.dirty = True
-            case m.Route():
-                self._parents.on_route(partner, message, now)
-            case m.Repair():
-                self._children.on_repair(partner, message, now)
-            case m.Decline():
-                self._repairs.on_decline(partner, message, now)
-            case m.Seek():
-                self._search.on_seek(partner, message)
-            case m.Referral():
-                self._search.on_referral(message, now)
+        try:
+            self._takers[type(message)](self._partners[neighbour.link], message, now)
+        except Forgery as forgery:
+            self._ban([neighbour.peer], forgery.generation, now)
+        self._parents.dirty |= isinstance(message, m.Subscribe | m.Unsubscribe)
 
-    def take(self, push: m.Push, now: float) -> Generation | None:
+    def _take(self, push: m.Push, now: float) -> Generation | None:
         """Packets from anywhere, asked for or not. Returns their generation, unless that is gone."""
         layout, counters = self._layout, self._counters
         if layout.is_news(signed_hash := push.signed_hash):
@@ -219,7 +198,7 @@ class Mesh(Component):
                 self._send_receipt(partner, now)
         if generation := self.window.generations.get(push.generation):
             self._repairs.on_push(partner, push.stripe, generation)
-        if self.take(push, now):
+        if self._take(push, now):
             self._parents.on_push(partner, push.stripe)
 
     def _on_offer(self, partner: Partner, offer: m.Offer, now: float) -> None:

@@ -283,10 +283,10 @@ class Parents:
             old, start, systematic = each.config, window.next_unknown, self._wants_systematic(stripe)
             urgency = Urgency.SPARE if stripe == spare else Urgency.NEEDED
             weight, leads = self.weight(stripe), stripe == lead
-            changed = (weight, leads, systematic) != (old.weight, old.lead, old.exact)
+            changed = (weight, leads, systematic) != (old.weight, old.lead, old.systematic)
             changed |= (stripe == spare) != (old.urgency == Urgency.SPARE)
             if changed or each.start > start:  # the second if a neighbour was wrong about the edge
-                if self.systematic and not old.exact:  # what came recoded must come again
+                if self.systematic and not old.systematic:  # what came recoded must come again
                     start, each.since = min(window.open, default=start), now
                 each.start = min(each.start, start)
                 each.config = Subscribe(stripe, start, urgency, weight, leads, systematic, True)
@@ -304,7 +304,7 @@ class Parents:
                 children.set_route(route if kept else no_route(stripe), offered=False)
 
     def _wants_systematic(self, stripe: int) -> bool:
-        return self.systematic or any(child.config.exact for child in self._children.of(stripe))
+        return self.systematic or any(child.config.systematic for child in self._children.of(stripe))
 
     def _retire(self, subscription: StripeSubscription, stop: int, now: float) -> None:
         """It still brings the generations before `stop`, unless it is late, so a move needs no repair."""

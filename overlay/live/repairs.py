@@ -43,6 +43,12 @@ class _Gap:
     retry_at: dict[int, float] = field(default_factory=dict)  # by link
     polluted: bool = False
 
+    def settle(self, partner: Partner, stripe: int) -> bool:
+        """The partner has answered for this stripe. True if it had been asked."""
+        asked = len(self.requests)
+        self.requests = [each for each in self.requests if (each.partner, each.stripe) != (partner, stripe)]
+        return len(self.requests) < asked
+
 
 class Repairs:
     """Packets that a subscription or a pending request will bring count as held until they are overdue."""
@@ -74,9 +80,7 @@ class Repairs:
 
     def on_push(self, partner: Partner, stripe: int, generation: Generation) -> None:
         if gap := self._gaps.get(generation.number):
-            gap.requests = [
-                request for request in gap.requests if (request.partner, request.stripe) != (partner, stripe)
-            ]
+            gap.settle(partner, stripe)
 
     def on_closed(self, generation: Generation) -> None:
         """It is whole, or given up. A parent has missed it only if somebody else could supply it."""
@@ -93,13 +97,8 @@ class Repairs:
         if number not in self._window.open and not end <= number < end + STREAM_GENERATIONS:
             return
         gap = self._gaps.setdefault(number, _Gap(due=inf))  # a refusal may overtake all news of it
-        requests = [
-            request
-            for request in gap.requests
-            if (request.partner, request.stripe) != (partner, decline.stripe)
-        ]
-        if len(requests) < len(gap.requests):
-            gap.requests, partner.refused_at = requests, now
+        if gap.settle(partner, decline.stripe):
+            partner.refused_at = now
         elif (each := self._parents.current.get(decline.stripe)) and each.partner is partner:
             each.owed_since = inf
             gap.failed.add(each)

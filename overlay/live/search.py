@@ -54,7 +54,7 @@ class ParentSearch:
             min(idle, key=lambda each: each.used_at).neighbour if idle else count < usual + SPARE_NEIGHBOURS
         )
 
-    def on_seek(self, partner: Partner, seek: Seek) -> None:
+    def on_seek(self, partner: Partner, seek: Seek, now: float) -> None:
         """Of the two, the one that is known to take calls is dialled."""
         found = []
         for link, other in self._partners.items():
@@ -76,7 +76,7 @@ class ParentSearch:
         if contacts:
             partner.send(Referral(contacts))
 
-    def on_referral(self, referral: Referral, now: float) -> None:
+    def on_referral(self, partner: Partner, referral: Referral, now: float) -> None:
         self._dial(map(Contact._make, referral.contacts), now)
 
     def poll(self, now: float) -> None:

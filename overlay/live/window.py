@@ -32,11 +32,9 @@ class Window:
     def next_unknown(self) -> int:
         return max(self.start or 0, self.layout.end)
 
-    def is_struggling(self, now: float) -> bool:
-        return now - self._skipped_at < STRUGGLE_SECONDS
-
     def give_up_at(self, generation: Generation, now: float) -> float:
-        return generation.seen_at + (SHORT_WAIT_SECONDS if self.is_struggling(now) else WAIT_SECONDS)
+        struggling = now - self._skipped_at < STRUGGLE_SECONDS
+        return generation.seen_at + (SHORT_WAIT_SECONDS if struggling else WAIT_SECONDS)
 
     def learn(self, signed_hash: SignedHash, now: float) -> list[Generation]:
         """Take in an authentic signed hash. Returns the generations that are awaited from now on."""

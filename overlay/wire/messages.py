@@ -263,7 +263,7 @@ class Subscribe(NamedTuple):
     urgency: int
     weight: int
     lead: bool  # small generations come this way
-    exact: bool
+    systematic: bool
     renewal: bool  # new terms for a subscription that stands
 
 
@@ -284,7 +284,7 @@ class Repair(NamedTuple):
     generation: int
     stripe: int
     packets: int  # 0 withdraws what was asked of the generation
-    exact: bool
+    systematic: bool
     waited: int  # milliseconds; the longer, the longer a queue it may join
 
 
@@ -458,12 +458,12 @@ SCHEMA = Schema[Message]({
                     payload=sized(bytes, 1, MAX_SYMBOL_BYTES))),
     36: (Receipt, dict(clock=_count, arrivals=listed(_count, 2 * MAX_BATCH))),
     37: (Offer, dict(edge=_count, depths=_by_stripe, urgencies=_by_stripe, weights=_by_stripe, reachable=bool)),
-    38: (Subscribe, dict(stripe=_stripe, start=_count, urgency=number(0, 3), weight=_weight, lead=bool, exact=bool,
+    38: (Subscribe, dict(stripe=_stripe, start=_count, urgency=number(0, 3), weight=_weight, lead=bool, systematic=bool,
                          renewal=bool)),
     39: (Unsubscribe, dict(stripe=_stripe, stop=_count)),
     40: (Route, dict(stripe=_stripe, path=listed(_peer, MAX_DEPTH), leaving=bool, broken=bool,
                      above=_contacts._replace(most=1))),
-    41: (Repair, dict(generation=_count, stripe=_stripe_or_any, packets=number(0, 4), exact=bool, waited=_count)),
+    41: (Repair, dict(generation=_count, stripe=_stripe_or_any, packets=number(0, 4), systematic=bool, waited=_count)),
     42: (Decline, dict(generation=_count, stripe=_stripe_or_any)),
     43: (Seek, dict(stripes=listed(_stripe, STRIPES), weight=_weight)),
     44: (Referral, dict(contacts=_contacts._replace(most=MAX_REFERRALS))),

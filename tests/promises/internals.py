@@ -46,6 +46,7 @@ RENAMED = {
     "pin": "info_hash",
     "wants_head": "wants_metainfo",
     "frugal": "leave_early",
+    "exact": "systematic",
 }
 
 # Released messages that are no longer spoken. Only a live stream's may go, since files and lossless streams must

@@ -140,7 +140,7 @@ def test_a_wrong_mixture_bans_nobody_and_brings_systematic_stripes(rig):
         actions += rig.tell(stripe + 1, push(stripe))
     assert rig.mesh.data(0) is None
     assert not [each for each in actions if isinstance(each, a.Ban)]
-    assert {link for link, config in of(m.Subscribe, actions) if config.exact and config.start == 0} == {
+    assert {link for link, config in of(m.Subscribe, actions) if config.systematic and config.start == 0} == {
         1,
         2,
         3,
