@@ -110,7 +110,6 @@ class Peer:
 
         # Calls that concern one component go straight to it, and are described there.
         self.handle_dial_failed = membership.unanswered
-        self.add_origin = membership.add_origin
         self.handle_stored = exchange.found
         self.set_window = exchange.set_window
         self.hold_back = exchange.hold_back

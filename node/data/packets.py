@@ -1,7 +1,6 @@
 """A generation's payloads in memory, and the packets that are made from them. Any threads may share a complete one."""
 
 from collections.abc import Sequence
-from functools import lru_cache
 from typing import NamedTuple
 
 from blake3 import blake3
@@ -62,16 +61,11 @@ def split_generation(code: Code, data: Buffer) -> CompleteGeneration:
     )
 
 
-@lru_cache(maxsize=64)
-def _units(block_length: int, generation_size: int, header_size: int) -> dict[bytes, int]:
-    return {
-        (1 << index * block_length).to_bytes(header_size, "little"): index for index in range(generation_size)
-    }
-
-
 def lone_row(code: Code, kernel: bytes) -> int | None:
     """The row that this kernel copies as it is, if that is all that it does."""
-    return _units(code.block_length, code.generation_size, code.header_size).get(kernel)
+    bits = int.from_bytes(kernel, "little")
+    row, shift = divmod(bits.bit_length() - 1, code.block_length)
+    return row if bits.bit_count() == 1 and not shift and row < code.generation_size else None
 
 
 def mixes(code: Code, kernel: bytes) -> bool:

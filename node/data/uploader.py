@@ -3,7 +3,7 @@
 import asyncio
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from itertools import groupby, islice
+from itertools import islice
 
 from ...codec import Code
 from ...codec.code import check_kernel
@@ -48,13 +48,11 @@ class Uploader:
         self._on_unreadable = on_unreadable
         self._queues: dict[Link, deque[Upload]] = {}
         self._pushes: dict[Link, deque[Push]] = {}
-        self._queued: dict[Link, int] = {}
         self._loading: set[int] = set()
         self._turn_bytes = 0
 
     def enqueue(self, link: Link, upload: Upload) -> None:
-        self._queued[link] = self._queued.get(link, 0) + len(upload.kernels)
-        if self._queued[link] > MAX_QUEUED_PACKETS:
+        if sum(len(each.kernels) for each in (upload, *self._queues.get(link, ()))) > MAX_QUEUED_PACKETS:
             link.abort(f"it asked for more than {MAX_QUEUED_PACKETS} packets at once")
         else:
             self._queues.setdefault(link, deque()).append(upload)
@@ -65,14 +63,12 @@ class Uploader:
     def forget(self, link: Link) -> None:
         self._pushes.pop(link, None)
         self._queues.pop(link, None)
-        self._queued.pop(link, None)
 
     def withdraw(self, generation: int) -> None:
         """Refuse what waits for a discarded generation: its packets may be replaced by unverified ones."""
         for link, queue in list(self._queues.items()):
             for upload in [upload for upload in queue if upload.generation == generation]:
                 queue.remove(upload)
-                self._queued[link] -= len(upload.kernels)
                 link.send(Refuse(upload.request_id, len(upload.kernels)))
             if not queue:
                 del self._queues[link]
@@ -129,7 +125,7 @@ class Uploader:
         count = max(1, size // self._picker.layout.plan.symbol_size)
         self._allowance.charge(count * self._picker.layout.plan.symbol_size)
         if ranged:
-            self._send_ranges(link, upload._replace(kernels=upload.kernels[:count]))
+            self._send_range(link, upload._replace(kernels=upload.kernels[:count]))
         elif not self._send(link, upload, count):
             count = len(upload.kernels)
             link.send(Refuse(upload.request_id, count))
@@ -143,7 +139,6 @@ class Uploader:
             )
         if queue:
             self._queues[link] = queue
-        self._queued[link] -= min(count, len(upload.kernels))
         return True
 
     def _send(self, link: Link, upload: Upload, count: int) -> bool:
@@ -185,7 +180,7 @@ class Uploader:
             yield packets
 
     def _is_read_by_range(self, link: Link, upload: Upload) -> bool:
-        """Plain packets go from the source's disk straight to the link's thread, and leave the cache alone."""
+        """A run of plain packets goes from the source's disk straight to the link's thread, and not through the cache."""
         storage, code = self._cache.storage, self._picker.layout.code(upload.generation)
         return bool(
             link.is_striped
@@ -194,33 +189,26 @@ class Uploader:
             and storage.reads_ranges(upload.generation)
             and code
             and code.symbol_size == code.payload_size
-            and all(lone_row(code, kernel) is not None for kernel in upload.kernels)
+            and (first := lone_row(code, upload.kernels[0])) is not None
+            and all(lone_row(code, kernel) == row for row, kernel in enumerate(upload.kernels, first))
         )
 
-    def _send_ranges(self, link: Link, upload: Upload) -> None:
+    def _send_range(self, link: Link, upload: Upload) -> None:
         storage, code = self._cache.storage, self._picker.layout.code(upload.generation)
         assert storage and code
         size, loop = code.symbol_size, asyncio.get_running_loop()
+        first = (lone_row(code, upload.kernels[0]) or 0) * size
 
         def read() -> Iterator[list[Data]]:
-            rows = sorted((lone_row(code, kernel) or 0, kernel) for kernel in upload.kernels)
-            packets: list[Data] = []
-            for _, neighbouring in groupby(enumerate(rows), lambda each: each[1][0] - each[0]):
-                run = [each for _, each in neighbouring]
-                try:
-                    data = storage.read_range(upload.generation, run[0][0] * size, (run[-1][0] + 1) * size)
-                except ShiftcastError as error:
-                    loop.call_soon_threadsafe(self._on_unreadable, upload.generation, error)
-                    return
-                for start, (_, kernel) in zip(range(0, len(data), size), run, strict=True):
-                    packets.append(
-                        Data(
-                            upload.request_id,
-                            upload.generation,
-                            kernel,
-                            memoryview(data)[start : start + size],
-                        )
-                    )
+            try:
+                data = storage.read_range(upload.generation, first, first + len(upload.kernels) * size)
+            except ShiftcastError as error:
+                loop.call_soon_threadsafe(self._on_unreadable, upload.generation, error)
+                return
+            packets = [
+                Data(upload.request_id, upload.generation, kernel, memoryview(data)[start : start + size])
+                for start, kernel in zip(range(0, len(data), size), upload.kernels, strict=True)
+            ]
             for start in range(0, len(packets), MAX_BATCH_PACKETS):
                 yield packets[start : start + MAX_BATCH_PACKETS]
 

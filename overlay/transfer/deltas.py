@@ -9,6 +9,7 @@ from collections import OrderedDict, deque
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
+from math import inf
 from typing import NamedTuple
 
 from ..layout import Kind
@@ -48,6 +49,7 @@ class _Partner:
     asked: set[Key] = field(default_factory=set)
     moved_at: float = 0.0
     stalled: bool = False
+    served_at: float = -inf  # when it last had deltas to wait for
 
 
 @dataclass
@@ -71,17 +73,15 @@ class Deltas(Component):
         self.to_make: deque[Key] = deque()
         self._context = context
         self._uplink = uplink
-        self._partners: dict[int, _Partner] = {}
+        self._partners: dict[int, _Partner] = {}  # by link, the longest unserved first
         self._fetches: dict[Key, _Fetch] = {}
         self._cache: OrderedDict[Key, Sequence[m.Delta]] = OrderedDict()
         self._cached_bytes = 0
         self._news: list[Key] = []
-        self._rebuilding: dict[int, float] = {}  # when each such link last had deltas to wait for
-        self._sending: dict[int, None] = {}  # links with an outbox, the longest unserved first
 
     @property
     def is_sending(self) -> bool:
-        return bool(self._sending)
+        return any(each.outbox for each in self._partners.values())
 
     def join(self, neighbour: Neighbour, now: float) -> None:
         if neighbour.capabilities & m.Capability.DELTAS and self._context.layout.plan.kind == Kind.FILES:
@@ -89,8 +89,6 @@ class Deltas(Component):
             self._announce(self._cache, [partner])
 
     def leave(self, neighbour: Neighbour, now: float) -> None:
-        self._sending.pop(neighbour.link, None)
-        self._rebuilding.pop(neighbour.link, None)
         if partner := self._partners.pop(neighbour.link, None):
             for key in sorted(partner.asked):
                 self._release(key)
@@ -114,16 +112,14 @@ class Deltas(Component):
 
     def next_part(self, is_writable: Callable[[int], bool]) -> tuple[int, m.Delta] | None:
         """A link and what to send on it, taking the links in turn."""
-        if (link := next(filter(is_writable, self._sending), None)) is None:
-            return None
-        outbox = self._partners[link].outbox
-        part = outbox[0].popleft()
-        if not outbox[0]:
-            outbox.popleft()
-        del self._sending[link]
-        if outbox:
-            self._sending[link] = None
-        return link, part
+        for link, partner in self._partners.items():
+            if partner.outbox and is_writable(link):
+                part = partner.outbox[0].popleft()
+                if not partner.outbox[0]:
+                    partner.outbox.popleft()
+                self._partners[link] = self._partners.pop(link)
+                return link, part
+        return None
 
     def handle(
         self, neighbour: Neighbour, message: m.HaveDeltas | m.WantDelta | m.Delta | m.NoDelta, now: float
@@ -139,7 +135,7 @@ class Deltas(Component):
             return
         key = Key(message.kind, message.generation)
         if isinstance(message, m.WantDelta):
-            neighbour.is_rebuilding, self._rebuilding[neighbour.link] = True, now
+            neighbour.is_rebuilding, partner.served_at = True, now
             self._on_want(partner, key, message.onward, now)
         elif key not in partner.asked:  # we have stopped waiting for it
             return
@@ -160,12 +156,12 @@ class Deltas(Component):
         if self._news:
             self._announce(self._news, self._partners.values())
             self._news = []
-        for link, since in list(self._rebuilding.items()):
-            if (partner := self._partners[link]).waiting or partner.outbox:
-                self._rebuilding[link] = now
-            elif now - since > REBUILDING_SECONDS:
-                partner.neighbour.is_rebuilding = False
-                del self._rebuilding[link]
+
+    def tick(self, now: float) -> None:
+        for partner in self._partners.values():
+            if partner.waiting or partner.outbox:
+                partner.served_at = now
+            partner.neighbour.is_rebuilding = now - partner.served_at <= REBUILDING_SECONDS
 
     def _request(self, uplink: Neighbour | None, now: float) -> None:
         partners, upstream = self._partners.values(), uplink and self._partners.get(uplink.link)
@@ -241,7 +237,6 @@ class Deltas(Component):
     def _answer(self, partner: _Partner, key: Key, parts: Sequence[m.Delta]) -> None:
         if parts:
             partner.outbox.append(deque(parts))
-            self._sending.setdefault(partner.neighbour.link)
         else:
             self._context.send(partner.neighbour, m.NoDelta(*key))
 

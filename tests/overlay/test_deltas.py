@@ -143,9 +143,9 @@ def test_a_relay_fetches_no_content_for_a_neighbour_while_it_rebuilds():
     swarm.want(2)
     swarm.results(2)
     relay, neighbours = swarm.peers[1], [swarm.seen[1, 2]]
-    relay.poll(swarm.now)
+    relay.tick(swarm.now)
     assert next_needed(neighbours, 2) == []
-    relay.poll(swarm.now + 1)
+    relay.tick(swarm.now + 1)
     assert next_needed(neighbours, 2) == [0, 1]
 
 
