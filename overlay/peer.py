@@ -253,26 +253,20 @@ class Peer:
 
     def _admit(self, newcomer: Neighbour, need: int, now: float) -> bool:
         if existing := self._membership.neighbour_of(newcomer.peer):
-            # When two peers dial each other at once, both ends keep the call of the lower identity.
-            crossed = (
-                bool(existing.dialled) != bool(newcomer.dialled) and now - existing.since < SILENCE_SECONDS
-            )
-            if crossed and bool(existing.dialled) == (self.identity < newcomer.peer):
-                self._turn_away(newcomer.link, m.Bye("already linked"))
-                return False
-            if (
-                bool(existing.dialled) == bool(newcomer.dialled)
-                and now - existing.heard_at < 2 * PING_SECONDS
-            ):
+            if bool(existing.dialled) != bool(newcomer.dialled):
+                # When two peers dial each other at once, both ends keep the call of the lower identity.
+                is_lower = bool(existing.dialled) == (self.identity < newcomer.peer)
+                stays = is_lower and now - existing.since < SILENCE_SECONDS
+            elif stays := now - existing.heard_at < 2 * PING_SECONDS:
                 existing.dialled = newcomer.dialled  # so that this address is not dialled again
+            if stays:
                 self._turn_away(newcomer.link, m.Bye("already linked"))
                 return False
             self._drop(existing, m.Bye("already linked"), now)
             return True
         place = self.mesh.place(now) if self.mesh else self.site.place(newcomer, need, self.finished, now)
-        if isinstance(
-            place, Neighbour
-        ):  # introducing the two keeps the graph well mixed when many join at once
+        if isinstance(place, Neighbour):
+            # Introducing the two keeps the graph well mixed when many join at once.
             self._context.send(place, m.Contacts([newcomer.contact], False))
             self._drop(place, m.Bye("making room"), now)
         elif not place:

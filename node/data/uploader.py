@@ -166,21 +166,15 @@ class Uploader:
     ) -> Iterator[list[Data]]:
         """Runs on the link's thread, if it has one. A batch is coded in one pass over the rows."""
         for start in range(0, len(matrix), MAX_BATCH_PACKETS):
-            batch = matrix[start : start + MAX_BATCH_PACKETS]
-            packets = [
-                Data(upload.request_id, upload.generation, upload.kernels[index], payload)
-                for index, payload in enumerate(payloads(code, rows, batch), start)
-            ]
-            if upload.proofs:
-                packets = [
-                    data._replace(proof=upload.proofs[index]) for index, data in enumerate(packets, start)
-                ]
-            elif upload.sign and self._sign:
-                packets = [data._replace(proof=self._sign(data)) for data in packets]
+            made, packets = payloads(code, rows, matrix[start : start + MAX_BATCH_PACKETS]), []
+            for index, payload in enumerate(made, start):
+                proof = upload.proofs[index] if upload.proofs else b""
+                data = Data(upload.request_id, upload.generation, upload.kernels[index], payload, proof)
+                packets.append(data._replace(proof=self._sign(data)) if upload.sign and self._sign else data)
             yield packets
 
     def _is_read_by_range(self, link: Link, upload: Upload) -> bool:
-        """A run of plain packets goes from the source's disk straight to the link's thread, and not through the cache."""
+        """A run of plain packets goes from the source's disk straight to the link's thread, past the cache."""
         storage, code = self._cache.storage, self._picker.layout.code(upload.generation)
         return bool(
             link.is_striped

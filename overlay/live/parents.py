@@ -120,7 +120,7 @@ class Parents:
             each.review(now)
             self.dirty |= each.late != late
             self.lost |= each.late > late
-            if each.late and now - each.owed_since > 2 * each.long_timeout:
+            if each.late and now - each.owed_since > 2 * each.timeout:
                 self._end(each, now, LATE_SECONDS)
         if self._retired:
             self._retired = [each for each in self._retired if each.since + 2 * NOTICE_SECONDS > now]
@@ -267,7 +267,7 @@ class Parents:
             spare = min(self.current, key=worth)
             # It is kept only at a parent that can easily afford it.
             each = self.current[spare]
-            kept = each.config.urgency == Urgency.SPARE or each.partner.has_spare or children.of(spare)
+            kept = Urgency.SPARE in (each.config.urgency, *each.partner.offer.urgencies) or children.of(spare)
             surplus = [] if kept else [spare]
         for stripe in surplus:
             self._retire(self.current.pop(stripe), self._window.next_unknown, now)

@@ -46,11 +46,6 @@ class Partner:
         return self.neighbour.pipeline.round_trip or UNKNOWN_ROUND_TRIP_SECONDS
 
     @property
-    def has_spare(self) -> bool:
-        """Its uplink carries its children with ease."""
-        return Urgency.SPARE in self.offer.urgencies
-
-    @property
     def is_awaited(self) -> bool:
         return self.neighbour.heard_at < self._asked_at
 

@@ -140,32 +140,21 @@ class Repairs:
         if not self._parents.wanted and now < generation.seen_at + MULTICAST_SECONDS:
             gap.due = generation.seen_at + MULTICAST_SECONDS
             return
-        expected, prompt = self._expected(generation, gap, now)
-        self._fill(generation, gap, expected, list(self._partners.values()), now)
-        if prompt != expected:  # a duplicate costs nothing where there is uplink to spare
-            self._fill(
-                generation, gap, prompt, [each for each in self._partners.values() if each.has_spare], now
-            )
+        self._fill(generation, gap, now)
 
-    def _fill(
-        self, generation: Generation, gap: _Gap, expected: set[int], partners: list[Partner], now: float
-    ) -> None:
-        coming = (
-            expected
-            | {request.stripe for request in gap.requests if request.stripe != ANY} - generation.arrived
-        )
+    def _fill(self, generation: Generation, gap: _Gap, now: float) -> None:
+        coming = self._expected(generation, gap, now)
+        coming |= {request.stripe for request in gap.requests if request.stripe != ANY} - generation.arrived
         missing = PACKETS - generation.rank - STRIPE_PACKETS * len(coming)
         missing -= sum(request.packets for request in gap.requests if request.stripe == ANY)
         if generation.small or not generation.signed_hash:  # one answer may be all of it
             missing = 0 if coming else STRIPE_PACKETS
-        while missing > 0 and partners:
+        while missing > 0 and self._partners:
             named = missing >= STRIPE_PACKETS or self._parents.systematic
             stripes = [
                 each for each in self._stripes if each not in coming and each not in generation.arrived
             ]
-            request = self._request(
-                generation, gap, partners, stripes if named and stripes else [ANY], missing, now
-            )
+            request = self._request(generation, gap, stripes if named and stripes else [ANY], missing, now)
             if not request:
                 gap.due = min(gap.due, now + RETRY_SECONDS / 2)
                 return
@@ -173,9 +162,9 @@ class Repairs:
             missing -= request.packets
             gap.due = min(gap.due, request.until)
 
-    def _expected(self, generation: Generation, gap: _Gap, now: float) -> tuple[set[int], set[int]]:
-        """The stripes still to be expected, and those of them that are on time. Brings `gap.due` forward."""
-        expected, prompt = set(), set()
+    def _expected(self, generation: Generation, gap: _Gap, now: float) -> set[int]:
+        """The stripes still to be expected. Brings `gap.due` forward."""
+        expected = set()
         small = generation.small if generation.signed_hash else self._window.is_slow
         for each in self._parents.subscriptions():
             if small and not each.config.lead:
@@ -187,10 +176,8 @@ class Repairs:
                 or each in gap.failed
             ):
                 continue
-            since = max(generation.seen_at, each.since)
-            if now < (due := since + each.timeout) and not each.late:
-                prompt.add(stripe)
-            elif now >= (due := since + each.long_timeout) or each.partner.is_unresponsive(now) or each.late:
+            due = max(generation.seen_at, each.since) + each.timeout
+            if now >= due or each.partner.is_unresponsive(now) or each.late:
                 gap.failed.add(each)
                 continue
             expected.add(stripe)
@@ -202,20 +189,14 @@ class Repairs:
             else:
                 gap.due = min(gap.due, request.until)
         gap.requests = [request for request in gap.requests if request.until > now]
-        return expected, prompt
+        return expected
 
     def _request(
-        self,
-        generation: Generation,
-        gap: _Gap,
-        partners: list[Partner],
-        stripes: list[int],
-        missing: int,
-        now: float,
+        self, generation: Generation, gap: _Gap, stripes: list[int], missing: int, now: float
     ) -> _PendingRepair | None:
         choices = [
             (self._cost(partner, stripe, generation, gap, now), partner.link, stripe)
-            for partner in partners
+            for partner in self._partners.values()
             if gap.retry_at.get(partner.link, now) <= now or self._is_helping(partner, gap, stripes)
             if not partner.is_unresponsive(now) and not 0 <= now - partner.refused_at < RETRY_SECONDS
             for stripe in stripes

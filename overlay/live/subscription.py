@@ -8,8 +8,8 @@ from ..wire.messages import ENDLESS, Subscribe
 from .partner import Partner
 
 # How much later than its generation's first stripe this one may come, besides a round trip.
-DUE_SECONDS = 0.1  # then a neighbour with uplink to spare is asked, since a duplicate costs it nothing
-OVERDUE_SECONDS = 0.8  # then anybody is; until then, one repair further up may serve all below it
+DUE_SECONDS = 0.1  # then the parent is pinged
+OVERDUE_SECONDS = 0.8  # then others are asked; until then, one repair further up may serve all below it
 IDLE_SECONDS = 1.5  # if the parent that brings small generations is gone, nothing else tells of them
 # A parent that declines or withholds only some generations never falls silent, and would be kept for good.
 MOST_MISSED_SHARE = 0.5  # of the generations that others could supply
@@ -33,10 +33,6 @@ class StripeSubscription:
 
     @property
     def timeout(self) -> float:
-        return self.partner.round_trip + DUE_SECONDS
-
-    @property
-    def long_timeout(self) -> float:
         return self.partner.round_trip + OVERDUE_SECONDS
 
     @property
@@ -54,10 +50,8 @@ class StripeSubscription:
         """Silence may be the fault of any peer above. A ping tells whether it is the parent's."""
         silence = now - self.owed_since
         idle = self.config.lead and now - self.partner.neighbour.heard_at > IDLE_SECONDS
-        if silence > self.timeout or idle:
+        if silence > self.partner.round_trip + DUE_SECONDS or idle:
             self.partner.probe(now)
         self.late = (
-            self.partner.is_unresponsive(now)
-            or self.misses > MOST_MISSED_SHARE
-            or silence > 2 * self.long_timeout
+            self.partner.is_unresponsive(now) or self.misses > MOST_MISSED_SHARE or silence > 2 * self.timeout
         )

@@ -101,11 +101,6 @@ class Flow:
     `deliver` gets the messages, and None at the end. `back` are the bottlenecks of the acknowledgements.
     """
 
-    __slots__ = (
-        "_arrives_at", "_back", "_behind", "_clock", "_deliver", "_inside", "_loss", "_packets", "_path", "_rng",
-        "delay",
-    )  # fmt: skip
-
     def __init__(
         self,
         clock: Clock,

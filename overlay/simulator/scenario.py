@@ -17,7 +17,7 @@ MAX_SIZE = 1 << 40
 MAX_ROUND_TRIP = 2.0
 MAX_LOSS = 0.5
 SMALLEST_RATE, LARGEST_RATE, MAX_SECONDS = 100, 20e6, 3600  # of a live stream
-SCALE = 64  # a live stream's payloads are this many times smaller than what the network is charged
+SCALE = 64  # the real codec runs on payloads this many times smaller than what the network is charged
 GENERATION_SECONDS = 0.1  # as at a real publisher
 # A live run: the peers join and find their parents, and then the stream begins and warms up.
 JOIN_SECONDS, SETTLE_SECONDS, WARM_UP_SECONDS = 5.0, 2.0, 4.0  # delays count only after all three

@@ -13,9 +13,7 @@ from .picker import PiecePicker
 # A lone announcement costs five times its size in TCP, TLS and acknowledgement overhead, and a wake-up at
 # both ends. So news waits for company, or for a message that is going to the same neighbour anyway.
 LEAST_DELAY_SECONDS, DELAY_SECONDS = 0.002, 0.08
-BUSY_DELAY_SECONDS = (
-    0.4  # for a neighbour that is still waiting for a packet from us, and so asks for no other
-)
+BUSY_DELAY_SECONDS = 0.4  # for a neighbour that awaits a packet from us, and so asks for no other
 BUSY_SHARE = 0.85  # of a request's latency
 IDLE_DELAY_SECONDS = 1.0  # for news that gives the neighbour nothing to ask for
 

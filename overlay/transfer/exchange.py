@@ -257,7 +257,6 @@ class Exchange(Component):
 
     def _on_retract(self, neighbour: Neighbour, retract: m.Retract, now: float) -> None:
         neighbour.forget(retract.generation)
-        self._requester.forget(neighbour, retract.generation)
         partial = self.picker.open.get(retract.generation)
         if retract.polluted and partial and (neighbour.peer, False) in partial.suppliers:
             self._alarm(now)

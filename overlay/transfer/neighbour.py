@@ -1,6 +1,7 @@
 """What one neighbour is known to hold, and how well it has kept its word."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 
 from ...codec.span import Span
 from ..layout import STREAM_GENERATIONS, Kind, Layout
@@ -31,9 +32,7 @@ class Neighbour:
         self.finished = False
 
         # Written by the methods below, from what it says.
-        self.vectors: dict[
-            int, bytearray
-        ] = {}  # generation -> coding vectors of the packets it holds, in order
+        self.vectors: dict[int, bytearray] = {}  # generation -> its packets' coding vectors, in order
         self.proven: dict[int, bytearray] = {}  # the same, with zeros for the packets that have no proof
         self.complete = Ranges()
         # Generations of which it has already sent out a full rank's worth: without proofs, and with.
@@ -43,7 +42,7 @@ class Neighbour:
         self.asked_at = -1e9  # when it last asked us for a packet
         self._first_asked_at: float | None = None
 
-        # Written by `Requester`.
+        # Written by `Requester`, but for a retracted offer.
         self.offers: set[int] = set()  # our open generations where it may have something new
         self.refusals = 0
         self.backoff_until = 0.0
@@ -105,12 +104,10 @@ class Neighbour:
     def has_complete(self, generation: int) -> bool:
         return self.is_source or generation in self.complete
 
-    def add_vectors_to(self, span: Span, generation: int, *, proven: bool = False) -> int:
-        """Add its packets' coding vectors to `span`, and return the gain in rank. Malformed ones add nothing."""
-        try:
-            return span.extend((self.proven if proven else self.vectors).get(generation, b""))
-        except ValueError:
-            return 0
+    def add_vectors_to(self, span: Span, generation: int) -> None:
+        """Add its packets' coding vectors to `span`. Malformed ones add nothing."""
+        with suppress(ValueError):
+            span.extend(self.vectors.get(generation, b""))
 
     def learn(self, have: Have) -> None:
         possible = self._possible()
@@ -144,6 +141,7 @@ class Neighbour:
     def forget(self, generation: int) -> None:
         self.vectors.pop(generation, None)
         self.proven.pop(generation, None)
+        self.offers.discard(generation)
         if generation in self.complete and not self.knows_interest:  # a pipe's reader has passed it
             self.interest = Interest(start=generation + 1)
         if generation in self._possible():

@@ -52,7 +52,6 @@ class Pipeline:
         self.latency: float | None = None
         self.path_bytes = 0.0  # the bandwidth-delay product
         self._margin = CLEAN_MARGIN
-        self.tolerated = 0.0  # a latency that is no reason to ask for less
         self._moved_at = now
         self._numbered = 0
 
@@ -98,10 +97,8 @@ class Pipeline:
         self._moved_at = now
         request.position += request.size
         base = self.round_trip or took
-        target = (
-            request.position * max(base + max(self._slack, base * self._margin), self.tolerated) / took
-            + share * request.size
-        )
+        allowed = base + max(self._slack, base * self._margin)
+        target = request.position * allowed / took + share * request.size
         self.path_bytes += (request.position * base / took - self.path_bytes) / 8
         target = min(target, self.queue_bytes + 2 * self.path_bytes, MAX_PACKETS * request.size)
         window = self.window

@@ -19,7 +19,6 @@ MOST_SHARE = 5.0  # and at any one
 BATCH_SECONDS = 0.2  # a batch is what the peer gets in this time, from all its neighbours together
 LEFT_BATCHES = 32  # batches shrink toward the end, so that the last one holds nobody up
 RATE_SECONDS = 0.3  # over which the rate is smoothed
-SOURCE_TOLERANCE = 0.9  # of the quickest other neighbour's latency
 TIMEOUT_SECONDS = 1.0  # the least that anything is waited for before it counts as late
 
 
@@ -49,9 +48,6 @@ class Requester:
 
     def wake(self, neighbours: Iterable[Neighbour]) -> None:
         self._awake.update(neighbours)
-
-    def forget(self, neighbour: Neighbour, generation: int) -> None:
-        neighbour.offers.discard(generation)
 
     def leave(self, neighbour: Neighbour) -> None:
         self._awake.discard(neighbour)
@@ -160,10 +156,6 @@ class Requester:
         if source := next((each for each in neighbours if each.is_source), None):
             quiet = {each for each, partial in partials.items() if now - partial.active_at > timeout}
             self._stuck = {each for each in quiet - relayed if each in source.seeded[self._blame.on_parole]}
-            # Requests wait in our own uplink too. While the source answers sooner than the rest, it has room.
-            alike = [each for each in neighbours if each.draws and each.far == source.far]
-            others = [each.pipeline.latency for each in alike if each.pipeline.latency]
-            source.pipeline.tolerated = SOURCE_TOLERANCE * min(others, default=0)
             self._awake.add(source)
         self._awake.update(each for each in neighbours if each.refusals)
 
@@ -172,9 +164,7 @@ class Requester:
 
     def _measure_rate(self, now: float) -> float:
         packets = self._context.counters.packets
-        elapsed = (
-            now - self._counted_at if self._counted else 0.0
-        )  # the wait for the first packet does not count
+        elapsed = now - self._counted_at if self._counted else 0.0  # from the first packet on
         self._rate = (self._rate * RATE_SECONDS + packets - self._counted) / (RATE_SECONDS + elapsed)
         self._counted, self._counted_at = packets, now
         return self._rate

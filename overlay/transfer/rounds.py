@@ -31,7 +31,6 @@ class Rounds:
         self._picker = picker
         self._of: dict[Neighbour, Seeder] = {}
         self._seeded = self._named = self._wide_samples = 0
-        self._polluted = False  # so repeats are no sign of speed, and more neighbours would help the liars
         self._begun: set[Neighbour] = set()
         self._sample: Counter[Neighbour] = Counter()
         self._sampled_at = self._served_at = 0.0
@@ -40,11 +39,7 @@ class Rounds:
     @property
     def is_ahead(self) -> bool:
         """The source repeats itself much, so its uplink is faster than its neighbours pass packets on."""
-        return (
-            self._source
-            and not self._polluted
-            and self._named > max(AHEAD_PACKETS, AHEAD_SHARE * self._seeded)
-        )
+        return self._source and self._named > max(AHEAD_PACKETS, AHEAD_SHARE * self._seeded)
 
     def join(self, neighbour: Neighbour) -> None:
         """Also for one that has turned out to be in another site."""
@@ -79,7 +74,6 @@ class Rounds:
         else:
             packets = self._of[neighbour].super_seed(neighbour.link, request)
             self._seeded += packets
-        self._polluted |= request.proven
         self._weigh(neighbour, packets, now)
 
     def forget_below(self, generation: int) -> None:
@@ -121,10 +115,7 @@ class Rounds:
         self._sample, self._sampled_at = Counter(), now
         if self._wide_samples == WIDE_SAMPLES:
             self.is_shared = True
-            shared, *others = dict.fromkeys(self._of[each] for each in sample)
-            for other in others:
-                shared.absorb(other)
-            self._of = dict.fromkeys(self._of, shared)
+            self._of = dict.fromkeys(self._of, self._of[next(iter(sample))])
             self.start_seeding()
 
     def _is_behind(self, neighbour: Neighbour) -> bool:

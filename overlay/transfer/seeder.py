@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from ...codec.span import unit_kernel
 from ..actions import Send, Upload
-from ..ranges import Ranges, pairs
+from ..ranges import Ranges
 from ..wire.messages import Refuse, Request, Seeded, SeedRequest, Violation
 from .component import PeerContext
 from .picker import PartialGeneration, PiecePicker
@@ -65,16 +65,6 @@ class Seeder:
         if left:
             self._actions.append(Send(link, Refuse(super_seed.request_id, left)))
         return super_seed.packets - left
-
-    def absorb(self, other: "Seeder") -> None:
-        """Count what went out in another round as well."""
-        for proven in (False, True):
-            self.seeded[proven].update(pairs(other.seeded[proven].edges))
-        self._given = {
-            key: max(self._given.get(key, 0), other._given.get(key, 0))
-            for key in self._given | other._given
-            if key[0] not in self.seeded[key[1]]
-        }
 
     def forget_below(self, generation: int) -> None:
         for seeded in self.seeded:
