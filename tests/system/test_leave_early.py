@@ -32,7 +32,7 @@ async def test_receivers_that_cannot_reach_each_other_each_get_a_copy(swarm, tmp
 
 
 async def test_the_sender_stays_for_a_reader_that_pauses_and_says_so(swarm, tmp_path, monkeypatch):
-    monkeypatch.setattr(serving, "PATIENCE_SECONDS", 0.2)
+    monkeypatch.setattr(serving, "NOTICE_SECONDS", 0.2)
     original = random_file(tmp_path / "data", 70 << 20)  # more than a reader holds
     sender = await swarm.send(original, leave_early=True, receivers=2)
     async with get_stream(sender.ticket, options=local()) as chunks:
@@ -74,7 +74,7 @@ async def test_a_receiver_that_fails_does_not_count(swarm, tmp_path):
 
 
 async def test_the_sender_stays_for_the_rerun_of_a_receiver_that_was_killed(swarm, tmp_path, monkeypatch):
-    monkeypatch.setattr(serving, "PATIENCE_SECONDS", 0.2)
+    monkeypatch.setattr(serving, "NOTICE_SECONDS", 0.2)
     original = random_file(tmp_path / "data", 8_000_000)
     sender = await swarm.send(original, leave_early=True, receivers=2, upload_limit=4e6)
     healthy, killed = swarm.get(sender), swarm.get(sender, tmp_path / "out")
