@@ -8,7 +8,6 @@ import contextlib
 import os
 import re
 import secrets
-import shutil
 import struct
 import sys
 import time
@@ -143,9 +142,7 @@ def prune(root: bytes) -> None:
 
 
 def check_room(root: bytes, needed: int) -> None:
-    with writing(root):
-        free = shutil.disk_usage(os.fsdecode(root)).free
-    if needed > free:
+    if needed > (free := disk.free_bytes(root)):
         raise ShiftcastError(
             f"the cache {printable(root)} needs {size_text(needed)} and has {size_text(free)} free; "
             f"make room, or {_ADVICE}"

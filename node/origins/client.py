@@ -10,7 +10,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Mappin
 from dataclasses import dataclass, field
 from datetime import UTC
 from email.utils import parsedate_to_datetime
-from http import HTTPStatus
+from http.client import OK, responses
 from importlib.metadata import version
 from random import uniform
 from typing import TypeVar
@@ -27,7 +27,7 @@ Response = aiohttp.ClientResponse
 MAX_REDIRECTS = 10
 MAX_ATTEMPTS = 10  # in a row, that bring no bytes and no Retry-After
 MAX_FIRST_ATTEMPTS = 3  # while nothing has ever answered, which is more likely a typing error
-TIMEOUT_SECONDS = 600.0  # without progress, unless --timeout says otherwise
+TIMEOUT_SECONDS = 600.0  # without progress, also while Retry-After holds us back; --timeout replaces it
 FIRST_PAUSE_SECONDS, LONGEST_PAUSE_SECONDS = 0.2, 15.0  # between attempts; the pause doubles each time
 SILENCE_SECONDS = 20.0  # with no answer, or only a trickle, after which a connection has stalled
 TRICKLE_BYTES_PER_SECOND = 64  # on one connection; less is no progress
@@ -66,31 +66,10 @@ class Refused(Exception):
 
 class PageInstead(Refused):
     def __init__(self) -> None:
-        super().__init__(HTTPStatus.OK)
+        super().__init__(OK)
 
     def __str__(self) -> str:
         return "the answer is a web page, not the file; it may ask you to sign in, or link to the file"
-
-
-class Body:
-    """A response's bytes, which must keep coming: `rate` a second, over any `seconds`."""
-
-    def __init__(self, response: Response, seconds: float, rate: float) -> None:
-        self._content, self._seconds = response.content, seconds
-        self._owed = self._quota = seconds * rate
-        self._deadline = asyncio.get_running_loop().time() + seconds
-
-    async def read(self) -> bytes:
-        """Empty at the end."""
-        try:
-            async with asyncio.timeout_at(self._deadline):
-                chunk = await self._content.readany()
-        except TimeoutError:
-            raise Stalled("the answer has stalled") from None
-        self._owed -= len(chunk)
-        if self._owed <= 0:
-            self._owed, self._deadline = self._quota, asyncio.get_running_loop().time() + self._seconds
-        return chunk
 
 
 def unreadable(label: str, cause: str) -> ShiftcastError:
@@ -99,14 +78,7 @@ def unreadable(label: str, cause: str) -> ShiftcastError:
 
 def status_text(status: int) -> str:
     """Not the server's own words, which may repeat the request."""
-    try:
-        return f"{status} {HTTPStatus(status).phrase}"
-    except ValueError:
-        return f"status {status}"
-
-
-def may_pass(status: int) -> bool:
-    return status in (408, 429) or (status >= 500 and status not in (501, 505))
+    return f"{status} {responses[status]}" if status in responses else f"status {status}"
 
 
 def date_of(text: str) -> float | None:
@@ -223,10 +195,25 @@ class Client:
                 break
         return request
 
-    def body(self, response: Response, least_rate: float | None = None) -> Body:
-        """A range costs little to ask for again. It has a `least_rate`, and stalls in time for a second try."""
+    async def body(self, response: Response, least_rate: float | None = None) -> AsyncIterator[bytes]:
+        """A response's bytes, which must keep coming faster than a trickle.
+
+        A range costs little to ask for again. It has a `least_rate`, and stalls in time for a second try.
+        """
         seconds = self._silence if least_rate is None else self._silence / 2
-        return Body(response, seconds, max(least_rate or 0, TRICKLE_BYTES_PER_SECOND))
+        quota, owed = seconds * max(least_rate or 0, TRICKLE_BYTES_PER_SECOND), 0.0
+        while True:
+            if owed <= 0:
+                owed, deadline = quota, asyncio.get_running_loop().time() + seconds
+            try:
+                async with asyncio.timeout_at(deadline):
+                    chunk = await response.content.readany()
+            except TimeoutError:
+                raise Stalled("the answer has stalled") from None
+            if not chunk:
+                return
+            owed -= len(chunk)
+            yield chunk
 
     async def _ask(
         self, label: str, method: str, request: HttpRequest, extra: Mapping[str, str]
@@ -267,7 +254,7 @@ class Client:
 
     def failure(self, status: int, headers: Mapping[str, str]) -> Transient | Refused:
         self._was_answered = True
-        if may_pass(status):
+        if status in (408, 429) or (status >= 500 and status not in (501, 505)):
             return Transient(status_text(status), status, _retry_after(headers))
         return Refused(status)
 

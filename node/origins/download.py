@@ -5,13 +5,13 @@ import contextlib
 import time
 from bisect import bisect_right
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import AsyncIterator, Callable, Sequence
 from functools import partial
 from typing import TypeVar
 
 from ..metadata.manifest import MAX_CONTENT_BYTES, check_limit
 from ..tasks import abandonable
-from .client import Body, Response, Stalled, Transient
+from .client import Response, Stalled, Transient
 from .headers import ContentRange
 from .job import ByteRange, FileJob, Mismatch
 
@@ -152,10 +152,12 @@ class Downloader:
         if piece.position - before >= SMALLEST_RANGE_BYTES:
             self._adapt(piece.position - before, delay, time.monotonic() - began)
 
-    async def _save(self, job: FileJob, piece: ByteRange, body: Body, span: ContentRange) -> None:
+    async def _save(
+        self, job: FileJob, piece: ByteRange, body: AsyncIterator[bytes], span: ContentRange
+    ) -> None:
         offset, stop, size = span.start, min(piece.stop, span.stop or piece.stop), job.file.size
         with job.opened() as descriptor:
-            while offset < stop and (chunk := await body.read()):
+            while offset < stop and (chunk := await anext(body, b"")):
                 before = piece.position
                 job.write(descriptor, piece, memoryview(chunk)[: stop - offset], offset)
                 offset += len(chunk)
@@ -168,7 +170,7 @@ class Downloader:
             piece.stop = piece.position
         elif offset < piece.stop or piece.position < piece.stop:
             raise Transient("the answer ended early")
-        elif span.stop is None and stop == size and (offset > size or await body.read()):
+        elif span.stop is None and stop == size and (offset > size or await anext(body, None) is not None):
             raise job.changed()
         job.record(piece)
         self._advance(job)

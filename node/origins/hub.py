@@ -74,24 +74,17 @@ class HubRepository(Store):
         self._revision = pinned.sha
         mtime = pinned.last_modified.timestamp() if pinned.last_modified else None
         name, found = (self._path or self._repo).rpartition("/")[2], False
-        async for item in self._items(client):
-            inside = f"/{item.path}".removeprefix(self._path and f"/{self._path}")
-            version = f"lfs {item.lfs.oid}" if item.lfs else f"git {item.oid}"
-            found = True
-            yield RemoteFile(name + inside, item.size, version, mtime, item.path, redirects=True)
-        if not found:
-            raise unreadable(self.shown, "there is no such file or folder; check the path")
-
-    async def _items(self, client: Client) -> AsyncIterator[_Item]:
-        """The hub lists only folders, so a single file is looked for in its parent."""
-        found = False
-        async for item in self._tree(client, self._path, recursive=True):
-            found = True
-            yield item
-        if self._path and not found:
-            async for item in self._tree(client, self._path.rpartition("/")[0], recursive=False):
-                if item.path == self._path:
-                    yield item
+        # The hub lists only folders, so a single file is looked for in its parent.
+        for folder, recursive in (self._path, True), (self._path.rpartition("/")[0], False):
+            async for item in self._tree(client, folder, recursive=recursive):
+                if recursive or item.path == self._path:
+                    inside = f"/{item.path}".removeprefix(self._path and f"/{self._path}")
+                    version = f"lfs {item.lfs.oid}" if item.lfs else f"git {item.oid}"
+                    found = True
+                    yield RemoteFile(name + inside, item.size, version, mtime, item.path, redirects=True)
+            if found:
+                return
+        raise unreadable(self.shown, "there is no such file or folder; check the path")
 
     async def _tree(self, client: Client, folder: str, *, recursive: bool) -> AsyncIterator[_Item]:
         tail = (folder and "/" + quote(folder, safe="")) + f"?recursive={str(recursive).lower()}&expand=false"
@@ -122,7 +115,7 @@ class HubRepository(Store):
                 raise
             async with response:
                 body, text = client.body(response), bytearray()
-                while len(text) <= MAX_PAGE_BYTES and (chunk := await body.read()):
+                while len(text) <= MAX_PAGE_BYTES and (chunk := await anext(body, b"")):
                     text += chunk
             try:
                 link = response.links.get("next")

@@ -1,10 +1,10 @@
 """One file's download: which answers belong to it, and how their bytes reach the cache."""
 
 import asyncio
-import contextlib
 import os
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 from blake3 import blake3
@@ -51,6 +51,7 @@ class FileJob:
     key: bytes
     ready: int = 0
     checksum: asyncio.Task[Checksum | None] | None = None  # asked for with the first response
+    fed: int = 0  # bytes that the checksum has been given
     pieces: deque[ByteRange] | None = None
     is_mismatched: bool = False
 
@@ -146,11 +147,18 @@ class FileJob:
         if piece.position > piece.start and not self.is_mismatched:
             self.remote.cache.record(self.key, piece.start, piece.position, piece.hasher.digest(KEY_BYTES))
 
-    @contextlib.contextmanager
-    def opened(self) -> Iterator[int]:
+    def feed(self, checksum: Checksum, stop: int, heartbeat: Callable[[], None]) -> None:
+        """With the bytes up to `stop`. If some have gone from the cache, the checksum will not match."""
+        with (
+            disk.explained("read the cache", self.path),
+            suppress(EOFError),
+            disk.opened(self.path) as descriptor,
+        ):
+            for _, chunk in disk.chunks(descriptor, [(self.fed, stop)]):
+                checksum.update(chunk)
+                heartbeat()
+        self.fed = stop
+
+    def opened(self) -> disk.opened:
         with writing(self.path):
-            descriptor = disk.open_file(self.path, disk.WRITE & ~os.O_WRONLY | os.O_RDWR | os.O_CREAT, 0o600)
-        try:
-            yield descriptor
-        finally:
-            os.close(descriptor)
+            return disk.opened(self.path, disk.WRITE & ~os.O_WRONLY | os.O_RDWR | os.O_CREAT, 0o600)

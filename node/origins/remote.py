@@ -10,7 +10,6 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 
 from ..errors import ShiftcastError
-from ..fs import disk
 from ..metadata.entries import Entries
 from ..metadata.manifest import MAX_ENTRIES, check_limit
 from ..source.origin import Origin
@@ -19,7 +18,6 @@ from ..tasks import TICK_SECONDS, ProgressCallback, background
 from ..text import printable
 from . import tree
 from .cache import CacheFolder, cache_root, check_room, key_of, prune
-from .checksums import Checksum
 from .client import Client
 from .download import Downloader
 from .hub import HubRepository
@@ -74,8 +72,6 @@ class RemoteFiles(Origin):
         self._main: Future[asyncio.Task[None]] = Future()
         self._downloader: Downloader | None = None
         self._beat_at: float | None = None
-        self._checked = (-1, 0)  # the entry whose checksum is being fed, and how far
-        self._buffer = memoryview(bytearray(1 << 20))
 
     def list(
         self, progress: ProgressCallback, warn: Callable[[str], None], cache: StatCache | None
@@ -113,7 +109,7 @@ class RemoteFiles(Origin):
         if is_end:
             self._until(lambda: _has_answer(job), heartbeat)
         if _has_answer(job) and job.checksum and (checksum := job.checksum.result()):
-            self._feed(checksum, index, job, stop, heartbeat)
+            job.feed(checksum, stop, heartbeat)
             if is_end and not checksum.matches():
                 cache.discard(job.key)
                 raise ShiftcastError(
@@ -140,20 +136,6 @@ class RemoteFiles(Origin):
             heartbeat()
         if self._failure:
             raise self._failure
-
-    def _feed(
-        self, checksum: Checksum, index: int, job: FileJob, stop: int, heartbeat: Callable[[], None]
-    ) -> None:
-        start = self._checked[1] if self._checked[0] == index else 0
-        try:
-            with disk.opened(job.path) as descriptor:
-                for offset in range(start, stop, len(self._buffer)):
-                    disk.read_at(descriptor, chunk := self._buffer[: stop - offset], offset)
-                    checksum.update(chunk)
-                    heartbeat()
-        except OSError as error:
-            raise disk.failure("read the cache", job.path, error) from error
-        self._checked = index, stop
 
     async def _run(self, stores: Sequence[Store], local: Entries, warn: Callable[[str], None]) -> None:
         """Until it is cancelled or fails. The cache's folders stay locked until `close` in either case."""

@@ -8,7 +8,7 @@ import re
 import ssl
 from collections.abc import AsyncIterator, Callable, Mapping
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, cast
 
 from multidict import CIMultiDict
 from yarl import URL
@@ -17,10 +17,9 @@ from ..errors import ShiftcastError
 from ..tasks import abandonable
 from ..text import printable
 from .checksums import Checksum, PartsChecksum, from_headers, from_hex
-from .client import Client, HttpRequest, Response, Stalled, Transient, may_pass, status_text, unreadable
+from .client import Client, HttpRequest, Response, Stalled, Transient, status_text, unreadable
 from .store import RemoteFile, Store, missing_extra
 
-T = TypeVar("T")
 _URL = re.compile(r"(?P<bucket>[\w.-]{1,255})(?:/(?P<key>.*))?", re.ASCII | re.DOTALL)
 _OF_PARTS = re.compile(r"([0-9a-f]{32})-([0-9]{1,5})")
 CALL_SECONDS = 120.0  # enough to type a profile's one-time code
@@ -56,7 +55,7 @@ class Bucket(Store):
         folder = self._key.removesuffix("/")
         name = (folder or self._bucket).rpartition("/")[2]
         self.identity = f"{self._s3.meta.endpoint_url} {self._bucket}/{folder}"
-        head = await self._call(client, partial(self._head, folder)) if folder == self._key != "" else {}
+        head = await self._head(client, folder) if folder == self._key != "" else {}
         found = False
         if not head.get("ContentLength"):
             async for item in self._objects(client, prefix := folder and folder + "/", optional=bool(head)):
@@ -71,8 +70,7 @@ class Bucket(Store):
         """An `optional` listing may be refused, since reading an object takes no right to list."""
         arguments = {"Bucket": self._bucket, "Prefix": prefix}
         while True:
-            ask = partial(self._s3.list_objects_v2, **arguments)
-            page = await self._call(client, partial(_unless_refused, ask) if optional else ask)
+            page = await self._call(client, partial(self._s3.list_objects_v2, **arguments), optional=optional)
             for item in page.get("Contents", ()):
                 yield item
             if not page.get("IsTruncated"):
@@ -99,14 +97,16 @@ class Bucket(Store):
         if bundle := self._session.get_config_variable("ca_bundle"):
             client.tls = ssl.create_default_context(cafile=bundle)
 
-    def _head(self, key: str, **parameters: object) -> Any:
+    async def _head(self, client: Client, key: str, **parameters: object) -> Any:
         """Empty if it is refused. A listing will give the cause, which a HEAD cannot."""
-        return _unless_refused(partial(self._s3.head_object, Bucket=self._bucket, Key=key, **parameters))
+        ask = partial(self._s3.head_object, Bucket=self._bucket, Key=key, **parameters)
+        return await self._call(client, ask, optional=True)
 
-    async def _call(self, client: Client, work: Callable[[], T]) -> T:
-        return await client.persist(self.shown, self.advice, partial(self._attempt, client, work))
+    async def _call(self, client: Client, work: Callable[[], Any], *, optional: bool = False) -> Any:
+        """The answer to an `optional` call is empty if it is refused."""
+        return await client.persist(self.shown, self.advice, partial(self._attempt, client, work, optional))
 
-    async def _attempt(self, client: Client, work: Callable[[], T]) -> T:
+    async def _attempt(self, client: Client, work: Callable[[], Any], optional: bool = False) -> Any:
         """botocore's failures as the client's. Its own messages can hold keys."""
         from botocore import exceptions
 
@@ -117,6 +117,8 @@ class Bucket(Store):
             status = head["HTTPStatusCode"]
             if isinstance(failure := client.failure(status, head["HTTPHeaders"]), Transient):
                 raise failure from None
+            if optional:
+                return {}
             cause = status_text(status) + (f" ({code})" if re.fullmatch("[A-Za-z]{1,64}", code or "") else "")
             raise unreadable(self.shown, f"{cause}; {self.advice(status)}") from None
         except exceptions.SSLError:
@@ -139,7 +141,7 @@ class Bucket(Store):
                 return signed.request
             raise AssertionError("botocore has sent the request itself")
 
-        return await self._attempt(client, sign)
+        return cast(HttpRequest, await self._attempt(client, sign))
 
     def advice(self, status: int) -> str:
         if status == 404:
@@ -172,7 +174,7 @@ class Bucket(Store):
 
     async def _describe(self, client: Client, file: RemoteFile, **parameters: object) -> Mapping[str, str]:
         """Empty if the store does not take such a request."""
-        head = await self._call(client, partial(self._head, file.key, **parameters))
+        head = await self._head(client, file.key, **parameters)
         headers = CIMultiDict[str](head["ResponseMetadata"]["HTTPHeaders"] if head else {})
         return headers if self.is_pinned(file, headers) else {}
 
@@ -180,17 +182,6 @@ class Bucket(Store):
 def _file(path: str, key: str, size: int | None, described: Any) -> RemoteFile:
     etag, date = described.get("ETag", "").strip('"'), described.get("LastModified")
     return RemoteFile(path, size, etag, date and date.timestamp(), key, ranges=bool(etag and size))
-
-
-def _unless_refused(ask: Callable[[], Any]) -> Any:
-    from botocore.exceptions import ClientError
-
-    try:
-        return ask()
-    except ClientError as error:
-        if may_pass(error.response["ResponseMetadata"]["HTTPStatusCode"]):
-            raise
-        return {}
 
 
 def _take_request(request: Any, **_: object) -> None:

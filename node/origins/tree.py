@@ -54,26 +54,17 @@ def local_items(entries: Entries) -> Iterator[tuple[Names, Entry]]:
 
 def build(items: Iterable[tuple[Names, Entry]]) -> Entries:
     """Folders that only the paths imply take the time of their first entry."""
-    entries = Entries()
-    above: list[int] = []  # the previous entry and its folders, from the top level down
-    previous: Names = ()
+    entries, indexes = Entries(), dict[Names, int]()
     for names, entry in sorted(items, key=lambda item: item[0]):
-        shared = next(
-            (n for n, (a, b) in enumerate(zip(names, previous, strict=False)) if a != b), len(previous)
-        )
-        if shared == len(names) or (shared and entries.kinds[above[shared - 1]] != EntryType.FOLDER):
-            raise ShiftcastError(
-                f"two things at the origin are both named {printable(b'/'.join(names[:shared]))}; {_ADVICE}"
-            )
-        del above[shared:]
-        for depth in range(shared, len(names)):
-            added = (
-                entry if depth == len(names) - 1 else Entry(EntryType.FOLDER, 0, b"", mtime_ns=entry.mtime_ns)
-            )
-            above.append(
-                entries.append(added._replace(parent=above[-1] if above else NO_PARENT, name=names[depth]))
-            )
-        previous = names
+        parent, implied = NO_PARENT, Entry(EntryType.FOLDER, NO_PARENT, b"", mtime_ns=entry.mtime_ns)
+        for path in accumulate((name,) for name in names):
+            if path not in indexes:
+                added = entry if path == names else implied
+                indexes[path] = entries.append(added._replace(parent=parent, name=path[-1]))
+            elif path == names or entries.kinds[indexes[path]] != EntryType.FOLDER:
+                shown = printable(b"/".join(path))
+                raise ShiftcastError(f"two things at the origin are both named {shown}; {_ADVICE}")
+            parent = indexes[path]
     if not entries:
         raise ShiftcastError("there is nothing to send; name something that --exclude does not match")
     return entries

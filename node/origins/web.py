@@ -113,7 +113,7 @@ class WebFile(Store):
         """The first bytes of a whole answer, and its head."""
         async with (await client.open(self.shown, request))[0] as response:
             body, start = client.body(response), b""
-            while len(start) < _SNIFFED_BYTES and (chunk := await body.read()):
+            while len(start) < _SNIFFED_BYTES and (chunk := await anext(body, b"")):
                 start = (start + chunk)[:_SNIFFED_BYTES]
         return start, response
 

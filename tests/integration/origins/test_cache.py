@@ -88,7 +88,7 @@ async def test_a_cache_that_is_full_or_is_a_file_is_named(send, url, tmp_path, m
     (tmp_path / "file").touch()
     with pytest.raises(ShiftcastError, match=r"cannot write the cache .*file: .*--cache"):
         await send(url, cache=tmp_path / "file")
-    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=1000))
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(total=1 << 30, free=1000))
     with pytest.raises(ShiftcastError, match=r"needs 1\.5 MB and has 1\.0 kB free.*--cache"):
         await send(url)
 
