@@ -6,9 +6,10 @@ import io
 import json
 import sysconfig
 import tomllib
+import zipfile
 from collections.abc import Callable, Iterable, Iterator
+from importlib.metadata import Distribution, distributions, requires, version
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from blake3 import blake3
 
@@ -17,9 +18,6 @@ from ..errors import ShiftcastError
 from ..tasks import shared
 from ..text import printable, reason_for
 from .ssh_session import SshSession
-
-if TYPE_CHECKING:
-    from importlib.metadata import Distribution
 
 CHUNK_BYTES = 256 << 10
 _HERE = Path(__file__).parent
@@ -76,24 +74,18 @@ def _own_files() -> Files:
 
 def _requirements() -> list[str]:
     """A checkout's list is newer than what its editable installation recorded."""
-    from importlib.metadata import requires
-
     if (project := _FOLDERS["node"].with_name("pyproject.toml")).is_file():
         return list(tomllib.loads(project.read_text(encoding="utf-8"))["project"]["dependencies"])
     return [each for each in requires("shiftcast") or () if "extra ==" not in each]
 
 
 def _description() -> bytes:
-    from importlib.metadata import version
-
     abi = sysconfig.get_config_var("EXT_SUFFIX")  # the Python version, processor and C library
     return json.dumps({"version": version("shiftcast"), "requirements": _requirements(), "abi": abi}).encode()
 
 
-def _distributions(requirements: list[str]) -> Iterator["Distribution"]:
+def _distributions(requirements: list[str]) -> Iterator[Distribution]:
     """Those installed here that the requirements lead to. The installer notices if some are missing."""
-    from importlib import metadata
-
     from packaging.requirements import Requirement
 
     waiting, seen = [(each, "") for each in requirements], set()
@@ -103,7 +95,7 @@ def _distributions(requirements: list[str]) -> Iterator["Distribution"]:
             {"extra": wanted_for}
         ):
             continue
-        for found in list(metadata.distributions(name=requirement.name))[:1]:
+        for found in list(distributions(name=requirement.name))[:1]:
             for extra in ("", *requirement.extras):
                 if (found.name, extra) not in seen:
                     seen.add((found.name, extra))
@@ -121,8 +113,6 @@ def _installed_files(requirements: list[str]) -> Files:
 
 
 def _zip(files: Files) -> bytes:
-    import zipfile
-
     packed = io.BytesIO()
     with zipfile.ZipFile(
         packed, "w", zipfile.ZIP_DEFLATED, compresslevel=1, strict_timestamps=False

@@ -5,7 +5,6 @@ It asks for each part with a `want` event, and gets a line with the length and t
 """
 
 import contextlib
-import glob
 import io
 import json
 import os
@@ -166,7 +165,7 @@ def install(place: Path) -> None:
         if is_installed(place):
             return
         shutil.rmtree(place, ignore_errors=True)  # its Python has gone
-        for left in glob.glob(glob.escape(str(place.parent)) + "/building-*"):
+        for left in place.parent.glob("building-*"):
             if time.time() - os.stat(left).st_mtime > STALE_SECONDS:
                 shutil.rmtree(left, ignore_errors=True)
         home = Path(tempfile.mkdtemp(prefix="building-", dir=place.parent))

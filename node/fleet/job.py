@@ -18,7 +18,7 @@ from ..text import parse_address
 from .install import Package
 from .shells import Shell
 
-SLOW_LOGIN_SECONDS = 2.0  # after which its host is probably down, and must not hold up the others
+SLOW_LOGIN_SECONDS = 2.0  # after which a login stops counting, so that dead hosts do not hold up the others
 
 
 @dataclass(frozen=True)

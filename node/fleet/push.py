@@ -73,7 +73,20 @@ async def push(
     """
     named, folder = parse_target(target)
     named = distinct([*named, *await asyncio.to_thread(_more_hosts, hosts)])
-    _check(named, slurm, rsh, install, program, logins, get_args)
+    if not named and not slurm:
+        raise ValueError(
+            "name the hosts before the colon, as in 'gpu[01-16]:/data', or pass --hosts or --slurm"
+        )
+    if slurm and rsh is not None:
+        raise ValueError("--slurm runs srun, so it does not go with --rsh")
+    if install and (program or any(host.program for host in named)):
+        raise ValueError("--install runs the version that it installs, so it does not go with a program")
+    if program and not program.isprintable():
+        raise ValueError("a program is one path on the hosts")
+    if logins < 1:
+        raise ValueError("logins must be 1 or more")
+    if isinstance(get_args, str):
+        raise ValueError("get_args takes a list of words")
     shell, named = slurm_shell(named) if slurm else (remote_shell(rsh), named)
     options, emit = options or Options(), on_event or (lambda _: None)
     check_max_delete(max_delete)
@@ -170,31 +183,6 @@ def _more_hosts(hosts: Sequence[str | Host] | os.PathLike[str]) -> list[Host]:
         return read_file(hosts)
     listed = [hosts] if isinstance(hosts, str) else hosts
     return [host for each in listed for host in (parse_hosts(each) if isinstance(each, str) else [each])]
-
-
-def _check(
-    hosts: list[Host],
-    slurm: bool,
-    rsh: str | None,
-    install: bool,
-    program: str | None,
-    logins: int,
-    get_args: Sequence[str],
-) -> None:
-    if not hosts and not slurm:
-        raise ValueError(
-            "name the hosts before the colon, as in 'gpu[01-16]:/data', or pass --hosts or --slurm"
-        )
-    if slurm and rsh is not None:
-        raise ValueError("--slurm runs srun, so it does not go with --rsh")
-    if install and (program or any(host.program for host in hosts)):
-        raise ValueError("--install runs the version that it installs, so it does not go with a program")
-    if program and not program.isprintable():
-        raise ValueError("a program is one path on the hosts")
-    if logins < 1:
-        raise ValueError("logins must be 1 or more")
-    if isinstance(get_args, str):
-        raise ValueError("get_args takes a list of words")
 
 
 def _flags(**values: object) -> list[str]:

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import stat
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -44,20 +45,13 @@ def fingerprint(folder: Path, names: Iterable[str]) -> str:
     """
     digest = blake3()
     try:
-        waiting = [(name, os.stat(folder / name), (folder / name).is_dir()) for name in sorted(names)]
+        waiting = [(name, os.stat(folder / name)) for name in sorted(names)]
         while waiting:
-            path, status, is_folder = waiting.pop()
+            path, status = waiting.pop()
             digest.update(ascii((path, status.st_ino, status.st_size, status.st_ctime_ns)).encode())
-            if is_folder:
-                with os.scandir(folder / path) as entries:
-                    waiting += [
-                        (
-                            f"{path}/{each.name}",
-                            each.stat(follow_symlinks=False),
-                            each.is_dir(follow_symlinks=False),
-                        )
-                        for each in sorted(entries, key=lambda each: each.name)
-                    ]
+            if stat.S_ISDIR(status.st_mode):
+                inside = [f"{path}/{name}" for name in sorted(os.listdir(folder / path))]
+                waiting += [(each, os.lstat(f"{folder}/{each}")) for each in inside]
     except OSError:
         return ""
     return digest.hexdigest()

@@ -12,7 +12,6 @@ import msgpack
 
 from ..errors import ShiftcastError
 from ..shell.child import ChildProcess
-from ..text import printable, reason_for
 from . import diagnosis, protocol
 
 MAX_LINE_BYTES = 4 << 20
@@ -107,12 +106,6 @@ class SshSession(ChildProcess):
         with contextlib.suppress(TimeoutError):
             await asyncio.wait_for(self.stderr.read(), GRACE_SECONDS)
         return await self.wait(GRACE_SECONDS)
-
-    async def _start(self, command: list[str] | str, popen: dict[str, Any]) -> None:
-        try:
-            await super()._start(command, popen)
-        except OSError as error:
-            raise ShiftcastError(f"cannot run {printable(command[0])}: {reason_for(error)}") from error
 
     async def _stop(self) -> None:
         """The end of its input is what stops everything on the host, so a killed push stops it too."""

@@ -6,7 +6,9 @@ from abc import ABC, abstractmethod
 from collections.abc import AsyncIterator
 from typing import Any, Self
 
+from ..errors import ShiftcastError
 from ..tasks import despite_cancelling, shared
+from ..text import printable, reason_for
 
 
 class ChildProcess(asyncio.subprocess.SubprocessStreamProtocol, ABC):
@@ -49,10 +51,14 @@ class ChildProcess(asyncio.subprocess.SubprocessStreamProtocol, ABC):
 
     async def _start(self, command: list[str] | str, popen: dict[str, Any]) -> None:
         loop = asyncio.get_running_loop()
-        if isinstance(command, str):
-            await loop.subprocess_shell(lambda: self, command, **popen)
-        else:
-            await loop.subprocess_exec(lambda: self, *command, **popen)
+        try:
+            if isinstance(command, str):
+                await loop.subprocess_shell(lambda: self, command, **popen)
+            else:
+                await loop.subprocess_exec(lambda: self, *command, **popen)
+        except OSError as error:  # receivers may see this, so it does not quote a user's command
+            program = "the shell" if isinstance(command, str) else printable(command[0])
+            raise ShiftcastError(f"cannot run {program}: {reason_for(error)}") from error
 
     async def _end(self, starting: asyncio.Task[None]) -> None:
         await asyncio.wait([starting])

@@ -15,7 +15,6 @@ from contextlib import AbstractAsyncContextManager
 from pathlib import Path
 from typing import Any, Self
 
-from ..errors import ShiftcastError
 from .child import ChildProcess
 from .pipelines import excusing_cut_stages
 
@@ -66,12 +65,6 @@ class ShellCommand(ChildProcess):
             pipe.close()  # or a process that has last words to write would block
         if not self._is_detached:
             await self.terminate()
-
-    async def _start(self, command: list[str] | str, popen: dict[str, Any]) -> None:
-        try:
-            await super()._start(command, popen)
-        except OSError as error:
-            raise ShiftcastError(f"cannot start a shell for the command: {error.strerror}") from error
 
     def _find(self) -> list[int]:
         """Those that still run, the oldest first, so that no shell lives to see its child die and go on.
