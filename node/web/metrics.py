@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from prometheus_client import CollectorRegistry, Metric, generate_latest
+from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
@@ -11,13 +11,7 @@ from .status import Status
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
 
-def exposition(status: Status) -> bytes:
-    registry = CollectorRegistry()
-    registry.register(_Metrics(status))
-    return generate_latest(registry)
-
-
-class _Metrics(Collector):
+class StatusCollector(Collector):
     def __init__(self, status: Status) -> None:
         self._status = status
 

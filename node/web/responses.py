@@ -13,18 +13,18 @@ from aiohttp import web
 from ..errors import ShiftcastError
 from .verified import Chunks
 
-MAX_RESPONSES = 64
-WRITE_BYTES = 256 << 10
-STALL_SECONDS = 120.0
-DRAIN_SECONDS = 600.0
-DRAIN_IDLE_SECONDS = 30.0
+MAX_RESPONSES = 64  # each holds a generation in memory
+WRITE_BYTES = 256 << 10  # between turns of the loop
+STALL_SECONDS = 120.0  # for which a client may read nothing
+DRAIN_SECONDS = 600.0  # the longest that a finished peer stays for its responses
+DRAIN_IDLE_SECONDS = 30.0  # and the longest while none of them moves
+POLL_SECONDS = 0.02  # for the end of a response; too short for anybody to notice
 
 
 class Responses:
     def __init__(self) -> None:
         self.count = 0
         self._moved_at = 0.0
-        self._changed = asyncio.Event()
 
     @contextlib.contextmanager
     def slot(self) -> Iterator[None]:
@@ -35,7 +35,6 @@ class Responses:
             yield
         finally:
             self.count -= 1
-            self._changed.set()
 
     async def send(self, request: web.Request, response: web.StreamResponse, chunks: Chunks) -> None:
         """A body that cannot be finished ends in a reset, so that no client takes it for the whole."""
@@ -58,13 +57,10 @@ class Responses:
     async def drain(self) -> None:
         """Wait for the responses that are still moving."""
         began = self._moved_at = time.monotonic()
-        while self.count:
-            left = min(began + DRAIN_SECONDS, self._moved_at + DRAIN_IDLE_SECONDS) - time.monotonic()
-            if left <= 0:
-                return
-            self._changed.clear()
-            with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(self._changed.wait(), left)
+        while self.count and time.monotonic() < min(
+            began + DRAIN_SECONDS, self._moved_at + DRAIN_IDLE_SECONDS
+        ):
+            await asyncio.sleep(POLL_SECONDS)
 
     async def _write(self, response: web.StreamResponse, data: memoryview) -> None:
         for start in range(0, len(data), WRITE_BYTES):
@@ -82,7 +78,7 @@ async def _flush(transport: asyncio.Transport | None) -> None:
     """What the kernel has taken outlives the process; what asyncio still buffers does not."""
     async with asyncio.timeout(STALL_SECONDS):
         while transport and not transport.is_closing() and transport.get_write_buffer_size():
-            await asyncio.sleep(0.02)
+            await asyncio.sleep(POLL_SECONDS)
 
 
 def _reset(transport: asyncio.Transport) -> None:

@@ -12,6 +12,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 from importlib.resources import files
 
 from aiohttp import web
+from prometheus_client import generate_latest
 
 from .. import events
 from ..errors import ShiftcastError
@@ -127,7 +128,7 @@ class WebServer:
         return web.Response(text=(status.problem or status.phase) + "\n", status=503 if unready else 200)
 
     async def _metrics(self, _: web.Request) -> web.Response:
-        body = metrics.exposition(self._look(False))
+        body = generate_latest(metrics.StatusCollector(self._look(False)))
         return web.Response(body=body, headers={"Content-Type": metrics.CONTENT_TYPE})
 
 
