@@ -18,18 +18,12 @@ def choose_original(
     path: str | os.PathLike[str] | None, folder: str | os.PathLike[str] | None, scratch: Path
 ) -> Path:
     """What a local swarm sends: `path`, or a sample made in `scratch`. The copies must not land inside it."""
-    original = _make_sample(scratch) if path is None else Path(path)
+    original = scratch / "sample.bin" if path is None else Path(path)
+    if path is None:
+        original.write_bytes(os.urandom(SAMPLE_MIB << 20))
     if folder is not None and Path(folder).resolve().is_relative_to(original.resolve()):
         raise ShiftcastError(f"{printable(folder)} is inside what is being sent; keep the copies elsewhere")
     return original
-
-
-def _make_sample(folder: Path) -> Path:
-    path = folder / "sample.bin"
-    with path.open("wb") as file:
-        for _ in range(SAMPLE_MIB):
-            file.write(os.urandom(1 << 20))
-    return path
 
 
 def compare(original: Path, copy: Path, report: ProgressCallback) -> None:

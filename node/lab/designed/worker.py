@@ -40,6 +40,7 @@ class Node:
         self._job = job
         self._record = record
         self._role: Role = job["role"]
+        self._decoder = Mixer(self._role.block_length, self._role.decoder)
         options: LabOptions = job["options"]
         self._link_limit = options.upload_limit
         self._listen = parse_address(options.listen)
@@ -87,8 +88,7 @@ class Node:
         out_edges: list[OutEdge],
         prepared: Prepared | None,
     ) -> None:
-        role, manifest = self._role, self._manifest
-        encoder, decoder = Mixer(role.block_length, role.kernels), Mixer(role.block_length, role.decoder)
+        manifest, encoder = self._manifest, Mixer(self._role.block_length, self._role.kernels)
         for generation in range(manifest.generations):
             if source:
                 payloads = self._cut(await asyncio.to_thread(source.read, generation))
@@ -97,7 +97,7 @@ class Node:
             mixed = zip(out_edges, encoder.apply(payloads), strict=True)
             await asyncio.gather(*(outgoing.send(generation, payload) for outgoing, payload in mixed))
             if prepared:
-                await blocking(partial(self._save, prepared, generation, decoder, payloads))
+                await blocking(partial(self._save, prepared, generation, payloads))
             if time.monotonic() >= self._reported_at + REPORT_SECONDS:
                 self._reported_at = time.monotonic()
                 done = min(manifest.size, (generation + 1) * manifest.generation_bytes)
@@ -110,15 +110,9 @@ class Node:
             for unit in range(self._role.units)
         )
 
-    def _save(
-        self,
-        prepared: Prepared,
-        generation: int,
-        decoder: Mixer,
-        payloads: tuple[bytes, ...],
-        _: object,
-    ) -> None:
-        data = memoryview(b"".join(decoder.apply(payloads)))[: self._manifest.generation_length(generation)]
+    def _save(self, prepared: Prepared, generation: int, payloads: tuple[bytes, ...], _: object) -> None:
+        length = self._manifest.generation_length(generation)
+        data = memoryview(b"".join(self._decoder.apply(payloads)))[:length]
         if blake3(data).digest() != self._manifest.generation_hash(generation):
             raise ShiftcastError(f"round {generation} decoded to the wrong bytes")
         prepared.store.write(generation, data)
