@@ -25,10 +25,10 @@ from .status import Status
 
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 
-MAX_CONNECTIONS = 256
-IDLE_SECONDS = 15.0
+MAX_CONNECTIONS = 256  # so that clients cannot take the descriptors that links and files need
+IDLE_SECONDS = 15.0  # after which a connection with no request makes room for others
 FRESH_SECONDS = 0.1  # however many are looking, the status is worked out no more often
-LAST_LOOK_SECONDS = 4.0
+LAST_LOOK_SECONDS = 4.0  # a page that is open asks again within this time
 
 _TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript"}
 _HEADERS = {
