@@ -12,6 +12,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 from importlib.resources import files
 
 from aiohttp import web
+from prometheus_client import generate_latest
 
 from .. import events
 from ..errors import ShiftcastError
@@ -24,10 +25,10 @@ from .status import Status
 
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 
-MAX_CONNECTIONS = 256
-IDLE_SECONDS = 15.0
+MAX_CONNECTIONS = 256  # so that clients cannot take the descriptors that links and files need
+IDLE_SECONDS = 15.0  # after which a connection with no request makes room for others
 FRESH_SECONDS = 0.1  # however many are looking, the status is worked out no more often
-LAST_LOOK_SECONDS = 4.0
+LAST_LOOK_SECONDS = 4.0  # a page that is open asks again within this time
 
 _TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript"}
 _HEADERS = {
@@ -127,7 +128,7 @@ class WebServer:
         return web.Response(text=(status.problem or status.phase) + "\n", status=503 if unready else 200)
 
     async def _metrics(self, _: web.Request) -> web.Response:
-        body = metrics.exposition(self._look(False))
+        body = generate_latest(metrics.StatusCollector(self._look(False)))
         return web.Response(body=body, headers={"Content-Type": metrics.CONTENT_TYPE})
 
 
