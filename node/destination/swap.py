@@ -6,14 +6,12 @@ import os
 import sys
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from itertools import groupby
 
 from ..fs import disk, durability, modes
 from ..metadata.entries import FOLDER, Entries
 from ..tasks import DiskCalls
 from ..text import printable
 from .compare import KEPT
-from .extraneous import ExtraneousPath
 from .plan import UpdatePlan
 from .stage import Stage
 
@@ -61,24 +59,22 @@ def swap(
     with suppress(FileNotFoundError):
         if disk.is_within(os.getcwdb(), real):
             raise OSError(errno.EBUSY, "it is or holds the current folder")
+    if os.name != "posix":
+        raise OSError(errno.ENOSYS, "this system cannot exchange folders")
     top = stage.tree + entries.path(root)
     os.makedirs(top, exist_ok=True)
     folders: list[tuple[int, bytes]] = []
-    kept = (each for each in entries.subtree(root) if comparison.actions[each[0]] == KEPT)
-    for (is_folder, parent), run in groupby(
-        kept, lambda each: (entries.kinds[each[0]] == FOLDER, entries.parents[each[0]])
-    ):
-        if is_folder:
-            for index, path in run:
-                folders.append((index, path))
-                with suppress(FileExistsError):
-                    os.mkdir(stage.tree + path)
+    for index, path in entries.subtree(root):
+        if comparison.actions[index] != KEPT:
+            continue
+        if entries.kinds[index] == FOLDER:
+            folders.append((index, path))
+            with suppress(FileExistsError):
+                os.mkdir(stage.tree + path)
         else:
-            home = entries.path(parent) + b"/"
-            _link(comparison.folder + home, stage.tree + home, [path[len(home) :] for _, path in run])
-    for each in protected:
-        home = entries.path(each.parent) + b"/"
-        _link(comparison.folder + home, stage.tree + home, [os.path.basename(each.path)])
+            _link(comparison.folder + path, stage.tree + path)
+    for path in protected:
+        _link(path, stage.tree + path[len(comparison.folder) :])
     for index, path in reversed(folders):
         modes.take_over_folder(stage.tree + path, comparison.folder + path)
         set_mode(index, stage.tree + path)
@@ -86,7 +82,7 @@ def swap(
     exchange(top, real)
 
 
-def _protected_files(plan: UpdatePlan, root: int) -> list[ExtraneousPath]:
+def _protected_files(plan: UpdatePlan, root: int) -> list[bytes]:
     """Those under `root`. Raises OSError for a protected folder: somebody may be at work in it."""
     comparison, entries, files = plan.comparison, plan.comparison.entries, []
     for each in plan.extraneous.protected:
@@ -94,19 +90,14 @@ def _protected_files(plan: UpdatePlan, root: int) -> list[ExtraneousPath]:
             home = comparison.folder + entries.path(each.parent)
             if os.path.dirname(each.path) != home or disk.kind_of(disk.lstat(each.path)) == FOLDER:
                 raise OSError(errno.EBUSY, f"{printable(each.path)} must stay in it")
-            files.append(each)
+            files.append(each.path)
     return files
 
 
-def _link(old_folder: bytes, new_folder: bytes, names: list[bytes]) -> None:
-    """Relative to open folders, as looking up whole paths would take longer than the links."""
-    if os.name != "posix":
-        raise OSError(errno.ENOSYS, "this system cannot exchange folders")
-    with disk.opened(old_folder) as old, disk.opened(new_folder) as new:
-        for name in names:
-            DiskCalls.count += 1
-            try:
-                os.link(name, name, src_dir_fd=old, dst_dir_fd=new, follow_symlinks=False)
-            except FileExistsError:  # an earlier run fetched it
-                os.unlink(name, dir_fd=new)
-                os.link(name, name, src_dir_fd=old, dst_dir_fd=new, follow_symlinks=False)
+def _link(old: bytes, new: bytes) -> None:
+    DiskCalls.count += 1
+    try:
+        os.link(old, new, follow_symlinks=False)
+    except FileExistsError:  # an earlier run fetched it
+        os.unlink(new)
+        os.link(old, new, follow_symlinks=False)
