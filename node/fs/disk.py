@@ -271,16 +271,6 @@ def allocated_ranges(descriptor: int, start: int, stop: int) -> Iterator[tuple[i
         start = end
 
 
-def is_hole(descriptor: int, offset: int, length: int) -> bool:
-    """Whether the system knows that nothing was ever written in a range."""
-    if not hasattr(os, "SEEK_DATA"):
-        return False
-    try:
-        return os.lseek(descriptor, offset, os.SEEK_DATA) >= offset + length
-    except OSError as error:
-        return error.errno == errno.ENXIO
-
-
 def is_zeros(view: memoryview) -> bool:
     if len(view) <= _CHUNK_BYTES:
         return _ZEROS.startswith(view)
@@ -349,18 +339,16 @@ def remove(*paths: bytes) -> None:
 
     It removes all that it can before it raises the first error.
     """
-    folders, errors = [], list[OSError]()
-    for path in paths:
+    found, folders, errors = list(paths), [], list[OSError]()
+    for path in found:
         with _noting(errors, path):
             if (status := try_lstat(path)) and kind_of(status) == FOLDER:
                 folders.append(path)
+                if not os.access(path, os.R_OK | os.W_OK | os.X_OK):
+                    os.chmod(path, 0o700)
+                found += (path + b"/" + name for name in _remove_files(path, errors))
             elif status:
                 os.unlink(path)
-    for folder in folders:
-        with _noting(errors, folder):
-            if not os.access(folder, os.R_OK | os.W_OK | os.X_OK):
-                os.chmod(folder, 0o700)
-            folders += (folder + b"/" + name for name in _remove_files(folder, errors))
     for folder in reversed(folders):
         with _noting(errors, folder):
             os.rmdir(folder)
@@ -379,13 +367,9 @@ def _noting(errors: list[OSError], path: bytes) -> Iterator[None]:
 
 
 def _remove_files(folder: bytes, errors: list[OSError]) -> list[bytes]:
-    """All but the folders, whose names it returns."""
+    """Returns the names that are left: the folders, or on Windows, which opens no folder, all of them."""
     if sys.platform == "win32":
-        kinds = {each: kind_of(os.lstat(folder + b"/" + each)) for each in listing(folder)}
-        for each in (each for each, kind in kinds.items() if kind != FOLDER):
-            with _noting(errors, folder + b"/" + each):
-                os.unlink(folder + b"/" + each)
-        return [each for each, kind in kinds.items() if kind == FOLDER]
+        return listing(folder)
     with opened(folder, READ | os.O_NOFOLLOW) as descriptor:
         found = [
             (os.fsencode(each.name), each.is_dir(follow_symlinks=False))

@@ -15,7 +15,7 @@ from ..text import printable
 from . import disk
 from .snapshots import Snapshots, fill
 
-# Where a span's file may be, in the order in which it moves.
+# Where an extent's file may be, in the order in which it moves.
 Locate = Callable[[Extent], Sequence[bytes]]
 
 
@@ -58,13 +58,13 @@ def assemble(
     with suppress(OSError):
         for extent in clearing_gaps(manifest.extents(generation), view):
             if path := locate(extent):
-                part = view[extent.start : extent.stop]
+                part, offset = view[extent.start : extent.stop], extent.file_offset
                 with disk.opened(path) as descriptor:
                     # A hole reads as zeros, which may be right; only a generation of them is not worth hashing.
-                    is_empty = len(part) == len(view) and disk.is_hole(
-                        descriptor, extent.file_offset, len(part)
-                    )
-                    if is_empty or not disk.read_at(descriptor, part, extent.file_offset):
+                    data = disk.allocated_ranges(descriptor, offset, offset + len(part))
+                    if (len(part) == len(view) and not any(data)) or not disk.read_at(
+                        descriptor, part, offset
+                    ):
                         return False
         return blake3(view).digest() == manifest.generation_hash(generation)
     return False
