@@ -60,7 +60,6 @@ class Publication:
         self._cannot_save = False
 
     async def load(self) -> None:
-        await self.server.load()
         if path := self._path:
             self._newest = self._hashed = await blocking(lambda _: store.load_hashes(path))
 

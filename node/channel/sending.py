@@ -1,12 +1,10 @@
 """`send` with a channel."""
 
-import asyncio
 import contextlib
 import errno
 from collections.abc import AsyncIterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from ...overlay.wire.messages import Address
 from .. import events
@@ -22,9 +20,6 @@ from ..tasks import background, blocking
 from ..text import address_text, parse_address, printable
 from .publishing import Publication
 from .store import open_channel
-
-if TYPE_CHECKING:
-    from .watching import Watch
 
 
 def check_watchable(paths: Paths) -> None:
@@ -72,43 +67,7 @@ async def send_versions(
         await blocking(lambda _: channel.save())
     publication = Publication(session, channel, path, config)
     await publication.load()
-    async with background() as tasks:
-        work = tasks.create_task(publication.server.run())
-        watching = _watching(session, publication, paths, work) if config.watch else contextlib.nullcontext()
-        async with watching as watch:
-            yield await _start(session, publication, paths, config, work, watch)
-        await publication.server.finish(work)
-
-
-@contextlib.asynccontextmanager
-async def _watching(
-    session: Session, publication: Publication, paths: Paths, work: asyncio.Task[None]
-) -> AsyncIterator["Watch"]:
-    from .watching import Watch
-
-    watch = Watch(session, publication)
-    async with background() as tasks:
-        await watch.turn_to(paths)
-        watching = tasks.create_task(watch.run())
-        work.add_done_callback(lambda _: watching.cancel())
-        yield watch
-        if not work.done():
-            await watch.settle()
-
-
-async def _start(
-    session: Session,
-    publication: Publication,
-    paths: Paths,
-    config: SendConfig,
-    work: asyncio.Task[None],
-    watch: "Watch | None",
-) -> Sender:
-    """Up to the first version."""
-    if watch:
-        await publication.started.wait()
-    else:
-        await publication.publish(paths)
+    watch: Watch | None = None
 
     async def publish(given: StrPath | Sequence[StrPath] | None) -> int:
         nonlocal paths
@@ -121,6 +80,22 @@ async def _start(
         number, paths = await publication.publish(wanted, watch.withholding() if watch else None), wanted
         return number
 
-    session.emit(events.TicketReady(publication.ticket))
-    invite(session, config.receivers, publication.ticket, " --follow" if config.watch else "")
-    return Sender(publication.ticket, work, publish)
+    async with background() as serving:
+        work = serving.create_task(publication.server.run())
+        async with background() as tasks:
+            if config.watch:
+                from .watching import Watch
+
+                watch = Watch(session, publication)
+                await watch.turn_to(paths)
+                watching = tasks.create_task(watch.run())
+                work.add_done_callback(lambda _: watching.cancel())
+                await publication.started.wait()
+            else:
+                await publication.publish(paths)
+            session.emit(events.TicketReady(publication.ticket))
+            invite(session, config.receivers, publication.ticket, " --follow" if config.watch else "")
+            yield Sender(publication.ticket, work, publish)
+            if watch and not work.done():
+                await watch.settle()
+        await publication.server.finish(work)

@@ -34,9 +34,8 @@ class VersionServer:
     """`run` serves each version that is added, in turn."""
 
     def __init__(self, session: Session, channel: Channel, path: Path | None, config: SendConfig) -> None:
-        self.changing = (
-            asyncio.Lock()
-        )  # held while a version is made, or the channel file or the spool changes
+        # Held while a version is made, or the channel file or the spool changes.
+        self.changing = asyncio.Lock()
         self._session, self._tasks = session, session.tasks
         self._channel = channel
         self._path = path  # of the channel file
@@ -51,9 +50,6 @@ class VersionServer:
         self._transfer: Outgoing | None = None
         self._added = asyncio.Event()  # the newest is not served yet
         session.cleanup.callback(self._close)
-
-    async def load(self) -> None:
-        await self._subscription.load()
 
     @property
     def _serves_newest(self) -> bool:
@@ -78,6 +74,7 @@ class VersionServer:
     async def run(self) -> None:
         """Until a version's job is done, if `receivers` or `leave_early` sets an end."""
         session, subscription = self._session, self._subscription
+        await subscription.load()
         await self._added.wait()
         self._tasks.create_task(subscription.save_peers())
         self._tasks.create_task(self._stragglers.run())
