@@ -6,7 +6,8 @@ The batch with the last generation's hash is the signed end. All digests come be
 from collections.abc import Iterator
 
 from ...overlay.wire.messages import MAX_HASHES_BYTES, Hashes
-from .manifest import HASH_BYTES, Manifest, invalid
+from .manifest import HASH_BYTES, Manifest
+from .tables import invalid
 
 
 class Batches:

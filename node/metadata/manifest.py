@@ -15,6 +15,7 @@ from . import tables
 from .content import ContentMap, Extent
 from .entries import DIGEST_BYTES, FILE, FOLDER, LINK, NO_PARENT, Entries, Entry, EntryType, usual_mode
 from .symlinks import escaping_links
+from .tables import invalid
 
 __all__ = ["Entry", "EntryType", "Extent", "Manifest"]
 
@@ -144,8 +145,6 @@ class Parser:
                 self._wanted = self._steps.send(column)
             except StopIteration as finished:
                 self._manifest = finished.value
-            except tables.BadTable as error:
-                raise invalid(str(error)) from None
         if rest:
             raise invalid("its length does not match its header")
 
@@ -191,10 +190,6 @@ def check_limit(what: str, count: int, limit: int) -> None:
 def is_plain_name(name: bytes) -> bool:
     """Whether it stays inside whatever folder it is put in."""
     return name not in (b"", b".", b"..") and 0x2F not in name and 0 not in name
-
-
-def invalid(cause: str) -> ShiftcastError:
-    return ShiftcastError(f"the sender's manifest is not valid: {cause}; ask for a new ticket")
 
 
 def _little_endian(numbers: "array[int]") -> "array[int]":
@@ -259,9 +254,7 @@ def _read_entries(header: Header, version: int) -> Generator[int, bytearray, Ent
     name_lengths = yield from _read_numbers("H", count)
     longest_name = _largest(name_lengths)
     check_limit("bytes in one name", longest_name, MAX_NAME_BYTES)
-    if levels * (longest_name + 1) > MAX_PATH_BYTES:
-        from .lengths import longest_path  # numpy is slow to load, and few trees come near the limit
-
+    if levels * (longest_name + 1) > MAX_PATH_BYTES:  # few trees come near the limit
         check_limit("bytes in one path", longest_path(entries.depths, name_lengths), MAX_PATH_BYTES)
     target_lengths = yield from _read_numbers("H", count)
     check_limit("bytes in one link's target", _largest(target_lengths), MAX_PATH_BYTES)
@@ -296,6 +289,16 @@ def _largest(column: "array[int]") -> int:
     import numpy as np
 
     return int(np.asarray(column).max())
+
+
+def longest_path(depths: "array[int]", name_lengths: "array[int]") -> int:
+    """An entry's parent is the last one before it that is one level up."""
+    before, longest = [0] * (MAX_DEPTH + 1), 0  # for each depth, the bytes before a name there
+    for depth, length in zip(depths, name_lengths, strict=True):
+        if (end := before[depth] + length) > longest:
+            longest = end
+        before[depth + 1] = end + 1
+    return longest
 
 
 def _split_targets(entries: Entries, lengths: "array[int]", data: bytearray) -> None:

@@ -2,7 +2,8 @@
 
 import zlib
 
-from .manifest import Manifest, Parser, invalid
+from .manifest import Manifest, Parser
+from .tables import invalid
 
 _LEVEL = 4  # higher levels take several times as long for a few percent
 _STEP_BYTES = 1 << 20

@@ -5,6 +5,7 @@ from array import array
 from collections.abc import Generator
 from typing import NamedTuple
 
+from ..errors import ShiftcastError
 from .entries import FILE, Entries, Omission
 
 MAX_HOLES = 1 << 20
@@ -20,8 +21,8 @@ _PLACE = struct.Struct("<IQ")  # entry, offset in the content
 _EXCLUDE, _ALLOW_EMPTY = 6, 7
 
 
-class BadTable(ValueError):
-    pass
+def invalid(cause: str) -> ShiftcastError:
+    return ShiftcastError(f"the sender's manifest is not valid: {cause}; ask for a new ticket")
 
 
 class Counts(NamedTuple):
@@ -63,9 +64,9 @@ def encode(entries: Entries) -> tuple[bytes, bytes]:
 def read_counts(entry_count: int) -> Generator[int, bytearray, Counts]:
     counts = Counts(*_COUNTS.unpack((yield _COUNTS.size)))
     if counts.holes > MAX_HOLES or counts.omission_bytes > MAX_OMISSION_BYTES:
-        raise BadTable("its table of holes, or of what was left out, is past the limit")
+        raise invalid("its table of holes, or of what was left out, is past the limit")
     if max(counts.copies, counts.places) > entry_count:
-        raise BadTable("it has more copies or places than entries")
+        raise invalid("it has more copies or places than entries")
     return counts
 
 
@@ -74,11 +75,11 @@ def read(entries: Entries, counts: Counts, content_bytes: int) -> Generator[int,
     _read_copies(entries, (yield counts.copies * _COPY.size))
     for index, offset in _PLACE.iter_unpack((yield counts.places * _PLACE.size)):
         if index >= len(entries) or offset > content_bytes:
-            raise BadTable("a file lies outside the content")
+            raise invalid("a file lies outside the content")
         entries.places[index] = offset
     listed = bytes((yield counts.omission_bytes)).split(b"\0", MAX_LISTED_OMISSIONS)
     if listed.pop() or len(listed) > counts.omitted or not all(listed):
-        raise BadTable("its list of what was left out cannot be read")
+        raise invalid("its list of what was left out cannot be read")
     entries.omissions = [
         Omission(row[0], row[1:]) for row in listed if row[0] not in (_EXCLUDE, _ALLOW_EMPTY)
     ]
@@ -91,7 +92,7 @@ def _read_holes(entries: Entries, table: bytearray) -> None:
     previous = (-1, 0)
     for index, start, stop in _HOLE.iter_unpack(table):
         if index >= len(entries) or (index, start) <= previous or not start < stop <= entries.sizes[index]:
-            raise BadTable("a hole is outside its file or out of order")
+            raise invalid("a hole is outside its file or out of order")
         entries.holes.setdefault(index, array("Q")).extend((start, stop))
         previous = index, stop
 
@@ -107,7 +108,7 @@ def _read_copies(entries: Entries, table: bytearray) -> None:
             and earlier not in (entries.hard_links if linked else entries.copies)
         )
         if not sound:
-            raise BadTable("a copy does not fit its original")
+            raise invalid("a copy does not fit its original")
         entries.copies[index] = entries.original(earlier)
         if linked:
             entries.hard_links[index] = earlier

@@ -11,8 +11,7 @@ from hypothesis import strategies as st
 from shiftcast.node.errors import ShiftcastError
 from shiftcast.node.metadata import manifest as limits
 from shiftcast.node.metadata.entries import Entries
-from shiftcast.node.metadata.lengths import longest_path
-from shiftcast.node.metadata.manifest import Entry, EntryType, Manifest
+from shiftcast.node.metadata.manifest import Entry, EntryType, Manifest, longest_path
 from shiftcast.node.metadata.packing import Unpacker
 from shiftcast.node.metadata.symlinks import escaping_links
 
@@ -131,14 +130,14 @@ def test_declared_counts_are_refused_before_anything_is_built(header, cause):
 
 
 @SEEDED
-@given(st.lists(st.tuples(st.integers(0, 5), st.integers(1, 99)), min_size=1, max_size=30), st.integers(1, 9))
-def test_the_longest_path_is_known_without_the_names(steps, batch):
+@given(st.lists(st.tuples(st.integers(0, 5), st.integers(1, 99)), min_size=1, max_size=30))
+def test_the_longest_path_is_known_without_the_names(steps):
     entries, above = Entries(), [-1]
     for depth, length in steps:
         del above[depth + 1 :]
         above.append(entries.append(folder(b"n" * length, above[-1])))
     lengths = array("H", (length for _, length in steps))
-    assert longest_path(entries.depths, lengths, batch) == max(len(path) for _, path in entries.paths())
+    assert longest_path(entries.depths, lengths) == max(len(path) for _, path in entries.paths())
 
 
 def unpacked(*pieces):
