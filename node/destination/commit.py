@@ -81,10 +81,8 @@ class Committer:
         for index in moves:
             self._move(index, self._entries.path(index))
         for each in removals:
-            try:
+            with disk.explained("remove", each.path):
                 self._discard(each.path)
-            except OSError as error:
-                raise disk.failure("remove", error.filename or each.path, error) from error
         durability.flush(self._changed_folders, len(self._changed_folders), self._stage.path)
 
     def align_kept(self) -> None:

@@ -64,7 +64,7 @@ def failure(action: str, path: bytes, error: OSError, advice: str = "") -> Shift
 
 
 @contextmanager
-def explained(action: str, default_path: bytes) -> Iterator[None]:
+def explained(action: str, default_path: bytes, advice: str = "") -> Iterator[None]:
     """Turns an OSError into a `failure`."""
     try:
         yield
@@ -73,7 +73,7 @@ def explained(action: str, default_path: bytes) -> Iterator[None]:
     except OSError as error:
         path = error.filename2 or error.filename
         path = os.fsencode(path) if isinstance(path, str | bytes) else default_path
-        raise failure(action, path, error) from error
+        raise failure(action, path, error, advice) from error
 
 
 class ExtendedPath(bytes):

@@ -52,12 +52,10 @@ class Deduplication:
         if status.st_size >= MIN_HOLE_BYTES + disk.allocated_bytes(status):
             self._sparse.append(index)
 
-    def mark(self, heartbeat: Callable[[], None], carry: Callable[[Entries], Container[int]] | None) -> None:
-        """`heartbeat` may raise to cancel. `carry` marks and returns the unchanged files, which are not opened."""
-        entries, self._heartbeat = self._entries, heartbeat
-        if carry:
-            self._settled = carry(entries)
-            self._hole_count = sum(map(len, entries.holes.values())) // 2
+    def mark(self, heartbeat: Callable[[], None], settled: Container[int]) -> None:
+        """`heartbeat` may raise to cancel. The `settled` files are unchanged and marked already, and are not opened."""
+        entries, self._heartbeat, self._settled = self._entries, heartbeat, settled
+        self._hole_count = sum(map(len, entries.holes.values())) // 2
         self._mark_equal_files()
         for index, first in entries.hard_links.items():
             entries.copies[index] = entries.original(first)

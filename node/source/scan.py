@@ -126,7 +126,7 @@ class Scan:
         _report_omissions(entries, self._warn)
         # A watch has found each file complete as it was listed, and knows nothing of a later state.
         held = dict(self._small.read(entries, locate, relist=not (cache and cache.is_watched)))
-        self._duplicates.mark(lambda: progress(0, self._size), cache.carry if cache else None)
+        self._duplicates.mark(lambda: progress(0, self._size), cache.carry(entries) if cache else ())
         for index, data in held.items():
             self._roots.snapshots[entries.path(index)] = data
             if any(any(data[start:stop]) for start, stop in pairs(entries.holes.get(index, ()))):
@@ -162,7 +162,8 @@ class Scan:
             )
         elif kind == FOLDER and not (self._follow_links and self._closes_circle(path, status)):
             index = self._add(Entry(EntryType.FOLDER, parent, name, 0, mode, mtime_ns), path)
-            self._ahead += ((index, path + b"/" + each) for each in sorted(_listing(real), reverse=True))
+            with disk.explained("read the folder", real, SKIP_ADVICE):
+                self._ahead += ((index, path + b"/" + each) for each in sorted(disk.listing(real))[::-1])
         elif kind == disk.SPECIAL or self._follow_links:
             self._entries.omissions.append(
                 Omission(SPECIAL_FILE if kind == disk.SPECIAL else BROKEN_LINK, path)
@@ -221,11 +222,8 @@ class Scan:
 
 
 def _holds_channel_keys(real: bytes) -> bool:
-    try:
-        with disk.opened(real) as descriptor:
-            return is_channel_file(os.read(descriptor, PADDED_BYTES))
-    except OSError as error:
-        raise disk.failure("read", real, error, SKIP_ADVICE) from error
+    with disk.explained("read", real, SKIP_ADVICE), disk.opened(real) as descriptor:
+        return is_channel_file(os.read(descriptor, PADDED_BYTES))
 
 
 def _mark_links(entries: Entries, roots: SentPaths) -> None:
@@ -255,13 +253,6 @@ def _report_omissions(entries: Entries, warn: Callable[[str], None]) -> None:
     for reason, path in entries.omissions:
         if reason != BUSY_FILE:  # the watch names those that stay so
             warn(f"skipped {printable(path)}: {OMISSION_CAUSES[reason]}")
-
-
-def _listing(folder: bytes) -> list[bytes]:
-    try:
-        return disk.listing(folder)
-    except OSError as error:
-        raise disk.failure("read the folder", folder, error, SKIP_ADVICE) from error
 
 
 def _through_link(link: bytes) -> os.stat_result | None:
