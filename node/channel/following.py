@@ -27,8 +27,9 @@ from ..tasks import blocking
 from ..text import printable
 from .subscription import Subscription
 
-HOOK_NOTICE_SECONDS = 2.0  # seconds before the wait for a hook is explained
-SPACE_POLL_SECONDS, SPACE_RETRY_SECONDS = 1.0, 8.0  # on a full disk: see `_await_space`
+HOOK_NOTICE_SECONDS = 2.0  # before the wait for a hook is explained
+# On a full disk: between checks for freed space, and between tries although none was seen.
+SPACE_POLL_SECONDS, SPACE_RETRY_SECONDS = 1.0, 8.0
 SCAN_SECONDS, SCAN_SHARE = 5.0, 1 / 20  # between scans of the copy, and the most of the time that they take
 
 

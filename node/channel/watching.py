@@ -19,12 +19,14 @@ from ..tasks import blocking, unless
 from ..text import printable
 from .publishing import Debounce, Listing, Publication
 
-DEBOUNCE_SECONDS = 0.7  # with no change, before a version is signed; a writer seldom pauses for longer
+# With no change, before a version is signed. An unseen writer that pauses for longer has half a file published.
+DEBOUNCE_SECONDS = 0.7
 EARLY_SCAN_SECONDS = 0.15  # with no change, before the scan and the hashing begin on trial
 SAMPLE_SECONDS = 1.0  # between scans for the files that keep changing
-OVERDUE_SECONDS = 15.0  # after which what has stopped changing goes out without the others
+OVERDUE_SECONDS = 15.0  # after which a file that still changes is left out, so that it holds nothing back
 POLL_SECONDS = 0.2  # between checks of the busy files
 # The least between scans that no notice has asked for. They find what the system does not report, as on NFS.
+# The shorter one applies once a change has come without a notice, or where watching has failed.
 RESCAN_SECONDS, BLIND_RESCAN_SECONDS = 10.0, 1.0
 RESCAN_SHARE, SAMPLE_SHARE = 1 / 20, 1 / 3  # of the time, at most
 NOTICE_SECONDS = 3.0  # before the wait for the first version is explained

@@ -19,7 +19,7 @@ from .origin import Origin
 from .spool import Spool
 from .stat_cache import StatCache
 
-_FILES_PER_WATCH = 256  # at four calls a second, about a thousand `stat` calls
+_FILES_PER_WATCH = 256  # four times a second, which bounds the cost at about a thousand `stat` calls
 
 
 class Source(GenerationStore):

@@ -129,7 +129,7 @@ class StatCache:
             length - max(0, (start + length) // step - -(-start // step)) * step for length, start in gaps
         )
         if (
-            not step / 2 <= draft.generation_bytes <= 2 * step
+            not step / 2 <= draft.generation_bytes <= 2 * step  # its size calls for other generations
             or zeros > draft.size / _ZEROS_SHARE + 2 * step
             or size > min(_MOST_SPREAD * draft.size, MAX_CONTENT_BYTES, MAX_GENERATIONS * step)
             or (len(entries) == 1 and gaps)  # a single file is also read as a stream
