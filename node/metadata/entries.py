@@ -2,29 +2,23 @@
 
 from array import array
 from collections.abc import Iterator, Sequence
-from enum import IntEnum
 from itertools import pairwise
 from typing import NamedTuple
 
 from blake3 import blake3
 
 DIGEST_BYTES = 16
+KINDS = FILE, FOLDER, LINK = 0, 1, 2
 NO_PARENT = -1
 LEADS_SOMEWHERE = 0o777  # as a link's mode: it may dangle at a receiver, though it does not at the sender
 
 
-class EntryType(IntEnum):
-    FILE = 0
-    FOLDER = 1
-    LINK = 2
-
-
-# Plain numbers for the loops that run once per entry, where an enum's attribute look-up shows.
-FILE, FOLDER, LINK = map(int, EntryType)
-
-
 def usual_mode(kind: int, executable: bool = False) -> int:
     return 0o755 if kind == FOLDER or executable else 0o644 if kind == FILE else 0
+
+
+def digest_slice(index: int) -> slice:
+    return slice(index * DIGEST_BYTES, (index + 1) * DIGEST_BYTES)
 
 
 def with_holes(digest: bytes, holes: Sequence[int]) -> bytes:
@@ -55,7 +49,7 @@ OMISSION_CAUSES = {
 class Entry(NamedTuple):
     """One name in one folder. Only folders are parents, so no path leads through a link."""
 
-    kind: EntryType
+    kind: int
     parent: int
     name: bytes
     size: int = 0
@@ -110,14 +104,14 @@ class Entries:
     def __getitem__(self, index: int) -> Entry:
         index = range(len(self))[index]
         return Entry(
-            EntryType(self.kinds[index]),
+            self.kinds[index],
             self.parents[index],
             self.name(index),
             self.sizes[index],
             self.modes[index],
             self.mtimes[index],
             self.targets.get(index, b""),
-            self._column_digest(index),
+            bytes(self.digests[digest_slice(index)]),
         )
 
     def name(self, index: int) -> bytes:
@@ -126,17 +120,14 @@ class Entries:
     def digest(self, index: int) -> bytes:
         """Two files with one digest have the same bytes. Equal files with different holes differ here."""
         index = self.copies.get(index, index)
-        return with_holes(self._column_digest(index), self.holes.get(index, ()))
+        return with_holes(bytes(self.digests[digest_slice(index)]), self.holes.get(index, ()))
 
     def whole_digests(self) -> bytearray:
         """The `digest` of every entry, end to end."""
         digests = self.digests[:]
         for index in (*self.copies, *self.holes):
-            digests[index * DIGEST_BYTES : (index + 1) * DIGEST_BYTES] = self.digest(index)
+            digests[digest_slice(index)] = self.digest(index)
         return digests
-
-    def _column_digest(self, index: int) -> bytes:
-        return bytes(self.digests[index * DIGEST_BYTES : (index + 1) * DIGEST_BYTES])
 
     def original(self, index: int) -> int:
         """The entry whose bytes in the content are this one's."""

@@ -13,11 +13,11 @@ from ..errors import ShiftcastError
 from ..text import printable
 from . import tables
 from .content import ContentMap, Extent
-from .entries import DIGEST_BYTES, FILE, FOLDER, LINK, NO_PARENT, Entries, Entry, EntryType, usual_mode
+from .entries import DIGEST_BYTES, FILE, FOLDER, KINDS, LINK, NO_PARENT, Entries, usual_mode
 from .symlinks import escaping_links
 from .tables import invalid
 
-__all__ = ["Entry", "EntryType", "Extent", "Manifest"]
+__all__ = ["Extent", "Manifest"]
 
 VERSION = 3  # as version 2, but links may lead out of the tree
 HASH_BYTES = 32
@@ -67,12 +67,6 @@ class Manifest:
     def generation_length(self, generation: int) -> int:
         self._check_range(generation)
         return min(self.generation_bytes, self.size - generation * self.generation_bytes)
-
-    def files(self) -> Iterator[tuple[bytes, int, int]]:
-        """The path, offset in the content and size of each regular file."""
-        for index, path in self.entries.paths():
-            if self.entries.kinds[index] == FILE:
-                yield path, self.content.span(self.entries.original(index)).start, self.entries.sizes[index]
 
     def extents(self, generation: int) -> Iterator[Extent]:
         begin = generation * self.generation_bytes
@@ -206,7 +200,7 @@ def _exec_bits(entries: Entries) -> bytes:
 
 def _usual_modes(kinds: bytearray, executable: bytes | bytearray) -> "array[int]":
     """What the exec bits of version 1 stand for."""
-    modes = {(kind, bit): usual_mode(kind, bool(bit)) for kind in (FILE, FOLDER, LINK) for bit in (0, 1)}
+    modes = {(kind, bit): usual_mode(kind, bool(bit)) for kind in KINDS for bit in (0, 1)}
     return array("H", map(modes.__getitem__, zip(kinds, executable, strict=True)))
 
 
@@ -242,7 +236,7 @@ def _read_entries(header: Header, version: int) -> Generator[int, bytearray, Ent
     entries = Entries()
     entries.kinds = yield count
     executable = (yield count) if version == 1 else bytearray()
-    if entries.kinds.translate(None, bytes(EntryType)) or executable.translate(None, b"\0\1"):
+    if entries.kinds.translate(None, bytes(KINDS)) or executable.translate(None, b"\0\1"):
         raise invalid("an entry is of an unknown kind")
     if version > 1:
         entries.modes = yield from _read_numbers("H", count)

@@ -14,12 +14,11 @@ from ..fs import disk
 from ..fs.reading import changed, clearing_gaps
 from ..fs.snapshots import fill
 from ..fs.status import is_as_listed
-from ..metadata.entries import DIGEST_BYTES, FILE, with_holes
+from ..metadata.entries import DIGEST_BYTES, FILE, digest_slice, with_holes
 from ..metadata.manifest import HASH_BYTES, Extent, Manifest
 from ..tasks import cores
 from .origin import Origin
 from .scan import SKIP_ADVICE
-from .stat_cache import digest_slice
 
 BLANK_HASH, BLANK_DIGEST = bytes(HASH_BYTES), bytes(DIGEST_BYTES)
 _MAX_THREADS = 6

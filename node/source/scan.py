@@ -25,7 +25,6 @@ from ..metadata.entries import (
     SPECIAL_FILE,
     Entries,
     Entry,
-    EntryType,
     Omission,
 )
 from ..metadata.manifest import MAX_CONTENT_BYTES, MAX_DEPTH, MAX_ENTRIES, MAX_PATH_BYTES, check_limit
@@ -157,11 +156,9 @@ class Scan:
         if is_stage_name(name):
             self._warn(f"skipped {printable(path)}: it is an unfinished shiftcast download")
         elif kind == FILE:
-            self._add_file(
-                Entry(EntryType.FILE, parent, name, status.st_size, mode, mtime_ns), path, real, status
-            )
+            self._add_file(Entry(FILE, parent, name, status.st_size, mode, mtime_ns), path, real, status)
         elif kind == FOLDER and not (self._follow_links and self._closes_circle(path, status)):
-            index = self._add(Entry(EntryType.FOLDER, parent, name, 0, mode, mtime_ns), path)
+            index = self._add(Entry(FOLDER, parent, name, 0, mode, mtime_ns), path)
             with disk.explained("read the folder", real, SKIP_ADVICE):
                 self._ahead += ((index, path + b"/" + each) for each in sorted(disk.listing(real))[::-1])
         elif kind == disk.SPECIAL or self._follow_links:
@@ -170,7 +167,7 @@ class Scan:
             )
         else:
             target = self._sent_target(target, path, real)
-            self._add(Entry(EntryType.LINK, parent, name, mtime_ns=mtime_ns, target=target), path)
+            self._add(Entry(LINK, parent, name, mtime_ns=mtime_ns, target=target), path)
 
     def _add_file(self, entry: Entry, path: bytes, real: bytes, status: os.stat_result) -> None:
         cache = self._cache

@@ -17,7 +17,7 @@ from blake3 import blake3
 
 from ..errors import ShiftcastError
 from ..fs.status import tick_ns
-from ..metadata.entries import BUSY_FILE, DIGEST_BYTES, FILE, FOLDER, Entries
+from ..metadata.entries import BUSY_FILE, DIGEST_BYTES, FILE, FOLDER, Entries, digest_slice
 from ..metadata.manifest import HASH_BYTES, MAX_CONTENT_BYTES, MAX_GENERATIONS, Manifest
 from ..text import printable
 from .busy import Withhold
@@ -148,10 +148,6 @@ class StatCache:
         manifest = Manifest(entries, step, _without(old.hashes, altered, step, size))
         manifest.is_draft = True
         return manifest
-
-
-def digest_slice(index: int) -> slice:
-    return slice(index * DIGEST_BYTES, (index + 1) * DIGEST_BYTES)
 
 
 def _stat_key(path: bytes, status: os.stat_result) -> int:

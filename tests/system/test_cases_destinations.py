@@ -8,7 +8,7 @@ import pytest
 
 from shiftcast.node import send
 from shiftcast.node.metadata import manifest as limits
-from shiftcast.node.metadata.entries import Entries, Entry, EntryType
+from shiftcast.node.metadata.entries import FILE, FOLDER, LINK, Entries, Entry
 from shiftcast.node.metadata.ticket import Ticket
 from shiftcast.node.session.sending import content
 from shiftcast.overlay.layout import GENERATION_SIZE, SMALLEST_SYMBOL, shape_for
@@ -16,7 +16,7 @@ from support.inprocess import local
 from support.trees import bound_by_permissions, fetch, make, noise, refusal, snapshot, with_prelude
 
 FILES = {f"{number:02}": noise(30_011, number) for number in range(10, 70)}
-TOP = Entry(EntryType.FOLDER, -1, b"top")
+TOP = Entry(FOLDER, -1, b"top")
 
 
 def test_the_same_content_is_not_fetched_and_is_served_to_others(tmp_path, peers):
@@ -97,16 +97,16 @@ def test_a_name_the_file_system_cannot_hold_is_refused_before_any_write(tmp_path
     ("items", "cause"),
     [
         (
-            [Entry(EntryType.FOLDER, -1, b".."), Entry(EntryType.FILE, 0, b"escaped")],
+            [Entry(FOLDER, -1, b".."), Entry(FILE, 0, b"escaped")],
             "'..' is not a plain name",
         ),
-        ([Entry(EntryType.FILE, -1, b"HERE/escaped")], "/escaped' is not a plain name"),
-        ([Entry(EntryType.LINK, -1, b"l", target=b"..")], "the link l is not inside a folder"),
+        ([Entry(FILE, -1, b"HERE/escaped")], "/escaped' is not a plain name"),
+        ([Entry(LINK, -1, b"l", target=b"..")], "the link l is not inside a folder"),
         (
-            [TOP, Entry(EntryType.LINK, 0, b"l", target=b"."), Entry(EntryType.FILE, 1, b"\x1bc")],
+            [TOP, Entry(LINK, 0, b"l", target=b"."), Entry(FILE, 1, b"\x1bc")],
             r"\x1bc is not inside",
         ),
-        ([TOP, Entry(EntryType.FILE, 0, b"n" * 300)], "its name is longer"),
+        ([TOP, Entry(FILE, 0, b"n" * 300)], "its name is longer"),
         (
             [TOP._replace(parent=level - 1) for level in range(limits.MAX_DEPTH + 1)],
             "past the limit of 1,024",

@@ -5,7 +5,7 @@ import pytest
 from shiftcast.node.errors import ShiftcastError
 from shiftcast.node.fs import names
 from shiftcast.node.fs.names import Rules
-from shiftcast.node.metadata.entries import Entries, Entry, EntryType
+from shiftcast.node.metadata.entries import FILE, FOLDER, LINK, Entries, Entry
 
 MACOS = Rules(folds_case=True, folds_unicode=True, needs_utf8=True, counts_utf16=True, max_path=1023)
 WINDOWS = Rules(folds_case=True, needs_utf8=True, windows_characters=True, windows_devices=True)
@@ -13,11 +13,9 @@ WINDOWS = Rules(folds_case=True, needs_utf8=True, windows_characters=True, windo
 
 def tree(*children, target=b""):
     entries = Entries()
-    entries.append(Entry(EntryType.FOLDER, -1, b"d"))
+    entries.append(Entry(FOLDER, -1, b"d"))
     for name in children:
-        entries.append(
-            Entry(EntryType.LINK if target else EntryType.FILE, 0, os.fsencode(name), target=target)
-        )
+        entries.append(Entry(LINK if target else FILE, 0, os.fsencode(name), target=target))
     return entries
 
 

@@ -4,7 +4,7 @@ import pytest
 
 from shiftcast.node.errors import ShiftcastError
 from shiftcast.node.metadata.batches import Batches
-from shiftcast.node.metadata.entries import NO_PARENT, Entries, Entry, EntryType
+from shiftcast.node.metadata.entries import FILE, NO_PARENT, Entries, Entry
 from shiftcast.node.metadata.manifest import Manifest
 from shiftcast.overlay.wire import messages as m
 
@@ -13,7 +13,7 @@ def pair(files):
     """A manifest with a generation for each file, and its draft."""
     rng, entries = random.Random(files), Entries()
     for n in range(files):
-        entries.append(Entry(EntryType.FILE, NO_PARENT, b"%05d" % n, 8, digest=rng.randbytes(16)))
+        entries.append(Entry(FILE, NO_PARENT, b"%05d" % n, 8, digest=rng.randbytes(16)))
     whole = Manifest(entries, 8, rng.randbytes(32 * files))
     return whole, Manifest.parse(whole.encode(blank=True))
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from shiftcast.node.errors import ShiftcastError
 from shiftcast.node.metadata import tables
 from shiftcast.node.metadata.content import ContentMap
-from shiftcast.node.metadata.entries import OUTSIDE_LINK, Entries, Entry, EntryType, Omission
+from shiftcast.node.metadata.entries import FILE, OUTSIDE_LINK, Entries, Entry, Omission
 from shiftcast.node.metadata.manifest import Manifest
 
 TABLES = ("holes", "copies", "hard_links", "places", "omitted", "omissions")
@@ -17,7 +17,7 @@ TABLES = ("holes", "copies", "hard_links", "places", "omitted", "omissions")
 def files(*sizes, mode=None, **rows):
     entries = Entries()
     for number, size in enumerate(sizes):
-        entries.append(Entry(EntryType.FILE, -1, b"%02d" % number, size, mode))
+        entries.append(Entry(FILE, -1, b"%02d" % number, size, mode))
     vars(entries).update(rows)
     return entries
 

@@ -10,10 +10,11 @@ from hypothesis import strategies as st
 
 from shiftcast.node.errors import ShiftcastError
 from shiftcast.node.metadata import manifest as limits
-from shiftcast.node.metadata.entries import Entries
-from shiftcast.node.metadata.manifest import Entry, EntryType, Manifest, longest_path
+from shiftcast.node.metadata.entries import FILE, FOLDER, LINK, Entries, Entry
+from shiftcast.node.metadata.manifest import Manifest, longest_path
 from shiftcast.node.metadata.packing import Unpacker
 from shiftcast.node.metadata.symlinks import escaping_links
+from support.manifests import files_of
 
 SEEDED = settings(derandomize=True, database=None, deadline=None, max_examples=200)
 FROZEN = bytes.fromhex(
@@ -33,26 +34,26 @@ def encoded(*items):
 
 
 def folder(name, parent=-1):
-    return Entry(EntryType.FOLDER, parent, name)
+    return Entry(FOLDER, parent, name)
 
 
 def file(name, parent=0):
-    return Entry(EntryType.FILE, parent, name)
+    return Entry(FILE, parent, name)
 
 
 def link(name, target, parent=0):
-    return Entry(EntryType.LINK, parent, name, target=target)
+    return Entry(LINK, parent, name, target=target)
 
 
 def test_version_1_stays_readable_and_is_still_written():
     manifest = Manifest.parse(FROZEN)
     assert list(manifest.entries) == [
-        Entry(EntryType.FOLDER, -1, b"d", 0, 0o755, 1),
-        Entry(EntryType.FILE, 0, b"f", 5, 0o755, -2, digest=blake3(b"hello").digest(16)),
-        Entry(EntryType.LINK, 0, b"l", 0, 0, 3, b"f"),
+        Entry(FOLDER, -1, b"d", 0, 0o755, 1),
+        Entry(FILE, 0, b"f", 5, 0o755, -2, digest=blake3(b"hello").digest(16)),
+        Entry(LINK, 0, b"l", 0, 0, 3, b"f"),
     ]
     assert (manifest.size, manifest.generations, manifest.file_count, manifest.names) == (5, 2, 1, [b"d"])
-    assert list(manifest.files()) == [(b"d/f", 0, 5)]
+    assert files_of(manifest) == [(b"d/f", 0, 5)]
     assert manifest.generation_hash(1) == blake3(b"o").digest()
     assert manifest.encode() == FROZEN
 
@@ -72,7 +73,7 @@ def test_a_name_that_is_a_path_is_refused(name):
         ([folder(b"d"), link(b"x", b"."), folder(b"x", 0)], "d/x is repeated"),
         ([link(b"l", b"l", -1)], "not inside a folder"),
         ([folder(b"d"), link(b"l", b"")], "no target"),
-        ([Entry(EntryType.FOLDER, -1, b"d", 5)], "not a file"),
+        ([Entry(FOLDER, -1, b"d", 5)], "not a file"),
         ([folder(b"d", level - 1) for level in range(limits.MAX_DEPTH + 1)], "levels of folders"),
         ([folder(b"d" * 250, level - 1) for level in range(17)], "in one path"),
         ([folder(b"d" * 1025)], "in one name"),

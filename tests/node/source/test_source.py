@@ -7,6 +7,7 @@ import pytest
 from shiftcast.node.errors import ShiftcastError, SourceChangedError
 from shiftcast.node.fs import disk
 from shiftcast.node.source import scan
+from support.manifests import files_of
 
 
 def listed(source):
@@ -19,7 +20,7 @@ def test_content_is_the_files_in_sorted_order_cut_into_generations(bench, monkey
     bench.make({"d/b": b"defgh", "d/a/x": b"abc", "d/c": b"", "e": b"ij"})
     source = bench.scan(bench.home / "e", bench.home / "d", size=4)
     assert [source.read(g) for g in range(source.manifest.generations)] == [b"abcd", b"efgh", b"ij"]
-    assert list(source.manifest.files()) == [(b"d/a/x", 0, 3), (b"d/b", 3, 5), (b"d/c", 8, 0), (b"e", 8, 2)]
+    assert files_of(source.manifest) == [(b"d/a/x", 0, 3), (b"d/b", 3, 5), (b"d/c", 8, 0), (b"e", 8, 2)]
 
 
 @pytest.mark.parametrize(
@@ -84,7 +85,7 @@ def test_an_absolute_link_inside_the_tree_becomes_relative(bench):
 def test_exclude_reads_globs_as_rsync_and_gitignore_do(bench, patterns, left_out):
     names = {"a.log", "build/o", "src/b.log", "src/build", "src/x/\u00e9.c"}
     bench.make({f"d/{name}": b"x" for name in names})
-    sent = {path.decode()[2:] for path, _, _ in bench.scan(exclude=patterns).manifest.files()}
+    sent = {path.decode()[2:] for path, _, _ in files_of(bench.scan(exclude=patterns).manifest)}
     assert sent == names - left_out
 
 

@@ -2,27 +2,27 @@ import re
 
 import pytest
 
-from shiftcast.node.metadata.entries import NO_PARENT, Entries, Entry, EntryType
+from shiftcast.node.metadata.entries import FILE, FOLDER, LINK, NO_PARENT, Entries, Entry
 from shiftcast.node.web import tree
 
 
 @pytest.fixture
 def entries():
     made = Entries()
-    top = made.append(Entry(EntryType.FOLDER, NO_PARENT, b"top"))
-    inner = made.append(Entry(EntryType.FOLDER, top, b"a"))
-    made.append(Entry(EntryType.LINK, inner, b"up", target=b"../a.txt"))
-    made.append(Entry(EntryType.FILE, inner, b"z"))
-    made.append(Entry(EntryType.FILE, top, b"a.txt"))  # before a/z as a string, after it in the tree
-    made.append(Entry(EntryType.LINK, top, b"loop", target=b"loop"))
-    made.append(Entry(EntryType.LINK, top, b"to-a", target=b"a"))
-    made.append(Entry(EntryType.FILE, top, b'\xff<b>"?#\n'))
+    top = made.append(Entry(FOLDER, NO_PARENT, b"top"))
+    inner = made.append(Entry(FOLDER, top, b"a"))
+    made.append(Entry(LINK, inner, b"up", target=b"../a.txt"))
+    made.append(Entry(FILE, inner, b"z"))
+    made.append(Entry(FILE, top, b"a.txt"))  # before a/z as a string, after it in the tree
+    made.append(Entry(LINK, top, b"loop", target=b"loop"))
+    made.append(Entry(LINK, top, b"to-a", target=b"a"))
+    made.append(Entry(FILE, top, b'\xff<b>"?#\n'))
     return made
 
 
 def test_every_file_and_folder_is_found_by_its_path(entries):
     for index, path in entries.paths():
-        assert entries[index].kind == EntryType.LINK or tree.find(entries, path) == index
+        assert entries[index].kind == LINK or tree.find(entries, path) == index
 
 
 def test_links_are_followed_inside_the_tree(entries):
