@@ -67,7 +67,11 @@ async def send_versions(
         await blocking(lambda _: channel.save())
     publication = Publication(session, channel, path, config)
     await publication.load()
-    watch: Watch | None = None
+    watch = None
+    if config.watch:
+        from .watching import Watch
+
+        watch = Watch(session, publication)
 
     async def publish(given: StrPath | Sequence[StrPath] | None) -> int:
         nonlocal paths
@@ -83,10 +87,7 @@ async def send_versions(
     async with background() as serving:
         work = serving.create_task(publication.server.run())
         async with background() as tasks:
-            if config.watch:
-                from .watching import Watch
-
-                watch = Watch(session, publication)
+            if watch:
                 await watch.turn_to(paths)
                 watching = tasks.create_task(watch.run())
                 work.add_done_callback(lambda _: watching.cancel())
