@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from itertools import accumulate
 
 from ..errors import ShiftcastError
-from ..metadata.entries import NO_PARENT, Entries, Entry, EntryType
+from ..metadata.entries import FILE, FOLDER, NO_PARENT, Entries, Entry
 from ..metadata.manifest import MAX_DEPTH, MAX_NAME_BYTES, MAX_PATH_BYTES
 from ..source.exclude import Exclusions
 from ..text import printable
@@ -43,7 +43,7 @@ def names_of(file: RemoteFile, exclusions: Exclusions, top: bytes = b"") -> Name
 
 
 def entry_of(file: RemoteFile) -> Entry:
-    kind = EntryType.FOLDER if file.path.endswith("/") else EntryType.FILE
+    kind = FOLDER if file.path.endswith("/") else FILE
     seconds = min(max(int(time.time() if file.mtime is None else file.mtime), 0), 1 << 33)
     return Entry(kind, NO_PARENT, b"", file.size or 0, mtime_ns=seconds * 10**9)
 
@@ -61,15 +61,13 @@ def build(items: Iterable[tuple[Names, Entry]]) -> Entries:
         shared = next(
             (n for n, (a, b) in enumerate(zip(names, previous, strict=False)) if a != b), len(previous)
         )
-        if shared == len(names) or (shared and entries.kinds[above[shared - 1]] != EntryType.FOLDER):
+        if shared == len(names) or (shared and entries.kinds[above[shared - 1]] != FOLDER):
             raise ShiftcastError(
                 f"two things at the origin are both named {printable(b'/'.join(names[:shared]))}; {_ADVICE}"
             )
         del above[shared:]
         for depth in range(shared, len(names)):
-            added = (
-                entry if depth == len(names) - 1 else Entry(EntryType.FOLDER, 0, b"", mtime_ns=entry.mtime_ns)
-            )
+            added = entry if depth == len(names) - 1 else Entry(FOLDER, 0, b"", mtime_ns=entry.mtime_ns)
             above.append(
                 entries.append(added._replace(parent=above[-1] if above else NO_PARENT, name=names[depth]))
             )

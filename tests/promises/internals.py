@@ -31,6 +31,7 @@ from shiftcast.overlay.multicast.receiver import with_hash
 from shiftcast.overlay.multicast.wire import Label, Shape
 from shiftcast.overlay.transfer.deltas import DeltaKind
 from shiftcast.overlay.wire import messages
+from support.manifests import files_of
 from support.release import FIRST
 
 # What a class or a field of a release is called today.
@@ -148,7 +149,7 @@ def read_manifest_2(packed, batches=()):
         "holes": tuple((index, *edges) for index, edges in entries.holes.items()),
         **{table: tuple(getattr(entries, table).items()) for table in ("copies", "hard_links", "places")},
         "left out": (entries.omitted, *((each.reason, each.path) for each in entries.omissions)),
-        "files": tuple(manifest.files()),
+        "files": tuple(files_of(manifest)),
         "whole digests": bytes(entries.whole_digests()),
     }
 

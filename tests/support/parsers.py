@@ -17,7 +17,7 @@ from shiftcast.node.delta import chunks, patches
 from shiftcast.node.errors import ShiftcastError
 from shiftcast.node.metadata import ticket as tickets
 from shiftcast.node.metadata.batches import Batches
-from shiftcast.node.metadata.entries import NO_PARENT, Entries, Entry, EntryType
+from shiftcast.node.metadata.entries import FILE, NO_PARENT, Entries, Entry
 from shiftcast.node.metadata.manifest import Manifest
 from shiftcast.node.metadata.metainfo import Metainfo
 from shiftcast.node.metadata.packing import Unpacker, pack
@@ -82,7 +82,7 @@ class Choices(Random):
 
 def _one_file():
     entries = Entries()
-    entries.append(Entry(EntryType.FILE, NO_PARENT, b"file", 2 * SIZE, digest=bytes(16)))
+    entries.append(Entry(FILE, NO_PARENT, b"file", 2 * SIZE, digest=bytes(16)))
     return Manifest(entries, SIZE, bytes(64))
 
 
