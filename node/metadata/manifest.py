@@ -13,10 +13,11 @@ from ..errors import ShiftcastError
 from ..text import printable
 from . import tables
 from .content import ContentMap, Extent
-from .entries import DIGEST_BYTES, FILE, FOLDER, LINK, NO_PARENT, Entries, Entry, EntryType, usual_mode
+from .entries import DIGEST_BYTES, FILE, FOLDER, KINDS, LINK, NO_PARENT, Entries, usual_mode
 from .symlinks import escaping_links
+from .tables import invalid
 
-__all__ = ["Entry", "EntryType", "Extent", "Manifest"]
+__all__ = ["Extent", "Manifest"]
 
 VERSION = 3  # as version 2, but links may lead out of the tree
 HASH_BYTES = 32
@@ -66,12 +67,6 @@ class Manifest:
     def generation_length(self, generation: int) -> int:
         self._check_range(generation)
         return min(self.generation_bytes, self.size - generation * self.generation_bytes)
-
-    def files(self) -> Iterator[tuple[bytes, int, int]]:
-        """The path, offset in the content and size of each regular file."""
-        for index, path in self.entries.paths():
-            if self.entries.kinds[index] == FILE:
-                yield path, self.content.span(self.entries.original(index)).start, self.entries.sizes[index]
 
     def extents(self, generation: int) -> Iterator[Extent]:
         begin = generation * self.generation_bytes
@@ -144,8 +139,6 @@ class Parser:
                 self._wanted = self._steps.send(column)
             except StopIteration as finished:
                 self._manifest = finished.value
-            except tables.BadTable as error:
-                raise invalid(str(error)) from None
         if rest:
             raise invalid("its length does not match its header")
 
@@ -193,10 +186,6 @@ def is_plain_name(name: bytes) -> bool:
     return name not in (b"", b".", b"..") and 0x2F not in name and 0 not in name
 
 
-def invalid(cause: str) -> ShiftcastError:
-    return ShiftcastError(f"the sender's manifest is not valid: {cause}; ask for a new ticket")
-
-
 def _little_endian(numbers: "array[int]") -> "array[int]":
     if sys.byteorder == "big":
         numbers = numbers[:]
@@ -211,7 +200,7 @@ def _exec_bits(entries: Entries) -> bytes:
 
 def _usual_modes(kinds: bytearray, executable: bytes | bytearray) -> "array[int]":
     """What the exec bits of version 1 stand for."""
-    modes = {(kind, bit): usual_mode(kind, bool(bit)) for kind in (FILE, FOLDER, LINK) for bit in (0, 1)}
+    modes = {(kind, bit): usual_mode(kind, bool(bit)) for kind in KINDS for bit in (0, 1)}
     return array("H", map(modes.__getitem__, zip(kinds, executable, strict=True)))
 
 
@@ -247,7 +236,7 @@ def _read_entries(header: Header, version: int) -> Generator[int, bytearray, Ent
     entries = Entries()
     entries.kinds = yield count
     executable = (yield count) if version == 1 else bytearray()
-    if entries.kinds.translate(None, bytes(EntryType)) or executable.translate(None, b"\0\1"):
+    if entries.kinds.translate(None, bytes(KINDS)) or executable.translate(None, b"\0\1"):
         raise invalid("an entry is of an unknown kind")
     if version > 1:
         entries.modes = yield from _read_numbers("H", count)
@@ -259,9 +248,7 @@ def _read_entries(header: Header, version: int) -> Generator[int, bytearray, Ent
     name_lengths = yield from _read_numbers("H", count)
     longest_name = _largest(name_lengths)
     check_limit("bytes in one name", longest_name, MAX_NAME_BYTES)
-    if levels * (longest_name + 1) > MAX_PATH_BYTES:
-        from .lengths import longest_path  # numpy is slow to load, and few trees come near the limit
-
+    if levels * (longest_name + 1) > MAX_PATH_BYTES:  # few trees come near the limit
         check_limit("bytes in one path", longest_path(entries.depths, name_lengths), MAX_PATH_BYTES)
     target_lengths = yield from _read_numbers("H", count)
     check_limit("bytes in one link's target", _largest(target_lengths), MAX_PATH_BYTES)
@@ -296,6 +283,16 @@ def _largest(column: "array[int]") -> int:
     import numpy as np
 
     return int(np.asarray(column).max())
+
+
+def longest_path(depths: "array[int]", name_lengths: "array[int]") -> int:
+    """An entry's parent is the last one before it that is one level up."""
+    before, longest = [0] * (MAX_DEPTH + 1), 0  # for each depth, the bytes before a name there
+    for depth, length in zip(depths, name_lengths, strict=True):
+        if (end := before[depth] + length) > longest:
+            longest = end
+        before[depth + 1] = end + 1
+    return longest
 
 
 def _split_targets(entries: Entries, lengths: "array[int]", data: bytearray) -> None:

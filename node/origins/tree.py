@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from itertools import accumulate
 
 from ..errors import ShiftcastError
-from ..metadata.entries import NO_PARENT, Entries, Entry, EntryType
+from ..metadata.entries import FILE, FOLDER, NO_PARENT, Entries, Entry
 from ..metadata.manifest import MAX_DEPTH, MAX_NAME_BYTES, MAX_PATH_BYTES
 from ..source.exclude import Exclusions
 from ..text import printable
@@ -43,7 +43,7 @@ def names_of(file: RemoteFile, exclusions: Exclusions, top: bytes = b"") -> Name
 
 
 def entry_of(file: RemoteFile) -> Entry:
-    kind = EntryType.FOLDER if file.path.endswith("/") else EntryType.FILE
+    kind = FOLDER if file.path.endswith("/") else FILE
     seconds = min(max(int(time.time() if file.mtime is None else file.mtime), 0), 1 << 33)
     return Entry(kind, NO_PARENT, b"", file.size or 0, mtime_ns=seconds * 10**9)
 
@@ -56,12 +56,12 @@ def build(items: Iterable[tuple[Names, Entry]]) -> Entries:
     """Folders that only the paths imply take the time of their first entry."""
     entries, indexes = Entries(), dict[Names, int]()
     for names, entry in sorted(items, key=lambda item: item[0]):
-        parent, implied = NO_PARENT, Entry(EntryType.FOLDER, NO_PARENT, b"", mtime_ns=entry.mtime_ns)
+        parent, implied = NO_PARENT, Entry(FOLDER, NO_PARENT, b"", mtime_ns=entry.mtime_ns)
         for path in accumulate((name,) for name in names):
             if path not in indexes:
                 added = entry if path == names else implied
                 indexes[path] = entries.append(added._replace(parent=parent, name=path[-1]))
-            elif path == names or entries.kinds[indexes[path]] != EntryType.FOLDER:
+            elif path == names or entries.kinds[indexes[path]] != FOLDER:
                 shown = printable(b"/".join(path))
                 raise ShiftcastError(f"two things at the origin are both named {shown}; {_ADVICE}")
             parent = indexes[path]

@@ -23,8 +23,11 @@ _BLOCK_BYTES = 4 << 10
 _STEP_BYTES = 1 << 20
 _READS_PER_SAVING = 4  # bytes that may be read in vain for each byte saved
 _PROBES = 128  # for zeros, spread evenly over the content
-_MIN_SPACING_BYTES, _MAX_SPACING_BYTES = 128 << 10, 64 << 20  # between probes
-_FREE_SAMPLES, _ENTRIES_PER_FREE_SAMPLE = 512, 32  # files to sample before anything is saved
+_MIN_SPACING_BYTES, _MAX_SPACING_BYTES = (
+    128 << 10,
+    64 << 20,
+)  # between probes, each of which delays the ticket
+_FREE_SAMPLES, _ENTRIES_PER_FREE_SAMPLE = 512, 32  # files to sample before any saving, largest first
 _FREE_BYTES, _FREE_SHARE = 16 << 20, 32  # to compare before anything is saved
 _SAMPLE_BYTES, _MAX_SAMPLE_SPOTS = 1 << 10, 4
 
@@ -52,12 +55,10 @@ class Deduplication:
         if status.st_size >= MIN_HOLE_BYTES + disk.allocated_bytes(status):
             self._sparse.append(index)
 
-    def mark(self, heartbeat: Callable[[], None], carry: Callable[[Entries], Container[int]] | None) -> None:
-        """`heartbeat` may raise to cancel. `carry` marks and returns the unchanged files, which are not opened."""
-        entries, self._heartbeat = self._entries, heartbeat
-        if carry:
-            self._settled = carry(entries)
-            self._hole_count = sum(map(len, entries.holes.values())) // 2
+    def mark(self, heartbeat: Callable[[], None], settled: Container[int]) -> None:
+        """`heartbeat` may raise to cancel. The `settled` files are unchanged and marked already, and are not opened."""
+        entries, self._heartbeat, self._settled = self._entries, heartbeat, settled
+        self._hole_count = sum(map(len, entries.holes.values())) // 2
         self._mark_equal_files()
         for index, first in entries.hard_links.items():
             entries.copies[index] = entries.original(first)

@@ -17,7 +17,7 @@ from blake3 import blake3
 
 from ..errors import ShiftcastError
 from ..fs.status import tick_ns
-from ..metadata.entries import BUSY_FILE, DIGEST_BYTES, FILE, FOLDER, Entries
+from ..metadata.entries import BUSY_FILE, DIGEST_BYTES, FILE, FOLDER, Entries, digest_slice
 from ..metadata.manifest import HASH_BYTES, MAX_CONTENT_BYTES, MAX_GENERATIONS, Manifest
 from ..text import printable
 from .busy import Withhold
@@ -129,7 +129,7 @@ class StatCache:
             length - max(0, (start + length) // step - -(-start // step)) * step for length, start in gaps
         )
         if (
-            not step / 2 <= draft.generation_bytes <= 2 * step
+            not step / 2 <= draft.generation_bytes <= 2 * step  # its size calls for other generations
             or zeros > draft.size / _ZEROS_SHARE + 2 * step
             or size > min(_MOST_SPREAD * draft.size, MAX_CONTENT_BYTES, MAX_GENERATIONS * step)
             or (len(entries) == 1 and gaps)  # a single file is also read as a stream
@@ -148,10 +148,6 @@ class StatCache:
         manifest = Manifest(entries, step, _without(old.hashes, altered, step, size))
         manifest.is_draft = True
         return manifest
-
-
-def digest_slice(index: int) -> slice:
-    return slice(index * DIGEST_BYTES, (index + 1) * DIGEST_BYTES)
 
 
 def _stat_key(path: bytes, status: os.stat_result) -> int:
