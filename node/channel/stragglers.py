@@ -119,7 +119,7 @@ class Stragglers:
                 moved_at = time.monotonic()
             who = f"{counted(len(awaited), 'receiver')} to finish version {session.version}"
             if time.monotonic() - moved_at > limit:
-                session.emit(events.Warned(f"nothing moved for {limit:g} s; no longer waiting for {who}"))
+                session.warn(f"nothing moved for {limit:g} s; no longer waiting for {who}")
                 return
             if not said and time.monotonic() - began > NOTICE_SECONDS:
                 said = True

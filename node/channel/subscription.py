@@ -193,9 +193,7 @@ class Subscription:
             except OSError as error:
                 if changes and not self._warned:
                     self._warned = True
-                    self._session.emit(
-                        events.Warned(f"a restart will forget the version: {reason_for(error)}")
-                    )
+                    self._session.warn(f"a restart will forget the version: {reason_for(error)}")
 
     async def _keep_in_touch(self) -> None:
         """Versions flood along links. These calls find a sender that has come back, and mend a split swarm."""

@@ -16,7 +16,6 @@ from .storage import Buffer, Storage
 
 CACHE_BYTES = 32 << 20  # of complete generations, so that neighbours share one read of the disk
 MAX_THREADS = 16
-INLINE_BYTES = 128 << 10  # less work than waking a thread
 
 
 class Verdict(NamedTuple):
@@ -124,11 +123,7 @@ class Cache:
             truths = (payloads(complete.code, complete.rows, [kernel])[0] for kernel in verify.suspects)
             return Verdict(True, complete, list(map(fingerprint, truths)))
 
-        loop = asyncio.get_running_loop()
-        if storage or size > INLINE_BYTES:
-            future = loop.run_in_executor(self._workers, work)
-        else:
-            (future := loop.create_future()).set_result(work())
+        future = asyncio.get_running_loop().run_in_executor(self._workers, work)
         future.add_done_callback(lambda done: then(done, lambda: self._partials.get(generation) is partial))
 
     def _is_stored(self, generation: int) -> bool:

@@ -119,7 +119,7 @@ class Uploader:
                 self._fetch(later.generation)
         if waits:
             return False
-        size = link.pool.job_bytes if link.is_striped else MAX_SYMBOL_BYTES
+        size = link.pool.job_bytes if link.is_pooled else MAX_SYMBOL_BYTES
         for rate in filter(None, (self._limiter.rate, self._allowance.rate)):
             size = min(size, int(rate * BURST_SECONDS))
         count = max(1, size // self._picker.layout.plan.symbol_size)
@@ -155,7 +155,7 @@ class Uploader:
             return False
         size = len(kernels) * code.payload_size
         self.uploaded_bytes += size
-        self._turn_bytes += 0 if link.is_striped else size
+        self._turn_bytes += 0 if link.is_pooled else size
         self.sent_packets += len(kernels)
         self.recoded_packets += sum(mixes(code, kernel) for kernel in recipe[1])
         link.upload(self._make(upload, code, *recipe), len(kernels), code.payload_size)
@@ -177,7 +177,7 @@ class Uploader:
         """A run of plain packets goes from the source's disk straight to the link's thread, past the cache."""
         storage, code = self._cache.storage, self._picker.layout.code(upload.generation)
         return bool(
-            link.is_striped
+            link.is_pooled
             and not upload.sign
             and storage
             and storage.reads_ranges(upload.generation)

@@ -67,7 +67,7 @@ class Connector:
             self._endpoint = Endpoint(udp, self._options.loss, self._options.delay)
         self._acceptor = Acceptor(listener, partial(self._answer, on_link), HANDSHAKE_SECONDS)
 
-    def stripe(self, link: Link, *, alone: bool) -> None:
+    def open_pool(self, link: Link, *, alone: bool) -> None:
         """Give a link that this end dialled a data connection, and more as it needs them.
 
         One that is long and `alone` starts with several.

@@ -89,12 +89,14 @@ class Handshaker:
                         kept,
                     )
                 )
-                offer = versions and versions.offer(link)
+                if versions:
+                    ours, offered = versions.mark, versions.newest
+                    link.send(ours)
                 link.flush()
                 if not isinstance(hello := await link.receive(), m.Hello):
                     raise m.Violation("it did not begin with a hello")
-                if versions and offer:
-                    ours, theirs = offer.mark, await versions.agree(link, offer)
+                if versions:
+                    theirs = await versions.agree(link, ours, offered)
                     if theirs < ours:
                         hello = hello._replace(need=Need.NONE, statuses=b"")
                     self.has_metainfo.set()

@@ -72,14 +72,14 @@ class Link:
         return None if self.is_tunnelled else self._stream.round_trip
 
     @property
-    def is_striped(self) -> bool:
+    def is_pooled(self) -> bool:
         """Threads carry out `upload`."""
         return bool(self.pool.connections) and self.transport == "tcp"
 
     @property
     def writable(self) -> bool:
         """False while more Data would only queue here."""
-        return (self.pool if self.is_striped else self._udp or self._stream).writable
+        return (self.pool if self.is_pooled else self._udp or self._stream).writable
 
     @property
     def takes_messages(self) -> bool:
@@ -137,9 +137,9 @@ class Link:
             self._charge(LENGTH_BYTES + len(frame))
 
     def upload(self, job: Job, packets: int, size: int) -> None:
-        """Send the job's `packets` of `size` bytes each. They are made on a thread if the link is striped."""
+        """Send the job's `packets` of `size` bytes each. They are made on a thread if the link is pooled."""
         self._sent_packets += packets
-        if self.is_striped and not self._closing:
+        if self.is_pooled and not self._closing:
             self.pool.submit(job)
             self._charge(packets * (size + _PACKET_HEADER_BYTES))
             self._sample()

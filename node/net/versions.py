@@ -2,7 +2,6 @@
 
 import asyncio
 from collections.abc import Callable
-from typing import NamedTuple
 
 from blake3 import blake3
 
@@ -12,13 +11,6 @@ from ..errors import ShiftcastError
 from ..metadata.channel import RESTART_BITS
 from ..metadata.metainfo import Metainfo, is_signed
 from .link import Link
-
-
-class VersionOffer(NamedTuple):
-    """What a handshake began with. A newer version may be learnt before it ends."""
-
-    mark: m.HaveVersion
-    version: m.SignedVersion | None
 
 
 class Versions:
@@ -67,23 +59,21 @@ class Versions:
             link.send(self.newest)
             link.flush()
 
-    def offer(self, link: Link) -> VersionOffer:
-        """Straight after our hello."""
-        link.send(self.mark)
-        return VersionOffer(self.mark, self.newest)
+    async def agree(self, link: Link, ours: m.HaveVersion, offered: m.SignedVersion | None) -> m.HaveVersion:
+        """After their hello: the end that is ahead hands its version over. Returns what they offered.
 
-    async def agree(self, link: Link, offer: VersionOffer) -> m.HaveVersion:
-        """After their hello: the end that is ahead hands its version over. Returns what they offered."""
+        `ours` and `offered` are what the handshake began with, since a newer version may be learnt before it ends.
+        """
         if not isinstance(theirs := await link.receive(), m.HaveVersion):
             raise m.Violation("it does not follow this channel")
-        if theirs > offer.mark:
+        if theirs > ours:
             version = await link.receive()
             if not isinstance(version, m.SignedVersion) or self.learn(version) != theirs:
                 raise m.Violation("it did not send the version that it offered")
-        elif not offer.version:
+        elif not offered:
             raise m.Violation("it has no version yet")
-        elif theirs < offer.mark:
-            link.send(offer.version)
+        elif theirs < ours:
+            link.send(offered)
             link.flush()
         return theirs
 

@@ -25,7 +25,7 @@ from ..text import printable
 MEASURE_SECONDS = 0.3
 UNPROBED_BYTES = 2 << 20  # so little is not worth a look at UDP unless TCP loses packets
 TUNNEL_ROUND_TRIP = 1.0  # it cannot be measured, and a tunnel does not lead to our own site
-STRIPED_SYMBOL_BYTES = 64 << 10  # for smaller packets, waking a thread costs more than the work
+POOLED_SYMBOL_BYTES = 64 << 10  # for smaller packets, waking a thread costs more than the work
 
 
 P = ParamSpec("P")
@@ -72,19 +72,19 @@ class Driver:
         self.has_lost = False  # some generation could no longer be read
         self.local_host = ""  # our address on the latest link to the source, or else on the first link
         self.on_group: Callable[[], None] | None = None  # called for the first multicast group
-        self.on_dialled: Callable[[m.Contact, Unreachable | None], None] = lambda contact, failure: None
+        self.relays_up: dict[m.Contact, bool] = {}  # each time that one goes down is worth one warning
         self._handshaker = handshaker
         self._tasks = tasks
         self._emit = emit
         self._loop = asyncio.get_running_loop()
         self._joined: dict[int, Established] = {}
-        self._unstriped: set[Link] = set()  # they get data connections once this peer is fast
+        self._unpooled: set[Link] = set()  # they get data connections once this peer is fast
         self._throughput = Throughput(self._loop.time())
         self._waiters: dict[asyncio.Future[None], Callable[[], object]] = {}
         self._failure: BaseException | None = None
         self._timer: asyncio.TimerHandle | None = None
         self._measure_at = 0.0
-        self._soon = self._stopped = False
+        self._soon = self._stopped = self._warned_of_multicast = False
 
     def start(self) -> None:
         self._handshaker.router.attach(self._on_link)
@@ -137,7 +137,12 @@ class Driver:
             if not waiter.done():
                 waiter.set_result(None)
 
-    def stop(self, *, keep_links: bool) -> None:
+    def warn_of_multicast(self, cause: str) -> None:
+        if not self._warned_of_multicast:
+            self._warned_of_multicast = True
+            self._emit(events.Warned(f"multicast is not working: {cause}; carrying on by unicast"))
+
+    def stop(self, *, keep_links: bool = False) -> None:
         """Send what is pending, then take leave of every neighbour. A released one expects its link to close."""
         self._poll()
         self._stopped = True
@@ -180,12 +185,12 @@ class Driver:
             if plan.kind != Kind.FILES or plan.content_size + plan.manifest_size > UNPROBED_BYTES:
                 link.probe()
             able = established.hello.capabilities & m.Capability.DATA_CONNECTIONS
-            if able and established.dialled and plan.symbol_size >= STRIPED_SYMBOL_BYTES:
+            if able and established.dialled and plan.symbol_size >= POOLED_SYMBOL_BYTES:
                 alone = len(self.links) == 1
                 if alone or self._peer.is_source or link.peer == plan.source:
-                    self._handshaker.connector.stripe(link, alone=alone)
+                    self._handshaker.connector.open_pool(link, alone=alone)
                 else:
-                    self._unstriped.add(link)
+                    self._unpooled.add(link)
         self.wake()
 
     @_guarded
@@ -206,7 +211,7 @@ class Driver:
     def _on_closed(self, number: int, reason: str, keep: bool = False) -> None:
         if not self._stopped and (link := self.links.pop(number, None)):
             self.uploader.forget(link)
-            self._unstriped.discard(link)
+            self._unpooled.discard(link)
             self._peer.handle_closed(number, self._loop.time())
             established = self._joined.pop(number, None)
             if keep and established:
@@ -227,8 +232,8 @@ class Driver:
             return
         if (now := self._loop.time()) >= self._measure_at:
             self._measure_paths(now)
-        if self._unstriped:
-            self._stripe_if_fast(now)
+        if self._unpooled:
+            self._pool_if_fast(now)
         for action in self._peer.poll(now):
             self._perform(action)
         sent, pause = self._deltas.pump()
@@ -256,13 +261,13 @@ class Driver:
                 self._peer.handle_trickle(link.number, now)
             self._peer.handle_path(link.number, link.round_trip, now, lossy=link.transport == "udp")
 
-    def _stripe_if_fast(self, now: float) -> None:
+    def _pool_if_fast(self, now: float) -> None:
         counters = self._peer.counters
         moved = counters.from_source + counters.from_peers + self.uploader.uploaded_bytes
         if self._throughput.sample(moved, now):
-            for link in [link for link in self._unstriped if self._throughput.is_high(link.round_trip or 0)]:
-                self._unstriped.remove(link)
-                self._handshaker.connector.stripe(link, alone=False)
+            for link in [link for link in self._unpooled if self._throughput.is_high(link.round_trip or 0)]:
+                self._unpooled.remove(link)
+                self._handshaker.connector.open_pool(link, alone=False)
 
     def _on_timer(self) -> None:
         self._timer = None
@@ -302,9 +307,12 @@ class Driver:
             await self._handshaker.call(dial.contact, dial.need)
         except Unreachable as failure:
             self._peer.handle_dial_failed(dial.contact, self._loop.time())
-            self.on_dialled(dial.contact, failure)
+            if self.relays_up.get(dial.contact):
+                self.relays_up[dial.contact] = False
+                self._emit(events.Warned(f"cannot reach the relay at {failure}; calling it until it is up"))
         else:
-            self.on_dialled(dial.contact, None)
+            if dial.contact in self.relays_up:
+                self.relays_up[dial.contact] = True
 
     @_guarded
     def _on_verdict(
@@ -312,13 +320,13 @@ class Driver:
     ) -> None:
         if done.cancelled():
             return
-        passed, whole, fingerprints = done.result()
+        passed, complete, fingerprints = done.result()
         if self._soon:  # a Discard may be pending
             self._poll()
         if self._stopped or not applies():
             return
         if passed:
-            self._cache.put(generation, whole, wanted=self._peer.is_wanted(generation))
+            self._cache.put(generation, complete, wanted=self._peer.is_wanted(generation))
             if generation >= self._peer.layout.manifest_generations:
                 self.verified_bytes += self._peer.layout.size(generation)
             self._peer.handle_verified(generation, fingerprints, self._loop.time())

@@ -9,7 +9,6 @@ from ...overlay.multicast.listener import TELLING_SECONDS
 from ...overlay.multicast.wire import VERSION
 from ...overlay.peer import Peer
 from ...overlay.wire.messages import Group, Violation
-from .. import events
 from ..errors import ShiftcastError
 from ..net.addresses import parse_ip
 from ..net.multicast import sockets
@@ -23,14 +22,12 @@ SPOILED = "a member of the swarm has sent wrong data to the group"
 
 
 class GroupMembership:
-    def __init__(self, peer: Peer, driver: Driver, emit: events.Listener) -> None:
+    def __init__(self, peer: Peer, driver: Driver) -> None:
         self._driver = driver
         self._peer = peer
         self._multicast = peer.multicast
-        self._emit = emit
         self._loop = asyncio.get_running_loop()
         self._receiver: Receiver | None = None
-        self._warned = False
 
     async def run(self) -> None:
         """Until the peer is finished. A group that is given up is left, so that the switch stops sending it here."""
@@ -53,7 +50,7 @@ class GroupMembership:
             self._multicast.defer(())
             await self._rest(group, TELLING_SECONDS)
         if self._multicast.group is group:
-            self._warn(cause)
+            self._driver.warn_of_multicast(cause)
 
     async def _rest(self, group: Group, seconds: float) -> None:
         multicast, until = self._multicast, self._loop.time() + seconds
@@ -64,7 +61,7 @@ class GroupMembership:
     async def _listen(self, group: Group) -> bool:
         """False if this group is not worth another try."""
         if group.version != VERSION:
-            self._warn("the sender has a newer format for it, so upgrade this shiftcast")
+            self._driver.warn_of_multicast("the sender has a newer format for it, so upgrade this shiftcast")
             return False
         receiver = self._receiver = Receiver(group, self._interface(group), self._deliver, self._on_status)
         multicast = self._multicast
@@ -83,7 +80,7 @@ class GroupMembership:
             self._receiver = None
             receiver.close()
         if multicast.is_spoiled or isinstance(receiver.ended.exception(), Violation):
-            self._warn(SPOILED)
+            self._driver.warn_of_multicast(SPOILED)
             return False
         receiver.ended.result()
         return True
@@ -109,9 +106,4 @@ class GroupMembership:
             self._multicast.defer(deferred)
             self._driver.wake()
         if trouble:
-            self._warn(trouble)
-
-    def _warn(self, cause: str) -> None:
-        if not self._warned:
-            self._warned = True
-            self._emit(events.Warned(f"multicast is not working: {cause}; carrying on by unicast"))
+            self._driver.warn_of_multicast(trouble)

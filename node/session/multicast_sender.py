@@ -15,7 +15,6 @@ from ...overlay.multicast.wire import VERSION
 from ...overlay.peer import Peer
 from ...overlay.reports import GONE
 from ...overlay.wire.messages import Group
-from .. import events
 from ..data.storage import Buffer
 from ..errors import ShiftcastError
 from ..metadata.metainfo import Publisher
@@ -44,20 +43,17 @@ class MulticastSender:
         publisher: Publisher,
         secret: bytes,
         config: Multicast,
-        emit: events.Listener,
     ) -> None:
         self._transfer, self._multicast, self._driver = transfer, peer.multicast, driver
         self._publisher = publisher
         self._secret = secret
         self._config = config
-        self._emit = emit
         self._loop = asyncio.get_running_loop()
         self._transmitter: Transmitter | None = None
         self._status = TransmitterStatus()
         self._local: IP | None = None
         self._tried: dict[IP, float] = {}
         self._receivers, self._counted_at = 0, -inf
-        self._warned = False
 
     def start(self, tasks: asyncio.TaskGroup, host: str | None) -> None:
         """Given our `host`, it announces the group at once: before any receiver has asked for anything."""
@@ -123,7 +119,7 @@ class MulticastSender:
             interface = sockets.find_interface(local, address.version)
             udp = sockets.open_source(interface, port, config.ttl)
         except OSError as error:
-            self._warn(f"it cannot be sent from {local}: {reason_for(error)}")
+            self._driver.warn_of_multicast(f"it cannot be sent from {local}: {reason_for(error)}")
             return
         signer = Ed25519PrivateKey.generate()
         group = Group(
@@ -162,13 +158,8 @@ class MulticastSender:
         uploader.give_way(status.priority_rate * UNICAST_SHARE or None)
         self._status = status
         if status.trouble:
-            self._warn(status.trouble)
+            self._driver.warn_of_multicast(status.trouble)
         self._driver.wake()
-
-    def _warn(self, cause: str) -> None:
-        if not self._warned:
-            self._warned = True
-            self._emit(events.Warned(f"multicast is not working: {cause}; carrying on by unicast"))
 
     def _load(self, generation: int) -> Future[Buffer]:
         """On the transmitter's thread."""

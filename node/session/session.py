@@ -33,6 +33,9 @@ from .transfer import Transfer
 
 RELAY_NEIGHBOURS = 64
 PROGRESS_SECONDS = 0.25
+# The least and the most time between two reports. The source calls a receiver silent after three heartbeats.
+REPORT_SECONDS, HEARTBEAT_SECONDS = 1.0, 5.0
+REPORT_STEP = 0.01  # of the content, that is worth a report before the heartbeat
 HANDOVER_SECONDS = 0.3  # for the last version's links to join the next, before anybody is dialled
 
 
@@ -60,7 +63,7 @@ class Session:
         self._contacts: list[m.Contact] = []  # for the next transfer to begin with
         self._membership: Membership | None = None
         self._bootstrap: Bootstrap | None = None
-        self._relays_down: set[m.Contact] = set()
+        self._relays_up: dict[m.Contact, bool] = {}  # it outlasts a version
 
     @property
     def metainfo(self) -> Metainfo | None:
@@ -110,9 +113,18 @@ class Session:
         )
 
     def show_progress(self, done: Callable[[], int], total: int | None) -> asyncio.Task[None]:
+        """A receiver also reports it to the source."""
+
         async def repeat() -> None:
+            reported, reported_at = 0, time.monotonic()
             while transfer := self.transfer:
-                self.emit(events.Progress(done(), total, len(transfer.neighbours), transfer.traffic))
+                now, done_bytes = time.monotonic(), done()
+                self.emit(events.Progress(done_bytes, total, len(transfer.neighbours), transfer.traffic))
+                moved = total and done_bytes - reported >= REPORT_STEP * total
+                is_due = now - reported_at >= (REPORT_SECONDS if moved else HEARTBEAT_SECONDS)
+                if is_due and isinstance(transfer, Incoming) and not self.is_relay:
+                    reported, reported_at = done_bytes, now
+                    transfer.report(done_bytes=done_bytes)
                 await asyncio.sleep(PROGRESS_SECONDS if transfer.drawn_on or done() != total else 0.9)
 
         return self.tasks.create_task(repeat())
@@ -215,12 +227,12 @@ class Session:
         peer = self._make_peer(publisher.metainfo, relays, None)
         cache = Cache(peer.layout, storage)
         driver = Driver(peer, cache, self._handshaker, self.tasks, self.emit, publisher.prove)
-        driver.on_dialled = partial(self._watch_relays, relays)
+        driver.relays_up = self._relays_up = dict.fromkeys(relays, True) | self._relays_up
         self._start(transfer := Outgoing(peer, cache, driver, publisher), driver)
         if multicast:
             from .multicast_sender import MulticastSender
 
-            sender = MulticastSender(transfer, peer, driver, publisher, self.secret, multicast, self.emit)
+            sender = MulticastSender(transfer, peer, driver, publisher, self.secret, multicast)
             sender.start(self.tasks, None if self.options.advertise else self.addresses[0][0])
         return transfer
 
@@ -275,17 +287,7 @@ class Session:
         self.started.set()
         driver.start()
 
-    def _watch_relays(
-        self, relays: Sequence[m.Contact], contact: m.Contact, failure: Unreachable | None
-    ) -> None:
-        """Warn once for each time that one is down."""
-        if not failure:
-            self._relays_down.discard(contact)
-        elif contact in relays and contact not in self._relays_down:
-            self._relays_down.add(contact)
-            self.warn(f"cannot reach the relay at {failure}; calling it until it is up")
-
     def _join_group(self, peer: Peer, driver: Driver) -> None:
         from .multicast_receiver import GroupMembership  # few swarms need it, and start-up time counts
 
-        spawn(self.tasks, GroupMembership(peer, driver, self.emit).run())
+        spawn(self.tasks, GroupMembership(peer, driver).run())

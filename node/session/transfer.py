@@ -18,6 +18,7 @@ class Transfer:
     """Its attributes are there to be read. `Incoming` and `Outgoing` add the methods that steer it.
 
     `until(condition)` and `changed()` wait for it, and raise what `fail(error)` was given.
+    After `stop()`, `close()` waits for the worker threads and frees the memory.
     """
 
     def __init__(self, peer: Peer, cache: Cache, driver: Driver) -> None:
@@ -29,6 +30,7 @@ class Transfer:
             peer.mesh,
         )
         self.until, self.changed, self.fail = driver.until, driver.changed, driver.fail
+        self.stop, self.close = driver.stop, cache.close
         self._peer, self._cache, self._driver = peer, cache, driver
 
     @property
@@ -87,10 +89,3 @@ class Transfer:
                 return (await shared(self._cache.load(generation))).data
             await asyncio.sleep(LOAD_RETRY_SECONDS)
         return data
-
-    def stop(self, *, keep_links: bool = False) -> None:
-        self._driver.stop(keep_links=keep_links)
-
-    async def close(self) -> None:
-        """After `stop`: wait for the worker threads, and free the memory."""
-        await self._cache.close()

@@ -10,7 +10,6 @@ from functools import partial
 from pathlib import Path
 
 from ...overlay.layout import Kind
-from .. import events
 from ..errors import ShiftcastError
 from ..fs import disk, modes
 from ..fs.durability import flush_seconds
@@ -90,10 +89,8 @@ async def save_stream(session: Session, metainfo: Metainfo, folder: Path, overwr
         finally:
             recording.close()
             if recording.path != path and recording.size and (live or ended):
-                kept = (
-                    f"{size_text(recording.size)} of the stream, all verified, in {printable(recording.path)}"
-                )
-                session.emit(events.Warned(f"kept {kept}"))
+                size, shown = size_text(recording.size), printable(recording.path)
+                session.warn(f"kept {size} of the stream, all verified, in {shown}")
             elif recording.path != path:
                 recording.path.unlink(missing_ok=True)
     except OSError as error:

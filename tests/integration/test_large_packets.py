@@ -88,7 +88,7 @@ async def test_a_data_connection_that_breaks_costs_only_the_link(swarm, tmp_path
 
 
 async def test_a_link_is_made_anew_before_its_tls_key_wears_out(swarm, tmp_path, tree, monkeypatch):
-    monkeypatch.setattr(Connector, "stripe", lambda *_, **__: None)
+    monkeypatch.setattr(Connector, "open_pool", lambda *_, **__: None)
     monkeypatch.setattr(stream, "MAX_RECORDS", 450)
     receiver = swarm.get(await swarm.send(tmp_path / "tree"))
     assert_copied(tree, *await receiver.wait())
@@ -133,19 +133,19 @@ async def test_several_receivers_trade_large_packets(swarm, tmp_path, tree, tran
 async def test_only_fast_receivers_open_data_connections_to_each_other(
     swarm, tmp_path, tree, monkeypatch, fast
 ):
-    striped, original = set(), Connector.stripe
+    pooled, original = set(), Connector.open_pool
 
     def noted(connector, link, **keywords):
-        striped.add(link.peer)
+        pooled.add(link.peer)
         original(connector, link, **keywords)
 
-    monkeypatch.setattr(Connector, "stripe", noted)
+    monkeypatch.setattr(Connector, "open_pool", noted)
     monkeypatch.setattr(pool.Throughput, "is_high", lambda *_: fast)
     sender = await swarm.send(tmp_path / "tree", upload_limit=8e6)
     for receiver in [swarm.get(sender) for _ in range(3)]:
         assert_copied(tree, *await receiver.wait())
         assert len(receiver.seen("joined")) > 1
-    assert len(striped) > 1 if fast else len(striped) == 1
+    assert len(pooled) > 1 if fast else len(pooled) == 1
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ import socket
 import pytest
 
 from shiftcast.node import ShiftcastError, get_stream
-from shiftcast.node.session.receiving import reporter
+from shiftcast.node.session import session
 from shiftcast.node.session.sending import serving
 from support.inprocess import local, random_file
 
@@ -54,7 +54,7 @@ async def test_a_sender_that_times_out_on_a_receiver_that_needs_it_fails_and_nam
 
 
 async def test_a_receivers_progress_keeps_an_idle_sender_from_timing_out(swarm, tmp_path, monkeypatch):
-    monkeypatch.setattr(reporter, "LEAST_SECONDS", 0.1)
+    monkeypatch.setattr(session, "REPORT_SECONDS", 0.1)
     sender = await swarm.send(random_file(tmp_path / "data", 16 << 20), leave_early=True, timeout=2)
     async with get_stream(sender.ticket, options=local()) as chunks:
         async for chunk in chunks:  # it has all come at once, and is read at 4 MB/s

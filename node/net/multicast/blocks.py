@@ -36,7 +36,7 @@ class GenerationAssembly:
         return bytes(self._deficits)
 
     def add(self, block: int, plains: list[bytes]) -> bool:
-        """Takes pieces of one block. True if they make the generation whole."""
+        """Takes pieces of one block. True if they make the generation complete."""
         if not self._deficits[block]:
             return False
         pieces, count = self._pieces.setdefault(block, {}), self._sizes[block]

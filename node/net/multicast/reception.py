@@ -1,4 +1,4 @@
-"""Turns whatever arrives on the group into whole generations and feedback. It has no socket or clock."""
+"""Turns whatever arrives on the group into complete generations and feedback. It has no socket or clock."""
 
 from itertools import groupby
 from operator import itemgetter, methodcaller

@@ -1,9 +1,8 @@
-"""What a receiver tells the source: its progress, which copy it is making, and why it gives up."""
+"""What a receiver tells the source: which copy it is making, and why it gives up."""
 
 import asyncio
 import contextlib
 import os
-import time
 from collections.abc import AsyncIterator
 from pathlib import Path
 
@@ -11,37 +10,17 @@ from blake3 import blake3
 
 from ....overlay.reports import GONE
 from ....overlay.wire import messages as m
-from ... import events
 from ...errors import ShiftcastError
 from ...text import reason_for
 from ..incoming import Incoming
 from ..session import Session
 
-# The least and the most time between two reports. The source calls a receiver silent after three heartbeats.
-LEAST_SECONDS, HEARTBEAT_SECONDS = 1.0, 5.0
-STEP = 0.01  # of the content, that is worth a report before the heartbeat
 VISIT_SECONDS = 2.0  # of a receiver that has failed, whose user is waiting for the cause
 
 
 @contextlib.asynccontextmanager
 async def reporting(session: Session) -> AsyncIterator[None]:
     """Around all that a peer does. A source and a relay have nothing to report."""
-    done, reported_at = 0, time.monotonic()
-
-    def on_event(event: events.Event) -> None:
-        nonlocal done, reported_at
-        if (
-            isinstance(event, events.Progress)
-            and isinstance(session.transfer, Incoming)
-            and not session.is_relay
-        ):
-            now = time.monotonic()
-            moved = event.total_bytes and event.done_bytes - done >= STEP * event.total_bytes
-            if now - reported_at >= (LEAST_SECONDS if moved else HEARTBEAT_SECONDS):
-                done, reported_at = event.done_bytes, now
-                session.transfer.report(done_bytes=done)
-
-    session.listeners.append(on_event)
     try:
         yield
     except asyncio.CancelledError:
@@ -54,8 +33,6 @@ async def reporting(session: Session) -> AsyncIterator[None]:
         raise
     else:
         give_up(session, "its reader quit")  # unless it has finished
-    finally:
-        session.listeners.remove(on_event)
 
 
 def give_up(session: Session, reason: str) -> m.Report | None:
