@@ -6,12 +6,11 @@ from .drawing import draw
 from .errors import DesignError, NoSolutionError
 from .fractional import FractionalCode
 from .graphfiles import read_graph
-from .lifting import lift
 from .named import butterfly, combination, swirl
 from .network import Edge, Network, Unit
 from .randomised import random_code, success_rate
 from .saving import load_code, save_code
-from .shiftcode import ShiftCode
+from .shiftcode import ShiftCode, lift
 
 __all__ = [
     "DesignError",

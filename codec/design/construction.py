@@ -10,9 +10,8 @@ from .. import field
 from ..vectors import Vectors
 from .errors import DesignError, NoSolutionError, quoted
 from .flows import Flows
-from .lifting import lift
 from .network import Edge, Input, Network
-from .shiftcode import MAX_BLOCK_LENGTH, ShiftCode, Terms, check_block_length
+from .shiftcode import MAX_BLOCK_LENGTH, ShiftCode, Terms, check_block_length, lift
 
 MAX_WORK = 2_000_000_000  # as if every edge of every path were coded, with dense kernels
 MAX_ATTEMPTS = 100
