@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from .api.streams import get_stream, send_stream
     from .errors import PushError, ShiftcastError, SourceChangedError, TicketError
     from .fleet.push import push
-    from .lab.swarm import PeerResult, swarm
+    from .lab.swarm.launch import PeerResult, swarm
     from .options import Multicast, Options
     from .session.sending.sender import Sender
 
@@ -42,7 +42,7 @@ _HOMES = {
     "api.relay": ("relay",),
     "api.send": ("send",),
     "api.streams": ("get_stream", "send_stream"),
-    "lab.swarm": ("PeerResult", "swarm"),
+    "lab.swarm.launch": ("PeerResult", "swarm"),
     "options": ("Multicast", "Options"),
     "session.sending.sender": ("Sender",),
 }

@@ -60,8 +60,8 @@ def swarm(
       shiftcast swarm --topology line --peers 4 --loss 5%
       shiftcast swarm video.mp4 --code butterfly.json --upload-limit 4MB
     """
-    from ..lab import swarm as launcher
     from ..lab.swarm.config import SwarmConfig
+    from ..lab.swarm.launch import launch as run_swarm
     from .display.swarm import SwarmConsole
     from .running import run
 
@@ -70,12 +70,12 @@ def swarm(
         unused = ["peers", "churn", "loss", "topology", "sites", "no_coding", "http", "http_token"]
         refuse_beside("--code", *unused, *["transport"] * (options.transport == "udp"))
         values = {"peers": 1, "churn": 0, "loss": 0, "topology": None, "delay": values["delay"]}
-    config = checked(lambda: SwarmConfig.make(options=options, **values))
+    config = checked(lambda: SwarmConfig(options=options, **values))
     console = SwarmConsole(as_json)
 
     async def launch() -> None:
         if code is None:
-            console.table(await launcher.launch(path, output, config, console))
+            console.table(await run_swarm(path, output, config, console))
         else:
             from ..lab.designed.launch import launch as run_code
 

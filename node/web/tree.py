@@ -53,9 +53,6 @@ def _children(entries: Entries, folder: int, first: bytes) -> Iterator[int]:
             return
         yield index
         index, first = index + 1, entries.name(index) + b"\0"
-        while index < len(entries) and entries.parents[index] == folder:  # no search among plain files
-            yield index
-            index, first = index + 1, entries.name(index) + b"\0"
 
 
 def listing(entries: Entries, folder: int, first: bytes, token: str) -> str:

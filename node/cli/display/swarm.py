@@ -5,7 +5,7 @@ from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 from ... import events
-from ...lab.swarm import PeerResult
+from ...lab.swarm.launch import PeerResult
 from ...text import aligned, printable, size_text
 from .console import Console
 

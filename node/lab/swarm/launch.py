@@ -54,7 +54,7 @@ async def swarm(
     on_event: events.Listener | None = None,
 ) -> list[PeerResult]:
     """Send `path` to `peers` processes on loopback and compare every copy with it. Raises ShiftcastError."""
-    config = SwarmConfig.make(peers, churn, loss, delay, topology, options, sites, coding)
+    config = SwarmConfig(peers, churn, loss, delay, topology, options, sites, coding)
     return await launch(path, folder, config, on_event or (lambda _: None), may_stay=False)
 
 
