@@ -49,7 +49,7 @@ class OutgoingGeneration:
             if (short := min(rank, self._sizes[block]) - self._sent[block] + before[block]) > 0
         }
 
-    def owe(self, block: int, pieces: int, spare: int = 0) -> None:
+    def owe(self, block: int, pieces: int) -> None:
         """One coded piece serves every listener, so it is the largest shortfall that counts, not their sum."""
         size = self._sizes[block]
         if self._sent[block] + pieces > MOST_COPIES * size + MOST_EXTRA:
@@ -58,7 +58,7 @@ class OutgoingGeneration:
             self._plain[block] = 0
             self._coded.pop(block, None)
         else:
-            self._coded[block] = max(self._coded.get(block, 0), pieces + spare)
+            self._coded[block] = max(self._coded.get(block, 0), pieces)
 
     def take(self, most: int, serial: int, now: float) -> Cut:
         """Only while it `owes`."""

@@ -20,8 +20,6 @@ MAX_ACTIVE_PIECES = 40_000  # under way, which the source and each listener hold
 # Receivers that are started together arrive a little apart. While they keep coming, and up to this many
 # pieces, each is sent what it has missed.
 OPENING_SECONDS, OPENING_PIECES = 1.0, 6000
-UNSAMPLED_SPARE = 2  # coded pieces of a block, for the listeners that were not asked
-COOLING_BEACONS = 3  # before a generation is sent again, so that listeners notice that it had ended
 STALL_SECONDS = 2.0  # with no room at most listeners; then the others turn to the swarm
 UNHEARD_SECONDS = 2.0
 REST_SECONDS = 30.0  # doubled each time
@@ -43,7 +41,6 @@ class Schedule:
         self._sent = Ranges()
         self._fresh, self._again = Ranges(), Ranges()  # wanted: never sent, and missed by many
         self._limit = self._cursor = self._wanting = 0
-        self._cooling: dict[int, int] = {}  # generation -> the beacon at which it ended
         self._idle = True
         self._hurry_until = self._rest_until = -inf
         self._rest = REST_SECONDS
@@ -91,12 +88,11 @@ class Schedule:
         rounds.judge(min(len(sample.members), SAMPLE), now)
         if not sample.keeps_up(feedback):
             return
-        spare = UNSAMPLED_SPARE * (sample.one_in > 1)
         for generation, ranks in feedback.deficits:
             sending = self.outgoing.get(generation)
             if sending and (feedback.since <= sending.begun or self._is_opening(now)):
                 for block, pieces in sending.shortfall(feedback.serial, ranks).items():
-                    sending.owe(block, pieces, spare)
+                    sending.owe(block, pieces)
 
     def beacon(self, now: float) -> Beacon:
         """At `beacon_at`, once all that was taken has been sent."""
@@ -160,9 +156,7 @@ class Schedule:
             (self._again, first, cursor),
         ):
             for start, end in pairs(wanted.edges):
-                yield from (
-                    each for each in range(max(start, low), min(end, high)) if each not in self._cooling
-                )
+                yield from range(max(start, low), min(end, high))
 
     def _watch(self, now: float) -> None:
         if self.is_heard:
@@ -177,8 +171,7 @@ class Schedule:
             self.outgoing.clear()
 
     def _retire(self, now: float) -> None:
-        serial, sample = self._rounds.serial, self._sample
-        self._cooling = {each: at for each, at in self._cooling.items() if at > serial - COOLING_BEACONS}
+        sample = self._sample
         for generation, sending in list(self.outgoing.items()):
             if sending.owes or self._is_opening(now):
                 continue
@@ -187,7 +180,6 @@ class Schedule:
                 now - sending.moved_at > MEMORY_SECONDS and self._rounds.oldest > sending.moved
             ):
                 del self.outgoing[generation]
-                self._cooling[generation] = serial
 
     def _plan(self, now: float) -> Ranges:
         """Returns what listeners should wait for."""

@@ -114,7 +114,8 @@ class World:
             return
         unheard = called in self._unreachable or self._apart(caller, called)
         if unheard or not called.running:
-            self.clock.at(now + DIAL_TIMEOUT * unheard, self._unanswered, caller, dial)
+            fails_at = now + DIAL_TIMEOUT * unheard
+            self.clock.at(fails_at, caller.peer.handle_dial_failed, dial.contact, fails_at)
             return
         link = next(self._numbers)
         caller.flows[link] = self._flow(caller, called, link, delay)
@@ -132,9 +133,6 @@ class World:
             host.peer.handle_link(link, identity(other.index), hello, dialled, now, round_trip)
             host.peer.handle_path(link, round_trip, now, lossy=bool(self.scenario.loss))
             host.poll()
-
-    def _unanswered(self, host: SimulatedHost, dial: Dial) -> None:
-        host.peer.handle_dial_failed(dial.contact, self.clock.now)
 
     def _deliver(self, sender: SimulatedHost, receiver: SimulatedHost, link: int, messages: Messages) -> None:
         if self._apart(sender, receiver):
