@@ -108,12 +108,13 @@ class Stragglers:
         """Until those that are connected have the newest version, or cannot get it, or have stopped moving."""
         session, limit = self._session, self._session.options.timeout or DEFAULT_TIMEOUT
         began = moved_at = time.monotonic()
-        seen, said = (0, 0), False
+        seen, said, due = (0, 0), False, list[float]()
         while (
             isinstance(transfer := session.transfer, Outgoing)
             and not transfer.is_lacking
             and (awaited := self._awaited(transfer))
         ):
+            due = [self._expected.get(peer, math.inf) for peer in awaited]
             reported = sum(each.done_bytes for each in transfer.roster.reports.values())
             if seen != (seen := (session.traffic.uploaded_bytes, reported)):
                 moved_at = time.monotonic()
@@ -127,6 +128,10 @@ class Stragglers:
                     events.Waiting(f"waiting for {who} before stopping; interrupt again to stop now")
                 )
             await asyncio.sleep(TICK_SECONDS)
+        if said and (absent := sum(until <= time.monotonic() for until in due)):
+            session.warn(
+                f"no longer waiting for {counted(absent, 'receiver')} that did not come for version {session.version}"
+            )
 
     def _awaited(self, transfer: Outgoing) -> set[bytes]:
         """Those further off can finish from our neighbours, unless these are relays."""

@@ -16,7 +16,7 @@ from ..errors import ShiftcastError
 from ..text import printable
 from .checksums import Checksum, from_hex
 from .client import Client, HttpRequest, Refused, Response, unreadable
-from .store import RemoteFile, Store, missing_extra
+from .store import RemoteFile, RemoteStore, missing_extra
 
 T = TypeVar("T")
 MAX_PAGE_BYTES = 256 << 20  # of a listing, which is held in memory
@@ -44,7 +44,7 @@ class _Item(msgspec.Struct):
     lfs: _Large | None = None
 
 
-class HubRepository(Store):
+class HubRepository(RemoteStore):
     server = "hf"
 
     def __init__(self, text: str) -> None:

@@ -15,7 +15,7 @@ from .cache import KEY_BYTES, CacheFolder, writing
 from .checksums import Checksum
 from .client import Client, PageInstead, Refused, Response, Transient
 from .headers import ContentRange, content_range, is_page
-from .store import RemoteFile, Store
+from .store import RemoteFile, RemoteStore
 
 
 class Mismatch(Exception):
@@ -26,7 +26,7 @@ class Mismatch(Exception):
 class ListedUrl:
     """A URL that was named, with the connections and the cache folder that its files share."""
 
-    store: Store
+    store: RemoteStore
     client: Client
     cache: CacheFolder
 

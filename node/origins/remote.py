@@ -23,10 +23,10 @@ from .download import Downloader
 from .hub import HubRepository
 from .job import FileJob, ListedUrl
 from .s3 import Bucket
-from .store import RemoteFile, Store
+from .store import RemoteFile, RemoteStore
 from .web import WebFile
 
-STORES: dict[str, Callable[[str], Store]] = {
+STORES: dict[str, Callable[[str], RemoteStore]] = {
     "http": WebFile,
     "https": WebFile,
     "hf": HubRepository,
@@ -36,7 +36,7 @@ POLL_SECONDS = 0.1
 CLOSE_SECONDS = 2.0
 
 
-def _store(url: str) -> Store:
+def _store(url: str) -> RemoteStore:
     if (scheme := url.partition("://")[0].lower()) not in STORES:
         raise ShiftcastError(
             f"cannot send from {scheme}://; the URLs that work are https://, http://, hf:// and s3://"
@@ -137,7 +137,7 @@ class RemoteFiles(Origin):
         if self._failure:
             raise self._failure
 
-    async def _run(self, stores: Sequence[Store], local: Entries, warn: Callable[[str], None]) -> None:
+    async def _run(self, stores: Sequence[RemoteStore], local: Entries, warn: Callable[[str], None]) -> None:
         """Until it is cancelled or fails. The cache's folders stay locked until `close` in either case."""
         task = asyncio.current_task()
         assert task
@@ -169,14 +169,14 @@ class RemoteFiles(Origin):
     async def _list(
         self,
         stack: contextlib.AsyncExitStack,
-        stores: Sequence[Store],
+        stores: Sequence[RemoteStore],
         local: Entries,
         warn: Callable[[str], None],
         downloader: Downloader,
     ) -> Sequence[FileJob]:
         """The jobs in the content's order."""
         clients: dict[str, Client] = {}
-        listings: dict[Store, dict[bytes, RemoteFile]] = {}
+        listings: dict[RemoteStore, dict[bytes, RemoteFile]] = {}
         items = [*tree.local_items(local)]
         prune(self._root)
         for store in stores:
@@ -206,7 +206,7 @@ class RemoteFiles(Origin):
         check_room(self._root, sum(map(_missing_bytes, jobs)))
         return jobs
 
-    async def _files(self, store: Store, client: Client, others: int) -> dict[bytes, RemoteFile]:
+    async def _files(self, store: RemoteStore, client: Client, others: int) -> dict[bytes, RemoteFile]:
         """By their keys in the cache."""
         files, count = {}, others
         async for file in store.list(client):
@@ -215,7 +215,7 @@ class RemoteFiles(Origin):
             self._listed_bytes += file.size or 0
         return tree.without_markers(files)
 
-    def _part_names(self, listings: dict[Store, dict[bytes, RemoteFile]]) -> None:
+    def _part_names(self, listings: dict[RemoteStore, dict[bytes, RemoteFile]]) -> None:
         """Only files whose names clash take those that their servers offer."""
         owners = {name: printable(path) for name, path in self.paths.items()}
         firsts = {store: next(iter(files.values())) for store, files in listings.items()}

@@ -18,7 +18,7 @@ from ..tasks import abandonable
 from ..text import printable
 from .checksums import Checksum, PartsChecksum, from_headers, from_hex
 from .client import Client, HttpRequest, Response, Stalled, Transient, status_text, unreadable
-from .store import RemoteFile, Store, missing_extra
+from .store import RemoteFile, RemoteStore, missing_extra
 
 _URL = re.compile(r"(?P<bucket>[\w.-]{1,255})(?:/(?P<key>.*))?", re.ASCII | re.DOTALL)
 _OF_PARTS = re.compile(r"([0-9a-f]{32})-([0-9]{1,5})")
@@ -32,7 +32,7 @@ class _Signed(Exception):
         self.request = request
 
 
-class Bucket(Store):
+class Bucket(RemoteStore):
     connections = 32
     server = "s3"
 

@@ -27,7 +27,7 @@ class RemoteFile:
     is_mislabelled: bool = False  # it comes as text/html, and is no page
 
 
-class Store(ABC):
+class RemoteStore(ABC):
     """One URL. Making it only parses; the rest runs on the loop of the client that it is given."""
 
     connections = 8

@@ -16,7 +16,7 @@ from ..text import printable
 from .checksums import Checksum, from_headers
 from .client import Client, HttpRequest, PageInstead, Refused, Response, Transient, date_of
 from .headers import ContentRange, content_range, is_page, may_hide_page, offered_name, version_of
-from .store import RemoteFile, Store
+from .store import RemoteFile, RemoteStore
 
 _VALIDATORS = ("ETag", "Last-Modified", "Content-Encoding")
 _SNIFFED_BYTES = 1024
@@ -32,7 +32,7 @@ _SIGNING = re.compile(
 )
 
 
-class WebFile(Store):
+class WebFile(RemoteStore):
     has_mirrors = True
 
     def __init__(self, text: str) -> None:

@@ -128,6 +128,22 @@ async def test_it_does_not_wait_for_ever_for_a_frozen_one(swarm, tree, channel, 
     await follower.stop()
 
 
+async def test_a_sender_that_stops_says_that_a_follower_never_came(
+    swarm, tree, channel, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(stragglers, "NOTICE_SECONDS", 0)
+    monkeypatch.setattr(stragglers, "ARRIVAL_SECONDS", 1.0)
+    seen = []
+    async with send(tree, channel=channel, options=local(), on_event=seen.append) as sender:
+        await has(follower := swarm.get(sender.ticket, tmp_path / "out", follow=True), 1)
+        await eventually(lambda: any(each.event == "confirmed" for each in seen))
+        follower.freeze()
+        make(tree, {"config": b"two"})
+        await sender.publish()
+    assert any("1 receiver that did not come for version 2" in getattr(each, "message", "") for each in seen)
+    await follower.stop()
+
+
 async def test_a_full_disk_is_outlasted_and_the_same_version_tried_again(
     swarm, tree, channel, tmp_path, monkeypatch
 ):

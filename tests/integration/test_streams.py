@@ -200,12 +200,13 @@ async def test_an_end_that_is_cancelled_while_it_fails_ends_cancelled(last, monk
                 reading.set()
 
     @contextlib.asynccontextmanager
-    async def cancelled_at_its_end(session):
-        try:
-            yield
-        finally:
-            if asyncio.current_task() is tasks[last]:
-                asyncio.get_running_loop().call_soon(tasks[last].cancel)
+    async def cancelled_at_its_end(session, reporting=opening.reporting):
+        async with reporting(session):
+            try:
+                yield
+            finally:
+                if asyncio.current_task() is tasks[last]:
+                    asyncio.get_running_loop().call_soon(tasks[last].cancel)
 
     monkeypatch.setattr(opening, "reporting", cancelled_at_its_end)
     tasks = [asyncio.create_task(end(options=local())) for end in (publish, read)]
