@@ -32,10 +32,16 @@ class Stragglers:
         self._subscription = subscription
         self._earlier: dict[Outgoing, float] = {}  # with when each last showed life
         self._expected: dict[bytes, float] = {}  # peers, and until when
+        self._absent: set[bytes] = set()  # those of them that have not joined since
         self._adopted = asyncio.Event()
         self.lost = asyncio.Event()  # an earlier version was closed because a file no longer held it
         self._outrun_at = self._missed_at = -math.inf
         subscription.watch_stragglers(self._on_straggler)
+        session.listeners.append(self._on_event)
+
+    def _on_event(self, event: events.Event) -> None:
+        if isinstance(event, events.Joined):
+            self._absent.discard(bytes.fromhex(event.peer))
 
     def _on_straggler(self, peer: bytes, has_missed: bool) -> None:
         self._outrun_at = now = time.monotonic()
@@ -45,7 +51,8 @@ class Stragglers:
 
     def _expect(self, peers: Iterable[bytes], now: float) -> None:
         self._expected = {peer: until for peer, until in self._expected.items() if until > now}
-        self._expected |= dict.fromkeys(peers, now + ARRIVAL_SECONDS)
+        self._expected |= (newly := dict.fromkeys(peers, now + ARRIVAL_SECONDS))
+        self._absent = (self._absent & self._expected.keys()) | newly.keys()
 
     @property
     def joining_seconds(self) -> float:
@@ -108,13 +115,13 @@ class Stragglers:
         """Until those that are connected have the newest version, or cannot get it, or have stopped moving."""
         session, limit = self._session, self._session.options.timeout or DEFAULT_TIMEOUT
         began = moved_at = time.monotonic()
-        seen, said, due = (0, 0), False, list[float]()
+        seen, said, last = (0, 0), False, set[bytes]()
         while (
             isinstance(transfer := session.transfer, Outgoing)
             and not transfer.is_lacking
             and (awaited := self._awaited(transfer))
         ):
-            due = [self._expected.get(peer, math.inf) for peer in awaited]
+            last = awaited
             reported = sum(each.done_bytes for each in transfer.roster.reports.values())
             if seen != (seen := (session.traffic.uploaded_bytes, reported)):
                 moved_at = time.monotonic()
@@ -128,7 +135,7 @@ class Stragglers:
                     events.Waiting(f"waiting for {who} before stopping; interrupt again to stop now")
                 )
             await asyncio.sleep(TICK_SECONDS)
-        if said and (absent := sum(until <= time.monotonic() for until in due)):
+        if said and transfer and (absent := len((last & self._absent) - transfer.roster.reports.keys())):
             session.warn(
                 f"no longer waiting for {counted(absent, 'receiver')} that did not come for version {session.version}"
             )

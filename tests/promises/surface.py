@@ -110,10 +110,11 @@ def fixture():
 
 
 async def _fixture_in_use():
-    from promises import internals
+    """It runs under a release too, where `internals` cannot be imported."""
+    from shiftcast.node.testing import Swarm
 
     with tempfile.TemporaryDirectory() as folder:
-        async with internals.fixture_swarm(Path(folder)) as swarm:
+        async with (swarm := Swarm(Path(folder)))._running():
             peer = await swarm.send(__file__)
             facts = list(_attributes(peer))
             for setting, value in {"delay": 0.01, "loss": 0.01, **vars(LOCAL)}.items():
