@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 from ..overlay.wire.messages import Address
 
+StrPath = str | os.PathLike[str]
 _ADDRESS = re.compile(
     r"(?:(?:\[(?P<bracketed>[0-9a-fA-F:.]+)\]|(?P<host>[\w.-]{0,253})):)?(?P<port>\d{1,5})", re.ASCII
 )

@@ -5,7 +5,7 @@ COPY pyproject.toml setup.py README.md LICENSE ./
 COPY codec codec
 COPY overlay overlay
 COPY node node
-# The import stops the build if the C kernel did not compile.
+# The import stops the build if the C backend did not compile.
 RUN python -m venv /opt/shiftcast \
     && /opt/shiftcast/bin/pip install --no-cache-dir . \
     && /opt/shiftcast/bin/python -c "import shiftcast.codec._native"

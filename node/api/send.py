@@ -12,10 +12,11 @@ from ..fs.names import checked_name
 from ..options import Multicast, Options, check_multicast
 from ..origins import open_origin
 from ..session.sending.config import Paths, SendConfig
-from ..session.sending.sender import Sender, StrPath, check_receivers, listed, relay_contacts
+from ..session.sending.sender import Sender, check_receivers, listed, relay_contacts
 from ..session.sending.serving import send_once
 from ..source.origin import Origin
 from ..tasks import blocking
+from ..text import StrPath
 from .opening import Supervisor, open_session
 
 
@@ -51,11 +52,8 @@ async def send(
     A folder with no files empties no mirror, unless `allow_empty` says so.
     Without `coding`, every peer of the swarm forwards plain packets.
     """
-    wanted, relays, group = (
-        check_receivers(receivers),
-        relay_contacts(via),
-        check_multicast(multicast, options),
-    )
+    wanted, relays = check_receivers(receivers), relay_contacts(via)
+    group = check_multicast(multicast, options)
     patterns = [exclude] if isinstance(exclude, str) else exclude
     options, secret = options or Options(), secrets.token_bytes(16)
     timeout = options.timeout or _origin_timeout

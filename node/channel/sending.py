@@ -14,10 +14,10 @@ from ..net.addresses import listen_on
 from ..options import Options
 from ..origins import is_url
 from ..session.sending.config import Paths, SendConfig
-from ..session.sending.sender import Sender, StrPath, invite, listed
+from ..session.sending.sender import Sender, invite, listed
 from ..session.session import Session
 from ..tasks import background, blocking
-from ..text import address_text, parse_address, printable
+from ..text import StrPath, address_text, parse_address, printable
 from .publishing import Publication
 from .store import open_channel
 

@@ -151,9 +151,8 @@ class Stragglers:
         if any(each.is_relay for each in neighbours):
             awaited |= reports.keys()
         awaited -= {each.peer for each in neighbours if each.finished}
-        size = (
-            transfer.layout.plan.content_size or math.inf
-        )  # one that has it all may still wait for its hook
+        # One that has it all may still wait for its hook.
+        size = transfer.layout.plan.content_size or math.inf
         return awaited - {
             each.peer
             for each in reports.values()

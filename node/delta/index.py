@@ -165,9 +165,7 @@ class BasisIndex:
         chosen, large = [], [item for item in self.sizes.items() if files and item[1] >= MIN_FILE_BYTES // 2]
         for path, size in sorted(large, key=rank):
             with suppress(OSError):
-                cost = (
-                    disk.allocated_bytes(os.stat(path)) or size
-                )  # some file systems report no blocks at all
+                cost = disk.allocated_bytes(os.stat(path)) or size  # some file systems report no blocks
                 if counter.total + cost <= factor(path) * missing_bytes + _FREE_BYTES:
                     counter.total += cost
                     chosen.append((path, size))

@@ -16,11 +16,11 @@ from ..destination.policy import check_max_delete
 from ..errors import PushError
 from ..fs.names import checked_name
 from ..options import Multicast, Options
-from ..session.sending.sender import StrPath, listed
+from ..session.sending.sender import listed
 from ..session.session import Session
 from ..shell.commands import check_command
 from ..tasks import background
-from ..text import counted
+from ..text import StrPath, counted
 from .hosts import Host, distinct, parse_hosts, parse_target, read_file
 from .install import Package
 from .job import LoginSlots, PushJob, RunningSender

@@ -127,9 +127,8 @@ class HostSession:
                 await self._take(await self._ssh.receive(self._silence))
         finally:
             self._is_gone = True
-            if (
-                self._status.outcome.done() and not self._answer.done()
-            ):  # another host waits for its fingerprint
+            # Another host may be waiting for its fingerprint.
+            if self._status.outcome.done() and not self._answer.done():
                 self._answer.set_result({})
 
     async def _watch(self) -> None:

@@ -62,10 +62,8 @@ def take_over_file(new: bytes, old: bytes, sent: int) -> None:
     if planted or own.st_nlink > 1:
         mode &= own.st_mode
     if not planted:
-        for owner in (
-            status.st_uid,
-            -1,
-        ):  # only root can give a file away, but any member can give it a group
+        # Only root can give a file away, but any member can give it a group.
+        for owner in (status.st_uid, -1):
             with suppress(OSError):
                 os.chown(new, owner, status.st_gid)
                 break

@@ -1,7 +1,6 @@
 """What every local run does: start the workers, show their progress, end a stall, and check the copies."""
 
 import asyncio
-import os
 import tempfile
 import time
 from abc import ABC, abstractmethod
@@ -13,11 +12,10 @@ from .. import events
 from ..errors import ShiftcastError
 from ..options import DEFAULT_TIMEOUT
 from ..tasks import REPORT_SECONDS, background, blocking
-from ..text import printable
+from ..text import StrPath, printable
 from .copies import choose_original, compare
 from .process import WorkerProcess
 
-StrPath = str | os.PathLike[str]
 NOTICE_SECONDS = 5.0  # without progress, before the workers that are awaited are named
 START_SECONDS = 300.0  # for the first to be ready: hundreds of interpreters may be starting at once
 MAX_NAMED = 5

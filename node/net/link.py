@@ -215,9 +215,8 @@ class Link:
         is_stale = self._unanswered_detaches > 0
         if type(message) is m.Detach:
             self._unanswered_detaches -= 1
-            if (
-                message.packets != self._received_packets
-            ):  # the next version would take a late one for its own
+            # The next version would take a late packet for its own.
+            if message.packets != self._received_packets:
                 self.close()
         if is_stale:
             return

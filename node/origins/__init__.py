@@ -8,8 +8,8 @@ import re
 from collections.abc import Sequence
 
 from ..source.origin import Origin
+from ..text import StrPath
 
-StrPath = str | os.PathLike[str]
 _URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]{1,31}://")
 
 

@@ -23,12 +23,8 @@ class Transfer:
 
     def __init__(self, peer: Peer, cache: Cache, driver: Driver) -> None:
         self.layout, self.storage, self.is_source = peer.layout, cache.storage, peer.is_source
-        self.neighbours, self.links, self.roster, self.mesh = (
-            peer.neighbours,
-            driver.links,
-            peer.roster,
-            peer.mesh,
-        )
+        self.neighbours, self.links = peer.neighbours, driver.links
+        self.roster, self.mesh = peer.roster, peer.mesh
         self.until, self.changed, self.fail = driver.until, driver.changed, driver.fail
         self.stop, self.close = driver.stop, cache.close
         self._peer, self._cache, self._driver = peer, cache, driver

@@ -23,10 +23,7 @@ _BLOCK_BYTES = 4 << 10
 _STEP_BYTES = 1 << 20
 _READS_PER_SAVING = 4  # bytes that may be read in vain for each byte saved
 _PROBES = 128  # for zeros, spread evenly over the content
-_MIN_SPACING_BYTES, _MAX_SPACING_BYTES = (
-    128 << 10,
-    64 << 20,
-)  # between probes, each of which delays the ticket
+_MIN_SPACING_BYTES, _MAX_SPACING_BYTES = 128 << 10, 64 << 20  # between probes, which delay the ticket
 _FREE_SAMPLES, _ENTRIES_PER_FREE_SAMPLE = 512, 32  # files to sample before any saving, largest first
 _FREE_BYTES, _FREE_SHARE = 16 << 20, 32  # to compare before anything is saved
 _SAMPLE_BYTES, _MAX_SAMPLE_SPOTS = 1 << 10, 4

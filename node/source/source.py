@@ -55,8 +55,8 @@ class Source(GenerationStore):
             raise
 
     def read_range(self, generation: int, start: int, stop: int) -> memoryview:
-        origin, view = generation * self.manifest.generation_bytes, pool.take(stop - start)
-        for extent in clearing_gaps(self.manifest.content.extents(origin + start, origin + stop), view):
+        base, view = generation * self.manifest.generation_bytes, pool.take(stop - start)
+        for extent in clearing_gaps(self.manifest.content.extents(base + start, base + stop), view):
             if not (self.reads_ranges and self._read_unchanged(extent, view[extent.start : extent.stop])):
                 self.distrust_times()
                 return super().read_range(generation, start, stop)

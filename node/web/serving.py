@@ -98,9 +98,8 @@ class _Routes:
     ) -> web.StreamResponse:
         entry = manifest.entries[index]
         tag = f'"{manifest.entries.digest(index).hex()}"'
-        if (
-            Feature.LATE_HASHES in transfer.layout.plan.features and transfer.storage
-        ):  # the digest may be yet to come
+        # The digest may be yet to come.
+        if Feature.LATE_HASHES in transfer.layout.plan.features and transfer.storage:
             tag = f'"{transfer.storage.metainfo.info_hash[:16].hex()}-{index}"'
         check_preconditions(request, tag[1:-1])
         current = request.method == "GET" and request.headers.get("If-Range", tag) == tag

@@ -153,7 +153,7 @@ class Mesh(Component):
         return generation
 
     def take_complete(self, signed_hash: m.SignedHash, data: bytes, now: float) -> bool:
-        """A whole generation from outside the mesh. False if it is forged, for which nobody is blamed."""
+        """A complete generation from outside the mesh. False if it is forged, for which nobody is blamed."""
         layout = self._layout
         if layout.is_news(signed_hash):
             if not (signed_hash.size and self._authentic(signed_hash) and layout.fits(signed_hash)):

@@ -19,7 +19,7 @@ from .uplink import UploadSlots
 from .window import Window
 
 REFUSED_SECONDS, LATE_SECONDS = 0.5, 5.0  # before a neighbour that refused, or was late, is asked again
-# Without a stripe for so long, a peer requests its neighbours to stretch their uplinks. Before the first generation
+# Without a stripe for so long, a peer asks its neighbours to stretch their uplinks. Before the first generation
 # it waits longer, since nothing is lost yet and a crowded parent would delay the whole stream.
 DESPERATE_SECONDS, IDLE_DESPERATE_SECONDS = 0.6, 2.0
 ORPHAN_SECONDS = 2.5  # for which children are kept and fed from repairs, so that a subtree does not scatter

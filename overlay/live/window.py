@@ -18,7 +18,7 @@ class Window:
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
         self.start: int | None = None  # where this peer joined the stream; None until a neighbour says
-        self.edge = 0  # one past the newest whole generation
+        self.edge = 0  # one past the newest complete generation
         self.generations: dict[int, Generation] = {}
         self.open: dict[int, Generation] = {}  # those still awaited, oldest first
         self.skipped: dict[int, str] = {}  # with the reason

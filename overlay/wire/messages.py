@@ -248,9 +248,8 @@ class Receipt(NamedTuple):
 class Offer(NamedTuple):
     """What a peer can give of a live stream. The three strings have a byte for each stripe."""
 
-    edge: (
-        int  # its newest complete generation plus 2; 1 before the first; 0 while it does not know the stream
-    )
+    # Its newest complete generation plus 2; 1 before the first; 0 while it does not know the stream.
+    edge: int
     depths: bytes  # hops from the source to its children; 0 if it takes none
     urgencies: bytes  # the least that finds room
     weights: bytes  # the least that displaces a child

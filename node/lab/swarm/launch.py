@@ -15,9 +15,9 @@ from ... import events
 from ...errors import ShiftcastError
 from ...metadata.ticket import Ticket
 from ...options import Options
-from ...text import parse_address, printable
+from ...text import StrPath, parse_address, printable
 from ..process import WorkerProcess
-from ..run import LocalRun, StrPath
+from ..run import LocalRun
 from .config import SwarmConfig
 
 if TYPE_CHECKING:

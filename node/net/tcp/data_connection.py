@@ -64,7 +64,7 @@ class DataConnection:
             self._set_low_water(_FIRST_WINDOW_BYTES)
 
     def send(self, packets: Sequence[m.Data]) -> None:
-        """Packets of one ask, generation and size; or none, as a sign of life."""
+        """Packets of one request, generation and size; or none, as a sign of life."""
         request_id, generation, size = (*packets[0][:2], len(packets[0].payload)) if packets else (0, 0, 1)
         kernels, proofs = [each.kernel for each in packets], [each.proof for each in packets]
         header, output = _SCHEMA.encode(Batch(request_id, generation, size, kernels, proofs)), self._output

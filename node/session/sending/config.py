@@ -1,14 +1,14 @@
 """What a sender was asked for. It holds for every version of a channel."""
 
-import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from ....overlay.wire.messages import Contact
 from ...options import Multicast
 from ...source.origin import Origin
+from ...text import StrPath
 
-Paths = Sequence[str | os.PathLike[str]]
+Paths = Sequence[StrPath]
 
 
 @dataclass(frozen=True)

@@ -15,11 +15,10 @@ from ...metadata.metainfo import MAX_RECEIVERS, Publisher
 from ...metadata.ticket import Ticket
 from ...options import Multicast
 from ...tasks import shared
-from ...text import counted, parse_address
+from ...text import StrPath, counted, parse_address
 from ..outgoing import Outgoing
 from ..session import Session
 
-StrPath = str | os.PathLike[str]
 Publish = Callable[[StrPath | Sequence[StrPath] | None], Awaitable[int]]
 
 
