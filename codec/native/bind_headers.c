@@ -94,9 +94,10 @@ static PyObject *random_recipes(PyObject *module, PyObject *args) {
 
 static PyObject *invert(PyObject *module, PyObject *args) {
     int length, size;
-    const uint8_t *kernels;
-    Py_ssize_t bytes;
-    if (!PyArg_ParseTuple(args, "iiy#", &length, &size, &kernels, &bytes) || !check_shape(length, size)) return NULL;
+    PyObject *given;
+    if (!PyArg_ParseTuple(args, "iiS", &length, &size, &given) || !check_shape(length, size)) return NULL;
+    const uint8_t *kernels = (const uint8_t *)PyBytes_AsString(given);
+    Py_ssize_t bytes = PyBytes_Size(given);
     Shape shape = shape_of(length, size);
     Py_ssize_t held = count_headers(&shape, bytes);
     if (held < 0) return NULL;

@@ -85,8 +85,8 @@ static bool try_recipe(Basis *basis, const uint8_t *headers, const uint8_t *shif
     Py_ssize_t size = basis->shape.header_size;
     recipe_header(&basis->shape, headers, shifts, held, kernel);
     if (!basis_add(basis, kernel)) return true;
-    PyObject *item = headers ? Py_BuildValue("y#y#", shifts, held, kernel, size)
-                             : PyBytes_FromStringAndSize((const char *)kernel, size);
+    PyObject *item = PyBytes_FromStringAndSize((const char *)kernel, size);
+    if (item && headers) item = Py_BuildValue("NN", PyBytes_FromStringAndSize((const char *)shifts, held), item);
     bool listed = item && !PyList_Append(results, item);
     Py_XDECREF(item);
     return listed;

@@ -86,11 +86,10 @@ static void release(void *object) {
 
 static PyObject *pacer_add(Pacer *self, PyObject *arguments) {
     double at;
-    PyObject *list;
-    const char *address, *source;
-    Py_ssize_t address_bytes, source_bytes;
-    if (!PyArg_ParseTuple(arguments, "dO!y#y#", &at, &PyList_Type, &list, &address, &address_bytes, &source, &source_bytes))
-        return NULL;
+    PyObject *list, *to, *from;
+    if (!PyArg_ParseTuple(arguments, "dO!SS", &at, &PyList_Type, &list, &to, &from)) return NULL;
+    const char *address = PyBytes_AsString(to), *source = PyBytes_AsString(from);
+    Py_ssize_t address_bytes = PyBytes_Size(to), source_bytes = PyBytes_Size(from);
     Py_ssize_t count = PyList_Size(list);
     if (!count || self->thread.closed) Py_RETURN_NONE;
     Py_ssize_t size = PyBytes_Size(PyList_GetItem(list, 0));
