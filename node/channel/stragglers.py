@@ -144,8 +144,10 @@ class Stragglers:
         """Those further off can finish from our neighbours, unless these are relays."""
         now = time.monotonic()
         reports, neighbours = transfer.roster.reports, transfer.neighbours.values()
-        for each in neighbours:  # they have come, and if they now leave they are gone
-            self._expected.pop(each.peer, None)
+        # A link alone is no arrival: a peer that is still on an earlier version makes one, and closes it.
+        for each in neighbours:
+            if each.peer in reports or each.asked_at >= each.since:  # if it now leaves, it is gone
+                self._expected.pop(each.peer, None)
         awaited = {each for each, until in self._expected.items() if until > now}
         awaited |= {each.peer for each in neighbours if not each.is_relay}
         if any(each.is_relay for each in neighbours):

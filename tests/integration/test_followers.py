@@ -107,6 +107,7 @@ async def test_also_one_whose_version_was_overwritten_under_it(
     swarm, tree, channel, tmp_path, monkeypatch, pause
 ):
     monkeypatch.setattr(subscription, "STALL_SECONDS", 1000)  # the sender's word must do
+    monkeypatch.setattr(stragglers, "TICK_SECONDS", 0)  # it sees a link that lasts for a moment
     async with send(tree, channel=channel, options=local(upload_limit=1e6)) as sender:
         await has(follower := swarm.get(sender.ticket, tmp_path / "out", follow=True), 1)
         for seed in (1, 2, 3):
