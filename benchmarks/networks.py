@@ -66,7 +66,7 @@ NETWORKS = {
     "sites": Network(lambda: Lab([100] * 15, 1, sites=Sites(3, 10, 60)), 16),
     "switch": Network(lambda: Lan([40] * 17), 40, ("uftp", multicast_rivals.uftp), ("--multicast",)),
     "lossy-switch": Network(
-        lambda: Lan([40] * 17, 0.02), 40, ("udpcast", multicast_rivals.udpcast), ("--multicast",)
+        lambda: Lan([40] * 17, 0.02), 40, ("uftp", multicast_rivals.uftp), ("--multicast",)
     ),
     "loopback-1": Network(lambda: Hosts(2, MEMORY), 1024, libtorrent("tcp-open-fast-big")),
     "loopback-8": Network(lambda: Hosts(9, MEMORY), 256, libtorrent("tcp-open-fast-big")),
