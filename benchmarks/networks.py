@@ -56,6 +56,7 @@ class Network:
             return (seconds, describe(hosts, size, seconds)) if seconds else (math.inf, "unfinished")
 
 
+UFTP = ("uftp", multicast_rivals.uftp)
 NETWORKS = {
     "even": Network(lambda: Lab([20] * 17, 40), 32),
     "fast-source": Network(lambda: Lab([100] + [20] * 16, 40), 32),
@@ -64,10 +65,8 @@ NETWORKS = {
     "fast-lossy": Network(lambda: Lab([100] * 5, 100, 0.02), 96, libtorrent("tcp-open")),
     "long-fat": Network(lambda: Lab([500] * 2, 100, scratch=MEMORY), 512, libtorrent("tcp-open-fast")),
     "sites": Network(lambda: Lab([100] * 15, 1, sites=Sites(3, 10, 60)), 16),
-    "switch": Network(lambda: Lan([40] * 17), 40, ("uftp", multicast_rivals.uftp), ("--multicast",)),
-    "lossy-switch": Network(
-        lambda: Lan([40] * 17, 0.02), 40, ("uftp", multicast_rivals.uftp), ("--multicast",)
-    ),
+    "switch": Network(lambda: Lan([40] * 17), 40, UFTP, ("--multicast",)),
+    "lossy-switch": Network(lambda: Lan([40] * 17, 0.02), 40, UFTP, ("--multicast",)),
     "loopback-1": Network(lambda: Hosts(2, MEMORY), 1024, libtorrent("tcp-open-fast-big")),
     "loopback-8": Network(lambda: Hosts(9, MEMORY), 256, libtorrent("tcp-open-fast-big")),
 }
