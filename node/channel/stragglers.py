@@ -32,7 +32,7 @@ class Stragglers:
         self._subscription = subscription
         self._earlier: dict[Outgoing, float] = {}  # with when each last showed life
         self._expected: dict[bytes, float] = {}  # peers, and until when
-        self._absent: set[bytes] = set()  # those of them that have not joined since
+        self._joined: set[bytes] = set()  # those of them that have joined since the last `adopt`
         self._adopted = asyncio.Event()
         self.lost = asyncio.Event()  # an earlier version was closed because a file no longer held it
         self._outrun_at = self._missed_at = -math.inf
@@ -40,8 +40,8 @@ class Stragglers:
         session.listeners.append(self._on_event)
 
     def _on_event(self, event: events.Event) -> None:
-        if isinstance(event, events.Joined):
-            self._absent.discard(bytes.fromhex(event.peer))
+        if isinstance(event, events.Joined) and (peer := bytes.fromhex(event.peer)) in self._expected:
+            self._joined.add(peer)
 
     def _on_straggler(self, peer: bytes, has_missed: bool) -> None:
         self._outrun_at = now = time.monotonic()
@@ -51,8 +51,8 @@ class Stragglers:
 
     def _expect(self, peers: Iterable[bytes], now: float) -> None:
         self._expected = {peer: until for peer, until in self._expected.items() if until > now}
-        self._expected |= (newly := dict.fromkeys(peers, now + ARRIVAL_SECONDS))
-        self._absent = (self._absent & self._expected.keys()) | newly.keys()
+        self._expected |= dict.fromkeys(peers, now + ARRIVAL_SECONDS)
+        self._joined &= self._expected.keys()
 
     @property
     def joining_seconds(self) -> float:
@@ -77,6 +77,7 @@ class Stragglers:
 
     async def adopt(self, transfer: Outgoing) -> None:
         self._earlier[transfer] = time.monotonic()
+        self._joined.clear()
         self._adopted.set()
         await self._review()
         if len(self._earlier) >= MAX_KEPT_VERSIONS:  # with the newest
@@ -115,13 +116,13 @@ class Stragglers:
         """Until those that are connected have the newest version, or cannot get it, or have stopped moving."""
         session, limit = self._session, self._session.options.timeout or DEFAULT_TIMEOUT
         began = moved_at = time.monotonic()
-        seen, said, last = (0, 0), False, set[bytes]()
+        seen, said, absent = (0, 0), False, 0
         while (
             isinstance(transfer := session.transfer, Outgoing)
             and not transfer.is_lacking
             and (awaited := self._awaited(transfer))
         ):
-            last = awaited
+            absent = len((awaited & self._expected.keys()) - self._joined - transfer.roster.reports.keys())
             reported = sum(each.done_bytes for each in transfer.roster.reports.values())
             if seen != (seen := (session.traffic.uploaded_bytes, reported)):
                 moved_at = time.monotonic()
@@ -135,7 +136,7 @@ class Stragglers:
                     events.Waiting(f"waiting for {who} before stopping; interrupt again to stop now")
                 )
             await asyncio.sleep(TICK_SECONDS)
-        if said and transfer and (absent := len((last & self._absent) - transfer.roster.reports.keys())):
+        if said and absent:
             session.warn(
                 f"no longer waiting for {counted(absent, 'receiver')} that did not come for version {session.version}"
             )
@@ -144,10 +145,10 @@ class Stragglers:
         """Those further off can finish from our neighbours, unless these are relays."""
         now = time.monotonic()
         reports, neighbours = transfer.roster.reports, transfer.neighbours.values()
-        # A link alone is no arrival: a peer that is still on an earlier version makes one, and closes it.
+        # A follower's link alone is no arrival: one that stays on an earlier version makes it, and closes it.
         for each in neighbours:
-            if each.peer in reports or each.asked_at >= each.since:  # if it now leaves, it is gone
-                self._expected.pop(each.peer, None)
+            if each.is_relay or each.peer in reports or each.asked_at >= each.since:
+                self._expected.pop(each.peer, None)  # if it now leaves, it is gone
         awaited = {each for each, until in self._expected.items() if until > now}
         awaited |= {each.peer for each in neighbours if not each.is_relay}
         if any(each.is_relay for each in neighbours):

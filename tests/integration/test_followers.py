@@ -145,6 +145,29 @@ async def test_a_sender_that_stops_says_that_a_follower_never_came(
     await follower.stop()
 
 
+@pytest.mark.parametrize("leaves_first", [False, True])
+async def test_a_relay_that_came_is_not_missed(swarm, tree, channel, monkeypatch, leaves_first):
+    monkeypatch.setattr(stragglers, "NOTICE_SECONDS", 0)
+    monkeypatch.setattr(stragglers, "ARRIVAL_SECONDS", 2.0)
+    seen = []
+
+    def times(name):
+        return sum(each.event == name for each in seen)
+
+    async with send(tree, channel=channel, options=local(), on_event=seen.append) as sender:
+        helper = swarm.add(relay, sender.ticket)
+        await helper.wait_for("ticket")
+        await eventually(lambda: times("joined"))
+        make(tree, {"config": b"two"})
+        await sender.publish()
+        await eventually(lambda: times("joined") == 2)
+        if leaves_first:
+            await helper.stop()
+        seen.clear()
+    assert not times("warning")
+    assert leaves_first or not times("waiting")
+
+
 async def test_a_full_disk_is_outlasted_and_the_same_version_tried_again(
     swarm, tree, channel, tmp_path, monkeypatch
 ):
