@@ -42,6 +42,12 @@ class Upload(NamedTuple):
     sign: bool = False  # at the source: make the proofs
 
 
+class Serve(NamedTuple):
+    """The standing queue may have complete generations for this link."""
+
+    link: int
+
+
 class Forward(NamedTuple):
     """Send a live stream's packets, as the link and the upload limit allow."""
 
@@ -85,4 +91,4 @@ class Published(NamedTuple):
     notice: Abort | Hashes | Group
 
 
-Action = Dial | Send | Close | Upload | Forward | Keep | Verify | Discard | Ban | Published
+Action = Dial | Send | Close | Upload | Serve | Forward | Keep | Verify | Discard | Ban | Published

@@ -68,7 +68,7 @@ class Peer:
         self._actions, self.counters = context.actions, context.counters
 
         self._exchange = exchange = Exchange(context, capacity)
-        self.picker = exchange.picker
+        self.picker, self.standing, self.standing_queue = exchange.picker, exchange.standing, exchange.server.queue
         self.mesh = mesh = Mesh(context, membership, self.picker.complete) if plan.kind == Kind.LIVE else None
         scheduler = mesh or exchange
         membership.fit(plan)
@@ -180,16 +180,25 @@ class Peer:
             neighbour.pipeline.note_progress(now)
             neighbour.heard_at = self.fed_at = now
 
-    def handle_path(self, link: int, round_trip: float | None, now: float, *, lossy: bool) -> None:
+    def handle_path(self, link: int, round_trip: float | None, now: float, *, lossy: bool, rate: float = 0.0) -> None:
         """What the transport knows: a round trip with no process's delay in it, and whether it repairs losses."""
         if neighbour := self.neighbours.get(link):
-            neighbour.pipeline.set_lossy(lossy)
+            neighbour.pipeline.is_lossy = lossy
+            self._exchange.server.measure(rate)
             if round_trip:
                 neighbour.pipeline.measure(round_trip)
                 self.site.measure(neighbour, round_trip, now)
 
     def handle_verified(self, generation: int, truths: Sequence[bytes], now: float) -> None:
         self._ban(self._exchange.verified(generation, truths, now), generation, now)
+
+    def handle_whole(self, link: int, generation: int, now: float) -> None:
+        """In place of its packets: a generation that answers a standing request is verified and stored."""
+        self.fed_at = now
+        try:
+            self._exchange.take_whole(link, generation, now)
+        except m.Violation as violation:
+            self._drop(self.neighbours[link], m.Bye(str(violation), m.ByeCode.VIOLATION), now)
 
     def handle_polluted(self, generation: int, fingerprints: Sequence[bytes], now: float) -> None:
         self._ban(self._exchange.polluted(generation, fingerprints, now), generation, now)

@@ -1,9 +1,10 @@
 """Payloads in memory: the packets of each open generation, and a cache of complete ones."""
 
 import asyncio
+import threading
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import NamedTuple
 
 from ...codec.buffers import recipe_matrix
@@ -16,6 +17,7 @@ from .storage import Buffer, Storage
 
 CACHE_BYTES = 32 << 20  # of complete generations, so that neighbours share one read of the disk
 MAX_THREADS = 16
+MAX_SUBMITTED = 8  # generations that links' threads have handed in, and that are not stored yet
 
 
 class Verdict(NamedTuple):
@@ -27,7 +29,10 @@ class Verdict(NamedTuple):
 
 
 class Cache:
-    """A stream has no `storage`. Generations that no storage keeps stay in memory until they are discarded."""
+    """A stream has no `storage`. Generations that no storage keeps stay in memory until they are discarded.
+
+    Any thread may call `complete`, `remember`, `store` and `submit`.
+    """
 
     def __init__(self, layout: Layout, storage: Storage | None) -> None:
         self.storage = storage
@@ -40,6 +45,9 @@ class Cache:
         self._most_recent = max(2 * self.most_loads, CACHE_BYTES // layout.plan.generation_bytes)
         self._loads: dict[int, asyncio.Future[CompleteGeneration]] = {}
         self._workers = ThreadPoolExecutor(threads, "shiftcast")
+        self._room = threading.Semaphore(min(threads + 1, MAX_SUBMITTED))
+        self._reordering = threading.Lock()  # guards `_recent`
+        self._writing = [threading.Lock() for _ in range(4 * MAX_THREADS)]  # by generation
 
     async def close(self) -> None:
         with watching_threads():
@@ -54,8 +62,9 @@ class Cache:
         partial.rows.append(keep.payload)
 
     def discard(self, generation: int) -> None:
-        for held in (self._partials, self._resident, self._recent):
-            held.pop(generation, None)
+        with self._reordering:
+            for held in (self._partials, self._resident, self._recent):
+                held.pop(generation, None)
 
     def put(self, generation: int, complete: CompleteGeneration, *, wanted: bool = True) -> None:
         """What is stored and not `wanted` frees its buffers at once, while the processor still has them cached."""
@@ -63,15 +72,42 @@ class Cache:
         if not self._is_stored(generation):
             self._resident[generation] = complete
         elif wanted:
+            self.remember(generation, complete)
+
+    def forget_packets(self, generation: int) -> None:
+        self._partials.pop(generation, None)
+
+    def remember(self, generation: int, complete: CompleteGeneration) -> None:
+        with self._reordering:
             self._recent[generation] = complete
             while len(self._recent) > self._most_recent:
                 self._recent.popitem(last=False)
 
     def complete(self, generation: int) -> CompleteGeneration | None:
         """The generation, if it is complete and in memory."""
-        if complete := self._recent.get(generation):
-            self._recent.move_to_end(generation)
+        with self._reordering:
+            if complete := self._recent.get(generation):
+                self._recent.move_to_end(generation)
         return complete or self._resident.get(generation)
+
+    def submit(self, work: Callable[[], None]) -> Future[None]:
+        """Give it to a worker. While they are all busy this blocks, and so holds the sender back."""
+        self._room.acquire()
+        try:
+            future = self._workers.submit(work)
+        except RuntimeError:  # it has been closed
+            (future := Future()).cancel()
+        future.add_done_callback(lambda _: self._room.release())
+        return future
+
+    def store(self, generation: int, complete: CompleteGeneration, is_wanted: Callable[[], bool]) -> bool:
+        """Write it if its hash is right and it `is_wanted` still. A second copy must not be written after the commit."""
+        if not self._is_stored(generation) or not self.storage or complete.digest() != self.storage.digest(generation):
+            return False
+        with self._writing[generation % len(self._writing)]:
+            if wanted := is_wanted():
+                self.storage.write(generation, *complete.parts)
+            return wanted
 
     def recipe(
         self, generation: int, kernels: Sequence[bytes], shifts: Sequence[bytes]
@@ -119,7 +155,9 @@ class Cache:
             if complete.digest() != digest:
                 return Verdict(False, complete, list(map(fingerprint, partial.rows)))
             if storage:
-                storage.write(generation, *complete.parts)
+                with self._writing[generation % len(self._writing)]:
+                    if self._partials.get(generation) is partial:
+                        storage.write(generation, *complete.parts)
             truths = (payloads(complete.code, complete.rows, [kernel])[0] for kernel in verify.suspects)
             return Verdict(True, complete, list(map(fingerprint, truths)))
 

@@ -62,6 +62,12 @@ class Connector:
     def next_tick(self) -> float:
         return self._endpoint.next_tick if self._endpoint else -inf
 
+    @property
+    def bypasses_loop(self) -> bool:
+        """Packets may pass from thread to thread. An upload limit and imitated faults are the loop's work."""
+        options = self._options
+        return not (options.upload_limit or options.delay or options.loss or options.make_link)
+
     async def serve(self, listener: socket.socket, on_link: Callable[[Link], None]) -> None:
         if self._options.transport != "tcp" and (udp := open_beside(listener)):
             self._endpoint = Endpoint(udp, self._options.loss, self._options.delay)

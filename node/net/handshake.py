@@ -36,6 +36,10 @@ class Handshaker:
         self._tasks = tasks
         self._under_way = 0
 
+    @property
+    def capabilities(self) -> int:
+        return m.CAPABILITIES & ~(0 if self.connector.bypasses_loop else m.Capability.STANDING.value)
+
     def adopt(self, metainfo: Metainfo) -> None:
         self.metainfo, self.info_hash = metainfo, metainfo.info_hash
         self.has_metainfo.set()
@@ -83,7 +87,7 @@ class Handshaker:
                         int(need),
                         self.is_relay,
                         lacks_metainfo,
-                        m.CAPABILITIES,
+                        self.capabilities,
                         statuses,
                         self.site,
                         kept,

@@ -40,7 +40,7 @@ class Link:
         self.closed = stream.closed  # gives the reason
         self.is_tunnelled = False  # so what TCP knows is of the first hop alone
         self.sent_bytes = self.received_bytes = 0
-        self.pool = ConnectionPool(stream.export, self._on_packets, self._on_job_done, stream.abort)
+        self.pool = ConnectionPool(stream.export, self.take_packets, self._on_job_done, stream.abort)
         self.widen: Callable[[int], None] | None = None  # the dialler's, once it may
         self.local_host = stream.local_host
         self._stream = stream
@@ -127,7 +127,8 @@ class Link:
         """Leave a channel's version, or answer the other end that has. A handshake may follow."""
         self._on_message, self._stream.on_writable, self._on_closed = None, lambda: None, None
         self._unanswered_detaches += 1
-        self.send(m.Detach(self._sent_packets))
+        self.pool.bypass(None, None)
+        self.send(m.Detach(self._sent_packets + self.pool.bypassed_out))
         self.flush()
 
     def send(self, message: m.Message) -> None:
@@ -142,7 +143,7 @@ class Link:
         if self.is_pooled and not self._closing:
             self.pool.submit(job)
             self._charge(packets * (size + _PACKET_HEADER_BYTES))
-            self._sample()
+            self.sample()
             if self._udp:
                 self._udp.flush()  # it looks for losses
             return
@@ -181,7 +182,7 @@ class Link:
         self.sent_bytes += size
         self._limiter.charge(size)
 
-    def _sample(self) -> None:
+    def sample(self) -> None:
         self._round_trip = self._round_trip or self.round_trip or self._stream.handshake_seconds
         if (wanted := self.pool.sample(self._round_trip)) and self.widen:
             self.widen(wanted)
@@ -194,13 +195,13 @@ class Link:
     def _on_job_done(self) -> None:
         self._stream.on_writable()
 
-    def _on_packets(self, packets: Sequence[m.Data]) -> None:
+    def take_packets(self, packets: Sequence[m.Data]) -> None:
         try:
             for data in packets:
                 self._take(data, len(data.payload) + _PACKET_HEADER_BYTES)
         except m.Violation as violation:
             self.abort(str(violation))
-        self._sample()
+        self.sample()
 
     def _on_frame(self, frame: Buffer) -> None:
         if not self._closing:
@@ -216,7 +217,7 @@ class Link:
         if type(message) is m.Detach:
             self._unanswered_detaches -= 1
             # The next version would take a late packet for its own.
-            if message.packets != self._received_packets:
+            if message.packets != self._received_packets + self.pool.bypassed_in:
                 self.close()
         if is_stale:
             return

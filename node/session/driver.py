@@ -12,6 +12,7 @@ from ...overlay.wire import messages as m
 from .. import events
 from ..data.cache import Cache, Verdict
 from ..data.deltas import DeltaPump
+from ..data.standing import StandingPump
 from ..data.uploader import Uploader
 from ..errors import ShiftcastError, SourceChangedError
 from ..net.connector import Unreachable
@@ -65,6 +66,7 @@ class Driver:
         self.limiter = handshaker.connector.limiter
         self.links: dict[int, Link] = {}
         self.uploader = Uploader(cache, peer.picker, self.limiter, self.wake, self._unreadable, sign)
+        self._standing = StandingPump(peer, cache, self.links, self.wake, self._unreadable, self.fail)
         make_delta = cache.storage.make_delta if cache.storage else None
         self._deltas = DeltaPump(peer.deltas, make_delta, self.links, self.limiter, self.wake, self.fail)
         self.echoed = 0  # the latest token of ours that the source has sent back
@@ -92,17 +94,17 @@ class Driver:
 
     @property
     def traffic(self) -> events.Traffic:
-        counters, uploader = self._peer.counters, self.uploader
+        counters, uploader, standing = self._peer.counters, self.uploader, self._standing
         return events.Traffic(
             counters.from_source + counters.by_multicast,
             counters.from_peers,
-            uploader.uploaded_bytes,
+            uploader.uploaded_bytes + standing.uploaded_bytes,
             counters.packets,
-            uploader.recoded_packets,
+            uploader.recoded_packets + standing.recoded_packets,
             counters.useless,
             counters.from_other_sites,
             counters.by_multicast + uploader.multicast_bytes,
-            0 if self._peer.is_source else uploader.sent_packets,
+            0 if self._peer.is_source else uploader.sent_packets + standing.sent_packets,
         )
 
     def wake(self) -> None:
@@ -172,9 +174,11 @@ class Driver:
         distance = TUNNEL_ROUND_TRIP if link.is_tunnelled else link.round_trip
         if link.peer == self._peer.layout.plan.source or not self.local_host:
             self.local_host = link.local_host
-        self._peer.handle_link(
-            link.number, link.peer, established.hello, established.dialled, self._loop.time(), distance
-        )
+        hello = established.hello
+        if link.is_tunnelled or not self._handshaker.connector.bypasses_loop:
+            hello = hello._replace(capabilities=hello.capabilities & ~m.Capability.STANDING.value)
+        self._peer.handle_link(link.number, link.peer, hello, established.dialled, self._loop.time(), distance)
+        self._standing.attach(link)
         link.attach(self._on_message, self.wake, self._on_closed)
         if link.number in self._peer.neighbours:
             if not self._has_joined(link.peer):  # a link that replaces another is no news
@@ -232,10 +236,16 @@ class Driver:
             return
         if (now := self._loop.time()) >= self._measure_at:
             self._measure_paths(now)
-        if self._unpooled:
-            self._pool_if_fast(now)
+        for number, generation in self._standing.take_arrivals():
+            self._count_verified(generation)
+            self._cache.forget_packets(generation)
+            self._peer.handle_whole(number, generation, now)
         for action in self._peer.poll(now):
             self._perform(action)
+        if self._unpooled:
+            self._pool_if_fast(now)
+        if self._standing.is_pressing:  # it came during this poll
+            self.wake()
         sent, pause = self._deltas.pump()
         self.uploader.uploaded_bytes += sent
         pause = pause or self.uploader.pump()
@@ -257,6 +267,8 @@ class Driver:
         self._measure_at = now + MEASURE_SECONDS
         for link in self.links.values():
             link.pool.start_connections = START_CONNECTIONS // len(self.links)
+            if link.is_pooled:
+                link.sample()
             if link.take_trickle():
                 self._peer.handle_trickle(link.number, now)
             self._peer.handle_path(link.number, link.round_trip, now, lossy=link.transport == "udp")
@@ -264,10 +276,15 @@ class Driver:
     def _pool_if_fast(self, now: float) -> None:
         counters = self._peer.counters
         moved = counters.from_source + counters.from_peers + self.uploader.uploaded_bytes
-        if self._throughput.sample(moved, now):
-            for link in [link for link in self._unpooled if self._throughput.is_high(link.round_trip or 0)]:
-                self._unpooled.remove(link)
-                self._handshaker.connector.open_pool(link, alone=False)
+        if self._peer.standing.is_active or self._throughput.sample(moved, now):
+            for link in list(self._unpooled):
+                if self._peer.standing.is_active or self._throughput.is_high(link.round_trip or 0):
+                    self._open_pool(link)
+
+    def _open_pool(self, link: Link) -> None:
+        if link in self._unpooled:
+            self._unpooled.remove(link)
+            self._handshaker.connector.open_pool(link, alone=False)
 
     def _on_timer(self) -> None:
         self._timer = None
@@ -281,6 +298,9 @@ class Driver:
                 self._cache.keep(action)
             case a.Upload() if link := self.links.get(action.link):
                 self.uploader.enqueue(link, action)
+            case a.Serve() if link := self.links.get(action.link):
+                self._open_pool(link)
+                link.pool.notify()
             case a.Forward() if link := self.links.get(action.link):
                 self.uploader.forward(link, action)
             case a.Verify(generation):
@@ -327,12 +347,16 @@ class Driver:
             return
         if passed:
             self._cache.put(generation, complete, wanted=self._peer.is_wanted(generation))
-            if generation >= self._peer.layout.manifest_generations:
-                self.verified_bytes += self._peer.layout.size(generation)
+            self._count_verified(generation)
             self._peer.handle_verified(generation, fingerprints, self._loop.time())
         else:
             self._peer.handle_polluted(generation, fingerprints, self._loop.time())
         self.wake()
+
+    def _count_verified(self, generation: int) -> None:
+        layout = self._peer.layout
+        if generation >= layout.manifest_generations and generation not in self._peer.picker.complete:
+            self.verified_bytes += layout.size(generation)
 
     @_guarded
     def _unreadable(self, generation: int, error: BaseException) -> None:

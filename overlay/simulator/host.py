@@ -1,10 +1,10 @@
 """A simulated machine: carries out its peer's actions, honestly or not."""
 
-from functools import cache
+from functools import cache, partial
 from random import Random
 from typing import Protocol
 
-from ...codec.span import shifted_kernel
+from ...codec.span import Span, shifted_kernel
 from .. import actions as a
 from ..layout import Plan
 from ..live.stripes import code_for, is_small
@@ -138,6 +138,7 @@ class SimulatedHost:
     def _perform(self, actions: list[a.Action]) -> None:
         outboxes: dict[int, list[m.Message]] = {}
         uploads: list[a.Upload] = []
+        served: list[int] = []
         closed: list[int] = []
         for action in actions:
             if type(action) is a.Send:
@@ -145,6 +146,8 @@ class SimulatedHost:
                 outboxes.setdefault(action.link, []).extend(told)
             elif type(action) is a.Upload:
                 uploads.append(action)
+            elif type(action) is a.Serve:
+                served.append(action.link)
             elif type(action) is a.Forward:
                 self._push(*action)
             elif type(action) is a.Keep:
@@ -164,6 +167,8 @@ class SimulatedHost:
         for upload in uploads:
             if not self._upload(upload):
                 self._send(upload.link, [m.Refuse(upload.request_id, len(upload.kernels))])
+        for link in served:
+            self._serve(link)
         for link in closed:
             if flow := self.flows.pop(link, None):
                 flow.halt()
@@ -179,11 +184,22 @@ class SimulatedHost:
             self.poll()
 
     def _as_told(self, message: m.Message) -> list[m.Message]:
-        if self.lie in ("boast", "withhold", "hoard") and isinstance(message, m.Have | m.Retract):
+        if self.lie in ("boast", "withhold", "hoard") and isinstance(message, m.Have | m.Retract | m.Coming):
             return []
         if self.lie in ("boast", "withhold") and isinstance(message, m.Ping):
             return [message, m.Have((), (0, self.peer.layout.end))]
         return [] if isinstance(message, m.Retract) else [message]
+
+    def _serve(self, link: int) -> None:
+        """Send the next generation of a standing request, and the one after it when that has left."""
+        if not (flow := self.flows.get(link)):
+            return
+        flow.on_idle = partial(self._serve, link)
+        generation = self.peer.standing_queue.take(link) if flow.is_idle else None
+        if generation is not None and (code := self.peer.layout.code(generation)):
+            mixed = self.peer.layout.plan.coding and not self.peer.is_source
+            kernels = Span(code).draw_whole(code.generation_size, generation, mixed)
+            self._upload(a.Upload(link, m.STANDING, generation, kernels, ()))
 
     def _push(self, link: int, push: m.Push) -> None:
         flow, scenario = self.flows.get(link), self._world.scenario
@@ -204,13 +220,13 @@ class SimulatedHost:
         if not code or not flow or self.lie == "withhold":
             return True
         marks = [CLEAN] * len(upload.kernels)
-        partial = self.lie != "boast" and self.peer.picker.open.get(upload.generation)
-        if partial:
+        held_in_part = self.lie != "boast" and self.peer.picker.open.get(upload.generation)
+        if held_in_part:
             held = self._marks.get(upload.generation, [])
             if len(upload.shifts) != len(upload.kernels):
                 return False
             for index, (kernel, shifts) in enumerate(zip(upload.kernels, upload.shifts, strict=True)):
-                if len(shifts) > len(held) or shifted_kernel(code, partial.kernels, shifts) != kernel:
+                if len(shifts) > len(held) or shifted_kernel(code, held_in_part.kernels, shifts) != kernel:
                     return False
                 self.mixed_packets += len(shifts) - shifts.count(0) > 1
                 if POLLUTED in held and any(
@@ -220,7 +236,7 @@ class SimulatedHost:
         else:
             self.mixed_packets += sum(int.from_bytes(each).bit_count() > 1 for each in upload.kernels)
         proof = PROOF if upload.sign or upload.proofs else b""
-        spoils = self.lie in ("corrupt", "boast") or (self.lie == "sly" and partial and not upload.proofs)
+        spoils = self.lie in ("corrupt", "boast") or (self.lie == "sly" and held_in_part and not upload.proofs)
         for kernel, mark in zip(upload.kernels, marks, strict=True):
             if self.uploaded_bytes < self.quota_bytes:
                 payload = _payload(POLLUTED if spoils else mark, code.payload_size)

@@ -122,6 +122,7 @@ class Flow:
         self._behind: list[Message] = []
         self._inside = 0
         self._arrives_at = 0.0
+        self.on_idle: Callable[[], None] = lambda: None
 
     @property
     def is_idle(self) -> bool:
@@ -167,6 +168,8 @@ class Flow:
             self._arrive([data, *behind], len(data.payload), 0)
             if self._packets:
                 self._begin()
+            else:
+                self.on_idle()
 
     def _on_wire(self, size: int) -> float:
         size += WRITE_BYTES

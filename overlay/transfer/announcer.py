@@ -77,6 +77,11 @@ class Announcer:
                 self.tell(neighbour)
             self.due = min(self.due, neighbour.news_due)
 
+    def hasten(self, neighbour: Neighbour, now: float) -> None:
+        """News that was of no use to it may be so now."""
+        if neighbour.news:
+            neighbour.news_due = self.due = now
+
     def on_request(self, neighbour: Neighbour, now: float) -> None:
         """It will want to ask again when its packet comes."""
         if neighbour.news_due <= now + BUSY_DELAY_SECONDS:
@@ -85,6 +90,8 @@ class Announcer:
     def _is_no_use(self, neighbour: Neighbour, generation: int, kernel: bytes | None) -> bool:
         if neighbour.is_source:
             return not self._picker.layout.plan.leave_early
+        if generation in neighbour.coming:
+            return True
         if generation in neighbour.complete:
             return not neighbour.is_relay  # which then has room for another
         if not kernel or generation not in neighbour.vectors:
@@ -112,9 +119,8 @@ class Announcer:
         for generation in sorted(neighbour.news):
             if partial := picker.open.get(generation):
                 told = neighbour.told.get(generation, 0)
-                if told < len(partial.kernels) and (
-                    curious or not (neighbour.is_source or generation in neighbour.complete)
-                ):
+                wanted = curious or not (neighbour.is_source or generation in neighbour.complete)
+                if told < len(partial.kernels) and wanted and partial.parent is None:
                     proven = all(partial.proofs[told // partial.code.header_size :])
                     vectors.append((generation, bytes(partial.kernels[told:]), proven))
                     neighbour.told[generation] = len(partial.kernels)

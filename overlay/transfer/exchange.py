@@ -17,8 +17,11 @@ from .neighbour import Neighbour
 from .picker import URGENT_GENERATIONS, PiecePicker
 from .requester import Requester
 from .rounds import Rounds
+from .standing_requester import SHARE_GENERATIONS, StandingRequester
+from .standing_server import StandingServer
 
 REVIEW_SECONDS = 0.08  # between looks for requests that have timed out
+IDLE_REVIEW_SECONDS = 0.4  # while there are only standing ones
 
 
 class Exchange(Component):
@@ -32,7 +35,7 @@ class Exchange(Component):
         self._source = context.is_source
         self._capacity = capacity if layout.plan.kind == Kind.FILES else None
         self._dirty = True  # the window may have room
-        self._review_at = -inf
+        self._reviewed_at = -inf
         self.counters = context.counters
         self.picker = PiecePicker(layout)
         self.rounds = Rounds(context, self.picker)
@@ -40,7 +43,14 @@ class Exchange(Component):
         self._requester = Requester(context, self.picker, self._blame)
         self._announcer = Announcer(context, self.picker, lambda: self._requester.latency)
         self.imports = self._requester.imports
+        self.server = StandingServer(context, self.picker, self.rounds)
+        self.standing = StandingRequester(
+            context, self.picker, self._blame, self._announcer, self.server.queue, self._reopen
+        )
         self.handlers = {
+            **self.server.handlers,
+            **self.standing.handlers,
+            m.Unseeded: self._on_unseeded,
             m.Have: self._on_have,
             m.Retract: self._on_retract,
             m.Interest: self._on_interest,
@@ -69,6 +79,7 @@ class Exchange(Component):
         if not self._source:
             self._announcer.introduce(neighbour)
         self.moved(neighbour)
+        self.standing.join(neighbour, now)
         for generation, partial in self.picker.open.items() if neighbour.is_source else ():
             if partial.held.rank:  # a new round would begin with packets that we may hold
                 neighbour.learn_seeded((generation, generation + 1))
@@ -80,33 +91,41 @@ class Exchange(Component):
         self._requester.reconsider(self.picker.open, [neighbour])
 
     def leave(self, neighbour: Neighbour, now: float) -> None:
+        self.standing.leave(neighbour, now)
+        self.server.leave(neighbour, now)
         self.rounds.leave(neighbour)
         self._requester.leave(neighbour)
         self._dirty = True
 
     def tick(self, now: float) -> None:
         self._dirty |= self._capacity is not None  # a neighbour may have stopped rebuilding from deltas
+        self.standing.tick(now)
+        self.server.tick(now)
 
     def poll(self, now: float) -> None:
+        self.standing.is_dirty |= self._dirty
+        self.standing.poll(now)
+        self.server.poll(now)
         if self._dirty and not self._source:
             wanted = (
                 self.picker.missing() if self._capacity is None else self._follow_demand(self._capacity, now)
             )
             self._requester.reconsider(self.picker.advance(wanted, now))
         self._dirty = False
+        named = any(each.pipeline.requests for each in self._neighbours.values())
+        period = REVIEW_SECONDS if named or not self.standing.is_active else IDLE_REVIEW_SECONDS
         if not self.picker.open:
-            self._review_at = now + REVIEW_SECONDS
-        elif now >= self._review_at:
-            self._review_at = now + REVIEW_SECONDS
+            self._reviewed_at = now
+        elif now >= self._reviewed_at + period:
+            self._reviewed_at = now
             self._requester.review(now)
         for neighbour in self._requester.take_awake():
             self._request_from(neighbour, now)
         if now >= self._announcer.due:
             self._announcer.tell_all(now)
         # While messages come, the review needs no waking of its own.
-        self.deadline = min(
-            self._announcer.due, self._review_at + REVIEW_SECONDS if self.picker.open else inf
-        )
+        review_at = self._reviewed_at + 2 * period if self.picker.open else inf
+        self.deadline = min(self._announcer.due, self.standing.deadline, review_at)
 
     def found(self, generations: Iterable[int] = ()) -> None:
         """The manifest is known, and these generations were on disk. Until now no content is asked for."""
@@ -214,8 +233,20 @@ class Exchange(Component):
         self.picker.tested |= generation >= self.picker.layout.manifest_generations
         self.picker.mark_complete(generation)
         self._announcer.note(generation, now)
+        self.server.completed(generation)
         self._dirty = True
         return self._blame.judge(generation, truths)
+
+    def take_whole(self, link: int, generation: int, now: float) -> None:
+        """The answer to a standing request has passed its check, and no packet of it was handed to us."""
+        code, neighbour = self.picker.layout.code(generation), self._neighbours.get(link)
+        assert code
+        if generation not in self.picker.complete:
+            self.picker.begin(generation, now)
+            self.verified(generation, (), now)
+        if neighbour:
+            self._count(neighbour, code.generation_size, code.payload_size)
+            self.standing.take_packets(neighbour, generation, code.generation_size, now)
 
     def polluted(self, generation: int, fingerprints: Sequence[bytes], now: float) -> set[bytes]:
         """Returns the peers that are now proven liars."""
@@ -241,6 +272,7 @@ class Exchange(Component):
         if have.complete:
             offered += [each for each in partials if each in neighbour.complete]
             self._dirty |= self._capacity is not None
+            self.standing.is_dirty = True
         self._requester.reconsider(offered, [neighbour])
 
     def _on_interest(self, neighbour: Neighbour, interest: m.Interest, now: float) -> None:
@@ -249,14 +281,21 @@ class Exchange(Component):
 
     def _on_seeded(self, neighbour: Neighbour, seeded: m.Seeded, now: float) -> None:
         neighbour.learn_seeded(seeded.edges, proven=seeded.proven)
-        for start, stop in pairs(seeded.edges[-2:] if neighbour.is_source else ()):
-            for generation, partial in self.picker.open.items():
-                if start <= generation < stop:
-                    partial.active_at = now
+        for start, stop in pairs(seeded.edges[-2 * SHARE_GENERATIONS :] if neighbour.is_source else ()):
+            for generation in self.picker.open.keys() & range(start, min(stop, start + m.MAX_OPEN)):
+                self.picker.open[generation].active_at = now
         self._requester.wake([neighbour])
+
+    def _on_unseeded(self, neighbour: Neighbour, unseeded: m.Unseeded, now: float) -> None:
+        for generation in unseeded.generations:
+            neighbour.seeded[False].remove(generation, generation + 1)
+        self._reopen()
 
     def _on_retract(self, neighbour: Neighbour, retract: m.Retract, now: float) -> None:
         neighbour.forget(retract.generation)
+        self.standing.is_dirty = True
+        if retract.generation in self.picker.complete:
+            self._announcer.hasten(neighbour, now)
         partial = self.picker.open.get(retract.generation)
         if retract.polluted and partial and (neighbour.peer, False) in partial.suppliers:
             self._alarm(now)
@@ -273,27 +312,35 @@ class Exchange(Component):
         if data.proof and not self._context.authentic(data):
             self._context.ban([neighbour.peer], generation, now)
             return
-        request = neighbour.pipeline.pending(data.request_id, 1)
-        if generation not in request.generations or not (
-            request.super_seed or data.kernel in request.kernels
-        ):
-            raise m.Violation("it sent a packet that was not asked for")
         if partial := self.picker.open.get(generation):
             partial.check(data)
-        self._requester.delivered(neighbour, request, data, now)
-        counters.packets += 1
-        counters.add_bytes(neighbour, len(data.payload))
-        counters.from_other_sites += len(data.payload) * neighbour.far
-        trusted = request.proven or not self._blame.on_parole
-        if not (partial and trusted and partial.add(data, neighbour.peer, request.vouched, now)):
+        if data.request_id == m.STANDING:
+            self.standing.take_packets(neighbour, generation, 1, now)
+            vouched, proven, seeded = True, False, False
+        else:
+            request = self._requester.delivered(neighbour, data, now)
+            vouched, proven, seeded = request.vouched, request.proven, request.super_seed
+        self._count(neighbour, 1, len(data.payload))
+        if not (partial and (proven or not self._blame.on_parole) and partial.add(data, neighbour.peer, vouched, now)):
             counters.useless += 1
             return
         self._actions.append(Keep(generation, partial.code, data.kernel, data.payload))
-        self._announcer.note(generation, now, None if self._blame.on_parole else data.kernel)
-        if request.super_seed:
+        if partial.parent is None:
+            self._announcer.note(generation, now, None if self._blame.on_parole else data.kernel)
+        if seeded:
             self._requester.seeded_to_us(generation, now)
         if partial.full:
             self._actions.append(Verify(generation, self._blame.suspects(generation)))
+
+    def _count(self, neighbour: Neighbour, packets: int, size: int) -> None:
+        self.counters.packets += packets
+        self.counters.add_bytes(neighbour, packets * size)
+        self.counters.from_other_sites += packets * size * neighbour.far
+
+    def _reopen(self) -> None:
+        self._dirty = True
+        self._requester.reconsider(self.picker.open)
+        self._requester.wake(self._neighbours.values())
 
     def _request_from(self, neighbour: Neighbour, now: float) -> None:
         before = len(self._actions)

@@ -37,6 +37,7 @@ class Neighbour:
         self.complete = Ranges()
         # Generations of which it has already sent out a full rank's worth: without proofs, and with.
         self.seeded = Ranges(), Ranges()
+        self.coming: set[int] = set()  # it has standing requests for these, and needs no news of them
         self.front = -1  # the highest generation it has announced a packet of
         self.interest = Interest()
         self.asked_at = -1e9  # when it last asked us for a packet
@@ -61,6 +62,7 @@ class Neighbour:
         self.near = self.far = False  # in our site, or in another; neither where there are no sites
         self.retiring = False  # a far link that is to be closed, and is asked for no more
 
+        self.is_standing = False  # written by `StandingRequester`: it is asked for whole generations
         self.is_suspect = False  # written by `Complaints`
         self.is_rebuilding = False  # written by `Deltas`: what it lacks, it may never ask for
 
@@ -70,6 +72,10 @@ class Neighbour:
     def knows_interest(self) -> bool:
         """Releases 0375a23 and b0683fb neither send that message nor read it."""
         return bool(self.capabilities & Capability.INTEREST)
+
+    @property
+    def knows_standing(self) -> bool:
+        return bool(self.capabilities & Capability.STANDING)
 
     @property
     def reliable(self) -> bool:
@@ -113,6 +119,7 @@ class Neighbour:
         possible = self._possible()
         if have.complete:
             self.extend(self.complete, have.complete)
+            self.coming = {each for each in self.coming if each not in self.complete}
             for generation in [generation for generation in self.vectors if generation in self.complete]:
                 del self.vectors[generation]
                 self.proven.pop(generation, None)
@@ -129,6 +136,10 @@ class Neighbour:
             if len(vectors) > self._max_vector_bytes or len(self.vectors) > MAX_OPEN:
                 raise Violation("it announced more packets than a peer can hold")
 
+    def learn_coming(self, generations: Sequence[int]) -> None:
+        possible = self._possible()
+        self.coming.update(each for each in generations if each in possible and each not in self.complete)
+
     def learn_interest(self, interest: Interest) -> None:
         self.interest = interest
 
@@ -142,6 +153,7 @@ class Neighbour:
         self.vectors.pop(generation, None)
         self.proven.pop(generation, None)
         self.offers.discard(generation)
+        self.coming.discard(generation)
         if generation in self.complete and not self.knows_interest:  # a pipe's reader has passed it
             self.interest = Interest(start=generation + 1)
         if generation in self._possible():

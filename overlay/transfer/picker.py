@@ -28,11 +28,12 @@ class PartialGeneration:
         self.suppliers: list[tuple[bytes, bool]] = []  # per packet: who sent it, and whether it vouched
         self.proofs: list[bytes] = []  # per packet; empty for one that has none
         self.sole: int | None = None  # the one link to ask, after a failed check
+        self.parent: int | None = None  # the link that has a standing request for all of it
         self.active_at = now
 
     @property
     def unrequested(self) -> int:
-        return self.code.generation_size - self.requested.rank
+        return self.code.generation_size - self.requested.rank if self.parent is None else 0
 
     @property
     def full(self) -> bool:
@@ -74,6 +75,7 @@ class PiecePicker:
         self.complete = Ranges()
         self.open: dict[int, PartialGeneration] = {}
         self.urgent: set[int] = set()
+        self.by_name: set[int] = set()  # a standing request has failed to bring these
         self.start, self.stop = 0, ENDLESS  # nothing outside is fetched
         self.barrier = ENDLESS  # nor is anything from here on, for now
         self.deferred = Ranges()  # nor these, which multicast is to bring
@@ -119,16 +121,43 @@ class PiecePicker:
         """Everything that could be fetched is open, and the window could take more."""
         return len(self.open) < self.width and all(each in self.open for each in self.missing())
 
+    @property
+    def parents(self) -> set[int | None]:
+        return {partial.parent for partial in self.open.values()}
+
+    def parent_of(self, generation: int) -> int | None:
+        """Any thread may ask."""
+        return partial.parent if (partial := self.open.get(generation)) else None
+
+    def is_untouched(self, generation: int) -> bool:
+        """A standing request may ask for it, if it is missing."""
+        partial = self.open.get(generation)
+        begun = partial and partial.unrequested < partial.code.generation_size
+        return not (begun or generation in self.by_name or generation in self.urgent or generation in self.complete)
+
+    def disown(self, generations: Iterable[int]) -> None:
+        """Leave these to named requests. What has not been begun is closed, so that the oldest opens first."""
+        for generation in generations:
+            if partial := self.open.get(generation):
+                partial.parent = None
+        for generation, partial in list(self.open.items()):
+            if partial.unrequested == partial.code.generation_size and generation not in self.urgent:
+                del self.open[generation]
+
     def advance(self, wanted: Iterable[int], now: float) -> list[int]:
         """Open the first of `wanted` that the window has room for; returns those opened."""
-        room = self.width - len(self.open.keys() - self.urgent)
+        named = [each for each, partial in self.open.items() if partial.parent is None]
+        room = self.width - len(set(named) - self.urgent)
         fresh = (generation for generation in wanted if generation not in self.open)
         return [generation for generation in list(islice(fresh, max(0, room))) if self.begin(generation, now)]
 
     def prioritise(self, generations: Iterable[int], now: float) -> list[int]:
         """Put these first, beside the window; returns those opened."""
         self.urgent = {each for each in generations if self.ready and each not in self.complete}
-        room = max(0, self.width + 2 * URGENT_GENERATIONS - len(self.open))
+        for generation in self.urgent & self.open.keys():
+            self.open[generation].parent = None
+        named = sum(partial.parent is None for partial in self.open.values())
+        room = max(0, self.width + 2 * URGENT_GENERATIONS - named)
         return [each for each in sorted(self.urgent - self.open.keys())[:room] if self.begin(each, now)]
 
     def begin(self, generation: int, now: float) -> bool:
@@ -139,4 +168,5 @@ class PiecePicker:
     def mark_complete(self, generation: int) -> None:
         self.open.pop(generation, None)
         self.urgent.discard(generation)
+        self.by_name.discard(generation)
         self.complete.add(generation, generation + 1)

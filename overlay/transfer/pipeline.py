@@ -50,10 +50,15 @@ class Pipeline:
         self.queue_bytes = ALL_QUEUES_BYTES
         self.round_trip: float | None = None
         self.latency: float | None = None
-        self.path_bytes = 0.0  # the bandwidth-delay product
-        self._margin = CLEAN_MARGIN
+        self.rate = 0.0  # bytes a second
+        self.is_lossy = False
         self._moved_at = now
         self._numbered = 0
+
+    @property
+    def path_bytes(self) -> float:
+        """The bandwidth-delay product."""
+        return self.rate * (self.round_trip or 0)
 
     def room(self, size: int) -> int:
         """Packets of `size` bytes to ask for now. A wide window refills in batches."""
@@ -67,9 +72,6 @@ class Pipeline:
 
     def note_progress(self, now: float) -> None:
         self._moved_at = now
-
-    def set_lossy(self, lossy: bool) -> None:
-        self._margin = self._lossy_margin if lossy else CLEAN_MARGIN
 
     def push(self, request: PendingRequest, now: float) -> int:
         if not self.requests:
@@ -97,9 +99,9 @@ class Pipeline:
         self._moved_at = now
         request.position += request.size
         base = self.round_trip or took
-        allowed = base + max(self._slack, base * self._margin)
+        allowed = base + max(self._slack, base * (self._lossy_margin if self.is_lossy else CLEAN_MARGIN))
         target = request.position * allowed / took + share * request.size
-        self.path_bytes += (request.position * base / took - self.path_bytes) / 8
+        self.rate += (request.position / took - self.rate) / 8
         target = min(target, self.queue_bytes + 2 * self.path_bytes, MAX_PACKETS * request.size)
         window = self.window
         if target > window:

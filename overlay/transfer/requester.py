@@ -76,7 +76,11 @@ class Requester:
             neighbour.refusals += 1
             neighbour.backoff_until = now + min(0.01 * 2 ** min(neighbour.refusals, 10), 10.0)
 
-    def delivered(self, neighbour: Neighbour, request: PendingRequest, data: Data, now: float) -> None:
+    def delivered(self, neighbour: Neighbour, data: Data, now: float) -> PendingRequest:
+        """Returns the request that it answers."""
+        request = neighbour.pipeline.pending(data.request_id, 1)
+        if data.generation not in request.generations or not (request.super_seed or data.kernel in request.kernels):
+            raise Violation("it sent a packet that was not asked for")
         if not request.super_seed:
             request.kernels.remove(data.kernel)
         neighbour.pipeline.deliver(request, now, self._share)
@@ -87,6 +91,7 @@ class Requester:
         neighbour.refusals = max(0, neighbour.refusals - 1)
         neighbour.stalled = False
         self._awake.add(neighbour)
+        return request
 
     def fill(self, neighbour: Neighbour, now: float) -> None:
         """Fill the neighbour's pipeline with requests that are certain to be useful."""
@@ -95,13 +100,14 @@ class Requester:
         if not neighbour.pipeline.room(self._plan.symbol_size):
             return
         if not neighbour.is_source:
-            self._request_any(neighbour, self._offers(neighbour), now)
+            self._request_any(neighbour, self._by_name(neighbour, self._offers(neighbour)), now)
             return
         # The source's uplink is the whole swarm's, so dimensions that nobody has go first.
         fresh = self._unseeded(neighbour)
         wanted = self._picker.urgent | self._stuck
-        if not fresh and not self._plan.leave_early:
+        if not fresh and not self._plan.leave_early and neighbour.link not in self._picker.parents:
             wanted |= self._offers(neighbour)
+        wanted = self._by_name(neighbour, wanted)
         # A seed request names no kernels, so a request for the same generation could duplicate it.
         coming = (
             [request.generations for request in neighbour.pipeline.requests.values() if request.super_seed]
@@ -162,6 +168,13 @@ class Requester:
     def _offers(self, neighbour: Neighbour) -> set[int]:
         return self.imports.ours(neighbour.offers) if neighbour.far else neighbour.offers
 
+    def _by_name(self, neighbour: Neighbour, generations: set[int]) -> set[int]:
+        return {each for each in generations if not self._is_reserved(neighbour, each)}
+
+    def _is_reserved(self, neighbour: Neighbour, generation: int) -> bool:
+        """A standing request can bring all of it."""
+        return neighbour.is_standing and neighbour.has_complete(generation) and self._picker.is_untouched(generation)
+
     def _measure_rate(self, now: float) -> float:
         packets = self._context.counters.packets
         elapsed = now - self._counted_at if self._counted else 0.0  # from the first packet on
@@ -194,7 +207,8 @@ class Requester:
         count = min(MAX_OPEN, 3 + 8 * int(source.pipeline.window) // self._plan.generation_bytes)
         seeded = source.seeded[self._blame.on_parole]
         for generation, partial in self._picker.open.items():
-            if generation not in seeded and partial.unrequested and not self._is_complete_nearby(generation):
+            wanted = generation not in seeded and partial.unrequested and not self._is_reserved(source, generation)
+            if wanted and not self._is_complete_nearby(generation):
                 fresh.append(generation)
                 if len(fresh) == count:
                     break

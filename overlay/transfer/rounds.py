@@ -2,7 +2,7 @@
 
 from collections import Counter
 
-from ..wire.messages import Refuse, Request, Seeded, SeedRequest
+from ..wire.messages import Refuse, Request, Seeded, SeedRequest, Unseeded
 from .announcer import chunks
 from .component import PeerContext
 from .neighbour import Neighbour
@@ -76,11 +76,21 @@ class Rounds:
             self._seeded += packets
         self._weigh(neighbour, packets, now)
 
+    def dealer(self, neighbour: Neighbour) -> Seeder | None:
+        """Who deals it shares. Nobody where sites have rounds apart: only named requests show if the exit is wide."""
+        apart = not self.is_shared and any(each.far for each in self._of)
+        return self._of[neighbour] if self._source and not (neighbour.is_suspect or apart) else None
+
+    def count_standing(self, *, fresh: int, repeated: int) -> None:
+        """In generations."""
+        rank = self._picker.layout.plan.generation_size
+        self._seeded, self._named = self._seeded + rank * fresh, self._named + rank * repeated
+
     def forget_below(self, generation: int) -> None:
         for seeder in set(self._of.values()):
             seeder.forget_below(generation)
 
-    def _announce(self, seeder: Seeder, news: Seeded) -> None:
+    def _announce(self, seeder: Seeder, news: Seeded | Unseeded) -> None:
         for neighbour, its_seeder in self._of.items():
             if its_seeder is seeder and self._is_seeding:
                 self._context.send(neighbour, news)

@@ -1,11 +1,11 @@
 """The giving side: answers requests, and at the source hands out every dimension once in a round."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from ...codec.span import unit_kernel
 from ..actions import Send, Upload
 from ..ranges import Ranges
-from ..wire.messages import Refuse, Request, Seeded, SeedRequest, Violation
+from ..wire.messages import Refuse, Request, Seeded, SeedRequest, Unseeded, Violation
 from .component import PeerContext
 from .picker import PartialGeneration, PiecePicker
 
@@ -16,7 +16,7 @@ class Seeder:
     """Peers on parole cannot use what went out without proofs, so packets with proofs are counted apart."""
 
     def __init__(
-        self, context: PeerContext, picker: PiecePicker, on_seeded: Callable[["Seeder", Seeded], None]
+        self, context: PeerContext, picker: PiecePicker, on_seeded: Callable[["Seeder", Seeded | Unseeded], None]
     ) -> None:
         self._picker = picker
         self._actions = context.actions
@@ -65,6 +65,20 @@ class Seeder:
         if left:
             self._actions.append(Send(link, Refuse(super_seed.request_id, left)))
         return super_seed.packets - left
+
+    def fresh(self, candidates: Sequence[int]) -> list[int]:
+        return [each for each in candidates if each not in self.seeded[False] and each in self._picker.complete]
+
+    def deal(self, share: Sequence[int]) -> None:
+        self.seeded[False].update((each, each + 1) for each in share)
+        for generation in share:
+            self._given.pop((generation, False), None)
+        self._on_seeded(self, Seeded(Ranges(share).edges))
+
+    def take_back(self, generations: Sequence[int]) -> None:
+        for generation in generations:
+            self.seeded[False].remove(generation, generation + 1)
+        self._on_seeded(self, Unseeded(generations))
 
     def forget_below(self, generation: int) -> None:
         for seeded in self.seeded:

@@ -18,6 +18,7 @@ MAX_BATCH = 64
 MAX_OPEN = 160
 MAX_URGENT = 16
 ENDLESS = 1 << 62  # as a generation's number
+STANDING = 0  # the request_id of the Data that answers a standing request
 MAX_EDGES = 8192
 MAX_REPORTS = 4096
 MAX_STATUSES = 128
@@ -49,6 +50,7 @@ class Capability(IntFlag):
     SITES = 1 << 4
     INTEREST = 1 << 5
     DETACH = 1 << 6
+    STANDING = 1 << 7
     DELTAS = 1 << 10
 
 
@@ -150,6 +152,12 @@ class Seeded(NamedTuple):
     proven: bool = False
 
 
+class Unseeded(NamedTuple):
+    """The source has taken these back from a share, unsent."""
+
+    generations: Sequence[int]
+
+
 class Request(NamedTuple):
     request_id: int
     generation: int
@@ -163,6 +171,40 @@ class SeedRequest(NamedTuple):
     generations: Sequence[int]
     packets: int
     proven: bool = False
+
+
+class StandingRequest(NamedTuple):
+    """Send a full rank of each of these, as soon as it is complete."""
+
+    generations: Sequence[int]
+
+
+class Cancel(NamedTuple):
+    generations: Sequence[int]
+
+
+class Skipped(NamedTuple):
+    """No packet of these will answer a standing request."""
+
+    generations: Sequence[int]
+
+
+class WantShare(NamedTuple):
+    generations: Sequence[int]  # for the source to choose from
+    most: int
+
+
+class Share(NamedTuple):
+    """Generations that the source has dealt to nobody else."""
+
+    generations: Sequence[int]
+
+
+class Coming(NamedTuple):
+    """The sender has a standing request for this share, and takes such requests for it."""
+
+    generations: Sequence[int]
+    hops: int  # from the source
 
 
 class Data(NamedTuple):
@@ -390,11 +432,12 @@ Message = (
     | Push | Receipt | Offer | Subscribe | Unsubscribe | Route | Repair | Decline | Seek | Referral | Complaint
     | HaveHashes | WantHashes | Hashes | HaveVersion | SignedVersion | Site
     | HaveDeltas | WantDelta | Delta | NoDelta
-    | Group
+    | Group | StandingRequest | Cancel | Skipped | WantShare | Share | Coming | Unseeded
 )  # fmt: skip
 
 _count = number()
 _edges = listed(_count, MAX_EDGES)
+_generations = listed(_count, MAX_OPEN)
 _peer = sized(bytes, ID_BYTES, ID_BYTES)
 _addresses = listed(tuple[sized(str, 1, 253), number(1, 65535)], MAX_ADDRESSES)  # type: ignore[misc]
 _kernel = sized(bytes, 1, 1024)
@@ -473,6 +516,13 @@ SCHEMA = Schema[Message]({
     48: (HaveVersion, dict(number=_count, serial=_count, info_hash=sized(bytes, 0, 32))),
     49: (SignedVersion, dict(number=number(1), serial=_count, addresses=_addresses,
                              metainfo=sized(bytes, 1, MAX_SYMBOL_BYTES), signature=_signature)),
+    50: (StandingRequest, dict(generations=_generations)),
+    51: (Cancel, dict(generations=_generations)),
+    52: (Skipped, dict(generations=_generations)),
+    53: (WantShare, dict(generations=_generations, most=number(1, MAX_OPEN))),
+    54: (Share, dict(generations=_generations)),
+    55: (Coming, dict(generations=_generations, hops=number(1, MAX_DEPTH))),
+    56: (Unseeded, dict(generations=_generations)),
     59: (HaveDeltas, dict(kind=_count, edges=_edges)),
     60: (WantDelta, dict(kind=_count, generation=_count, onward=bool)),
     61: (Delta, dict(kind=_count, generation=_count, number=_count, parts=number(1, MAX_DELTA_PARTS),

@@ -2,12 +2,12 @@
 
 import asyncio
 import contextlib
-import queue
 import socket
 import threading
 import time
-from collections import Counter
+from collections import deque
 from collections.abc import Callable, Iterable, Sequence
+from enum import Enum, auto
 from typing import TypeVar
 
 from ....overlay.wire import messages as m
@@ -17,6 +17,7 @@ from .data_connection import MAX_BATCH_PACKETS, DataConnection
 
 T = TypeVar("T")
 Job = Iterable[Sequence[m.Data]]  # a thread makes the packets by iterating
+Feed = Callable[[], tuple[Job, int] | None]  # the next job, and its number of packets
 Export = Callable[[bytes, int], bytes]
 
 MAGIC = b"\0"  # no TLS record begins so
@@ -33,6 +34,14 @@ HOLD_SECONDS = 0.02  # that packets wait for the rest of their batch
 SAMPLE_SECONDS = 0.02
 MAX_UNHANDLED = 16  # batches that wait for the loop
 THROUGHPUT_BYTES = 4 << 20
+
+
+class Claim(Enum):
+    """What becomes of the packets that a connection's thread holds."""
+
+    REFUSED = auto()  # they go to the loop
+    WAITING = auto()  # for those that follow
+    TAKEN = auto()
 
 
 class Throughput:
@@ -69,8 +78,14 @@ class ConnectionPool:
         self._export = export
         self._deliver, self._on_writable, self._abort = deliver, on_writable, abort
         self._loop = asyncio.get_running_loop()
-        self._jobs: dict[DataConnection, queue.SimpleQueue[Job | None]] = {}
-        self._unfinished: Counter[DataConnection] = Counter()
+        self.bypassed_out = self.bypassed_in = 0  # packets that the loop has not seen
+        self._opened: list[DataConnection] = []
+        self._changed = threading.Condition()  # guards what the threads share
+        self._jobs: deque[Job] = deque()
+        self._unfinished = 0  # of the jobs submitted
+        self._is_blocked = False  # the loop waits to hear that one has finished
+        self._feed: Feed | None = None
+        self._claim: Callable[[Sequence[m.Data]], Claim] | None = None
         self._needed = 1
         self._start_round_trips = 0
         self._room = threading.Semaphore(MAX_UNHANDLED)
@@ -81,19 +96,31 @@ class ConnectionPool:
     @property
     def job_bytes(self) -> int:
         """A job is not shared between connections, so where there are several it must be short."""
-        if len(self._usable) == 1 and self._send_rate:  # before any has been sent, others may be on their way
+        if self._usable == 1 and self._send_rate:  # before any has been sent, others may be on their way
             return MAX_BATCH_PACKETS * m.MAX_SYMBOL_BYTES
         return int(self._send_rate * JOB_SECONDS / self._needed)
 
     @property
     def writable(self) -> bool:
         depth = 3 if self._send_rate * JOB_SECONDS > self._needed * m.MAX_SYMBOL_BYTES else 1
-        return any(self._unfinished[each] < depth for each in self._usable)
+        with self._changed:
+            self._is_blocked = self._unfinished >= depth * self._usable
+            return not self._is_blocked
 
     @property
-    def _usable(self) -> list[DataConnection]:
+    def _usable(self) -> int:
         starting = self._start_round_trips < START_ROUND_TRIPS
-        return self.connections[: max(self._needed, self.start_connections if starting else 1)]
+        return min(len(self.connections), max(self._needed, self.start_connections if starting else 1))
+
+    def bypass(self, feed: Feed | None, claim: Callable[[Sequence[m.Data]], Claim] | None) -> None:
+        """Idle threads take their jobs from `feed`, and packets are offered to `claim` before the loop."""
+        with self._changed:
+            self._feed, self._claim = feed, claim
+
+    def notify(self) -> None:
+        """The feed may have a job. Any thread may call this."""
+        with self._changed:
+            self._changed.notify_all()
 
     def preamble(self, index: int) -> bytes:
         """What connection number `index` begins with. It names the link, and is good once."""
@@ -105,7 +132,7 @@ class ConnectionPool:
             return
         secrets = [self._export(b"%s %d" % (end, index), SECRET_BYTES) for end in (b"client", b"server")]
         opened = DataConnection(connection, *secrets[:: 1 if dialled else -1])
-        self._jobs[opened] = queue.SimpleQueue()
+        self._opened.append(opened)
         try:
             threading.Thread(
                 target=self._run, args=(opened, dialled), name="shiftcast-in", daemon=True
@@ -114,9 +141,10 @@ class ConnectionPool:
             connection.close()
 
     def submit(self, job: Job) -> None:
-        connection = min(self._usable, key=self._unfinished.__getitem__)
-        self._unfinished[connection] += 1
-        self._jobs[connection].put(job)
+        with self._changed:
+            self._unfinished += 1
+            self._jobs.append(job)
+            self._changed.notify_all()
 
     def sample(self, round_trip: float) -> int:
         """Measure the rate if it is time. Returns how many connections that calls for, or 0."""
@@ -131,6 +159,7 @@ class ConnectionPool:
         for_delay = rate * round_trip // SOCKET_BYTES
         for_speed = min(rate // THREAD_BYTES_PER_SECOND, cores() // 2 - 1)
         self._needed = max(self._needed, min(1 + int(max(for_delay, for_speed)), MAX_CONNECTIONS))
+        self.notify()
         self._start_round_trips += round(elapsed / max(round_trip, SAMPLE_SECONDS)) if sent else 0
         return self._needed
 
@@ -138,9 +167,9 @@ class ConnectionPool:
         """What has not arrived is lost, as it is with the link."""
         self._closed = True
         self._room.release(MAX_CONNECTIONS)
-        for connection, jobs in self._jobs.items():
+        for connection in self._opened:
             connection.interrupt()
-            jobs.put(None)
+        self.notify()
 
     def _run(self, connection: DataConnection, dialled: bool) -> None:
         """Until the acceptor's first record has come, a failure costs only this connection."""
@@ -151,42 +180,64 @@ class ConnectionPool:
                 sender.start()
             except (OSError, RuntimeError, m.Violation):
                 return
-            self._call(self._taken_up, connection)
             try:
-                while self._room.acquire() and not self._closed:
-                    self._call(self._arrived, connection.receive(HOLD_SECONDS))
+                self._receive(connection)
             except (OSError, m.Violation) as error:
                 self._call(self._broken, error)
             sender.join()
 
+    def _receive(self, connection: DataConnection) -> None:
+        held: list[m.Data] = []
+        while not self._closed:
+            held = held + connection.receive(HOLD_SECONDS)
+            claim = self._claim
+            verdict = claim(held) if claim and held else Claim.REFUSED
+            if verdict is Claim.TAKEN:
+                with self._changed:
+                    self.bypassed_in += len(held)
+            elif verdict is Claim.REFUSED and self._room.acquire():
+                self._call(self._arrived, held)
+            held = held if verdict is Claim.WAITING else []
+
     def _send(self, connection: DataConnection) -> None:
+        with self._changed:
+            index = len(self.connections)
+            self.connections.append(connection)
         try:
-            while (job := self._jobs[connection].get()) is not None and not self._closed:
-                for packets in job:
-                    connection.send(packets)
-                job = packets = ()  # an idle thread must hold no payload
-                self._call(self._finished, connection)
+            while self._send_next(connection, index):  # a call for each, as an idle thread must hold no payload
+                pass
         except Exception as error:  # whatever it is, the link must not wait for this job
             self._call(self._broken, error)
+
+    def _send_next(self, connection: DataConnection, index: int) -> bool:
+        with self._changed:
+            fed = None
+            while not self._closed:
+                if index < self._usable and (self._jobs or (fed := self._feed and self._feed())):
+                    break
+                self._changed.wait()
+            else:
+                return False
+            job, packets = fed or (self._jobs.popleft(), 0)
+            self.bypassed_out += packets
+        for batch in job:
+            connection.send(batch)
+        if not fed:
+            with self._changed:
+                self._unfinished -= 1
+                was_blocked, self._is_blocked = self._is_blocked, False
+            if was_blocked:
+                self._call(lambda _: self._on_writable(), None)
+        return True
 
     def _call(self, call: Callable[[T], None], argument: T) -> None:
         """From a thread. It is dropped if the pool closes first."""
         with contextlib.suppress(RuntimeError):  # the loop has closed
             self._loop.call_soon_threadsafe(lambda: None if self._closed else call(argument))
 
-    def _taken_up(self, connection: DataConnection) -> None:
-        self.connections.append(connection)
-        self._on_writable()
-
     def _arrived(self, packets: Sequence[m.Data]) -> None:
         self._room.release()
         self._deliver(packets)
-
-    def _finished(self, connection: DataConnection) -> None:
-        blocked = not self.writable
-        self._unfinished[connection] -= 1
-        if blocked:
-            self._on_writable()
 
     def _broken(self, error: Exception) -> None:
         if not isinstance(error, OSError):

@@ -1,0 +1,137 @@
+"""Carries out standing requests on the links' threads and the workers, so a generation passes through with no loop."""
+
+import asyncio
+import contextlib
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import Future
+from functools import partial
+from random import getrandbits
+
+from ...codec import Code
+from ...codec.span import Span, unit_kernel
+from ...overlay.peer import Peer
+from ...overlay.wire import messages as m
+from ...overlay.wire.schema import Buffer
+from ..errors import ShiftcastError
+from ..net.link import Link
+from ..net.tcp.pool import Claim, Job
+from .cache import Cache
+from .packets import Partial, mixes, payloads, split_generation
+
+CODED_AT_ONCE = 4  # packets: enough to share a pass over the rows, and few enough to be sealed from the cache
+
+
+class StandingPump:
+    """The loop collects what has arrived with `take_arrivals`. It is woken only for what cannot wait."""
+
+    def __init__(
+        self,
+        peer: Peer,
+        cache: Cache,
+        links: Mapping[int, Link],
+        wake: Callable[[], None],
+        on_unreadable: Callable[[int, BaseException], None],
+        fail: Callable[[BaseException], None],
+    ) -> None:
+        self.uploaded_bytes = self.sent_packets = self.recoded_packets = 0
+        self._peer, self._cache, self._links = peer, cache, links
+        self._wake, self._on_unreadable, self._fail = wake, on_unreadable, fail
+        self._loop = asyncio.get_running_loop()
+        self._arrivals: deque[tuple[int, int]] = deque()  # link and generation
+        self._counting = threading.Lock()
+
+    @property
+    def is_pressing(self) -> bool:
+        return any(generation in self._peer.standing.pressing for _, generation in self._arrivals.copy())
+
+    def attach(self, link: Link) -> None:
+        link.pool.bypass(partial(self._next_job, link), partial(self._claim, link))
+
+    def take_arrivals(self) -> Iterator[tuple[int, int]]:
+        while self._arrivals:
+            yield self._arrivals.popleft()
+
+    def _claim(self, link: Link, packets: Sequence[m.Data]) -> Claim:
+        generation = packets[0].generation
+        code = self._peer.layout.code(generation)
+        if not (code and self._is_expected(link, generation)) or any(
+            (each.request_id, each.generation, len(each.payload)) != (m.STANDING, generation, code.payload_size)
+            for each in packets
+        ):
+            return Claim.REFUSED
+        if len(packets) != code.generation_size:
+            return Claim.WAITING if len(packets) < code.generation_size else Claim.REFUSED
+        self._cache.submit(partial(self._check, link, code, packets)).add_done_callback(self._checked)
+        return Claim.TAKEN
+
+    def _is_expected(self, link: Link, generation: int) -> bool:
+        return self._peer.picker.parent_of(generation) == link.number
+
+    def _check(self, link: Link, code: Code, packets: Sequence[m.Data]) -> None:
+        """Whatever is amiss, the packets go to the loop, which finds out whose fault it is."""
+        generation, peer, held = packets[0].generation, self._peer, Partial(code)
+        held.kernels, held.rows = [each.kernel for each in packets], [each.payload for each in packets]
+        try:
+            complete = held.decode(peer.layout.size(generation))
+        except ValueError:
+            complete = None
+        if not (complete and self._cache.store(generation, complete, lambda: self._is_expected(link, generation))):
+            self._call(link.take_packets, packets)
+            return
+        if peer.standing_queue.awaits(generation) or generation in peer.standing.wanted:
+            self._cache.remember(generation, complete)
+        for number in peer.standing_queue.release(generation):
+            if child := self._links.get(number):
+                child.pool.notify()
+        self._arrivals.append((link.number, generation))
+        if generation in peer.standing.pressing or peer.standing_queue.has_skipped:
+            self._call(self._wake)
+
+    def _checked(self, done: Future[None]) -> None:
+        if not done.cancelled() and (error := done.exception()):
+            self._call(self._fail, error)
+
+    def _next_job(self, link: Link) -> tuple[Job, int] | None:
+        generation = self._peer.standing_queue.take(link.number)
+        if generation is None or not (code := self._peer.layout.code(generation)):
+            return None
+        return self._make(link, generation, code), code.generation_size
+
+    def _make(self, link: Link, generation: int, code: Code) -> Iterator[list[m.Data]]:
+        """The source sends its symbols. Any other peer sends a full rank of random recodings."""
+        if not (rows := self._rows(generation, code)):
+            self._call(link.send, m.Skipped([generation]))
+            self._call(self._wake)
+            return
+        if self._peer.is_source or not self._peer.layout.plan.coding:
+            kernels = [unit_kernel(code, index) for index in range(code.generation_size)]
+        else:
+            kernels = Span(code).draw_whole(code.generation_size, getrandbits(64), True)
+        with self._counting:
+            self.uploaded_bytes += len(kernels) * code.payload_size
+            self.sent_packets += len(kernels)
+            self.recoded_packets += sum(mixes(code, kernel) for kernel in kernels)
+        for start in range(0, len(kernels), CODED_AT_ONCE):
+            some = kernels[start : start + CODED_AT_ONCE]
+            yield [
+                m.Data(m.STANDING, generation, *each) for each in zip(some, payloads(code, rows, some), strict=True)
+            ]
+
+    def _rows(self, generation: int, code: Code) -> Sequence[Buffer] | None:
+        """None if it can no longer be had."""
+        if complete := self._cache.complete(generation):
+            return complete.rows
+        if (storage := self._cache.storage) and storage.keeps(generation):
+            try:
+                if storage.reads_ranges(generation):
+                    return split_generation(code, storage.read_range(generation, 0, code.generation_bytes)).rows
+                return split_generation(code, storage.read(generation)).rows
+            except ShiftcastError as error:
+                self._call(self._on_unreadable, generation, error)
+        return None
+
+    def _call(self, call: Callable[..., None], *arguments: object) -> None:
+        with contextlib.suppress(RuntimeError):  # the loop has closed
+            self._loop.call_soon_threadsafe(call, *arguments)

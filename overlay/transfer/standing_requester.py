@@ -1,0 +1,283 @@
+"""On fast links, asks for whole generations ahead of time. See docs/internals/standing.md."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from itertools import islice
+from math import inf
+
+from ..wire import messages as m
+from .announcer import Announcer
+from .blame import Blame
+from .component import Component, PeerContext
+from .neighbour import Neighbour
+from .picker import PiecePicker
+from .standing_queue import StandingQueue
+
+# A generation moves on only once it is whole. That must take little time, and be a small part of the content.
+FAST_SECONDS, LEAST_GENERATIONS = 0.4, 50
+MAX_ROUND_TRIP = 0.02  # on a longer link, one TCP connection is slow to carry a generation
+LATE_SECONDS = 1.0  # the least that a parent is waited for, once it has shown itself fast
+RETRY_SECONDS = 2.0  # before a link that was slow is tried again; it doubles each time
+SHARE_GENERATIONS = 16
+HORIZON_GENERATIONS = 128  # of those that are missing. Only the ones that are on their way take memory
+AHEAD_GENERATIONS = 2  # that a link still owes when it is asked for more
+PATIENCE_SECONDS = 0.02  # for an idle link to offer a share, before a busy one is asked
+
+
+@dataclass(slots=True, eq=False)
+class _Parent:
+    neighbour: Neighbour
+    is_fast: bool = False
+    is_proven: bool = False  # it has sent a generation since it was last slow
+    owed: dict[int, int] = field(default_factory=dict)  # generation -> packets, in the order asked
+    cancelled: dict[int, int] = field(default_factory=dict)  # the same, of those that we do not count on
+    shares: list[tuple[m.Coming, float]] = field(default_factory=list)  # on offer, and since when
+    pulled: int = 1  # complete generations to ask for at once
+    moved_at: float = 0.0
+    interval: float = 0.0  # between its generations
+    retry_at: float = 0.0
+    failures: int = 0
+
+
+class StandingRequester(Component):
+    """A generation that it asks for is open, with the link as its `parent`. Clearing that cancels the request.
+
+    `on_change` is called when named requests may have more to do.
+    """
+
+    def __init__(
+        self,
+        context: PeerContext,
+        picker: PiecePicker,
+        blame: Blame,
+        announcer: Announcer,
+        queue: StandingQueue,
+        on_change: Callable[[], None],
+    ) -> None:
+        self.handlers = {m.Coming: self._on_coming, m.Share: self._on_share, m.Skipped: self._on_skipped}
+        self.is_dirty = False
+        self.pressing: frozenset[int] = frozenset()  # we need not hear at once that any other is complete
+        self.wanted: frozenset[int] = frozenset()  # of those, the ones that a neighbour may yet ask for
+        self._context, self._picker, self._blame = context, picker, blame
+        self._announcer, self._queue, self._on_change = announcer, queue, on_change
+        layout = context.layout
+        large = layout.plan.is_bulk and layout.end >= LEAST_GENERATIONS
+        self._is_able = large and not (context.is_source or context.is_relay)
+        self._parents: dict[Neighbour, _Parent] = {}
+        self._candidates: list[int] | None = None  # named in a WantShare that awaits its answer
+        self._lost_at: dict[int, float] = {}  # those that have failed once
+        self._orphans: dict[int, float] = {}  # seeded, on offer from nobody, and since when
+
+    @property
+    def is_active(self) -> bool:
+        return bool(self.pressing)
+
+    def join(self, neighbour: Neighbour, now: float) -> None:
+        if self._is_able and neighbour.knows_standing:
+            self._parents[neighbour] = _Parent(neighbour, is_fast=neighbour.is_source)
+            self.is_dirty = True
+        for parent in self._parents.values() if neighbour.knows_standing else ():
+            if parent.owed and parent.is_fast:
+                self._context.send(neighbour, m.Coming(list(parent.owed), m.MAX_DEPTH))
+
+    def leave(self, neighbour: Neighbour, now: float) -> None:
+        if parent := self._parents.pop(neighbour, None):
+            self._lose(parent, list(parent.owed), now)
+            self._candidates = None if neighbour.is_source else self._candidates
+            self.is_dirty = True
+
+    def tick(self, now: float) -> None:
+        self.is_dirty = True
+
+    def poll(self, now: float) -> None:
+        if not (self._parents or self.pressing) or not (self.is_dirty or now >= self.deadline):
+            return
+        self.is_dirty, self.deadline = False, inf
+        picker = self._picker
+        allowed = not (picker.is_paced or picker.deferred.edges or self._blame.on_parole)
+        for parent in self._parents.values():
+            self._review(parent, now, allowed=allowed)
+        if fast := [each for each in self._parents.values() if each.neighbour.is_standing]:
+            horizon = islice(picker.missing(), HORIZON_GENERATIONS)
+            untouched = dict.fromkeys(filter(picker.is_untouched, horizon))
+            for generation, at in self._lost_at.items():
+                if now < at + PATIENCE_SECONDS:
+                    untouched.pop(generation, None)
+                    self.deadline = min(self.deadline, at + PATIENCE_SECONDS)
+            self._follow(fast, untouched, now)
+            for parent in sorted(fast, key=lambda each: (each.neighbour.is_source, len(each.owed))):
+                if len(parent.owed) <= max(AHEAD_GENERATIONS, parent.pulled // 2) and untouched:
+                    self._pull(parent, untouched, now)
+        self._foresee()
+
+    def take_packets(self, neighbour: Neighbour, generation: int, packets: int, now: float) -> None:
+        """So many have come in answer to a standing request."""
+        parent = self._parents.get(neighbour)
+        owed = parent and (parent.owed if generation in parent.owed else parent.cancelled)
+        if not (parent and owed) or owed.get(generation, 0) < packets:
+            raise m.Violation("it sent a packet that was not asked for")
+        owed[generation] -= packets
+        if owed[generation]:
+            return
+        del owed[generation]
+        self.is_dirty = True
+        if owed is parent.owed:
+            parent.interval += (now - parent.moved_at - parent.interval) / 4
+            parent.is_proven, parent.moved_at = True, now
+            parent.pulled = max(1, min(parent.pulled + 1, SHARE_GENERATIONS))
+
+    def _on_coming(self, neighbour: Neighbour, coming: m.Coming, now: float) -> None:
+        neighbour.learn_coming(coming.generations)
+        if parent := self._parents.get(neighbour):
+            parent.shares = [*parent.shares[1 - m.MAX_OPEN :], (coming, now)]
+            parent.is_fast |= now >= parent.retry_at
+            self.is_dirty = True
+
+    def _on_share(self, neighbour: Neighbour, share: m.Share, now: float) -> None:
+        parent, candidates = self._parents.get(neighbour), self._candidates
+        if not (parent and neighbour.is_source and candidates and set(share.generations) <= set(candidates)):
+            raise m.Violation("it dealt a share that was not asked for")
+        self._candidates, self.is_dirty = None, True
+        if share.generations:
+            self._request(parent, list(filter(self._picker.is_untouched, share.generations)), now, hops=1)
+        elif not any(each in neighbour.seeded[False] for each in candidates):  # it does not deal at all
+            self._slow_down(parent, now)
+
+    def _on_skipped(self, neighbour: Neighbour, skipped: m.Skipped, now: float) -> None:
+        if parent := self._parents.get(neighbour):
+            self._lose(parent, [each for each in skipped.generations if each in parent.owed], now)
+            for generation in skipped.generations:
+                parent.cancelled.pop(generation, None)
+            parent.pulled, self.is_dirty = 1, True
+
+    def _review(self, parent: _Parent, now: float, *, allowed: bool) -> None:
+        neighbour, picker = parent.neighbour, self._picker
+        pipeline = neighbour.pipeline
+        if parent.owed and now >= self._late_at(parent):
+            self._slow_down(parent, now)
+        elif not parent.is_fast and now >= parent.retry_at:
+            parent.is_fast = pipeline.rate * FAST_SECONDS >= 2 * picker.layout.plan.generation_bytes
+        self._cancel(parent, [each for each in parent.owed if picker.parent_of(each) != neighbour.link], now)
+        near = (pipeline.round_trip or 0) < MAX_ROUND_TRIP and not (neighbour.far or pipeline.is_lossy)
+        was, neighbour.is_standing = neighbour.is_standing, parent.is_fast and allowed and near
+        if was and not neighbour.is_standing:
+            self._on_change()
+
+    def _late_at(self, parent: _Parent) -> float:
+        if parent.neighbour.is_source and not parent.is_proven:
+            return parent.moved_at + FAST_SECONDS
+        return parent.moved_at + max(LATE_SECONDS, 4 * parent.interval)
+
+    def _slow_down(self, parent: _Parent, now: float) -> None:
+        parent.is_fast = parent.is_proven = False
+        parent.retry_at = now + RETRY_SECONDS * 2 ** min(parent.failures, 8)
+        parent.failures, parent.pulled = parent.failures + 1, 1
+        self._cancel(parent, list(parent.owed), now)
+
+    def _follow(self, fast: list[_Parent], untouched: dict[int, None], now: float) -> None:
+        """Take each share from the neighbour that owes us least, which spreads the load over all uplinks."""
+        while True:
+            offers = []
+            for parent in fast:
+                coming = parent.neighbour.coming
+                parent.shares = [each for each in parent.shares if not coming.isdisjoint(each[0].generations)]
+                for share, since in parent.shares:
+                    if not any(each in untouched and each in coming for each in share.generations):
+                        continue
+                    if len(parent.owed) <= AHEAD_GENERATIONS or now >= since + PATIENCE_SECONDS:
+                        offers.append((len(parent.owed), share.hops, parent, share))
+                    else:
+                        self.deadline = min(self.deadline, since + PATIENCE_SECONDS)
+            if not offers:
+                return
+            _, hops, parent, share = min(offers, key=lambda each: each[:2])
+            coming = parent.neighbour.coming
+            taken = [each for each in share.generations if each in untouched and each in coming]
+            self._request(parent, taken, now, hops=hops + 1)
+            for generation in taken:
+                untouched.pop(generation, None)
+
+    def _pull(self, parent: _Parent, untouched: dict[int, None], now: float) -> None:
+        """Ask for generations that it has complete. The source's uplink goes first to those that nobody has."""
+        neighbour = parent.neighbour
+        if not neighbour.is_source:
+            choices = [each for each in untouched if each in neighbour.complete]
+        elif self._candidates:
+            return
+        else:
+            others = [each for each in self._context.neighbours.values() if each.reliable]
+            unheld = [
+                generation
+                for generation in untouched
+                if not any(generation in each.complete or generation in each.coming for each in others)
+            ]
+            if fresh := [each for each in unheld if each not in neighbour.seeded[False]]:
+                self._candidates = fresh
+                self._context.send(neighbour, m.WantShare(fresh, SHARE_GENERATIONS))
+                return
+            self._orphans = {each: self._orphans.get(each, now) for each in unheld}
+            patience = LATE_SECONDS if self._picker.layout.plan.leave_early else FAST_SECONDS
+            choices = [each for each, since in self._orphans.items() if now - since >= patience]
+        self._request(parent, choices := choices[: parent.pulled], now)
+        for generation in choices:
+            del untouched[generation]
+
+    def _request(self, parent: _Parent, generations: Sequence[int], now: float, hops: int = 0) -> None:
+        """With `hops` they are a share, which the neighbours are offered in turn."""
+        picker, neighbour, asked = self._picker, parent.neighbour, []
+        if not parent.owed:
+            parent.moved_at = now
+        for generation in generations:
+            is_open = generation in picker.open or picker.begin(generation, now)
+            if is_open and generation not in parent.cancelled:
+                picker.open[generation].parent = neighbour.link
+                parent.owed[generation] = picker.open[generation].code.generation_size
+                asked.append(generation)
+        if not asked:
+            return
+        self._context.send(neighbour, m.StandingRequest(asked))
+        for other in self._parents if hops else ():
+            if other is not neighbour and other.draws:
+                self._context.send(other, m.Coming(asked, min(hops, m.MAX_DEPTH)))
+
+    def _cancel(self, parent: _Parent, generations: list[int], now: float) -> None:
+        if generations:
+            self._context.send(parent.neighbour, m.Cancel(generations))
+            self._lose(parent, generations, now)
+
+    def _lose(self, parent: _Parent, generations: list[int], now: float) -> None:
+        """Named requests fetch these now. Our children must not wait for them, as we may ask those very peers."""
+        if not generations:
+            return
+        for generation in generations:
+            parent.cancelled[generation] = parent.owed.pop(generation)
+        lost = [each for each in generations if each not in self._picker.complete]
+        self._picker.disown(lost)
+        self._picker.by_name.update(self._lost_at.keys() & lost)
+        self._lost_at = {each: at for each, at in self._lost_at.items() if each not in self._picker.complete}
+        self._lost_at.update(dict.fromkeys(lost, now))
+        self._queue.withdraw(lost)
+        for other in self._parents:
+            for generation in lost if other.draws else ():
+                self._context.send(other, m.Retract(generation, False))
+        self._on_change()
+
+    def _foresee(self) -> None:
+        """Work out what cannot wait for the next poll, and when that must be."""
+        owing = [each for each in self._parents.values() if each.owed]
+        takers = [each for each in self._context.neighbours.values() if each.draws]
+        promised = {generation for parent in owing for generation in parent.owed}
+        self.wanted = frozenset(
+            generation
+            for neighbour in takers
+            for generation in promised - neighbour.coming
+            if generation not in neighbour.complete
+        )
+        pressing = set(self.wanted)
+        for parent in owing:
+            owed = list(parent.owed)
+            pressing.add(owed[-1])
+            if parent.pulled > 1 or parent.neighbour.is_source:
+                pressing.update(owed[-1 - max(AHEAD_GENERATIONS, parent.pulled // 2) :][:1])
+            self.deadline = min(self.deadline, self._late_at(parent))
+        self.pressing = frozenset(pressing)

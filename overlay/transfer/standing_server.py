@@ -1,0 +1,119 @@
+"""Takes standing requests, and at the source deals out the shares. See docs/internals/standing.md."""
+
+from math import ceil
+
+from ..actions import Serve
+from ..wire import messages as m
+from .component import Component, PeerContext
+from .neighbour import Neighbour
+from .picker import PiecePicker
+from .rounds import Rounds
+from .seeder import Seeder
+from .standing_queue import StandingQueue
+
+TAIL_GENERATIONS, TURN_SECONDS = int(__import__('os').environ.get('TG',24)), 0.01
+FIRST_ASKERS = 6  # as many as a source admits. The first to come leave room for those that are still dialling
+
+
+class StandingServer(Component):
+    """Whoever drives the peer takes the generations out of `queue`, and sends each as a full rank of packets."""
+
+    def __init__(self, context: PeerContext, picker: PiecePicker, rounds: Rounds) -> None:
+        self.handlers = {
+            m.StandingRequest: self._on_request,
+            m.Cancel: self._on_cancel,
+            m.WantShare: self._on_want_share,
+        }
+        self.queue = StandingQueue()
+        self._context = context
+        self._picker = picker
+        self._rounds = rounds
+        self._uplink_rate = 0.0
+        self._dealt: dict[Neighbour, dict[int, Seeder]] = {}  # generations not known to have arrived, and by whom
+        self._unasked: dict[Neighbour, int] = {}  # how many of those it has yet to ask for
+
+    def leave(self, neighbour: Neighbour, now: float) -> None:
+        self._take_back(neighbour, self.queue.forget(neighbour.link))
+        self._dealt.pop(neighbour, None)
+        self._unasked.pop(neighbour, None)
+
+    def poll(self, now: float) -> None:
+        for link, generations in self.queue.take_skipped().items() if self.queue.has_skipped else ():
+            if neighbour := self._context.neighbours.get(link):
+                self._skip(neighbour, generations)
+
+    def tick(self, now: float) -> None:
+        for neighbour, dealt in self._dealt.items():
+            self.queue.withdraw([each for each in dealt if each in self._tail], neighbour.link)
+
+    def measure(self, rate: float) -> None:
+        """Bytes a second that the transport has seen a path of ours carry, at its best."""
+        self._uplink_rate = max(self._uplink_rate, rate)
+
+    @property
+    def _tail(self) -> range:
+        """Left to named requests. The last generations would take many turns of a slow uplink to reach everybody."""
+        layout = self._picker.layout
+        is_slow = 0 < self._uplink_rate * TURN_SECONDS < layout.plan.generation_bytes
+        has_relays = sum(each.draws for each in self._context.neighbours.values()) > 1
+        return range(layout.end - TAIL_GENERATIONS * (is_slow and has_relays), layout.end)
+
+    def completed(self, generation: int) -> None:
+        self._context.actions.extend(map(Serve, self.queue.release(generation)))
+
+    def _on_request(self, neighbour: Neighbour, request: m.StandingRequest, now: float) -> None:
+        if self.queue.ready(neighbour.link) + len(request.generations) > m.MAX_OPEN:
+            raise m.Violation(f"it has standing requests for more than {m.MAX_OPEN} generations")
+        neighbour.note_request(now)
+        picker, lacking = self._picker, []
+        willing = neighbour.knows_standing and not (self._context.is_source and neighbour.is_suspect)
+        for generation in request.generations:
+            is_complete = generation in picker.complete and generation < picker.layout.end
+            if willing and (is_complete or picker.parent_of(generation) is not None):
+                self.queue.add(neighbour.link, generation, is_complete=is_complete)
+                neighbour.learn_coming([generation])
+            else:
+                lacking.append(generation)
+        fresh = len(self._dealt.get(neighbour, {}).keys() & request.generations)
+        self._rounds.count_standing(fresh=fresh, repeated=len(request.generations) - fresh)
+        self._unasked.pop(neighbour, None)
+        self._skip(neighbour, lacking)
+        self._context.actions.append(Serve(neighbour.link))
+
+    def _on_cancel(self, neighbour: Neighbour, cancel: m.Cancel, now: float) -> None:
+        self.queue.withdraw(cancel.generations, neighbour.link)
+
+    def _on_want_share(self, neighbour: Neighbour, want: m.WantShare, now: float) -> None:
+        share: list[int] = []
+        candidates = [each for each in want.generations if each < self._tail.start]
+        if (dealer := self._rounds.dealer(neighbour)) and (fresh := dealer.fresh(candidates)):
+            dealer.deal(share := self._share_of(neighbour, fresh, want.most))
+            earlier = self._dealt.get(neighbour, {}).items()
+            self._dealt[neighbour] = {each: by for each, by in earlier if each not in neighbour.complete}
+            self._dealt[neighbour].update(dict.fromkeys(share, dealer))
+            self._unasked[neighbour] = len(share)
+        self._context.send(neighbour, m.Share(share))
+
+    def _share_of(self, asker: Neighbour, fresh: list[int], most: int) -> list[int]:
+        """Shares interleave, so that all move through the content together, and are sized to end together."""
+        owed = {
+            each: self.queue.ready(each.link) + self._unasked.get(each, 0)
+            for each in self._context.neighbours.values()
+            if each is asker or (each.draws and each.knows_standing)
+        }
+        askers = len(owed) if asker in self._dealt else max(len(owed), FIRST_ASKERS)
+        count = max(1, min(most, ceil((len(fresh) + sum(owed.values())) / askers) - owed[asker]))
+        return fresh[:: max(1, min(len(owed), len(fresh) // count))][:count]
+
+    def _skip(self, neighbour: Neighbour, generations: list[int]) -> None:
+        neighbour.coming.difference_update(generations)
+        for start in range(0, len(generations), m.MAX_OPEN):
+            self._context.send(neighbour, m.Skipped(generations[start : start + m.MAX_OPEN]))
+        self._take_back(neighbour, generations)
+
+    def _take_back(self, neighbour: Neighbour, unsent: list[int]) -> None:
+        """What was dealt and not sent is still new to the swarm."""
+        dealt = self._dealt.get(neighbour, {})
+        for generation in unsent:
+            if dealer := dealt.pop(generation, None):
+                dealer.take_back([generation])
