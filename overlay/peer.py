@@ -68,7 +68,8 @@ class Peer:
         self._actions, self.counters = context.actions, context.counters
 
         self._exchange = exchange = Exchange(context, capacity)
-        self.picker, self.standing, self.standing_queue = exchange.picker, exchange.standing, exchange.server.queue
+        self.picker, self.standing, self.standing_server = exchange.picker, exchange.standing, exchange.server
+        self.standing_queue = exchange.server.queue
         self.mesh = mesh = Mesh(context, membership, self.picker.complete) if plan.kind == Kind.LIVE else None
         scheduler = mesh or exchange
         membership.fit(plan)
@@ -180,11 +181,10 @@ class Peer:
             neighbour.pipeline.note_progress(now)
             neighbour.heard_at = self.fed_at = now
 
-    def handle_path(self, link: int, round_trip: float | None, now: float, *, lossy: bool, rate: float = 0.0) -> None:
+    def handle_path(self, link: int, round_trip: float | None, now: float, *, lossy: bool) -> None:
         """What the transport knows: a round trip with no process's delay in it, and whether it repairs losses."""
         if neighbour := self.neighbours.get(link):
             neighbour.pipeline.is_lossy = lossy
-            self._exchange.server.measure(rate)
             if round_trip:
                 neighbour.pipeline.measure(round_trip)
                 self.site.measure(neighbour, round_trip, now)

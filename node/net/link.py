@@ -1,6 +1,7 @@
 """One neighbour's messages. Control messages keep their order; Data may arrive out of turn."""
 
 import asyncio
+import socket
 from collections import deque
 from collections.abc import Callable, Sequence
 from itertools import count
@@ -8,9 +9,11 @@ from typing import Literal
 
 from ...overlay.wire import messages as m
 from ...overlay.wire.schema import Buffer
+from .addresses import parse_ip
 from .framing import LENGTH_BYTES
 from .limiter import Limiter
 from .tcp.info import tcp_info
+from .tcp.meter import TcpMeter, TcpSample
 from .tcp.pool import ConnectionPool, Job
 from .tcp.stream import FrameStream
 from .udp.endpoint import Endpoint
@@ -57,8 +60,9 @@ class Link:
         self._closing = False
         self._round_trip = 0.0
         self._unexplained_from = 0
+        self._loss_meter, self._rate_meter = TcpMeter(), TcpMeter()
         self._udp = endpoint and UdpTransport(
-            stream, endpoint, limiter, self._on_frame, self._retransmits, prefer_udp=prefer_udp
+            stream, endpoint, limiter, self._on_frame, self._sample_tcp, prefer_udp=prefer_udp
         )
         stream.start(self._udp.on_frame if self._udp else self._on_frame)
 
@@ -70,6 +74,10 @@ class Link:
     @property
     def round_trip(self) -> float | None:
         return None if self.is_tunnelled else self._stream.round_trip
+
+    @property
+    def is_loopback(self) -> bool:
+        return bool(self.local_host) and parse_ip(self.local_host).is_loopback
 
     @property
     def is_pooled(self) -> bool:
@@ -89,6 +97,10 @@ class Link:
     def probe(self) -> None:
         if self._udp:
             self._udp.probe()
+
+    def take_burst_rate(self) -> float:
+        """Bytes a second at which the path took what was last sent. 0 if nothing has been since the last call."""
+        return sample.burst_rate if (sample := self._rate_meter.sample(self._sockets)) else 0.0
 
     def take_trickle(self) -> bool:
         """Whether bytes have come since the last call that no whole message explains: a slow packet's."""
@@ -187,10 +199,14 @@ class Link:
         if (wanted := self.pool.sample(self._round_trip)) and self.widen:
             self.widen(wanted)
 
-    def _retransmits(self) -> int | None:
-        sockets = [self._stream.socket, *(each.socket for each in self.pool.connections)]
-        known = [info.retransmits for each in sockets if (info := tcp_info(each))]
-        return sum(known) if known else None
+    @property
+    def _sockets(self) -> list[socket.socket]:
+        return [self._stream.socket, *(each.socket for each in self.pool.connections)]
+
+    def _sample_tcp(self) -> TcpSample | None:
+        """A live stream sends no Data. It needs UDP for its short delay, whatever TCP's rate."""
+        sample = self._loss_meter.sample(self._sockets)
+        return sample._replace(rate=0) if sample and not (self._sent_packets or self.pool.bypassed_out) else sample
 
     def _on_job_done(self) -> None:
         self._stream.on_writable()

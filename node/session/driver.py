@@ -19,11 +19,11 @@ from ..net.connector import Unreachable
 from ..net.handshake import Handshaker
 from ..net.link import Link
 from ..net.routing import Established
-from ..net.tcp.pool import START_CONNECTIONS, Throughput
+from ..net.tcp.pool import LONG_ROUND_TRIP, START_CONNECTIONS, Throughput
 from ..tasks import spawn
 from ..text import printable
 
-MEASURE_SECONDS = 0.3
+MEASURE_SECONDS, FIRST_MEASURE_SECONDS = 0.3, 0.02
 UNPROBED_BYTES = 2 << 20  # so little is not worth a look at UDP unless TCP loses packets
 TUNNEL_ROUND_TRIP = 1.0  # it cannot be measured, and a tunnel does not lead to our own site
 POOLED_SYMBOL_BYTES = 64 << 10  # for smaller packets, waking a thread costs more than the work
@@ -186,7 +186,9 @@ class Driver:
             self._joined[link.number] = established
             self._measure_at = 0.0
             plan = self._peer.layout.plan
-            if plan.kind != Kind.FILES or plan.content_size + plan.manifest_size > UNPROBED_BYTES:
+            is_large = plan.kind == Kind.STREAM or plan.content_size + plan.manifest_size > UNPROBED_BYTES
+            # On a short link TCP soon shows what it achieves.
+            if (is_large and (link.round_trip or 0) >= LONG_ROUND_TRIP / 2) or (plan.kind == Kind.LIVE and not link.is_loopback):
                 link.probe()
             able = established.hello.capabilities & m.Capability.DATA_CONNECTIONS
             if able and established.dialled and plan.symbol_size >= POOLED_SYMBOL_BYTES:
@@ -256,6 +258,9 @@ class Driver:
                 waiter.set_result(None)
         earliest = self._handshaker.connector.next_tick
         due = max(self._peer.deadline, earliest)
+        if self._peer.standing_server.is_unmeasured:
+            self._measure_at = min(self._measure_at, now + FIRST_MEASURE_SECONDS)
+            due = min(due, self._measure_at)
         if pause is not None:
             due = min(due, self._loop.time() + pause)
         if not self._timer or not min(earliest, due) <= self._timer.when() <= due:
@@ -265,6 +270,8 @@ class Driver:
 
     def _measure_paths(self, now: float) -> None:
         self._measure_at = now + MEASURE_SECONDS
+        if self._peer.is_source:
+            self._peer.standing_server.measure(sum(link.take_burst_rate() for link in self.links.values()))
         for link in self.links.values():
             link.pool.start_connections = START_CONNECTIONS // len(self.links)
             if link.is_pooled:

@@ -128,6 +128,8 @@ class SimulatedHost:
         ):
             self._reported_at = now
             peer.report()
+        if peer.standing_server.is_unmeasured:
+            peer.standing_server.measure(self._world.scenario.uplink_of(self.seat))
         if actions := peer.poll(now):
             self._perform(actions)
         if peer.deadline < self._wake_at:

@@ -131,7 +131,7 @@ class World:
             hello = hello._replace(site=other.peer.site.label)
             now, round_trip = self.clock.now, 2 * host.flows[link].delay
             host.peer.handle_link(link, identity(other.index), hello, dialled, now, round_trip)
-            host.peer.handle_path(link, round_trip, now, lossy=bool(self.scenario.loss), rate=self.scenario.uplink_of(host.seat))
+            host.peer.handle_path(link, round_trip, now, lossy=bool(self.scenario.loss))
             host.poll()
 
     def _deliver(self, sender: SimulatedHost, receiver: SimulatedHost, link: int, messages: Messages) -> None:

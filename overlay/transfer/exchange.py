@@ -100,7 +100,6 @@ class Exchange(Component):
     def tick(self, now: float) -> None:
         self._dirty |= self._capacity is not None  # a neighbour may have stopped rebuilding from deltas
         self.standing.tick(now)
-        self.server.tick(now)
 
     def poll(self, now: float) -> None:
         self.standing.is_dirty |= self._dirty

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 # Generations that may wait for the uplink after they were completed. One more would only make its link lag,
 # so it is skipped, and the neighbour gets it from a peer that has less to do.
-MAX_WAITING = int(__import__('os').environ.get('MW',8))
+MAX_WAITING = 8
 
 
 class StandingQueue:

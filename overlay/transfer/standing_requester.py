@@ -27,7 +27,6 @@ PATIENCE_SECONDS = 0.02  # for an idle link to offer a share, before a busy one 
 @dataclass(slots=True, eq=False)
 class _Parent:
     neighbour: Neighbour
-    is_fast: bool = False
     is_proven: bool = False  # it has sent a generation since it was last slow
     owed: dict[int, int] = field(default_factory=dict)  # generation -> packets, in the order asked
     cancelled: dict[int, int] = field(default_factory=dict)  # the same, of those that we do not count on
@@ -74,10 +73,10 @@ class StandingRequester(Component):
 
     def join(self, neighbour: Neighbour, now: float) -> None:
         if self._is_able and neighbour.knows_standing:
-            self._parents[neighbour] = _Parent(neighbour, is_fast=neighbour.is_source)
+            self._parents[neighbour] = _Parent(neighbour)
             self.is_dirty = True
         for parent in self._parents.values() if neighbour.knows_standing else ():
-            if parent.owed and parent.is_fast:
+            if parent.owed:
                 self._context.send(neighbour, m.Coming(list(parent.owed), m.MAX_DEPTH))
 
     def leave(self, neighbour: Neighbour, now: float) -> None:
@@ -130,7 +129,6 @@ class StandingRequester(Component):
         neighbour.learn_coming(coming.generations)
         if parent := self._parents.get(neighbour):
             parent.shares = [*parent.shares[1 - m.MAX_OPEN :], (coming, now)]
-            parent.is_fast |= now >= parent.retry_at
             self.is_dirty = True
 
     def _on_share(self, neighbour: Neighbour, share: m.Share, now: float) -> None:
@@ -149,17 +147,20 @@ class StandingRequester(Component):
             for generation in skipped.generations:
                 parent.cancelled.pop(generation, None)
             parent.pulled, self.is_dirty = 1, True
+            if neighbour.is_source and neighbour.is_standing:
+                self._slow_down(parent, now)
 
     def _review(self, parent: _Parent, now: float, *, allowed: bool) -> None:
         neighbour, picker = parent.neighbour, self._picker
         pipeline = neighbour.pipeline
         if parent.owed and now >= self._late_at(parent):
             self._slow_down(parent, now)
-        elif not parent.is_fast and now >= parent.retry_at:
-            parent.is_fast = pipeline.rate * FAST_SECONDS >= 2 * picker.layout.plan.generation_bytes
         self._cancel(parent, [each for each in parent.owed if picker.parent_of(each) != neighbour.link], now)
+        hoped = not parent.failures if neighbour.is_source else bool(neighbour.coming)
+        measured = pipeline.rate * FAST_SECONDS >= 2 * picker.layout.plan.generation_bytes
+        is_fast = now >= parent.retry_at and (parent.is_proven or hoped or measured)
         near = (pipeline.round_trip or 0) < MAX_ROUND_TRIP and not (neighbour.far or pipeline.is_lossy)
-        was, neighbour.is_standing = neighbour.is_standing, parent.is_fast and allowed and near
+        was, neighbour.is_standing = neighbour.is_standing, is_fast and allowed and near
         if was and not neighbour.is_standing:
             self._on_change()
 
@@ -169,8 +170,8 @@ class StandingRequester(Component):
         return parent.moved_at + max(LATE_SECONDS, 4 * parent.interval)
 
     def _slow_down(self, parent: _Parent, now: float) -> None:
-        parent.is_fast = parent.is_proven = False
-        parent.retry_at = now + RETRY_SECONDS * 2 ** min(parent.failures, 8)
+        parent.is_proven = False
+        parent.retry_at = now + RETRY_SECONDS * 2 ** min(parent.failures, 4)
         parent.failures, parent.pulled = parent.failures + 1, 1
         self._cancel(parent, list(parent.owed), now)
 

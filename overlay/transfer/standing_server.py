@@ -1,5 +1,6 @@
 """Takes standing requests, and at the source deals out the shares. See docs/internals/standing.md."""
 
+from collections import deque
 from math import ceil
 
 from ..actions import Serve
@@ -11,7 +12,10 @@ from .rounds import Rounds
 from .seeder import Seeder
 from .standing_queue import StandingQueue
 
-TAIL_GENERATIONS, TURN_SECONDS = int(__import__('os').environ.get('TG',24)), 0.01
+# The last generations take a dozen of the uplink's turns to reach everybody, where packets would take next to none.
+# So shares are dealt only if a turn is as short as this. On a slower uplink, named requests cost little processor.
+TURN_SECONDS = 0.012
+RATE_SAMPLES = 3  # in a row, that must find the uplink slow
 FIRST_ASKERS = 6  # as many as a source admits. The first to come leave room for those that are still dialling
 
 
@@ -28,7 +32,7 @@ class StandingServer(Component):
         self._context = context
         self._picker = picker
         self._rounds = rounds
-        self._uplink_rate = 0.0
+        self._rates: deque[float] = deque(maxlen=RATE_SAMPLES)
         self._dealt: dict[Neighbour, dict[int, Seeder]] = {}  # generations not known to have arrived, and by whom
         self._unasked: dict[Neighbour, int] = {}  # how many of those it has yet to ask for
 
@@ -42,21 +46,22 @@ class StandingServer(Component):
             if neighbour := self._context.neighbours.get(link):
                 self._skip(neighbour, generations)
 
-    def tick(self, now: float) -> None:
-        for neighbour, dealt in self._dealt.items():
-            self.queue.withdraw([each for each in dealt if each in self._tail], neighbour.link)
+    @property
+    def is_unmeasured(self) -> bool:
+        """Shares have been dealt in the hope that the uplink is fast."""
+        return bool(self._dealt) and len(self._rates) < RATE_SAMPLES
 
     def measure(self, rate: float) -> None:
-        """Bytes a second that the transport has seen a path of ours carry, at its best."""
-        self._uplink_rate = max(self._uplink_rate, rate)
+        """At the source: the bytes a second at which its uplink took what was last sent, or 0."""
+        if rate:
+            self._rates.append(rate)
+        for neighbour, dealt in self._dealt.items() if self._is_slow else ():
+            self.queue.withdraw(dealt, neighbour.link)
 
     @property
-    def _tail(self) -> range:
-        """Left to named requests. The last generations would take many turns of a slow uplink to reach everybody."""
-        layout = self._picker.layout
-        is_slow = 0 < self._uplink_rate * TURN_SECONDS < layout.plan.generation_bytes
-        has_relays = sum(each.draws for each in self._context.neighbours.values()) > 1
-        return range(layout.end - TAIL_GENERATIONS * (is_slow and has_relays), layout.end)
+    def _is_slow(self) -> bool:
+        generation_bytes = self._picker.layout.plan.generation_bytes
+        return len(self._rates) == RATE_SAMPLES and max(self._rates) * TURN_SECONDS < generation_bytes
 
     def completed(self, generation: int) -> None:
         self._context.actions.extend(map(Serve, self.queue.release(generation)))
@@ -66,7 +71,7 @@ class StandingServer(Component):
             raise m.Violation(f"it has standing requests for more than {m.MAX_OPEN} generations")
         neighbour.note_request(now)
         picker, lacking = self._picker, []
-        willing = neighbour.knows_standing and not (self._context.is_source and neighbour.is_suspect)
+        willing = neighbour.knows_standing and not (self._context.is_source and (neighbour.is_suspect or self._is_slow))
         for generation in request.generations:
             is_complete = generation in picker.complete and generation < picker.layout.end
             if willing and (is_complete or picker.parent_of(generation) is not None):
@@ -85,8 +90,8 @@ class StandingServer(Component):
 
     def _on_want_share(self, neighbour: Neighbour, want: m.WantShare, now: float) -> None:
         share: list[int] = []
-        candidates = [each for each in want.generations if each < self._tail.start]
-        if (dealer := self._rounds.dealer(neighbour)) and (fresh := dealer.fresh(candidates)):
+        dealer = self._rounds.dealer(neighbour) if neighbour.knows_standing and not self._is_slow else None
+        if dealer and (fresh := dealer.fresh(want.generations)):
             dealer.deal(share := self._share_of(neighbour, fresh, want.most))
             earlier = self._dealt.get(neighbour, {}).items()
             self._dealt[neighbour] = {each: by for each, by in earlier if each not in neighbour.complete}

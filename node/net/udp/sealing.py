@@ -1,14 +1,17 @@
 """Datagrams under AES-256-GCM. The clear header, a token and a counter, is the nonce, so the tag covers it."""
 
 import struct
+import timeit
 from collections.abc import Iterable
+from functools import cache
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
-from .wire import LARGE_DATAGRAM_BYTES, MAX_BITS, SEALING_BYTES, TOKEN_BYTES, UdpOffer
+from .wire import LARGE_DATAGRAM_BYTES, MAX_BITS, PLAIN_BYTES, SEALING_BYTES, TOKEN_BYTES, VERSION, UdpOffer
 
 LAST_NUMBER = (1 << 32) - 1
+SEALING_SHARE = 1 / 5  # of the processor time that a datagram takes
 _WINDOW = (1 << MAX_BITS) - 1
 _PAD = bytes(4)
 _number = struct.Struct(">I").unpack_from
@@ -27,6 +30,14 @@ class Sealer:
             datagrams.append(header + encrypt(_PAD + header, plain, None))
         self.next += len(datagrams)
         return datagrams
+
+
+@cache
+def processor_rate() -> float:
+    """Bytes a second that one core of this machine can send as datagrams, judged by how fast it seals them."""
+    sealer, plains = Sealer(UdpOffer(VERSION, 0, bytes(TOKEN_BYTES), bytes(32))), [bytes(PLAIN_BYTES)] * 64
+    seconds = min(timeit.repeat(lambda: sealer.seal(plains), number=1, repeat=4))
+    return SEALING_SHARE * len(plains) * PLAIN_BYTES / seconds
 
 
 class Opener:

@@ -9,7 +9,7 @@ from .inbox import Inbox
 from .outbox import Outbox
 from .path import Path, Transmit
 from .rate.pacing import PacingSchedule
-from .sealing import LAST_NUMBER, Sealer
+from .sealing import LAST_NUMBER, Sealer, processor_rate
 from .wire import DATAGRAM_BYTES, Buffer, Resume, Stretch, UdpOffer
 
 FULL_PROBES = 3  # of full size; one answer shows that the path works
@@ -40,6 +40,9 @@ class PathSelector:
         self.path = Path(own, self._inbox, self._outbox, uplink, transmit)
         self._prefer_udp = prefer_udp
         self._unfragmented = unfragmented  # or else a large probe would prove nothing
+        self.tcp_rate = 0.0  # what TCP achieved when it last carried Data
+        self._udp_rate = inf  # and UDP, as of its last return to TCP
+        self._sent_before = 0  # payload bytes, in earlier spells on UDP
         self._lossy = self._followed = False
         self._probe_at = self._choose_at = inf
         self._tries = 0
@@ -71,6 +74,10 @@ class PathSelector:
         """Nothing depends on UDP any more."""
         return not self.on_udp or not (self._outbox.control or self._outbox.frames)
 
+    @property
+    def _is_tcp_faster(self) -> bool:
+        return not self._prefer_udp and self.tcp_rate > 0 and self.tcp_rate >= min(self._udp_rate, processor_rate())
+
     def send(self, frame: bytes) -> None:
         outbox, data = self._outbox, self.path.data
         if not wire.is_data(frame):
@@ -100,7 +107,8 @@ class PathSelector:
 
     def suspect_loss(self, now: float) -> None:
         """Have a look at the UDP path. Each look makes the next one wait longer."""
-        if self.offer and not self.on_udp and now >= self._rest_until and self._probe_at == inf:
+        is_due = now >= self._rest_until and self._probe_at == inf
+        if self.offer and is_due and not (self.on_udp or self._is_tcp_faster):
             self._probe_at = now
             self._tries = 0
             self._rest = min(self._rest * 2, 10.0)
@@ -125,6 +133,7 @@ class PathSelector:
     def _choose(self, now: float) -> None:
         path = self.path
         self._lossy |= bool(path.holes) or (path.followed and not self._followed)
+        is_left_alone = self._followed and not path.followed and path.payload_bytes == self._sent_before
         self._followed, path.holes, self._choose_at = path.followed, 0, inf
         if self.on_udp:
             history = path.history
@@ -132,11 +141,17 @@ class PathSelector:
             if path.is_dead(now) or hopeless:
                 self._failures += 1
                 self._fall_back(now + RETRY_SECONDS * 2 ** min(self._failures - 1, 6))
-            elif not self._prefer_udp and history.sent >= CLEAN_DATAGRAMS and history.share < CLEAN_LOSS:
-                self._fall_back(now + RETRY_SECONDS)
+            elif not self._prefer_udp and (is_left_alone or history.sent >= CLEAN_DATAGRAMS):
+                rate = path.flow.rate * DATAGRAM_BYTES * (1 - history.share)
+                if is_left_alone or history.share < CLEAN_LOSS or self.tcp_rate > rate:
+                    self._udp_rate = self._udp_rate if is_left_alone else rate
+                    self._fall_back(now + RETRY_SECONDS)
+        elif self._is_tcp_faster:
+            self._lossy = False
         elif self._lossy or self._prefer_udp:
             if path.works and self._rest_until < inf:
                 self._probe_at = inf
+                self._sent_before = path.payload_bytes
                 path.start()
                 if self._unfragmented:
                     path.probe(wire.LARGE_PLAIN_BYTES, FULL_PROBES, now)

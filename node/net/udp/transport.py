@@ -5,8 +5,8 @@ from collections.abc import Callable
 from math import inf
 
 from ....overlay.wire.messages import Violation
-from ..addresses import parse_ip
 from ..limiter import Limiter
+from ..tcp.meter import TcpSample
 from ..tcp.stream import FrameStream
 from .drain import Arrival
 from .endpoint import Endpoint
@@ -25,7 +25,7 @@ class UdpTransport:
         endpoint: Endpoint,
         limiter: Limiter,
         deliver: Callable[[Buffer], None],
-        retransmits: Callable[[], int | None],
+        sample_tcp: Callable[[], TcpSample | None],
         *,
         prefer_udp: bool,
     ) -> None:
@@ -42,13 +42,13 @@ class UdpTransport:
             prefer_udp=prefer_udp,
             unfragmented=endpoint.unfragmented,
         )
-        self._count_retransmits = retransmits
+        self._sample_tcp = sample_tcp
         self.received_bytes = 0  # at the least; acks are left out
         self._remote: Where = stream.transport.get_extra_info("peername") or ("0.0.0.0", 0)
         self._source = endpoint.source(stream.transport.get_extra_info("sockname"))
         self._to: Where | None = None
         self._check_at = 0.0
-        self._retransmits = self._charged = 0
+        self._charged = 0
         self._close_at = inf
         self._blocked = False
 
@@ -62,9 +62,8 @@ class UdpTransport:
 
     def probe(self) -> None:
         """Look for loss now, before TCP has met any."""
-        if not parse_ip(self._remote[0]).is_loopback:
-            self.selector.suspect_loss(self._loop.time())
-            self.flush()
+        self.selector.suspect_loss(self._loop.time())
+        self.flush()
 
     def on_datagrams(self, datagrams: list[bytes], describe: Callable[[bytes], Arrival], now: float) -> None:
         path = self.selector.path
@@ -83,8 +82,7 @@ class UdpTransport:
         now = self._loop.time()
         if now >= self._check_at and not self.selector.on_udp:
             self._check_at = now + CHECK_SECONDS
-            if self._struggles():
-                self.selector.suspect_loss(now)
+            self._watch_tcp(now)
         self._write()
         if not self.selector.at_rest or self._close_at < inf:
             self.due, self._blocked = now, not self.writable
@@ -143,9 +141,9 @@ class UdpTransport:
         self.selector.path.stop()
         self._endpoint.dismiss(own)
 
-    def _struggles(self) -> bool:
-        """TCP has sent something again since the last look; or, where the system does not tell, it is full."""
-        if (count := self._count_retransmits()) is None:
-            return not self._stream.writable
-        before, self._retransmits = self._retransmits, count
-        return count > before
+    def _watch_tcp(self, now: float) -> None:
+        """Look at UDP if TCP has lost something; or, where the system does not tell, if it is full."""
+        if (sample := self._sample_tcp()) and sample.rate:
+            self.selector.tcp_rate = sample.rate
+        if sample.losses > 0 if sample else not self._stream.writable:
+            self.selector.suspect_loss(now)
