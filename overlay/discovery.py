@@ -15,6 +15,7 @@ from .transfer.neighbour import Neighbour
 from .wire import messages as m
 
 STARVING_SECONDS = 3.0  # without a packet; then it dials beyond its target, which heals a partition
+STANDING_TARGET = 3  # neighbours, while each share finds a parent that keeps up with it
 ASK_AROUND_SECONDS = 1.0  # the least between two requests for contacts
 
 
@@ -81,10 +82,11 @@ class PeerDiscovery:
         seeking = context.is_source or not finished
         most = self._multicast.most_dials(has_route=bool(self._roster.uplink))
         chosen = self._site.calls(now) if seeking and most is None else None
+        target = min(membership.target, STANDING_TARGET if self._exchange.standing.suffices else inf)
         context.actions.extend(
-            membership.dials(now, seeking=seeking, starving=starving, chosen=chosen, most=most)
+            membership.dials(now, seeking=seeking, starving=starving, chosen=chosen, most=most, target=target)
         )
-        short = starving or len(context.neighbours) < membership.target
+        short = starving or len(context.neighbours) < target
         if short and context.neighbours and not finished and now >= self._asked_around_at:
             self._asked_around_at = now + ASK_AROUND_SECONDS
             context.send(context.rng.choice(list(context.neighbours.values())), m.Contacts((), True))

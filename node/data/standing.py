@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import threading
+import time
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future
@@ -17,9 +18,11 @@ from ...overlay.wire.schema import Buffer
 from ..errors import ShiftcastError
 from ..net.link import Link
 from ..net.tcp.pool import Claim, Job
+from ..tasks import cores
 from .cache import Cache
 from .packets import Partial, mixes, payloads, split_generation
 
+CONGESTED_SHARE = 0.8  # of the time
 CODED_AT_ONCE = 4  # packets: enough to share a pass over the rows, and few enough to be sealed from the cache
 
 
@@ -41,6 +44,7 @@ class StandingPump:
         self._loop = asyncio.get_running_loop()
         self._arrivals: deque[tuple[int, int]] = deque()  # link and generation
         self._counting = threading.Lock()
+        self._measured = self._loop.time(), time.process_time()
 
     @property
     def is_pressing(self) -> bool:
@@ -48,6 +52,14 @@ class StandingPump:
 
     def attach(self, link: Link) -> None:
         link.pool.bypass(partial(self._next_job, link), partial(self._claim, link))
+
+    def measure(self, now: float) -> None:
+        """Tell the peer how fast its uplink is, and whether that or the processor holds its children back."""
+        samples = [sample for link in self._links.values() if (sample := link.take_tcp_sample())]
+        self._peer.standing_server.measure(sum(each.burst_rate for each in samples))
+        (began, worked), self._measured = self._measured, (now, time.process_time())
+        busy = max([(self._measured[1] - worked) / cores(), *(each.busy_seconds for each in samples)])
+        self._peer.standing_queue.is_congested = not samples or busy > CONGESTED_SHARE * (now - began)
 
     def take_arrivals(self) -> Iterator[tuple[int, int]]:
         while self._arrivals:

@@ -98,9 +98,9 @@ class Link:
         if self._udp:
             self._udp.probe()
 
-    def take_burst_rate(self) -> float:
-        """Bytes a second at which the path took what was last sent. 0 if nothing has been since the last call."""
-        return sample.burst_rate if (sample := self._rate_meter.sample(self._sockets)) else 0.0
+    def take_tcp_sample(self) -> TcpSample | None:
+        """What it has sent since the last call."""
+        return self._rate_meter.sample(self._sockets)
 
     def take_trickle(self) -> bool:
         """Whether bytes have come since the last call that no whole message explains: a slow packet's."""

@@ -270,8 +270,7 @@ class Driver:
 
     def _measure_paths(self, now: float) -> None:
         self._measure_at = now + MEASURE_SECONDS
-        if self._peer.is_source:
-            self._peer.standing_server.measure(sum(link.take_burst_rate() for link in self.links.values()))
+        self._standing.measure(now)
         for link in self.links.values():
             link.pool.start_connections = START_CONNECTIONS // len(self.links)
             if link.is_pooled:

@@ -165,11 +165,12 @@ class Membership:
         starving: bool,
         chosen: Sequence[tuple[Contact, Need]] | None = None,
         most: int | None = None,
+        target: int | None = None,
     ) -> list[Dial]:
         """The calls to make now. Only a peer that is `seeking` looks beyond the pinned.
 
         `chosen` replaces the random choice, except that a starving peer still makes one. `most` limits the random
-        calls under way.
+        calls under way, and `target` replaces the usual one.
         """
         if now < self._dials_from:
             return []
@@ -181,7 +182,8 @@ class Membership:
         calls = [(entry, Need.STARVING) for entry in due(self._pinned)]
         if seeking and not self.closed:
             degree = len(self.neighbours) + len(self._dialling)
-            count = max(self.target - degree if chosen is None else 0, 2 if starving else 0)
+            target = target or self.target
+            count = max(target - degree if chosen is None else 0, 2 if starving else 0)
             count = count if most is None else min(count, most - len(self._dialling))
             named = dict(chosen or ())
             calls += [(_Entry(each), need) for each, need in named.items()]
@@ -189,7 +191,7 @@ class Membership:
                 [each for each in due(self._book.values()) if each.contact not in named] if count > 0 else []
             )
             for entry in self._rng.sample(known, min(len(known), max(0, count))):
-                need = Need.STARVING if starving else Need.FEW if 2 * degree < self.target else Need.NONE
+                need = Need.STARVING if starving else Need.FEW if 2 * degree < target else Need.NONE
                 calls.append((entry, need))
                 degree += 1
             if starving or not (degree or named):

@@ -292,9 +292,6 @@ class Exchange(Component):
 
     def _on_retract(self, neighbour: Neighbour, retract: m.Retract, now: float) -> None:
         neighbour.forget(retract.generation)
-        self.standing.is_dirty = True
-        if retract.generation in self.picker.complete:
-            self._announcer.hasten(neighbour, now)
         partial = self.picker.open.get(retract.generation)
         if retract.polluted and partial and (neighbour.peer, False) in partial.suppliers:
             self._alarm(now)

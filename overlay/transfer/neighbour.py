@@ -153,7 +153,6 @@ class Neighbour:
         self.vectors.pop(generation, None)
         self.proven.pop(generation, None)
         self.offers.discard(generation)
-        self.coming.discard(generation)
         if generation in self.complete and not self.knows_interest:  # a pipe's reader has passed it
             self.interest = Interest(start=generation + 1)
         if generation in self._possible():

@@ -13,6 +13,7 @@ class StandingQueue:
     """Any thread may call it, so a generation can be passed on by the thread that has checked it."""
 
     def __init__(self) -> None:
+        self.is_congested = True  # our uplink or our processor is the limit, and not the neighbours' reading
         self._lock = threading.Lock()
         self._awaited: dict[int, list[int]] = {}  # a generation that is not here yet -> the links that want it
         self._ready: dict[int, deque[int]] = {}  # link -> complete generations, in the order to send them
@@ -43,7 +44,7 @@ class StandingQueue:
             for link in links:
                 self._ready.setdefault(link, deque()).append(generation)
                 self._waiting[link, generation] = None
-            while len(self._waiting) > MAX_WAITING:
+            while self.is_congested and len(self._waiting) > MAX_WAITING:
                 self._skip(*max(self._waiting, key=lambda each: self.ready(each[0])))
             return links
 

@@ -17,6 +17,7 @@ from .standing_queue import StandingQueue
 FAST_SECONDS, LEAST_GENERATIONS = 0.4, 50
 MAX_ROUND_TRIP = 0.02  # on a longer link, one TCP connection is slow to carry a generation
 LATE_SECONDS = 1.0  # the least that a parent is waited for, once it has shown itself fast
+BUSY_LATE_SECONDS = 4.0
 RETRY_SECONDS = 2.0  # before a link that was slow is tried again; it doubles each time
 SHARE_GENERATIONS = 16
 HORIZON_GENERATIONS = 128  # of those that are missing. Only the ones that are on their way take memory
@@ -53,7 +54,7 @@ class StandingRequester(Component):
         queue: StandingQueue,
         on_change: Callable[[], None],
     ) -> None:
-        self.handlers = {m.Coming: self._on_coming, m.Share: self._on_share, m.Skipped: self._on_skipped}
+        self.handlers = {m.Coming: self._on_coming, m.NotComing: self._on_not_coming, m.Share: self._on_share, m.Skipped: self._on_skipped}
         self.is_dirty = False
         self.pressing: frozenset[int] = frozenset()  # we need not hear at once that any other is complete
         self.wanted: frozenset[int] = frozenset()  # of those, the ones that a neighbour may yet ask for
@@ -64,12 +65,19 @@ class StandingRequester(Component):
         self._is_able = large and not (context.is_source or context.is_relay)
         self._parents: dict[Neighbour, _Parent] = {}
         self._candidates: list[int] | None = None  # named in a WantShare that awaits its answer
+        self._has_lost = False
         self._lost_at: dict[int, float] = {}  # those that have failed once
         self._orphans: dict[int, float] = {}  # seeded, on offer from nobody, and since when
 
     @property
     def is_active(self) -> bool:
         return bool(self.pressing)
+
+    @property
+    def suffices(self) -> bool:
+        """Everything comes in shares, or may yet: the links are short, and no parent has let us down."""
+        hopeful = not self._context.counters.packets and all(map(self._is_near, self._parents))
+        return bool(self._parents) and not self._has_lost and (self.is_active or hopeful)
 
     def join(self, neighbour: Neighbour, now: float) -> None:
         if self._is_able and neighbour.knows_standing:
@@ -131,6 +139,11 @@ class StandingRequester(Component):
             parent.shares = [*parent.shares[1 - m.MAX_OPEN :], (coming, now)]
             self.is_dirty = True
 
+    def _on_not_coming(self, neighbour: Neighbour, lost: m.NotComing, now: float) -> None:
+        neighbour.coming.difference_update(lost.generations)
+        self._announcer.hasten(neighbour, now)
+        self.is_dirty = True
+
     def _on_share(self, neighbour: Neighbour, share: m.Share, now: float) -> None:
         parent, candidates = self._parents.get(neighbour), self._candidates
         if not (parent and neighbour.is_source and candidates and set(share.generations) <= set(candidates)):
@@ -146,7 +159,7 @@ class StandingRequester(Component):
             self._lose(parent, [each for each in skipped.generations if each in parent.owed], now)
             for generation in skipped.generations:
                 parent.cancelled.pop(generation, None)
-            parent.pulled, self.is_dirty = 1, True
+            parent.pulled, self.is_dirty, self._has_lost = 1, True, True
             if neighbour.is_source and neighbour.is_standing:
                 self._slow_down(parent, now)
 
@@ -159,18 +172,24 @@ class StandingRequester(Component):
         hoped = not parent.failures if neighbour.is_source else bool(neighbour.coming)
         measured = pipeline.rate * FAST_SECONDS >= 2 * picker.layout.plan.generation_bytes
         is_fast = now >= parent.retry_at and (parent.is_proven or hoped or measured)
-        near = (pipeline.round_trip or 0) < MAX_ROUND_TRIP and not (neighbour.far or pipeline.is_lossy)
-        was, neighbour.is_standing = neighbour.is_standing, is_fast and allowed and near
+        was, neighbour.is_standing = neighbour.is_standing, is_fast and allowed and self._is_near(neighbour)
         if was and not neighbour.is_standing:
             self._on_change()
+
+    def _is_near(self, neighbour: Neighbour) -> bool:
+        pipeline = neighbour.pipeline
+        return (pipeline.round_trip or 0) < MAX_ROUND_TRIP and not (neighbour.far or pipeline.is_lossy)
 
     def _late_at(self, parent: _Parent) -> float:
         if parent.neighbour.is_source and not parent.is_proven:
             return parent.moved_at + FAST_SECONDS
-        return parent.moved_at + max(LATE_SECONDS, 4 * parent.interval)
+        late_at = parent.moved_at + max(LATE_SECONDS, 4 * parent.interval)
+        # It may only be waiting for its own parent. While the others keep us busy, there is no hurry.
+        busy_until = max(each.moved_at for each in self._parents.values()) + LATE_SECONDS / 2
+        return max(late_at, min(busy_until, parent.moved_at + BUSY_LATE_SECONDS))
 
     def _slow_down(self, parent: _Parent, now: float) -> None:
-        parent.is_proven = False
+        parent.is_proven, self._has_lost = False, True
         parent.retry_at = now + RETRY_SECONDS * 2 ** min(parent.failures, 4)
         parent.failures, parent.pulled = parent.failures + 1, 1
         self._cancel(parent, list(parent.owed), now)
@@ -259,8 +278,8 @@ class StandingRequester(Component):
         self._lost_at.update(dict.fromkeys(lost, now))
         self._queue.withdraw(lost)
         for other in self._parents:
-            for generation in lost if other.draws else ():
-                self._context.send(other, m.Retract(generation, False))
+            if lost and other.draws:
+                self._context.send(other, m.NotComing(lost))
         self._on_change()
 
     def _foresee(self) -> None:

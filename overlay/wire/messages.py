@@ -207,6 +207,10 @@ class Coming(NamedTuple):
     hops: int  # from the source
 
 
+class NotComing(NamedTuple):
+    generations: Sequence[int]
+
+
 class Data(NamedTuple):
     request_id: int
     generation: int
@@ -432,7 +436,7 @@ Message = (
     | Push | Receipt | Offer | Subscribe | Unsubscribe | Route | Repair | Decline | Seek | Referral | Complaint
     | HaveHashes | WantHashes | Hashes | HaveVersion | SignedVersion | Site
     | HaveDeltas | WantDelta | Delta | NoDelta
-    | Group | StandingRequest | Cancel | Skipped | WantShare | Share | Coming | Unseeded
+    | Group | StandingRequest | Cancel | Skipped | WantShare | Share | Coming | NotComing | Unseeded
 )  # fmt: skip
 
 _count = number()
@@ -522,7 +526,8 @@ SCHEMA = Schema[Message]({
     53: (WantShare, dict(generations=_generations, most=number(1, MAX_OPEN))),
     54: (Share, dict(generations=_generations)),
     55: (Coming, dict(generations=_generations, hops=number(1, MAX_DEPTH))),
-    56: (Unseeded, dict(generations=_generations)),
+    56: (NotComing, dict(generations=_generations)),
+    57: (Unseeded, dict(generations=_generations)),
     59: (HaveDeltas, dict(kind=_count, edges=_edges)),
     60: (WantDelta, dict(kind=_count, generation=_count, onward=bool)),
     61: (Delta, dict(kind=_count, generation=_count, number=_count, parts=number(1, MAX_DELTA_PARTS),
