@@ -192,6 +192,16 @@ def is_busy(worked: float, seconds: float) -> bool:
     return worker_seconds() - worked > BUSY_SHARE * seconds
 
 
+def work_in_bulk() -> None:
+    """Tell the system that this thread need not run the moment that it is woken.
+
+    Otherwise it would preempt the thread that woke it, which holds the GIL and has its data in the cache.
+    """
+    with contextlib.suppress(AttributeError, OSError):
+        if os.sched_getscheduler(0) == os.SCHED_OTHER:
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+
+
 @functools.cache
 def cores() -> int:
     """Those that this process may use."""

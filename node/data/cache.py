@@ -11,7 +11,7 @@ from ...codec.buffers import recipe_matrix
 from ...codec.span import shifted_kernel
 from ...overlay.actions import Keep, Verify
 from ...overlay.layout import Layout
-from ..tasks import cores, watching_threads
+from ..tasks import cores, watching_threads, work_in_bulk
 from .packets import CompleteGeneration, Partial, fingerprint, payloads, split_generation
 from .storage import Buffer, Storage
 
@@ -44,8 +44,10 @@ class Cache:
         self.most_loads = threads + 1
         self._most_recent = max(2 * self.most_loads, CACHE_BYTES // layout.plan.generation_bytes)
         self._loads: dict[int, asyncio.Future[CompleteGeneration]] = {}
-        self._workers = ThreadPoolExecutor(threads, "shiftcast")
-        self._room = threading.Semaphore(min(threads + 1, MAX_SUBMITTED))
+        self._workers = ThreadPoolExecutor(threads, "shiftcast", work_in_bulk)
+        self._most_submitted = min(threads, MAX_SUBMITTED)
+        self._submitted = self._queued = 0
+        self._room = threading.Condition()
         self._reordering = threading.Lock()  # guards `_recent`
         self._writing = [threading.Lock() for _ in range(4 * MAX_THREADS)]  # by generation
 
@@ -90,15 +92,28 @@ class Cache:
                 self._recent.move_to_end(generation)
         return complete or self._resident.get(generation)
 
-    def submit(self, work: Callable[[], None]) -> Future[None]:
-        """Give it to a worker. While they are all busy this blocks, and so holds the sender back."""
-        self._room.acquire()
+    def submit(self, work: Callable[[], None], *, yields: bool) -> Future[None]:
+        """Give it to a worker. While they are all busy this blocks, and so holds the sender back.
+
+        Work that `yields` lets all other go first.
+        """
+        with self._room:
+            self._queued += not yields
+            self._room.wait_for(lambda: self._submitted < self._most_submitted and not (yields and self._queued))
+            self._queued -= not yields
+            self._submitted += 1
+            self._room.notify_all()
         try:
             future = self._workers.submit(work)
         except RuntimeError:  # it has been closed
             (future := Future()).cancel()
-        future.add_done_callback(lambda _: self._room.release())
+        future.add_done_callback(self._make_room)
         return future
+
+    def _make_room(self, _: Future[None]) -> None:
+        with self._room:
+            self._submitted -= 1
+            self._room.notify_all()
 
     def store(self, generation: int, complete: CompleteGeneration, is_wanted: Callable[[], bool]) -> bool:
         """Write it if its hash is right and it `is_wanted` still. A second copy must not be written after the commit."""

@@ -44,7 +44,8 @@ class Partial:
             decode_into(code, self.kernels, self.rows, dict(enumerate(rows)))
             return CompleteGeneration(code, rows, [joined[:size]])
         plain = {lone_row(code, kernel): row for kernel, row in zip(self.kernels, self.rows, strict=True)}
-        missing = {index: pool.take(step) for index in range(code.generation_size) if index not in plain}
+        lacking = [index for index in range(code.generation_size) if index not in plain]
+        missing = dict(zip(lacking, pool.take_rows(len(lacking), step), strict=True))
         if missing:
             decode_into(code, self.kernels, self.rows, missing)
         symbols = [
@@ -77,17 +78,16 @@ def mixes(code: Code, kernel: bytes) -> bool:
 
 def payloads(code: Code, rows: Sequence[Buffer], matrix: Sequence[bytes]) -> list[Buffer]:
     """One for each kernel over `rows`. A row that is asked for as it is, is neither worked on nor copied."""
-    made: list[Buffer] = []
-    coded: dict[bytes, Buffer] = {}
-    for kernel in matrix:
-        index = lone_row(code, kernel)
-        if index is not None and len(rows[index]) == code.payload_size:
-            made.append(rows[index])
-        else:
-            made.append(coded.setdefault(kernel, pool.take(code.payload_size)))
-    if coded:
-        combine_into(code, rows, coded, list(coded.values()))
-    return made
+    copied = {
+        kernel: rows[index]
+        for kernel in matrix
+        if (index := lone_row(code, kernel)) is not None and len(rows[index]) == code.payload_size
+    }
+    mixed = [kernel for kernel in dict.fromkeys(matrix) if kernel not in copied]
+    if outputs := pool.take_rows(len(mixed), code.payload_size):
+        combine_into(code, rows, mixed, outputs)
+    made = copied | dict(zip(mixed, outputs, strict=True))
+    return [made[kernel] for kernel in matrix]
 
 
 def fingerprint(payload: Buffer) -> bytes:

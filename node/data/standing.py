@@ -17,13 +17,13 @@ from ...overlay.wire import messages as m
 from ...overlay.wire.schema import Buffer
 from ..errors import ShiftcastError
 from ..net.link import Link
+from ..net.tcp.data_connection import MAX_BATCH_PACKETS
 from ..net.tcp.pool import Claim, Job
 from ..tasks import cores
 from .cache import Cache
 from .packets import Partial, mixes, payloads, split_generation
 
 CONGESTED_SHARE = 0.8  # of the time
-CODED_AT_ONCE = 4  # packets: enough to share a pass over the rows, and few enough to be sealed from the cache
 
 
 class StandingPump:
@@ -75,7 +75,9 @@ class StandingPump:
             return Claim.REFUSED
         if len(packets) != code.generation_size:
             return Claim.WAITING if len(packets) < code.generation_size else Claim.REFUSED
-        self._cache.submit(partial(self._check, link, code, packets)).add_done_callback(self._checked)
+        # If the source ran ahead of the relays, they would have to read back what they had written.
+        is_source = link.peer == self._peer.layout.plan.source
+        self._cache.submit(partial(self._check, link, code, packets), yields=is_source).add_done_callback(self._checked)
         return Claim.TAKEN
 
     def _is_expected(self, link: Link, generation: int) -> bool:
@@ -125,11 +127,10 @@ class StandingPump:
             self.uploaded_bytes += len(kernels) * code.payload_size
             self.sent_packets += len(kernels)
             self.recoded_packets += sum(mixes(code, kernel) for kernel in kernels)
-        for start in range(0, len(kernels), CODED_AT_ONCE):
-            some = kernels[start : start + CODED_AT_ONCE]
-            yield [
-                m.Data(m.STANDING, generation, *each) for each in zip(some, payloads(code, rows, some), strict=True)
-            ]
+        made = zip(kernels, payloads(code, rows, kernels), strict=True)
+        packets = [m.Data(m.STANDING, generation, kernel, payload) for kernel, payload in made]
+        for start in range(0, len(packets), MAX_BATCH_PACKETS):
+            yield packets[start : start + MAX_BATCH_PACKETS]
 
     def _rows(self, generation: int, code: Code) -> Sequence[Buffer] | None:
         """None if it can no longer be had."""

@@ -55,7 +55,7 @@ class DataConnection:
         self._sealer, self._opener = RecordKeys(outward), RecordKeys(inward)
         self._output, self._input = pool.take(_SCRATCH_BYTES), pool.take(_SCRATCH_BYTES)
         self._batch = Batch(0, 0, 1, (), ())
-        self._coming: deque[tuple[bytes, bytes]] = deque()  # its kernels and proofs whose payloads are unread
+        self._coming: deque[tuple[bytes, bytes, memoryview]] = deque()  # kernel, proof, and room for the payload
         self._unsent_limit = UNSENT_BYTES
         self._ending = threading.Lock()  # a descriptor that is closed may be another's at once
         connection.setblocking(True)
@@ -88,8 +88,8 @@ class DataConnection:
             self._read_header()
         packets, batch, until = [], self._batch, time.monotonic() + timeout
         while self._coming:
-            kernel, proof = self._coming.popleft()
-            packets.append(m.Data(batch.request_id, batch.generation, kernel, self._open(batch.size), proof))
+            kernel, proof, room = self._coming.popleft()
+            packets.append(m.Data(batch.request_id, batch.generation, kernel, self._open(room), proof))
             if time.monotonic() >= until:
                 break
         return packets
@@ -107,14 +107,14 @@ class DataConnection:
         length = int.from_bytes(self._read(_LENGTH_BYTES))
         if length > MAX_HEADER_BYTES:
             raise m.Violation(f"it sent a header of {length} bytes, past the limit of {MAX_HEADER_BYTES}")
-        batch = _SCHEMA.decode(self._open(length))
+        batch = _SCHEMA.decode(self._open(pool.take(length)))
         if batch is None or len(batch.kernels) != len(batch.proofs):
             raise m.Violation("it sent a bad header on a data connection")
         self._batch = batch
-        self._coming.extend(zip(batch.kernels, batch.proofs, strict=True))
+        self._coming.extend(zip(batch.kernels, batch.proofs, pool.take_rows(len(batch.kernels), batch.size), strict=True))
 
-    def _open(self, size: int) -> memoryview:
-        sealed, plain = self._read(size + TAG_BYTES), pool.take(size)
+    def _open(self, plain: memoryview) -> memoryview:
+        sealed = self._read(len(plain) + TAG_BYTES)
         try:
             self._opener.open_into(sealed, plain)
         except InvalidTag:

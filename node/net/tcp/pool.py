@@ -11,7 +11,7 @@ from enum import Enum, auto
 from typing import TypeVar
 
 from ....overlay.wire import messages as m
-from ...tasks import cores
+from ...tasks import cores, work_in_bulk
 from .aead import SECRET_BYTES
 from .data_connection import MAX_BATCH_PACKETS, DataConnection
 
@@ -173,6 +173,7 @@ class ConnectionPool:
 
     def _run(self, connection: DataConnection, dialled: bool) -> None:
         """Until the acceptor's first record has come, a failure costs only this connection."""
+        work_in_bulk()  # the sender inherits it
         sender = threading.Thread(target=self._send, args=(connection,), name="shiftcast-out", daemon=True)
         with contextlib.closing(connection):
             try:
