@@ -54,7 +54,8 @@ class Peer:
         self.is_source = self.finished = membership.own == plan.source
         self.is_accused = False  # a neighbour has banned it
         self.fed_at = now  # when a packet last came, or we last had no use for one
-        self.deadline = self._tick_at = self._ping_at = now
+        self.deadline = self._tick_at = now
+        self._ping_at = now + PING_SECONDS
         self._context = context = PeerContext(
             self.layout,
             self.neighbours,

@@ -45,8 +45,10 @@ class Ranges:
     def missing(self, start: int, stop: int) -> Iterator[int]:
         """The numbers of [start, stop) that are not members, in order."""
         while (start := self.next_missing(start)) < stop:
-            yield start
-            start += 1
+            index = bisect_right(self.edges, start)
+            gap = range(start, min([stop, *self.edges[index : index + 1]]))
+            yield from gap
+            start = gap.stop
 
     def _set(self, start: int, stop: int, inside: bool) -> None:
         if start < stop:

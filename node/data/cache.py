@@ -99,7 +99,9 @@ class Cache:
         """
         with self._room:
             self._queued += not yields
-            self._room.wait_for(lambda: self._submitted < self._most_submitted and not (yields and self._queued))
+            self._room.wait_for(
+                lambda: self._submitted < self._most_submitted and not (yields and self._queued)
+            )
             self._queued -= not yields
             self._submitted += 1
             self._room.notify_all()
@@ -117,7 +119,11 @@ class Cache:
 
     def store(self, generation: int, complete: CompleteGeneration, is_wanted: Callable[[], bool]) -> bool:
         """Write it if its hash is right and it `is_wanted` still. A second copy must not be written after the commit."""
-        if not self._is_stored(generation) or not self.storage or complete.digest() != self.storage.digest(generation):
+        if (
+            not self._is_stored(generation)
+            or not self.storage
+            or complete.digest() != self.storage.digest(generation)
+        ):
             return False
         with self._writing[generation % len(self._writing)]:
             if wanted := is_wanted():

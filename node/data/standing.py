@@ -23,7 +23,7 @@ from ..tasks import cores
 from .cache import Cache
 from .packets import Partial, mixes, payloads, split_generation
 
-CONGESTED_SHARE = 0.8  # of the time
+CONGESTED_SHARE = 0.8  # of the time, in two measurements running
 
 
 class StandingPump:
@@ -44,6 +44,7 @@ class StandingPump:
         self._loop = asyncio.get_running_loop()
         self._arrivals: deque[tuple[int, int]] = deque()  # link and generation
         self._counting = threading.Lock()
+        self._is_busy = False
         self._measured = self._loop.time(), time.process_time()
 
     @property
@@ -56,10 +57,14 @@ class StandingPump:
     def measure(self, now: float) -> None:
         """Tell the peer how fast its uplink is, and whether that or the processor holds its children back."""
         samples = [sample for link in self._links.values() if (sample := link.take_tcp_sample())]
-        self._peer.standing_server.measure(sum(each.burst_rate for each in samples))
+        if self._peer.is_source:
+            self._peer.standing_server.measure(sum(each.burst_rate for each in samples))
         (began, worked), self._measured = self._measured, (now, time.process_time())
         busy = max([(self._measured[1] - worked) / cores(), *(each.busy_seconds for each in samples)])
-        self._peer.standing_queue.is_congested = not samples or busy > CONGESTED_SHARE * (now - began)
+        was_busy, self._is_busy = self._is_busy, busy > CONGESTED_SHARE * (now - began)
+        self._peer.standing_queue.is_congested = (was_busy and self._is_busy) or bool(
+            self._links and not samples
+        )
 
     def take_arrivals(self) -> Iterator[tuple[int, int]]:
         while self._arrivals:
@@ -69,7 +74,8 @@ class StandingPump:
         generation = packets[0].generation
         code = self._peer.layout.code(generation)
         if not (code and self._is_expected(link, generation)) or any(
-            (each.request_id, each.generation, len(each.payload)) != (m.STANDING, generation, code.payload_size)
+            (each.request_id, each.generation, len(each.payload))
+            != (m.STANDING, generation, code.payload_size)
             for each in packets
         ):
             return Claim.REFUSED
@@ -77,7 +83,9 @@ class StandingPump:
             return Claim.WAITING if len(packets) < code.generation_size else Claim.REFUSED
         # If the source ran ahead of the relays, they would have to read back what they had written.
         is_source = link.peer == self._peer.layout.plan.source
-        self._cache.submit(partial(self._check, link, code, packets), yields=is_source).add_done_callback(self._checked)
+        self._cache.submit(partial(self._check, link, code, packets), yields=is_source).add_done_callback(
+            self._checked
+        )
         return Claim.TAKEN
 
     def _is_expected(self, link: Link, generation: int) -> bool:
@@ -91,7 +99,9 @@ class StandingPump:
             complete = held.decode(peer.layout.size(generation))
         except ValueError:
             complete = None
-        if not (complete and self._cache.store(generation, complete, lambda: self._is_expected(link, generation))):
+        if not (
+            complete and self._cache.store(generation, complete, lambda: self._is_expected(link, generation))
+        ):
             self._call(link.take_packets, packets)
             return
         if peer.standing_queue.awaits(generation) or generation in peer.standing.wanted:
@@ -139,7 +149,9 @@ class StandingPump:
         if (storage := self._cache.storage) and storage.keeps(generation):
             try:
                 if storage.reads_ranges(generation):
-                    return split_generation(code, storage.read_range(generation, 0, code.generation_bytes)).rows
+                    return split_generation(
+                        code, storage.read_range(generation, 0, code.generation_bytes)
+                    ).rows
                 return split_generation(code, storage.read(generation)).rows
             except ShiftcastError as error:
                 self._call(self._on_unreadable, generation, error)

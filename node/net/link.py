@@ -206,7 +206,11 @@ class Link:
     def _sample_tcp(self) -> TcpSample | None:
         """A live stream sends no Data. It needs UDP for its short delay, whatever TCP's rate."""
         sample = self._loss_meter.sample(self._sockets)
-        return sample._replace(rate=0) if sample and not (self._sent_packets or self.pool.bypassed_out) else sample
+        return (
+            sample._replace(rate=0)
+            if sample and not (self._sent_packets or self.pool.bypassed_out)
+            else sample
+        )
 
     def _on_job_done(self) -> None:
         self._stream.on_writable()

@@ -177,7 +177,9 @@ class Driver:
         hello = established.hello
         if link.is_tunnelled or not self._handshaker.connector.bypasses_loop:
             hello = hello._replace(capabilities=hello.capabilities & ~m.Capability.STANDING.value)
-        self._peer.handle_link(link.number, link.peer, hello, established.dialled, self._loop.time(), distance)
+        self._peer.handle_link(
+            link.number, link.peer, hello, established.dialled, self._loop.time(), distance
+        )
         self._standing.attach(link)
         link.attach(self._on_message, self.wake, self._on_closed)
         if link.number in self._peer.neighbours:
@@ -188,7 +190,9 @@ class Driver:
             plan = self._peer.layout.plan
             is_large = plan.kind == Kind.STREAM or plan.content_size + plan.manifest_size > UNPROBED_BYTES
             # On a short link TCP soon shows what it achieves.
-            if (is_large and (link.round_trip or 0) >= LONG_ROUND_TRIP / 2) or (plan.kind == Kind.LIVE and not link.is_loopback):
+            if (is_large and (link.round_trip or 0) >= LONG_ROUND_TRIP / 2) or (
+                plan.kind == Kind.LIVE and not link.is_loopback
+            ):
                 link.probe()
             able = established.hello.capabilities & m.Capability.DATA_CONNECTIONS
             if able and established.dialled and plan.symbol_size >= POOLED_SYMBOL_BYTES:

@@ -238,7 +238,9 @@ class SimulatedHost:
         else:
             self.mixed_packets += sum(int.from_bytes(each).bit_count() > 1 for each in upload.kernels)
         proof = PROOF if upload.sign or upload.proofs else b""
-        spoils = self.lie in ("corrupt", "boast") or (self.lie == "sly" and held_in_part and not upload.proofs)
+        spoils = self.lie in ("corrupt", "boast") or (
+            self.lie == "sly" and held_in_part and not upload.proofs
+        )
         for kernel, mark in zip(upload.kernels, marks, strict=True):
             if self.uploaded_bytes < self.quota_bytes:
                 payload = _payload(POLLUTED if spoils else mark, code.payload_size)

@@ -241,7 +241,8 @@ class Exchange(Component):
         code, neighbour = self.picker.layout.code(generation), self._neighbours.get(link)
         assert code
         if generation not in self.picker.complete:
-            self.picker.begin(generation, now)
+            if generation not in self.picker.open:
+                self.picker.begin(generation, now)
             self.verified(generation, (), now)
         if neighbour:
             self._count(neighbour, code.generation_size, code.payload_size)
@@ -317,7 +318,11 @@ class Exchange(Component):
             request = self._requester.delivered(neighbour, data, now)
             vouched, proven, seeded = request.vouched, request.proven, request.super_seed
         self._count(neighbour, 1, len(data.payload))
-        if not (partial and (proven or not self._blame.on_parole) and partial.add(data, neighbour.peer, vouched, now)):
+        if not (
+            partial
+            and (proven or not self._blame.on_parole)
+            and partial.add(data, neighbour.peer, vouched, now)
+        ):
             counters.useless += 1
             return
         self._actions.append(Keep(generation, partial.code, data.kernel, data.payload))
@@ -382,12 +387,14 @@ class Exchange(Component):
 
     def _restart(self, generation: int, now: float) -> None:
         self._announcer.retract(generation, polluted=True)
+        self.server.queue.withdraw([generation])
         self._actions.append(Discard(generation))
         self.picker.begin(generation, now)
         self._requester.reconsider([generation])
 
     def _forget(self, generation: int) -> None:
         self.picker.open.pop(generation, None)
+        self.server.queue.withdraw([generation])
         self._blame.judge(generation, ())
         self._actions.append(Discard(generation))
         self._dirty = True

@@ -98,9 +98,10 @@ class PiecePicker:
         if self.deferred.edges:
             passed = Ranges()
             passed.update([*pairs(self.complete.edges), *pairs(self.deferred.edges)])
-        return filter(
-            layout.size, passed.missing(max(self.start, layout.first), min(self.stop, self.barrier, end))
-        )
+        missing = passed.missing(max(self.start, layout.first), min(self.stop, self.barrier, end))
+        return (
+            missing if layout.plan.kind == Kind.FILES else filter(layout.size, missing)
+        )  # a stream has gaps
 
     @property
     def all_hashed(self) -> bool:
@@ -129,11 +130,25 @@ class PiecePicker:
         """Any thread may ask."""
         return partial.parent if (partial := self.open.get(generation)) else None
 
+    def lacks_more_than(self, count: int) -> bool:
+        return self.layout.end - len(self.complete) > count
+
+    def untouched(self, horizon: int) -> set[int]:
+        """Those of the first `horizon` missing generations for which `is_untouched` holds."""
+        begun = [
+            each
+            for each, partial in self.open.items()
+            if partial.parent is not None or partial.requested.rank
+        ]
+        return set(islice(self.missing(), horizon)).difference(begun, self.by_name, self.urgent)
+
     def is_untouched(self, generation: int) -> bool:
         """A standing request may ask for it, if it is missing."""
         partial = self.open.get(generation)
         begun = partial and partial.unrequested < partial.code.generation_size
-        return not (begun or generation in self.by_name or generation in self.urgent or generation in self.complete)
+        return not (
+            begun or generation in self.by_name or generation in self.urgent or generation in self.complete
+        )
 
     def disown(self, generations: Iterable[int]) -> None:
         """Leave these to named requests. What has not been begun is closed, so that the oldest opens first."""

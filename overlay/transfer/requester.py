@@ -79,7 +79,9 @@ class Requester:
     def delivered(self, neighbour: Neighbour, data: Data, now: float) -> PendingRequest:
         """Returns the request that it answers."""
         request = neighbour.pipeline.pending(data.request_id, 1)
-        if data.generation not in request.generations or not (request.super_seed or data.kernel in request.kernels):
+        if data.generation not in request.generations or not (
+            request.super_seed or data.kernel in request.kernels
+        ):
             raise Violation("it sent a packet that was not asked for")
         if not request.super_seed:
             request.kernels.remove(data.kernel)
@@ -173,7 +175,11 @@ class Requester:
 
     def _is_reserved(self, neighbour: Neighbour, generation: int) -> bool:
         """A standing request can bring all of it."""
-        return neighbour.is_standing and neighbour.has_complete(generation) and self._picker.is_untouched(generation)
+        return (
+            neighbour.is_standing
+            and neighbour.has_complete(generation)
+            and self._picker.is_untouched(generation)
+        )
 
     def _measure_rate(self, now: float) -> float:
         packets = self._context.counters.packets
@@ -207,7 +213,9 @@ class Requester:
         count = min(MAX_OPEN, 3 + 8 * int(source.pipeline.window) // self._plan.generation_bytes)
         seeded = source.seeded[self._blame.on_parole]
         for generation, partial in self._picker.open.items():
-            wanted = generation not in seeded and partial.unrequested and not self._is_reserved(source, generation)
+            wanted = (
+                generation not in seeded and partial.unrequested and not self._is_reserved(source, generation)
+            )
             if wanted and not self._is_complete_nearby(generation):
                 fresh.append(generation)
                 if len(fresh) == count:

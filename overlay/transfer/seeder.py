@@ -16,7 +16,10 @@ class Seeder:
     """Peers on parole cannot use what went out without proofs, so packets with proofs are counted apart."""
 
     def __init__(
-        self, context: PeerContext, picker: PiecePicker, on_seeded: Callable[["Seeder", Seeded | Unseeded], None]
+        self,
+        context: PeerContext,
+        picker: PiecePicker,
+        on_seeded: Callable[["Seeder", Seeded | Unseeded], None],
     ) -> None:
         self._picker = picker
         self._actions = context.actions
@@ -67,7 +70,9 @@ class Seeder:
         return super_seed.packets - left
 
     def fresh(self, candidates: Sequence[int]) -> list[int]:
-        return [each for each in candidates if each not in self.seeded[False] and each in self._picker.complete]
+        return [
+            each for each in candidates if each not in self.seeded[False] and each in self._picker.complete
+        ]
 
     def deal(self, share: Sequence[int]) -> None:
         self.seeded[False].update((each, each + 1) for each in share)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from itertools import islice
 from math import inf
 
 from ..wire import messages as m
@@ -13,16 +12,19 @@ from .neighbour import Neighbour
 from .picker import PiecePicker
 from .standing_queue import StandingQueue
 
-# A generation moves on only once it is whole. That must take little time, and be a small part of the content.
-FAST_SECONDS, LEAST_GENERATIONS = 0.4, 50
+LEAST_GENERATIONS = (
+    50  # a generation moves on only once it is whole, so it must be a small part of the content
+)
+FAST_SECONDS = 0.2  # a link that brings a generation's bytes in this time is asked for whole ones
 MAX_ROUND_TRIP = 0.02  # on a longer link, one TCP connection is slow to carry a generation
-LATE_SECONDS = 1.0  # the least that a parent is waited for, once it has shown itself fast
-BUSY_LATE_SECONDS = 4.0
-RETRY_SECONDS = 2.0  # before a link that was slow is tried again; it doubles each time
+# The least that a parent is waited for: when nothing else comes either, and while other parents keep us busy.
+LATE_SECONDS, BUSY_LATE_SECONDS = 1.0, 4.0
+RETRY_SECONDS, MAX_RETRY_SECONDS = 2.0, 32.0  # before a link that was slow is tried again; it doubles
 SHARE_GENERATIONS = 16
 HORIZON_GENERATIONS = 128  # of those that are missing. Only the ones that are on their way take memory
 AHEAD_GENERATIONS = 2  # that a link still owes when it is asked for more
-PATIENCE_SECONDS = 0.02  # for an idle link to offer a share, before a busy one is asked
+PATIENCE_SECONDS = 0.02  # for better offers to come, or for void ones to be withdrawn
+ORPHAN_SECONDS = 0.4  # for any offer of what the source has dealt to another, before it is asked to repeat it
 
 
 @dataclass(slots=True, eq=False)
@@ -36,7 +38,12 @@ class _Parent:
     moved_at: float = 0.0
     interval: float = 0.0  # between its generations
     retry_at: float = 0.0
-    failures: int = 0
+    retry_seconds: float = 0.0
+
+    @property
+    def low_water(self) -> int:
+        """It is asked for more when it owes no more than this."""
+        return max(AHEAD_GENERATIONS, self.pulled // 2)
 
 
 class StandingRequester(Component):
@@ -54,7 +61,12 @@ class StandingRequester(Component):
         queue: StandingQueue,
         on_change: Callable[[], None],
     ) -> None:
-        self.handlers = {m.Coming: self._on_coming, m.NotComing: self._on_not_coming, m.Share: self._on_share, m.Skipped: self._on_skipped}
+        self.handlers = {
+            m.Coming: self._on_coming,
+            m.NotComing: self._on_not_coming,
+            m.Share: self._on_share,
+            m.Skipped: self._on_skipped,
+        }
         self.is_dirty = False
         self.pressing: frozenset[int] = frozenset()  # we need not hear at once that any other is complete
         self.wanted: frozenset[int] = frozenset()  # of those, the ones that a neighbour may yet ask for
@@ -76,8 +88,13 @@ class StandingRequester(Component):
     @property
     def suffices(self) -> bool:
         """Everything comes in shares, or may yet: the links are short, and no parent has let us down."""
+        parents = self._parents.values()
         hopeful = not self._context.counters.packets and all(map(self._is_near, self._parents))
-        return bool(self._parents) and not self._has_lost and (self.is_active or hopeful)
+        return (
+            bool(parents)
+            and not (self._has_lost or self._picker.deferred.edges)
+            and (hopeful or any(each.owed or each.is_proven for each in parents))
+        )
 
     def join(self, neighbour: Neighbour, now: float) -> None:
         if self._is_able and neighbour.knows_standing:
@@ -104,18 +121,22 @@ class StandingRequester(Component):
         allowed = not (picker.is_paced or picker.deferred.edges or self._blame.on_parole)
         for parent in self._parents.values():
             self._review(parent, now, allowed=allowed)
-        if fast := [each for each in self._parents.values() if each.neighbour.is_standing]:
-            horizon = islice(picker.missing(), HORIZON_GENERATIONS)
-            untouched = dict.fromkeys(filter(picker.is_untouched, horizon))
-            for generation, at in self._lost_at.items():
-                if now < at + PATIENCE_SECONDS:
-                    untouched.pop(generation, None)
-                    self.deadline = min(self.deadline, at + PATIENCE_SECONDS)
-            self._follow(fast, untouched, now)
-            for parent in sorted(fast, key=lambda each: (each.neighbour.is_source, len(each.owed))):
-                if len(parent.owed) <= max(AHEAD_GENERATIONS, parent.pulled // 2) and untouched:
-                    self._pull(parent, untouched, now)
-        self._foresee()
+        fast = [each for each in self._parents.values() if each.neighbour.is_standing]
+        untouched = picker.untouched(HORIZON_GENERATIONS) if fast else set()
+        for generation, at in self._lost_at.items():
+            if now < at + PATIENCE_SECONDS:
+                untouched.discard(generation)
+                self.deadline = min(self.deadline, at + PATIENCE_SECONDS)
+        while untouched and (offer := self._best_offer(fast, untouched, now)):
+            parent, share = offer
+            taken = untouched.intersection(share.generations, parent.neighbour.coming)
+            self._request(parent, sorted(taken), now, hops=share.hops + 1)
+            untouched -= taken
+        for parent in sorted(fast, key=lambda each: (each.neighbour.is_source, len(each.owed))):
+            if untouched and len(parent.owed) <= parent.low_water:
+                self._request(parent, taken_whole := self._choose(parent, sorted(untouched), now), now)
+                untouched.difference_update(taken_whole)
+        self._foresee(has_more=bool(untouched) or picker.lacks_more_than(HORIZON_GENERATIONS))
 
     def take_packets(self, neighbour: Neighbour, generation: int, packets: int, now: float) -> None:
         """So many have come in answer to a standing request."""
@@ -136,7 +157,8 @@ class StandingRequester(Component):
     def _on_coming(self, neighbour: Neighbour, coming: m.Coming, now: float) -> None:
         neighbour.learn_coming(coming.generations)
         if parent := self._parents.get(neighbour):
-            parent.shares = [*parent.shares[1 - m.MAX_OPEN :], (coming, now)]
+            live = [each for each in parent.shares if not neighbour.coming.isdisjoint(each[0].generations)]
+            parent.shares = [*live[-HORIZON_GENERATIONS:], (coming, now)]
             self.is_dirty = True
 
     def _on_not_coming(self, neighbour: Neighbour, lost: m.NotComing, now: float) -> None:
@@ -169,8 +191,8 @@ class StandingRequester(Component):
         if parent.owed and now >= self._late_at(parent):
             self._slow_down(parent, now)
         self._cancel(parent, [each for each in parent.owed if picker.parent_of(each) != neighbour.link], now)
-        hoped = not parent.failures if neighbour.is_source else bool(neighbour.coming)
-        measured = pipeline.rate * FAST_SECONDS >= 2 * picker.layout.plan.generation_bytes
+        hoped = not parent.retry_seconds if neighbour.is_source else bool(neighbour.coming)
+        measured = pipeline.rate * FAST_SECONDS >= picker.layout.plan.generation_bytes
         is_fast = now >= parent.retry_at and (parent.is_proven or hoped or measured)
         was, neighbour.is_standing = neighbour.is_standing, is_fast and allowed and self._is_near(neighbour)
         if was and not neighbour.is_standing:
@@ -181,71 +203,54 @@ class StandingRequester(Component):
         return (pipeline.round_trip or 0) < MAX_ROUND_TRIP and not (neighbour.far or pipeline.is_lossy)
 
     def _late_at(self, parent: _Parent) -> float:
-        if parent.neighbour.is_source and not parent.is_proven:
-            return parent.moved_at + FAST_SECONDS
         late_at = parent.moved_at + max(LATE_SECONDS, 4 * parent.interval)
-        # It may only be waiting for its own parent. While the others keep us busy, there is no hurry.
         busy_until = max(each.moved_at for each in self._parents.values()) + LATE_SECONDS / 2
         return max(late_at, min(busy_until, parent.moved_at + BUSY_LATE_SECONDS))
 
     def _slow_down(self, parent: _Parent, now: float) -> None:
-        parent.is_proven, self._has_lost = False, True
-        parent.retry_at = now + RETRY_SECONDS * 2 ** min(parent.failures, 4)
-        parent.failures, parent.pulled = parent.failures + 1, 1
+        parent.is_proven, parent.pulled, self._has_lost = False, 1, True
+        parent.retry_seconds = min(max(RETRY_SECONDS, 2 * parent.retry_seconds), MAX_RETRY_SECONDS)
+        parent.retry_at = now + parent.retry_seconds
         self._cancel(parent, list(parent.owed), now)
 
-    def _follow(self, fast: list[_Parent], untouched: dict[int, None], now: float) -> None:
-        """Take each share from the neighbour that owes us least, which spreads the load over all uplinks."""
-        while True:
-            offers = []
-            for parent in fast:
-                coming = parent.neighbour.coming
-                parent.shares = [each for each in parent.shares if not coming.isdisjoint(each[0].generations)]
-                for share, since in parent.shares:
-                    if not any(each in untouched and each in coming for each in share.generations):
-                        continue
-                    if len(parent.owed) <= AHEAD_GENERATIONS or now >= since + PATIENCE_SECONDS:
-                        offers.append((len(parent.owed), share.hops, parent, share))
-                    else:
-                        self.deadline = min(self.deadline, since + PATIENCE_SECONDS)
-            if not offers:
-                return
-            _, hops, parent, share = min(offers, key=lambda each: each[:2])
-            coming = parent.neighbour.coming
-            taken = [each for each in share.generations if each in untouched and each in coming]
-            self._request(parent, taken, now, hops=hops + 1)
-            for generation in taken:
-                untouched.pop(generation, None)
+    def _best_offer(
+        self, fast: list[_Parent], untouched: set[int], now: float
+    ) -> tuple[_Parent, m.Coming] | None:
+        """From the neighbour that owes us least, which spreads the load over all uplinks."""
+        offers = []
+        for parent in fast:
+            useful = untouched & parent.neighbour.coming
+            for share, since in parent.shares if useful else ():
+                if useful.isdisjoint(share.generations):
+                    continue
+                if len(parent.owed) <= AHEAD_GENERATIONS or now >= since + PATIENCE_SECONDS:
+                    offers.append((parent, share))
+                else:
+                    self.deadline = min(self.deadline, since + PATIENCE_SECONDS)
+        return min(offers, key=lambda each: (len(each[0].owed), each[1].hops), default=None)
 
-    def _pull(self, parent: _Parent, untouched: dict[int, None], now: float) -> None:
-        """Ask for generations that it has complete. The source's uplink goes first to those that nobody has."""
+    def _choose(self, parent: _Parent, untouched: list[int], now: float) -> list[int]:
+        """Generations that it has complete. The source is asked for a share instead, while it has one to deal."""
         neighbour = parent.neighbour
         if not neighbour.is_source:
-            choices = [each for each in untouched if each in neighbour.complete]
-        elif self._candidates:
-            return
-        else:
-            others = [each for each in self._context.neighbours.values() if each.reliable]
-            unheld = [
-                generation
-                for generation in untouched
-                if not any(generation in each.complete or generation in each.coming for each in others)
-            ]
-            if fresh := [each for each in unheld if each not in neighbour.seeded[False]]:
-                self._candidates = fresh
-                self._context.send(neighbour, m.WantShare(fresh, SHARE_GENERATIONS))
-                return
-            self._orphans = {each: self._orphans.get(each, now) for each in unheld}
-            patience = LATE_SECONDS if self._picker.layout.plan.leave_early else FAST_SECONDS
-            choices = [each for each, since in self._orphans.items() if now - since >= patience]
-        self._request(parent, choices := choices[: parent.pulled], now)
-        for generation in choices:
-            del untouched[generation]
+            return [each for each in untouched if each in neighbour.complete][: parent.pulled]
+        if self._candidates:
+            return []
+        for other in self._context.neighbours.values():
+            if other.reliable and other.complete.edges:
+                untouched = [each for each in untouched if each not in other.complete]
+        if fresh := [each for each in untouched if each not in neighbour.seeded[False]]:
+            self._candidates = fresh
+            self._context.send(neighbour, m.WantShare(fresh, SHARE_GENERATIONS))
+            return []
+        self._orphans = {each: self._orphans.get(each, now) for each in untouched}
+        patience = LATE_SECONDS if self._picker.layout.plan.leave_early else ORPHAN_SECONDS
+        return [each for each, since in self._orphans.items() if now - since >= patience][: parent.pulled]
 
     def _request(self, parent: _Parent, generations: Sequence[int], now: float, hops: int = 0) -> None:
         """With `hops` they are a share, which the neighbours are offered in turn."""
         picker, neighbour, asked = self._picker, parent.neighbour, []
-        if not parent.owed:
+        if generations and not parent.owed:
             parent.moved_at = now
         for generation in generations:
             is_open = generation in picker.open or picker.begin(generation, now)
@@ -266,7 +271,7 @@ class StandingRequester(Component):
             self._lose(parent, generations, now)
 
     def _lose(self, parent: _Parent, generations: list[int], now: float) -> None:
-        """Named requests fetch these now. Our children must not wait for them, as we may ask those very peers."""
+        """Another parent gets one try, and then named requests. Our children must not wait, as we may ask them."""
         if not generations:
             return
         for generation in generations:
@@ -282,7 +287,7 @@ class StandingRequester(Component):
                 self._context.send(other, m.NotComing(lost))
         self._on_change()
 
-    def _foresee(self) -> None:
+    def _foresee(self, *, has_more: bool) -> None:
         """Work out what cannot wait for the next poll, and when that must be."""
         owing = [each for each in self._parents.values() if each.owed]
         takers = [each for each in self._context.neighbours.values() if each.draws]
@@ -297,7 +302,7 @@ class StandingRequester(Component):
         for parent in owing:
             owed = list(parent.owed)
             pressing.add(owed[-1])
-            if parent.pulled > 1 or parent.neighbour.is_source:
-                pressing.update(owed[-1 - max(AHEAD_GENERATIONS, parent.pulled // 2) :][:1])
+            if len(owed) > parent.low_water and has_more:
+                pressing.add(owed[-1 - parent.low_water])
             self.deadline = min(self.deadline, self._late_at(parent))
         self.pressing = frozenset(pressing)

@@ -33,7 +33,9 @@ class StandingServer(Component):
         self._picker = picker
         self._rounds = rounds
         self._rates: deque[float] = deque(maxlen=RATE_SAMPLES)
-        self._dealt: dict[Neighbour, dict[int, Seeder]] = {}  # generations not known to have arrived, and by whom
+        self._dealt: dict[
+            Neighbour, dict[int, Seeder]
+        ] = {}  # generations not known to have arrived, and by whom
         self._unasked: dict[Neighbour, int] = {}  # how many of those it has yet to ask for
 
     def leave(self, neighbour: Neighbour, now: float) -> None:
@@ -71,7 +73,9 @@ class StandingServer(Component):
             raise m.Violation(f"it has standing requests for more than {m.MAX_OPEN} generations")
         neighbour.note_request(now)
         picker, lacking = self._picker, []
-        willing = neighbour.knows_standing and not (self._context.is_source and (neighbour.is_suspect or self._is_slow))
+        willing = neighbour.knows_standing and not (
+            self._context.is_source and (neighbour.is_suspect or self._is_slow)
+        )
         for generation in request.generations:
             is_complete = generation in picker.complete and generation < picker.layout.end
             if willing and (is_complete or picker.parent_of(generation) is not None):

@@ -55,7 +55,9 @@ class DataConnection:
         self._sealer, self._opener = RecordKeys(outward), RecordKeys(inward)
         self._output, self._input = pool.take(_SCRATCH_BYTES), pool.take(_SCRATCH_BYTES)
         self._batch = Batch(0, 0, 1, (), ())
-        self._coming: deque[tuple[bytes, bytes, memoryview]] = deque()  # kernel, proof, and room for the payload
+        self._coming: deque[tuple[bytes, bytes, memoryview]] = (
+            deque()
+        )  # kernel, proof, and room for the payload
         self._unsent_limit = UNSENT_BYTES
         self._ending = threading.Lock()  # a descriptor that is closed may be another's at once
         connection.setblocking(True)
@@ -111,7 +113,9 @@ class DataConnection:
         if batch is None or len(batch.kernels) != len(batch.proofs):
             raise m.Violation("it sent a bad header on a data connection")
         self._batch = batch
-        self._coming.extend(zip(batch.kernels, batch.proofs, pool.take_rows(len(batch.kernels), batch.size), strict=True))
+        self._coming.extend(
+            zip(batch.kernels, batch.proofs, pool.take_rows(len(batch.kernels), batch.size), strict=True)
+        )
 
     def _open(self, plain: memoryview) -> memoryview:
         sealed = self._read(len(plain) + TAG_BYTES)

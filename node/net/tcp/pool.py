@@ -205,7 +205,9 @@ class ConnectionPool:
             index = len(self.connections)
             self.connections.append(connection)
         try:
-            while self._send_next(connection, index):  # a call for each, as an idle thread must hold no payload
+            while self._send_next(
+                connection, index
+            ):  # a call for each, as an idle thread must hold no payload
                 pass
         except Exception as error:  # whatever it is, the link must not wait for this job
             self._call(self._broken, error)

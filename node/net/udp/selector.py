@@ -76,7 +76,11 @@ class PathSelector:
 
     @property
     def _is_tcp_faster(self) -> bool:
-        return not self._prefer_udp and self.tcp_rate > 0 and self.tcp_rate >= min(self._udp_rate, processor_rate())
+        return (
+            not self._prefer_udp
+            and self.tcp_rate > 0
+            and self.tcp_rate >= min(self._udp_rate, processor_rate())
+        )
 
     def send(self, frame: bytes) -> None:
         outbox, data = self._outbox, self.path.data
