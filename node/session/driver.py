@@ -1,6 +1,7 @@
 """Runs an overlay peer on real links: feeds it what arrives, and carries out what it asks for."""
 
 import asyncio
+import time
 from collections.abc import Callable
 from functools import partial, wraps
 from typing import Concatenate, ParamSpec
@@ -81,7 +82,7 @@ class Driver:
         self._loop = asyncio.get_running_loop()
         self._joined: dict[int, Established] = {}
         self._unpooled: set[Link] = set()  # they get data connections once this peer is fast
-        self._throughput = Throughput(self._loop.time())
+        self._throughput = Throughput(self._loop.time(), time.thread_time())
         self._waiters: dict[asyncio.Future[None], Callable[[], object]] = {}
         self._failure: BaseException | None = None
         self._timer: asyncio.TimerHandle | None = None
@@ -286,7 +287,7 @@ class Driver:
     def _pool_if_fast(self, now: float) -> None:
         counters = self._peer.counters
         moved = counters.from_source + counters.from_peers + self.uploader.uploaded_bytes
-        if self._peer.standing.is_active or self._throughput.sample(moved, now):
+        if self._peer.standing.is_active or self._throughput.sample(moved, time.thread_time(), now):
             for link in list(self._unpooled):
                 if self._peer.standing.is_active or self._throughput.is_high(link.round_trip or 0):
                     self._open_pool(link)

@@ -5,6 +5,7 @@ from math import inf
 from typing import Any
 
 from ...codec.span import Span
+from ..ranges import Ranges
 from ..wire.messages import MAX_EDGES, Have, Interest, Retract
 from .component import PeerContext
 from .neighbour import Neighbour
@@ -16,6 +17,7 @@ LEAST_DELAY_SECONDS, DELAY_SECONDS = 0.002, 0.08
 BUSY_DELAY_SECONDS = 0.4  # for a neighbour that awaits a packet from us, and so asks for no other
 BUSY_SHARE = 0.85  # of a request's latency
 IDLE_DELAY_SECONDS = 1.0  # for news that gives the neighbour nothing to ask for
+COMING_DELAY_SECONDS = 3.0  # for news of what it has a standing request for; it says if that fails
 
 
 class Announcer:
@@ -57,7 +59,9 @@ class Announcer:
         for neighbour in self._neighbours.values():
             neighbour.news.add(generation)
             if neighbour.news_due > soon:
-                if self._is_no_use(neighbour, generation, kernel):
+                if generation in neighbour.coming:
+                    due = now + COMING_DELAY_SECONDS
+                elif self._is_no_use(neighbour, generation, kernel):
                     due = now + IDLE_DELAY_SECONDS
                 else:
                     due = max(soon, min(neighbour.asked_at + busy, latest))
@@ -77,10 +81,10 @@ class Announcer:
                 self.tell(neighbour)
             self.due = min(self.due, neighbour.news_due)
 
-    def hasten(self, neighbour: Neighbour, now: float) -> None:
+    def hasten(self, neighbour: Neighbour) -> None:
         """News that was of no use to it may be so now."""
         if neighbour.news:
-            neighbour.news_due = self.due = now
+            self.tell(neighbour)
 
     def on_request(self, neighbour: Neighbour, now: float) -> None:
         """It will want to ask again when its packet comes."""
@@ -90,8 +94,6 @@ class Announcer:
     def _is_no_use(self, neighbour: Neighbour, generation: int, kernel: bytes | None) -> bool:
         if neighbour.is_source:
             return not self._picker.layout.plan.leave_early
-        if generation in neighbour.coming:
-            return True
         if generation in neighbour.complete:
             return not neighbour.is_relay  # which then has room for another
         if not kernel or generation not in neighbour.vectors:
@@ -115,7 +117,7 @@ class Announcer:
         # A source that leaves early needs every kernel, to see when the swarm holds everything.
         curious = neighbour.is_source and picker.layout.plan.leave_early
         vectors: list[tuple[int, bytes, bool]] = []
-        complete: list[int] = []
+        complete = Ranges()
         for generation in sorted(neighbour.news):
             if partial := picker.open.get(generation):
                 told = neighbour.told.get(generation, 0)
@@ -126,11 +128,13 @@ class Announcer:
                     neighbour.told[generation] = len(partial.kernels)
             elif generation in picker.complete:
                 neighbour.told.pop(generation, None)
-                complete += generation, generation + 1
+                complete.add(generation, generation + 1)
         neighbour.news.clear()
         neighbour.news_due = inf
-        if vectors or complete:
-            self._send(neighbour, Have(vectors, complete))
+        if vectors or complete.edges:
+            self._send(neighbour, Have(vectors, complete.edges[:MAX_EDGES]))
+        for edges in chunks(complete.edges[MAX_EDGES:]):
+            self._send(neighbour, Have((), edges))
 
 
 def _is_released_relay(neighbour: Neighbour) -> bool:

@@ -163,7 +163,7 @@ class StandingRequester(Component):
 
     def _on_not_coming(self, neighbour: Neighbour, lost: m.NotComing, now: float) -> None:
         neighbour.coming.difference_update(lost.generations)
-        self._announcer.hasten(neighbour, now)
+        self._announcer.hasten(neighbour)
         self.is_dirty = True
 
     def _on_share(self, neighbour: Neighbour, share: m.Share, now: float) -> None:

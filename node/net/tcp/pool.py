@@ -26,9 +26,9 @@ MAX_CONNECTIONS = 16
 SOCKET_BYTES = 3 << 19  # half of what a socket with stock buffers carries in a round trip
 # A long link is used with several connections at first, which shortens TCP's slow start.
 START_CONNECTIONS, START_ROUND_TRIPS, LONG_ROUND_TRIP = 4, 16, 0.02
-# These two rates are one machine's measurements. On another, threads are added a little early or late.
-THREAD_BYTES_PER_SECOND = 400e6  # what one thread carries; past it, another is worth its core
-LOOP_BYTES_PER_SECOND = 16e6  # in and out; below it, threads cost a peer more than they save
+# Shares of a core. The other end's thread, which also reads and codes, may have twice the work of ours.
+THREAD_SHARE = 0.4  # of each connection's thread; past it, another connection is worth its core
+LOOP_SHARE = 0.1  # of the loop; below it, threads cost a peer more than they save
 JOB_SECONDS = 0.01
 HOLD_SECONDS = 0.02  # that packets wait for the rest of their batch
 SAMPLE_SECONDS = 0.02
@@ -45,22 +45,23 @@ class Claim(Enum):
 
 
 class Throughput:
-    """How fast a peer sends and receives over all its links, measured every `THROUGHPUT_BYTES`."""
+    """How fast a peer sends and receives over all its links, and how busy its loop is, every `THROUGHPUT_BYTES`."""
 
-    def __init__(self, now: float) -> None:
-        self._sampled_at, self._moved, self._rate = now, 0, 0.0
+    def __init__(self, now: float, worked: float) -> None:
+        self._sampled_at, self._worked, self._moved = now, worked, 0
+        self._rate = self._share = 0.0
 
-    def sample(self, moved: int, now: float) -> bool:
-        """Takes the bytes moved so far. True if there is a new measurement."""
-        if moved - self._moved < THROUGHPUT_BYTES or now <= self._sampled_at:
+    def sample(self, moved: int, worked: float, now: float) -> bool:
+        """Takes the bytes moved so far, and the loop's processor time. True if there is a new measurement."""
+        if moved - self._moved < THROUGHPUT_BYTES or (elapsed := now - self._sampled_at) <= 0:
             return False
-        self._rate = (moved - self._moved) / (now - self._sampled_at)
-        self._sampled_at, self._moved = now, moved
+        self._rate, self._share = (moved - self._moved) / elapsed, (worked - self._worked) / elapsed
+        self._sampled_at, self._worked, self._moved = now, worked, moved
         return True
 
     def is_high(self, round_trip: float) -> bool:
         """The loop, or the one socket of a link that long, would soon set the pace."""
-        return self._rate >= LOOP_BYTES_PER_SECOND or self._rate * round_trip >= SOCKET_BYTES
+        return self._share >= LOOP_SHARE or self._rate * round_trip >= SOCKET_BYTES
 
 
 class ConnectionPool:
@@ -92,6 +93,8 @@ class ConnectionPool:
         self._closed = False
         self._sampled_at, self._sent, self._received = time.monotonic(), 0, 0
         self._send_rate = 0.0
+        self._worked: dict[int, float] = {}  # each thread's processor time
+        self._worked_before = 0.0
 
     @property
     def job_bytes(self) -> int:
@@ -157,9 +160,11 @@ class ConnectionPool:
         rate = max(self._send_rate, (received - self._received) / elapsed)
         self._sampled_at, self._sent, self._received = now, sent, received
         for_delay = rate * round_trip // SOCKET_BYTES
-        for_speed = min(rate // THREAD_BYTES_PER_SECOND, cores() // 2 - 1)
-        self._needed = max(self._needed, min(1 + int(max(for_delay, for_speed)), MAX_CONNECTIONS))
-        self.notify()
+        before, self._worked_before = self._worked_before, sum(self._worked.copy().values())
+        for_speed = min((self._worked_before - before) / elapsed // THREAD_SHARE, cores() // 2 - 1)
+        if (needed := min(1 + int(max(for_delay, for_speed)), MAX_CONNECTIONS)) > self._needed:
+            self._needed = needed
+            self.notify()
         self._start_round_trips += round(elapsed / max(round_trip, SAMPLE_SECONDS)) if sent else 0
         return self._needed
 
@@ -191,6 +196,7 @@ class ConnectionPool:
         held: list[m.Data] = []
         while not self._closed:
             held = held + connection.receive(HOLD_SECONDS)
+            self._worked[threading.get_ident()] = time.thread_time()
             claim = self._claim
             verdict = claim(held) if claim and held else Claim.REFUSED
             if verdict is Claim.TAKEN:
@@ -225,6 +231,7 @@ class ConnectionPool:
             self.bypassed_out += packets
         for batch in job:
             connection.send(batch)
+        self._worked[threading.get_ident()] = time.thread_time()
         if not fed:
             with self._changed:
                 self._unfinished -= 1
