@@ -15,7 +15,8 @@ LONE_QUEUE_BYTES, ALL_QUEUES_BYTES = 24 << 20, 12 << 20
 MAX_PACKETS = 512
 SOURCE_PACKETS = 2  # the least in flight: the source's uplink must never idle
 # Of the content, to ask the source for before its rate is known: TCP's slow start should not wait for ours.
-FIRST_SHARE, FIRST_BYTES = 0.01, 4 << 20
+# That is for each FIRST_ROUND_TRIP of the path, since a longer one holds more, and is slower to show it.
+FIRST_SHARE, FIRST_BYTES, FIRST_ROUND_TRIP = 0.01, 4 << 20, 0.05
 
 
 @dataclass(slots=True, eq=False)
@@ -45,7 +46,8 @@ class Pipeline:
         self._least = plan.symbol_size * (SOURCE_PACKETS if to_source else 1)
         self.requests: dict[int, PendingRequest] = {}
         self.in_flight = 0
-        self.window = max(self._least, min(plan.content_size * FIRST_SHARE, FIRST_BYTES) if to_source else 0)
+        self._first_bytes = min(plan.content_size * FIRST_SHARE, FIRST_BYTES) if to_source else 0
+        self.window = max(self._least, self._first_bytes)
         self.batch = 1  # the fewest packets to ask for at once
         self.queue_bytes = ALL_QUEUES_BYTES
         self.round_trip: float | None = None
@@ -61,10 +63,11 @@ class Pipeline:
         return self.rate * (self.round_trip or 0)
 
     def room(self, size: int) -> int:
-        """Packets of `size` bytes to ask for now. A wide window refills in batches."""
+        """Packets of `size` bytes to ask for now. A wide window refills in batches, before its queue is gone."""
         window = min(max(round(self.window / size), self.batch), MAX_PACKETS)
         room = window - round(self.in_flight / size)
-        return room if room >= max(self.batch, window // self._refills) else 0
+        queued = window - round(self.path_bytes / size)
+        return room if room >= max(self.batch, queued // self._refills) else 0
 
     def waited(self, now: float) -> float:
         """Seconds for which requests have been pending with nothing coming."""
@@ -89,6 +92,8 @@ class Pipeline:
         return request
 
     def measure(self, round_trip: float) -> None:
+        if self.round_trip is None and not self._numbered:
+            self.window = max(self.window, self._first_bytes * min(round_trip / FIRST_ROUND_TRIP, 4))
         self.round_trip = round_trip if self.round_trip is None else min(self.round_trip, round_trip)
 
     def deliver(self, request: PendingRequest, now: float, share: float) -> None:

@@ -210,6 +210,7 @@ class ConnectionPool:
         with self._changed:
             index = len(self.connections)
             self.connections.append(connection)
+        self._call(lambda _: self._on_writable(), None)
         try:
             while self._send_next(
                 connection, index
