@@ -234,8 +234,7 @@ class Peer:
 
     def poll(self, now: float) -> list[Action]:
         """What to do now. Call again after any input, and at `deadline`."""
-        if now >= self.site.due:
-            self.site.poll(now)
+        self.site.poll(now)
         if now >= self._tick_at or self._discovery.is_due(now):
             self._tick(now)
         for component in self._components:

@@ -25,6 +25,7 @@ class Standing(IntEnum):
 class Election:
     def __init__(self, own: bytes) -> None:
         self.gateways: list[Gateway] = []  # the best first
+        self.seats = GATEWAYS
         self._own = own
         self._heard: dict[int, list[Gateway]] = {}
 
@@ -44,7 +45,7 @@ class Election:
                     nearest[each.peer] = each
         candidates = [each._replace(hops=each.hops + 1) for each in nearest.values()]
         candidates += [candidacy] if candidacy else []
-        best = sorted(candidates, key=lambda each: (each.standing, each.peer))[:GATEWAYS]
+        best = sorted(candidates, key=lambda each: (each.standing, each.peer))[: self.seats]
         best = best[:1] if best and best[0].standing == Standing.SOURCE else best
         if len(best) == len(self.gateways) and all(
             new.hops <= old.hops and new._replace(hops=old.hops) == old

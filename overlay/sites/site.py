@@ -163,8 +163,6 @@ class SiteRouter:
             return []
         self._starved_at = now if starving else self._starved_at
         self._count_votes(now)
-        if self._is_source and self._exchange.rounds.is_shared:
-            self._widen()
         far = [each for each in self._membership.neighbours.values() if each.far]
         spare = self._has_gateways and not (self._is_source or self.is_gateway)
         # The source's few upload slots should lead to as many sites, so a standby gives one back.
@@ -188,9 +186,18 @@ class SiteRouter:
         return calls
 
     def poll(self, now: float) -> None:
-        """Call at `due`, to pass on the election's result."""
-        self.due, self._told_at = inf, now
-        self._tell_all()
+        """Passes on the source's finding that the exits are wide, and at `due` the election's result."""
+        if (
+            self._is_source
+            and self._has_sites
+            and self._exchange.rounds.is_shared
+            and not self._imports.is_wide
+        ):
+            self._count_votes(now)
+            self._widen()
+        if now >= self.due:
+            self.due, self._told_at = inf, now
+            self._tell_all()
 
     @property
     def _has_gateways(self) -> bool:
@@ -204,6 +211,7 @@ class SiteRouter:
         """A gateway would only be a bottleneck. But a label says that crossing is costly, however quick."""
         if not self._imports.is_wide:
             self._imports.widen(keep_gateways=bool(self.label))
+            self._election.seats = m.MAX_GATEWAYS  # a host's uplink is the limit, so many import in turn
             self._tell_all()
 
     def _near_calls(self, near: int, now: float) -> list[tuple[m.Contact, Need]]:

@@ -52,7 +52,12 @@ class Imports:
         if self.is_open:
             return generations
         rotation = self._gateways if self.is_wide else 1
-        near = [each.offers for each in self._neighbours.values() if each.reliable and not each.far]
+        # Once the source has one round for all sites, its own must not ask it for a second copy.
+        near = [
+            each.offers
+            for each in self._neighbours.values()
+            if each.reliable and not each.far and not (self.is_wide and each.is_source)
+        ]
         return {
             generation
             for generation in generations

@@ -1,6 +1,8 @@
 """Who shares a round of super-seeding with whom."""
 
 from collections import Counter
+from collections.abc import Sequence
+from math import inf
 
 from ..wire.messages import Refuse, Request, Seeded, SeedRequest, Unseeded
 from .announcer import chunks
@@ -10,8 +12,11 @@ from .picker import PiecePicker
 from .seeder import Seeder
 
 # The least in a sample of the links' rates, and the samples in a row that must find the exit wide.
-SAMPLE_PACKETS, SAMPLE_SECONDS, WIDE_SAMPLES = 32, 0.2, 2
+SAMPLE_PACKETS, SAMPLE_SECONDS, WIDE_SAMPLES = 12, 0.2, 2
 WIDE_SHARE = 0.6  # of a near link's rate; far links that reach it are held back by our uplink, not the exit
+NARROW_SHARE = 0.25  # with less, there is no need to wait for more samples
+TRIAL_SECONDS = 2.0  # the longest that the rounds keep out of each other's way, for want of samples
+TRIAL_ROUND_TRIP = 0.012  # only a link this short is far by its label alone, and may well be wide
 AHEAD_PACKETS, AHEAD_SHARE = 32, 0.25  # asked for by name: in all, and for each that is seeded
 SUSPECT_SHARE = 1 / 32  # of what the others get, so that one who is wrongly accused still finishes
 IDLE_SECONDS = 1.0  # without a request from the others, after which suspects are served in full
@@ -22,6 +27,7 @@ class Rounds:
 
     The source's site has a round apart from the rest, so that its exit carries every dimension once and lets
     none back in. That is two copies for the uplink, so the rounds are shared if the exit proves to be as wide.
+    While that is on trial, each round leaves alone the generations that the other has begun.
     """
 
     def __init__(self, context: PeerContext, picker: PiecePicker) -> None:
@@ -34,6 +40,8 @@ class Rounds:
         self._begun: set[Neighbour] = set()
         self._sample: Counter[Neighbour] = Counter()
         self._sampled_at = self._served_at = 0.0
+        self._trial_until = inf
+        self._left_alone: dict[Seeder, list[int]] = {}
         self._ration = 0.0  # packets that suspects may have
 
     @property
@@ -74,7 +82,10 @@ class Rounds:
         else:
             packets = self._of[neighbour].super_seed(neighbour.link, request)
             self._seeded += packets
+            self._keep_apart(self._of[neighbour], request.generations, now)
         self._weigh(neighbour, packets, now)
+        if now >= self._trial_until:
+            self._end_trial()
 
     def dealer(self, neighbour: Neighbour) -> Seeder | None:
         """Who deals it shares. Nobody where sites have rounds apart: only named requests show if the exit is wide."""
@@ -110,6 +121,24 @@ class Rounds:
             self._ration -= packets
         return True
 
+    def _keep_apart(self, seeder: Seeder, generations: Sequence[int], now: float) -> None:
+        if self.is_shared or now >= self._trial_until:
+            return
+        if any(each.far and (each.pipeline.round_trip or 0) < TRIAL_ROUND_TRIP for each in self._of):
+            self._trial_until = min(self._trial_until, now + TRIAL_SECONDS)
+            for other in set(self._of.values()) - {seeder}:
+                if begun := [
+                    each for each in generations if seeder.has_begun(each) and not other.has_begun(each)
+                ]:
+                    other.deal(begun)
+                    self._left_alone.setdefault(other, []).extend(begun)
+
+    def _end_trial(self) -> None:
+        self._trial_until = -inf
+        while self._left_alone:
+            seeder, generations = self._left_alone.popitem()
+            seeder.take_back(generations)
+
     def _weigh(self, neighbour: Neighbour, packets: int, now: float) -> None:
         if self.is_shared or neighbour not in self._begun:  # a first request shows no rate
             self._begun.add(neighbour)
@@ -120,12 +149,17 @@ class Rounds:
             return
         near = [count for each, count in sample.items() if each.near and self._is_behind(each)]
         far = [count for each, count in sample.items() if each.far]
-        wide = near and far and sum(far) >= sum(near) * min(1, WIDE_SHARE * len(far) / len(near))
+        even = sum(near) * len(far) / max(1, len(near))  # what the far ones would have drawn, were they near
+        wide = near and far and sum(far) >= min(sum(near), WIDE_SHARE * even)
         self._wide_samples = self._wide_samples + 1 if wide else 0
         self._sample, self._sampled_at = Counter(), now
+        if self._wide_samples == WIDE_SAMPLES or (sum(far) < NARROW_SHARE * even and not wide):
+            self._end_trial()
         if self._wide_samples == WIDE_SAMPLES:
-            self.is_shared = True
-            self._of = dict.fromkeys(self._of, self._of[next(iter(sample))])
+            shared = self._of[next(iter(sample))]
+            for seeder in set(self._of.values()) - {shared}:
+                shared.absorb(seeder)
+            self.is_shared, self._of = True, dict.fromkeys(self._of, shared)
             self.start_seeding()
 
     def _is_behind(self, neighbour: Neighbour) -> bool:

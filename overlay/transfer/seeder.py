@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 
 from ...codec.span import unit_kernel
 from ..actions import Send, Upload
-from ..ranges import Ranges
-from ..wire.messages import Refuse, Request, Seeded, SeedRequest, Unseeded, Violation
+from ..ranges import Ranges, pairs
+from ..wire.messages import MAX_OPEN, Refuse, Request, Seeded, SeedRequest, Unseeded, Violation
 from .component import PeerContext
 from .picker import PartialGeneration, PiecePicker
 
@@ -74,7 +74,17 @@ class Seeder:
             each for each in candidates if each not in self.seeded[False] and each in self._picker.complete
         ]
 
+    def has_begun(self, generation: int) -> bool:
+        return generation in self.seeded[False] or (generation, False) in self._given
+
+    def absorb(self, other: "Seeder") -> None:
+        """Count what the other round has sent as sent."""
+        self.seeded[False].update(pairs(other.seeded[False].edges))
+        for key, given in other._given.items():
+            self._given[key] = max(given, self._given.get(key, 0))
+
     def deal(self, share: Sequence[int]) -> None:
+        """These go out some other way, unless they are taken back."""
         self.seeded[False].update((each, each + 1) for each in share)
         for generation in share:
             self._given.pop((generation, False), None)
@@ -83,7 +93,8 @@ class Seeder:
     def take_back(self, generations: Sequence[int]) -> None:
         for generation in generations:
             self.seeded[False].remove(generation, generation + 1)
-        self._on_seeded(self, Unseeded(generations))
+        for start in range(0, len(generations), MAX_OPEN):
+            self._on_seeded(self, Unseeded(generations[start : start + MAX_OPEN]))
 
     def forget_below(self, generation: int) -> None:
         for seeded in self.seeded:
