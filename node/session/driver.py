@@ -275,7 +275,8 @@ class Driver:
 
     def _measure_paths(self, now: float) -> None:
         self._measure_at = now + MEASURE_SECONDS
-        self._standing.measure(now)
+        if self._peer.layout.plan.is_bulk:
+            self._standing.measure(now)
         for link in self.links.values():
             link.pool.start_connections = START_CONNECTIONS // len(self.links)
             if link.is_pooled:

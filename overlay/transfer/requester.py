@@ -277,6 +277,7 @@ class Requester:
         return lambda each: (
             each not in urgent,
             each not in unsent,
+            len(neighbour.vectors.get(each, b"")) == partials[each].code.header_size,  # nothing to mix yet
             weight * each - partials[each].unrequested,
         )
 
