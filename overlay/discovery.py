@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from math import inf
 
 from .layout import Kind
-from .membership.view import Membership
+from .membership.view import SOURCE_TARGET, Membership
 from .multicast.receiver import MulticastReceiver
 from .reports import Roster
 from .sites.site import SiteRouter
@@ -51,7 +51,8 @@ class PeerDiscovery:
 
     def is_due(self, now: float) -> bool:
         """The next search should not wait for the peer's tick."""
-        return self._has_new_contacts or now >= self._multicast.settled_at
+        outruns = self._exchange.rounds.is_ahead and self._membership.target < SOURCE_TARGET
+        return outruns or self._has_new_contacts or now >= self._multicast.settled_at
 
     @property
     def is_satisfied(self) -> bool:

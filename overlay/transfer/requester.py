@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from math import inf
 from statistics import median
 
 from ..wire.messages import MAX_BATCH, MAX_OPEN, Data, Refuse, Request, SeedRequest, Violation
@@ -18,6 +19,7 @@ MOST_SHARE = 5.0  # and at any one
 # A request costs both ends about as much as a packet, which on a fast network would set the pace.
 BATCH_SECONDS = 0.2  # a batch is what the peer gets in this time, from all its neighbours together
 LEFT_BATCHES = 32  # batches shrink toward the end, so that the last one holds nobody up
+IDLE_SHARE = 0.5  # of the usual latency. A source that answers sooner has uplink to spare
 RATE_SECONDS = 0.3  # over which the rate is smoothed
 TIMEOUT_SECONDS = 1.0  # the least that anything is waited for before it counts as late
 
@@ -110,14 +112,13 @@ class Requester:
         if not fresh and not self._plan.leave_early and neighbour.link not in self._picker.parents:
             wanted |= self._offers(neighbour)
         wanted = self._by_name(neighbour, wanted)
-        # A seed request names no kernels, so a request for the same generation could duplicate it.
-        coming = (
-            [request.generations for request in neighbour.pipeline.requests.values() if request.super_seed]
-            if wanted
-            else []
-        )
-        self._request_any(neighbour, wanted.difference(*coming), now)
+        self._request_any(neighbour, wanted.difference(*self._seeding(neighbour)), now)
         self._request_seed(neighbour, [each for each in fresh if each not in wanted], now)
+        is_idle = (neighbour.pipeline.latency or inf) < IDLE_SHARE * self.latency
+        if fresh and is_idle and not (self._plan.leave_early or neighbour.is_standing):
+            seeded = neighbour.seeded[self._blame.on_parole]
+            repeats = {each for each in self._offers(neighbour) if each in seeded}
+            self._request_any(neighbour, repeats.difference(*self._seeding(neighbour)), now)
 
     def seeded_to_us(self, generation: int, now: float) -> None:
         if any(each.draws and each.front >= generation - 4 for each in self._neighbours.values()):
@@ -169,6 +170,10 @@ class Requester:
 
     def _offers(self, neighbour: Neighbour) -> set[int]:
         return self.imports.ours(neighbour.offers) if neighbour.far else neighbour.offers
+
+    def _seeding(self, source: Neighbour) -> list[tuple[int, ...]]:
+        """A seed request names no kernels, so a request for the same generation could duplicate it."""
+        return [request.generations for request in source.pipeline.requests.values() if request.super_seed]
 
     def _by_name(self, neighbour: Neighbour, generations: set[int]) -> set[int]:
         return {each for each in generations if not self._is_reserved(neighbour, each)}
