@@ -10,6 +10,7 @@ import sys
 from typing import Any
 
 from shiftcast.node.cli import main
+from shiftcast.node.data.standing import StandingPump
 from shiftcast.node.net.link import Link
 from shiftcast.node.net.tcp.pool import Job
 from shiftcast.node.session.driver import Driver
@@ -19,6 +20,7 @@ LIE = sys.argv.pop(1)
 EVENTS = sys.stderr if "-o -" in " ".join(sys.argv) else sys.stdout
 CLAIMS = LIE in ("boast", "withhold")
 transmit, serve, hear, begin = Link.send, Link.upload, Driver._on_message, Driver.__init__
+make = StandingPump._make
 
 
 def send(link: Link, message: m.Message) -> None:
@@ -26,13 +28,22 @@ def send(link: Link, message: m.Message) -> None:
         transmit(link, m.Have((), (0, 1 << 20)))
     if LIE == "corrupt" and isinstance(message, m.Push):
         message = message._replace(payload=message.payload[::-1])
-    if not isinstance(message, m.Retract if LIE == "corrupt" else (m.Have, m.Retract)):
+    if not isinstance(message, m.Retract if LIE == "corrupt" else (m.Have, m.Retract, m.Coming)):
         transmit(link, message)
 
 
+def spoilt(job: Job) -> Job:
+    if LIE == "hoard":
+        return job
+    return ([data._replace(payload=bytes(data.payload)[::-1]) for data in batch] for batch in job)
+
+
 def upload(link: Link, job: Job, packets: int, size: int) -> None:
-    spoilt = ([data._replace(payload=bytes(data.payload)[::-1]) for data in batch] for batch in job)
-    serve(link, job if LIE == "hoard" else spoilt, packets, size)
+    serve(link, spoilt(job), packets, size)
+
+
+def make_whole(*arguments: Any) -> Job:
+    return () if LIE == "withhold" else spoilt(make(*arguments))
 
 
 def on_message(driver: Driver, number: int, message: m.Message) -> None:
@@ -55,4 +66,5 @@ def start(driver: Driver, *arguments: Any) -> None:
 
 
 Link.send, Link.upload, Driver._on_message, Driver.__init__ = send, upload, on_message, start
+StandingPump._make = make_whole
 main()

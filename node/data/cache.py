@@ -118,7 +118,7 @@ class Cache:
             self._room.notify_all()
 
     def store(self, generation: int, complete: CompleteGeneration, is_wanted: Callable[[], bool]) -> bool:
-        """Write it if its hash is right and it `is_wanted` still. A second copy must not be written after the commit."""
+        """Write it if its hash is right and it `is_wanted` still: no second copy may follow the commit."""
         if (
             not self._is_stored(generation)
             or not self.storage

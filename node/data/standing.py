@@ -18,7 +18,7 @@ from ...overlay.wire.schema import Buffer
 from ..errors import ShiftcastError
 from ..net.link import Link
 from ..net.tcp.data_connection import MAX_BATCH_PACKETS
-from ..net.tcp.pool import Claim, Job
+from ..net.tcp.pool import Intake, Job
 from ..tasks import cores
 from .cache import Cache
 from .packets import Partial, mixes, payloads, split_generation
@@ -70,7 +70,7 @@ class StandingPump:
         while self._arrivals:
             yield self._arrivals.popleft()
 
-    def _claim(self, link: Link, packets: Sequence[m.Data]) -> Claim:
+    def _claim(self, link: Link, packets: Sequence[m.Data]) -> Intake:
         generation = packets[0].generation
         code = self._peer.layout.code(generation)
         if not (code and self._is_expected(link, generation)) or any(
@@ -78,15 +78,15 @@ class StandingPump:
             != (m.STANDING, generation, code.payload_size)
             for each in packets
         ):
-            return Claim.REFUSED
+            return Intake.REFUSED
         if len(packets) != code.generation_size:
-            return Claim.WAITING if len(packets) < code.generation_size else Claim.REFUSED
+            return Intake.WAITING if len(packets) < code.generation_size else Intake.REFUSED
         # If the source ran ahead of the relays, they would have to read back what they had written.
         is_source = link.peer == self._peer.layout.plan.source
         self._cache.submit(partial(self._check, link, code, packets), yields=is_source).add_done_callback(
             self._checked
         )
-        return Claim.TAKEN
+        return Intake.TAKEN
 
     def _is_expected(self, link: Link, generation: int) -> bool:
         return self._peer.picker.parent_of(generation) == link.number
@@ -126,7 +126,7 @@ class StandingPump:
     def _make(self, link: Link, generation: int, code: Code) -> Iterator[list[m.Data]]:
         """The source sends its symbols. Any other peer sends a full rank of random recodings."""
         if not (rows := self._rows(generation, code)):
-            self._call(link.send, m.Skipped([generation]))
+            self._call(link.send, m.Unserved([generation]))
             self._call(self._wake)
             return
         if self._peer.is_source or not self._peer.layout.plan.coding:

@@ -76,6 +76,12 @@ class Link:
         return None if self.is_tunnelled else self._stream.round_trip
 
     @property
+    def totals(self) -> tuple[int, int]:
+        """The bytes sent and received, with those that never passed the loop."""
+        sent, received = self.pool.bypassed_bytes
+        return self.sent_bytes + sent, self.received_bytes + received
+
+    @property
     def is_loopback(self) -> bool:
         return bool(self.local_host) and parse_ip(self.local_host).is_loopback
 

@@ -164,7 +164,7 @@ class Watcher:
         for number, link in transfer.links.items():
             if number in transfer.neighbours:
                 sent, received = self._links.get(number) or (RateMeter(), RateMeter())
-                totals = link.sent_bytes, link.received_bytes
+                totals = link.totals
                 transport = link.transport
                 links.append(LinkStatus(own, link.peer.hex(), transport, *totals, sent.rate, received.rate))
         return links

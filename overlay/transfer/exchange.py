@@ -246,6 +246,7 @@ class Exchange(Component):
             self.verified(generation, (), now)
         if neighbour:
             self._count(neighbour, code.generation_size, code.payload_size)
+            self.standing.check(neighbour, generation, code.generation_size)
             self.standing.take_packets(neighbour, generation, code.generation_size, now)
 
     def polluted(self, generation: int, fingerprints: Sequence[bytes], now: float) -> set[bytes]:
@@ -305,33 +306,38 @@ class Exchange(Component):
             self._announcer.on_request(neighbour, now)
 
     def _on_data(self, neighbour: Neighbour, data: m.Data, now: float) -> None:
-        generation, counters = data.generation, self.counters
+        generation = data.generation
         if data.proof and not self._context.authentic(data):
             self._context.ban([neighbour.peer], generation, now)
             return
         if partial := self.picker.open.get(generation):
             partial.check(data)
         if data.request_id == m.STANDING:
+            self.standing.check(neighbour, generation, 1)
+            self._add(neighbour, data, now, vouched=True, proven=False)
             self.standing.take_packets(neighbour, generation, 1, now)
-            vouched, proven, seeded = True, False, False
         else:
             request = self._requester.delivered(neighbour, data, now)
-            vouched, proven, seeded = request.vouched, request.proven, request.super_seed
+            if (
+                self._add(neighbour, data, now, vouched=request.vouched, proven=request.proven)
+                and request.super_seed
+            ):
+                self._requester.seeded_to_us(generation, now)
+
+    def _add(self, neighbour: Neighbour, data: m.Data, now: float, *, vouched: bool, proven: bool) -> bool:
+        """False if the packet is of no use."""
+        generation, partial = data.generation, self.picker.open.get(data.generation)
         self._count(neighbour, 1, len(data.payload))
-        if not (
-            partial
-            and (proven or not self._blame.on_parole)
-            and partial.add(data, neighbour.peer, vouched, now)
-        ):
-            counters.useless += 1
-            return
+        trusted = proven or not self._blame.on_parole
+        if not (partial and trusted and partial.add(data, neighbour.peer, vouched, now)):
+            self.counters.useless += 1
+            return False
         self._actions.append(Keep(generation, partial.code, data.kernel, data.payload))
         if partial.parent is None:
             self._announcer.note(generation, now, None if self._blame.on_parole else data.kernel)
-        if seeded:
-            self._requester.seeded_to_us(generation, now)
         if partial.full:
             self._actions.append(Verify(generation, self._blame.suspects(generation)))
+        return True
 
     def _count(self, neighbour: Neighbour, packets: int, size: int) -> None:
         self.counters.packets += packets

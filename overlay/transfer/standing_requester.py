@@ -1,6 +1,6 @@
 """On fast links, asks for whole generations ahead of time. See docs/internals/standing.md."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from math import inf
 
@@ -64,8 +64,8 @@ class StandingRequester(Component):
         self.handlers = {
             m.Coming: self._on_coming,
             m.NotComing: self._on_not_coming,
-            m.Share: self._on_share,
-            m.Skipped: self._on_skipped,
+            m.Dealt: self._on_dealt,
+            m.Unserved: self._on_unserved,
         }
         self.is_dirty = False
         self.pressing: frozenset[int] = frozenset()  # we need not hear at once that any other is complete
@@ -138,12 +138,18 @@ class StandingRequester(Component):
                 untouched.difference_update(taken_whole)
         self._foresee(has_more=bool(untouched) or picker.lacks_more_than(HORIZON_GENERATIONS))
 
-    def take_packets(self, neighbour: Neighbour, generation: int, packets: int, now: float) -> None:
-        """So many have come in answer to a standing request."""
+    def check(self, neighbour: Neighbour, generation: int, packets: int) -> None:
+        """Raises Violation unless it owes us so many packets of that generation."""
         parent = self._parents.get(neighbour)
-        owed = parent and (parent.owed if generation in parent.owed else parent.cancelled)
-        if not (parent and owed) or owed.get(generation, 0) < packets:
+        if not parent or parent.owed.get(generation, parent.cancelled.get(generation, 0)) < packets:
             raise m.Violation("it sent a packet that was not asked for")
+
+    def take_packets(self, neighbour: Neighbour, generation: int, packets: int, now: float) -> None:
+        """They have passed `check`, and have been added to their generation if they were of use."""
+        parent, partial = self._parents[neighbour], self._picker.open.get(generation)
+        if parent.owed.get(generation) == packets and partial and not partial.full:  # and no more will come
+            self._slow_down(parent, now)
+        owed = parent.owed if generation in parent.owed else parent.cancelled
         owed[generation] -= packets
         if owed[generation]:
             return
@@ -152,7 +158,7 @@ class StandingRequester(Component):
         if owed is parent.owed:
             parent.interval += (now - parent.moved_at - parent.interval) / 4
             parent.is_proven, parent.moved_at = True, now
-            parent.pulled = max(1, min(parent.pulled + 1, SHARE_GENERATIONS))
+            parent.pulled = min(parent.pulled + 1, SHARE_GENERATIONS)
 
     def _on_coming(self, neighbour: Neighbour, coming: m.Coming, now: float) -> None:
         neighbour.learn_coming(coming.generations)
@@ -166,20 +172,22 @@ class StandingRequester(Component):
         self._announcer.hasten(neighbour)
         self.is_dirty = True
 
-    def _on_share(self, neighbour: Neighbour, share: m.Share, now: float) -> None:
+    def _on_dealt(self, neighbour: Neighbour, share: m.Dealt, now: float) -> None:
         parent, candidates = self._parents.get(neighbour), self._candidates
         if not (parent and neighbour.is_source and candidates and set(share.generations) <= set(candidates)):
             raise m.Violation("it dealt a share that was not asked for")
         self._candidates, self.is_dirty = None, True
-        if share.generations:
+        if share.generations and neighbour.is_standing:
             self._request(parent, list(filter(self._picker.is_untouched, share.generations)), now, hops=1)
-        elif not any(each in neighbour.seeded[False] for each in candidates):  # it does not deal at all
+        elif not share.generations and not any(
+            each in neighbour.seeded[False] for each in candidates
+        ):  # it does not deal at all
             self._slow_down(parent, now)
 
-    def _on_skipped(self, neighbour: Neighbour, skipped: m.Skipped, now: float) -> None:
+    def _on_unserved(self, neighbour: Neighbour, unserved: m.Unserved, now: float) -> None:
         if parent := self._parents.get(neighbour):
-            self._lose(parent, [each for each in skipped.generations if each in parent.owed], now)
-            for generation in skipped.generations:
+            self._lose(parent, [each for each in unserved.generations if each in parent.owed], now)
+            for generation in unserved.generations:
                 parent.cancelled.pop(generation, None)
             parent.pulled, self.is_dirty, self._has_lost = 1, True, True
             if neighbour.is_source and neighbour.is_standing:

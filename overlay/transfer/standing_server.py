@@ -101,7 +101,7 @@ class StandingServer(Component):
             self._dealt[neighbour] = {each: by for each, by in earlier if each not in neighbour.complete}
             self._dealt[neighbour].update(dict.fromkeys(share, dealer))
             self._unasked[neighbour] = len(share)
-        self._context.send(neighbour, m.Share(share))
+        self._context.send(neighbour, m.Dealt(share))
 
     def _share_of(self, asker: Neighbour, fresh: list[int], most: int) -> list[int]:
         """Shares interleave, so that all move through the content together, and are sized to end together."""
@@ -117,7 +117,7 @@ class StandingServer(Component):
     def _skip(self, neighbour: Neighbour, generations: list[int]) -> None:
         neighbour.coming.difference_update(generations)
         for start in range(0, len(generations), m.MAX_OPEN):
-            self._context.send(neighbour, m.Skipped(generations[start : start + m.MAX_OPEN]))
+            self._context.send(neighbour, m.Unserved(generations[start : start + m.MAX_OPEN]))
         self._take_back(neighbour, generations)
 
     def _take_back(self, neighbour: Neighbour, unsent: list[int]) -> None:

@@ -183,7 +183,7 @@ class Cancel(NamedTuple):
     generations: Sequence[int]
 
 
-class Skipped(NamedTuple):
+class Unserved(NamedTuple):
     """No packet of these will answer a standing request."""
 
     generations: Sequence[int]
@@ -194,7 +194,7 @@ class WantShare(NamedTuple):
     most: int
 
 
-class Share(NamedTuple):
+class Dealt(NamedTuple):
     """Generations that the source has dealt to nobody else."""
 
     generations: Sequence[int]
@@ -436,7 +436,7 @@ Message = (
     | Push | Receipt | Offer | Subscribe | Unsubscribe | Route | Repair | Decline | Seek | Referral | Complaint
     | HaveHashes | WantHashes | Hashes | HaveVersion | SignedVersion | Site
     | HaveDeltas | WantDelta | Delta | NoDelta
-    | Group | StandingRequest | Cancel | Skipped | WantShare | Share | Coming | NotComing | Unseeded
+    | Group | StandingRequest | Cancel | Unserved | WantShare | Dealt | Coming | NotComing | Unseeded
 )  # fmt: skip
 
 _count = number()
@@ -522,9 +522,9 @@ SCHEMA = Schema[Message]({
                              metainfo=sized(bytes, 1, MAX_SYMBOL_BYTES), signature=_signature)),
     50: (StandingRequest, dict(generations=_generations)),
     51: (Cancel, dict(generations=_generations)),
-    52: (Skipped, dict(generations=_generations)),
+    52: (Unserved, dict(generations=_generations)),
     53: (WantShare, dict(generations=_generations, most=number(1, MAX_OPEN))),
-    54: (Share, dict(generations=_generations)),
+    54: (Dealt, dict(generations=_generations)),
     55: (Coming, dict(generations=_generations, hops=number(1, MAX_DEPTH))),
     56: (NotComing, dict(generations=_generations)),
     57: (Unseeded, dict(generations=_generations)),

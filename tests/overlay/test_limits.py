@@ -14,9 +14,9 @@ from support.arbitrary import SOURCE, Target, memory
 
 
 @pytest.mark.parametrize("source", [False, True])
-@pytest.mark.parametrize("kind", Kind)
-def test_arbitrary_messages_leave_a_peer_small(kind, source):
-    target, rng = Target(kind, source=source), Random(kind)
+@pytest.mark.parametrize(("kind", "bulk"), [*((kind, False) for kind in Kind), (Kind.FILES, True)])
+def test_arbitrary_messages_leave_a_peer_small(kind, bulk, source):
+    target, rng = Target(kind, source=source, bulk=bulk), Random(kind)
     for _ in range(4):
         for _ in range(400):
             target.step(rng)

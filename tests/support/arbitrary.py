@@ -49,9 +49,11 @@ def message(rng):
 class Target:
     """A peer whose neighbours say anything, and come straight back when they are dropped."""
 
-    def __init__(self, kind, *, source):
+    def __init__(self, kind, *, source, bulk=False):
         size = 9 * SYMBOL * (kind == Kind.FILES)
         plan = Plan(kind, SOURCE, SYMBOL, content_size=size, receivers=1, generation_size=3)
+        if bulk:  # standing requests come into play
+            plan = Plan(kind, SOURCE, 256 << 10, content_size=60 * 3 * (256 << 10), generation_size=3)
         membership = Membership(SOURCE if source else b"o" * 16, Random(0))
         self.peer = Peer(plan, membership, Random(0), 0, authentic=lambda signed: not source, site="ours")
         self.peer.handle_stored()

@@ -108,7 +108,8 @@ def frames(data):
 @parser(*(Random(seed).randbytes(1500) for seed in range(12)))
 def conversation(data):
     rng = Choices(data)
-    target = arbitrary.Target(rng.choice(list(Kind)), source=bool(rng.randint(0, 1)))
+    kind, bulk = rng.choice([*((kind, False) for kind in Kind), (Kind.FILES, True)])
+    target = arbitrary.Target(kind, source=bool(rng.randint(0, 1)), bulk=bulk)
     while rng.left:
         target.step(rng)
 

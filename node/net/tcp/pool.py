@@ -36,7 +36,7 @@ MAX_UNHANDLED = 16  # batches that wait for the loop
 THROUGHPUT_BYTES = 4 << 20
 
 
-class Claim(Enum):
+class Intake(Enum):
     """What becomes of the packets that a connection's thread holds."""
 
     REFUSED = auto()  # they go to the loop
@@ -80,13 +80,14 @@ class ConnectionPool:
         self._deliver, self._on_writable, self._abort = deliver, on_writable, abort
         self._loop = asyncio.get_running_loop()
         self.bypassed_out = self.bypassed_in = 0  # packets that the loop has not seen
+        self.bypassed_bytes = [0, 0]  # of their payloads, out and in
         self._opened: list[DataConnection] = []
         self._changed = threading.Condition()  # guards what the threads share
         self._jobs: deque[Job] = deque()
         self._unfinished = 0  # of the jobs submitted
         self._is_blocked = False  # the loop waits to hear that one has finished
         self._feed: Feed | None = None
-        self._claim: Callable[[Sequence[m.Data]], Claim] | None = None
+        self._claim: Callable[[Sequence[m.Data]], Intake] | None = None
         self._needed = 1
         self._start_round_trips = 0
         self._room = threading.Semaphore(MAX_UNHANDLED)
@@ -115,7 +116,7 @@ class ConnectionPool:
         starting = self._start_round_trips < START_ROUND_TRIPS
         return min(len(self.connections), max(self._needed, self.start_connections if starting else 1))
 
-    def bypass(self, feed: Feed | None, claim: Callable[[Sequence[m.Data]], Claim] | None) -> None:
+    def bypass(self, feed: Feed | None, claim: Callable[[Sequence[m.Data]], Intake] | None) -> None:
         """Idle threads take their jobs from `feed`, and packets are offered to `claim` before the loop."""
         with self._changed:
             self._feed, self._claim = feed, claim
@@ -198,13 +199,14 @@ class ConnectionPool:
             held = held + connection.receive(HOLD_SECONDS)
             self._worked[threading.get_ident()] = time.thread_time()
             claim = self._claim
-            verdict = claim(held) if claim and held else Claim.REFUSED
-            if verdict is Claim.TAKEN:
+            verdict = claim(held) if claim and held else Intake.REFUSED
+            if verdict is Intake.TAKEN:
                 with self._changed:
                     self.bypassed_in += len(held)
-            elif verdict is Claim.REFUSED and self._room.acquire():
+                    self.bypassed_bytes[1] += len(held) * len(held[0].payload)
+            elif verdict is Intake.REFUSED and self._room.acquire():
                 self._call(self._arrived, held)
-            held = held if verdict is Claim.WAITING else []
+            held = held if verdict is Intake.WAITING else []
 
     def _send(self, connection: DataConnection) -> None:
         with self._changed:
@@ -230,15 +232,18 @@ class ConnectionPool:
                 return False
             job, packets = fed or (self._jobs.popleft(), 0)
             self.bypassed_out += packets
+        before = connection.sent_bytes
         for batch in job:
             connection.send(batch)
         self._worked[threading.get_ident()] = time.thread_time()
-        if not fed:
-            with self._changed:
-                self._unfinished -= 1
-                was_blocked, self._is_blocked = self._is_blocked, False
-            if was_blocked:
-                self._call(lambda _: self._on_writable(), None)
+        with self._changed:
+            if fed:
+                self.bypassed_bytes[0] += connection.sent_bytes - before
+                return True
+            self._unfinished -= 1
+            was_blocked, self._is_blocked = self._is_blocked, False
+        if was_blocked:
+            self._call(lambda _: self._on_writable(), None)
         return True
 
     def _call(self, call: Callable[[T], None], argument: T) -> None:

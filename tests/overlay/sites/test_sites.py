@@ -23,6 +23,13 @@ def test_each_site_imports_about_one_copy(told):
     assert 2 < copies < 2.5
 
 
+def test_labels_cost_a_flat_swarm_little_and_still_bring_each_site_one_copy():
+    flat = Scenario(9, 32 << 20, 4e6, round_trip=0.001)
+    labelled = simulate(replace(flat, sites=3, site_exit=1e9, labels=True))
+    assert labelled.seconds < 1.1 * simulate(flat).seconds
+    assert labelled.crossed_copies < 3
+
+
 def test_sites_that_cannot_be_told_apart_import_many():
     assert finishes(replace(SITES, round_trip=0.001))[1] > 3.5
 

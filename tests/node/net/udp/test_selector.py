@@ -160,3 +160,20 @@ def test_auto_finds_slight_loss_when_tcp_complains_and_returns_once_it_is_over()
     one.flood()
     one.poll()
     assert network.run(10, lambda: not one.selector.on_udp)
+
+
+def test_auto_leaves_a_lossy_link_on_tcp_while_tcp_outruns_the_processor():
+    network, one, other = linked(prefer_udp=False, loss=0.1)
+    one.selector.tcp_rate = other.selector.tcp_rate = 1e12
+    chatter(network, one, 30, 1)
+    assert not network.run(5, lambda: one.selector.on_udp or other.selector.on_udp)
+
+
+@pytest.mark.parametrize(("tcp_rate", "stays"), [(1e5, True), (1e7, False)])
+def test_auto_keeps_udp_only_if_it_proves_faster_than_tcp_was(tcp_rate, stays):
+    network, one, _ = linked(prefer_udp=False, loss=0.1)
+    one.selector.tcp_rate = tcp_rate
+    one.flood()
+    assert network.run(1, lambda: one.selector.on_udp)
+    network.run(12)
+    assert one.selector.on_udp == stays
