@@ -83,7 +83,8 @@ class PeerDiscovery:
         seeking = context.is_source or not finished
         most = self._multicast.most_dials(has_route=bool(self._roster.uplink))
         chosen = self._site.calls(now) if seeking and most is None else None
-        target = min(membership.target, STANDING_TARGET if self._exchange.standing.suffices else inf)
+        target = membership.target
+        target = min(target, STANDING_TARGET) if self._exchange.standing.suffices else target
         context.actions.extend(
             membership.dials(now, seeking=seeking, starving=starving, chosen=chosen, most=most, target=target)
         )
