@@ -64,6 +64,7 @@ NETWORKS = {
     "lossy": Network(lambda: Lab([20] * 17, 100, 0.1), 32),
     "fast-lossy": Network(lambda: Lab([100] * 5, 100, 0.02), 96, libtorrent("tcp-open")),
     "long-fat": Network(lambda: Lab([500] * 2, 100, scratch=MEMORY), 512, libtorrent("tcp-open-fast")),
+    "far": Network(lambda: Lab([400] * 2, 200, scratch=MEMORY), 512, libtorrent("tcp-open-fast")),
     "sites": Network(lambda: Lab([100] * 15, 1, sites=Sites(3, 10, 60)), 16),
     "switch": Network(lambda: Lan([40] * 17), 40, UFTP, ("--multicast",)),
     "lossy-switch": Network(lambda: Lan([40] * 17, 0.02), 40, UFTP, ("--multicast",)),

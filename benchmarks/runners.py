@@ -76,6 +76,11 @@ def peak_bytes(process: subprocess.Popen[Any]) -> int:
     return sum(int(line.split()[1]) << 10 for line in lines if line.startswith("VmHWM"))
 
 
+def processor_seconds(process: subprocess.Popen[Any]) -> float:
+    """Of all its threads, those that have ended too."""
+    return time.clock_gettime(~process.pid << 3 | 2)  # clock_getcpuclockid(3), which Python lacks
+
+
 def start(
     hosts: Hosts, host: int, *arguments: object, lie: str = "", **options: Any
 ) -> subprocess.Popen[Any]:

@@ -192,11 +192,13 @@ def is_busy(worked: float, seconds: float) -> bool:
     return worker_seconds() - worked > BUSY_SHARE * seconds
 
 
-def work_in_bulk() -> None:
-    """Tell the system that this thread need not run the moment that it is woken.
+def work_in_bulk(name: str) -> None:
+    """Name this thread for `top`, and tell the system that it need not run the moment that it is woken.
 
     Otherwise it would preempt the thread that woke it, which holds the GIL and has its data in the cache.
     """
+    with contextlib.suppress(OSError), open("/proc/thread-self/comm", "w") as file:
+        file.write(name)
     with contextlib.suppress(AttributeError, OSError):
         if os.sched_getscheduler(0) == os.SCHED_OTHER:
             os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))

@@ -44,7 +44,7 @@ class Cache:
         self.most_loads = threads + 1
         self._most_recent = max(2 * self.most_loads, CACHE_BYTES // layout.plan.generation_bytes)
         self._loads: dict[int, asyncio.Future[CompleteGeneration]] = {}
-        self._workers = ThreadPoolExecutor(threads, "shiftcast", work_in_bulk)
+        self._workers = ThreadPoolExecutor(threads, "shiftcast", work_in_bulk, ("shiftcast-work",))
         self._most_submitted = min(threads, MAX_SUBMITTED)
         self._submitted = self._queued = 0
         self._room = threading.Condition()

@@ -179,7 +179,7 @@ class ConnectionPool:
 
     def _run(self, connection: DataConnection, dialled: bool) -> None:
         """Until the acceptor's first record has come, a failure costs only this connection."""
-        work_in_bulk()  # the sender inherits it
+        work_in_bulk("shiftcast-in")
         sender = threading.Thread(target=self._send, args=(connection,), name="shiftcast-out", daemon=True)
         with contextlib.closing(connection):
             try:
@@ -209,6 +209,7 @@ class ConnectionPool:
             held = held if verdict is Intake.WAITING else []
 
     def _send(self, connection: DataConnection) -> None:
+        work_in_bulk("shiftcast-out")
         with self._changed:
             index = len(self.connections)
             self.connections.append(connection)
