@@ -43,21 +43,29 @@ def take(size: int) -> memoryview:
 
 
 def take_rows(count: int, size: int) -> list[memoryview]:
-    """As so many calls of `take`, for the cost of one. They go back to the pool together."""
-    if size < SMALLEST_BYTES or not 1 < count <= _MAX_ROWS:
+    """As so many calls of `take`. Rows that fill huge pages share one buffer, and go back to the pool together."""
+    if (
+        count > _MAX_ROWS
+        or count * size <= _HUGE_PAGE_BYTES
+        or count * size < _capacity(count * size) * 7 / 8
+    ):
         return [take(size) for _ in range(count)]
     memory, step = _lease(count * size), size + _STAGGER_BYTES
     return [memory[start : start + size] for start in range(0, count * step, step)]
 
 
+def _capacity(size: int) -> int:
+    return 1 << (size - 1).bit_length()  # few sizes; pages that are never touched cost nothing
+
+
 def _lease(size: int) -> memoryview:
-    capacity = 1 << (size - 1).bit_length()  # few sizes; pages that are never touched cost nothing
+    capacity = _capacity(size)
     kind, idle = _lease_of(capacity)
     try:
         memory = idle.pop()
     except IndexError:
         memory = mmap.mmap(-1, capacity + _SLACK_BYTES, access=mmap.ACCESS_COPY), next(_OFFSETS)
-        if capacity >= _HUGE_PAGE_BYTES:
+        if capacity > _HUGE_PAGE_BYTES:
             with contextlib.suppress(AttributeError, OSError):
                 memory[0].madvise(mmap.MADV_HUGEPAGE)
     lease = kind.from_buffer(*memory)

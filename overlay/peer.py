@@ -193,11 +193,11 @@ class Peer:
     def handle_verified(self, generation: int, truths: Sequence[bytes], now: float) -> None:
         self._ban(self._exchange.verified(generation, truths, now), generation, now)
 
-    def handle_whole(self, link: int, generation: int, now: float) -> None:
+    def handle_whole(self, link: int, peer: bytes, generation: int, now: float) -> None:
         """In place of its packets: a generation that answers a standing request is verified and stored."""
         self.fed_at = now
         try:
-            self._exchange.take_whole(link, generation, now)
+            self._exchange.take_whole(link, peer, generation, now)
         except m.Violation as violation:
             self._drop(self.neighbours[link], m.Bye(str(violation), m.ByeCode.VIOLATION), now)
 

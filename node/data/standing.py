@@ -42,7 +42,7 @@ class StandingPump:
         self._peer, self._cache, self._links = peer, cache, links
         self._wake, self._on_unreadable, self._fail = wake, on_unreadable, fail
         self._loop = asyncio.get_running_loop()
-        self._arrivals: deque[tuple[int, int]] = deque()  # link and generation
+        self._arrivals: deque[tuple[Link, int]] = deque()
         self._counting = threading.Lock()
         self._is_busy = False
         self._measured = self._loop.time(), time.process_time()
@@ -66,7 +66,7 @@ class StandingPump:
             self._links and not samples
         )
 
-    def take_arrivals(self) -> Iterator[tuple[int, int]]:
+    def take_arrivals(self) -> Iterator[tuple[Link, int]]:
         while self._arrivals:
             yield self._arrivals.popleft()
 
@@ -109,7 +109,7 @@ class StandingPump:
         for number in peer.standing_queue.release(generation):
             if child := self._links.get(number):
                 child.pool.notify()
-        self._arrivals.append((link.number, generation))
+        self._arrivals.append((link, generation))
         if generation in peer.standing.pressing or peer.standing_queue.has_skipped:
             self._call(self._wake)
 

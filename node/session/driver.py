@@ -243,10 +243,10 @@ class Driver:
             return
         if (now := self._loop.time()) >= self._measure_at:
             self._measure_paths(now)
-        for number, generation in self._standing.take_arrivals():
+        for link, generation in self._standing.take_arrivals():
             self._count_verified(generation)
             self._cache.forget_packets(generation)
-            self._peer.handle_whole(number, generation, now)
+            self._peer.handle_whole(link.number, link.peer, generation, now)
         for action in self._peer.poll(now):
             self._perform(action)
         if self._unpooled:

@@ -190,7 +190,7 @@ class Mesh(Component):
         self.deadline = min(self._tick_at, self._repairs.due, self._offer_at if self._offer_due else inf)
 
     def _on_push(self, partner: Partner, push: m.Push, now: float) -> None:
-        self._counters.add_bytes(partner.neighbour, len(push.payload))
+        self._counters.add_bytes(len(push.payload), from_source=partner.neighbour.is_source)
         if push.serial:
             partner.arrivals.append((push.serial, now))
             # Sent now, a receipt shares a datagram with the acknowledgement.

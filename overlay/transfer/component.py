@@ -25,8 +25,8 @@ class Counters:
     by_multicast: int = 0  # bytes
     spoiled: int = 0  # generations that came by multicast and failed their hash
 
-    def add_bytes(self, sender: Neighbour, size: int) -> None:
-        if sender.is_source:
+    def add_bytes(self, size: int, *, from_source: bool) -> None:
+        if from_source:
             self.from_source += size
         else:
             self.from_peers += size

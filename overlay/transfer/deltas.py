@@ -213,7 +213,7 @@ class Deltas(Component):
             raise m.Violation("it sent a forged delta")
         parts.append(part)
         partner.moved_at, partner.stalled = now, False
-        self._context.counters.add_bytes(partner.neighbour, len(part.data))
+        self._context.counters.add_bytes(len(part.data), from_source=partner.neighbour.is_source)
         if len(parts) >= part.parts:
             self.settle(key, tuple(parts))
 

@@ -236,7 +236,7 @@ class Exchange(Component):
         self._dirty = True
         return self._blame.judge(generation, truths)
 
-    def take_whole(self, link: int, generation: int, now: float) -> None:
+    def take_whole(self, link: int, peer: bytes, generation: int, now: float) -> None:
         """The answer to a standing request has passed its check, and no packet of it was handed to us."""
         code, neighbour = self.picker.layout.code(generation), self._neighbours.get(link)
         assert code
@@ -244,8 +244,11 @@ class Exchange(Component):
             if generation not in self.picker.open:
                 self.picker.begin(generation, now)
             self.verified(generation, (), now)
-        if neighbour:
-            self._count(neighbour, code.generation_size, code.payload_size)
+        self.counters.packets += code.generation_size
+        self.counters.add_bytes(
+            code.generation_size * code.payload_size, from_source=peer == self.picker.layout.plan.source
+        )
+        if neighbour:  # it may have gone meanwhile
             self.standing.check(neighbour, generation, code.generation_size)
             self.standing.take_packets(neighbour, generation, code.generation_size, now)
 
@@ -327,7 +330,9 @@ class Exchange(Component):
     def _add(self, neighbour: Neighbour, data: m.Data, now: float, *, vouched: bool, proven: bool) -> bool:
         """False if the packet is of no use."""
         generation, partial = data.generation, self.picker.open.get(data.generation)
-        self._count(neighbour, 1, len(data.payload))
+        self.counters.packets += 1
+        self.counters.add_bytes(len(data.payload), from_source=neighbour.is_source)
+        self.counters.from_other_sites += len(data.payload) * neighbour.far
         trusted = proven or not self._blame.on_parole
         if not (partial and trusted and partial.add(data, neighbour.peer, vouched, now)):
             self.counters.useless += 1
@@ -338,11 +343,6 @@ class Exchange(Component):
         if partial.full:
             self._actions.append(Verify(generation, self._blame.suspects(generation)))
         return True
-
-    def _count(self, neighbour: Neighbour, packets: int, size: int) -> None:
-        self.counters.packets += packets
-        self.counters.add_bytes(neighbour, packets * size)
-        self.counters.from_other_sites += packets * size * neighbour.far
 
     def _reopen(self) -> None:
         self._dirty = True

@@ -99,6 +99,14 @@ def test_receivers_that_cannot_reach_each_other_get_every_share_from_the_source(
     assert heard["named"] < 0.1 * heard["standing"]
 
 
+def test_a_generation_that_is_stored_after_its_parent_has_gone_counts_as_fetched():
+    peer = world.World(FAST).hosts[1].peer
+    peer.handle_stored()
+    peer.handle_whole(99, b"gone".ljust(16), 3, 0.0)
+    assert 3 in peer.picker.complete
+    assert (peer.counters.packets, peer.counters.from_peers) == (RANK, 4 << 20)
+
+
 def test_a_queue_hands_out_a_generation_only_once_it_is_complete():
     queue = StandingQueue()
     queue.add(1, 7, is_complete=False)
