@@ -192,6 +192,14 @@ def is_busy(worked: float, seconds: float) -> bool:
     return worker_seconds() - worked > BUSY_SHARE * seconds
 
 
+def call_from_thread(
+    loop: asyncio.AbstractEventLoop, call: Callable[..., object], *arguments: object
+) -> None:
+    """It is dropped if the loop has closed."""
+    with contextlib.suppress(RuntimeError):
+        loop.call_soon_threadsafe(call, *arguments)
+
+
 def work_in_bulk(name: str) -> None:
     """Name this thread for `top`, and tell the system that it need not run the moment that it is woken.
 

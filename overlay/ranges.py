@@ -2,6 +2,9 @@
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Iterator, Sequence
+from typing import TypeVar
+
+T = TypeVar("T")
 
 
 class Ranges:
@@ -58,3 +61,8 @@ class Ranges:
 
 def pairs(edges: Sequence[int]) -> Iterator[tuple[int, int]]:
     return zip(edges[::2], edges[1::2], strict=True)
+
+
+def chunks(items: Sequence[T], most: int) -> Iterator[Sequence[T]]:
+    """In order, as many at a time as one message may hold."""
+    return (items[start : start + most] for start in range(0, len(items), most))

@@ -11,6 +11,7 @@ from math import inf
 from typing import Any
 
 from .layout import Kind
+from .ranges import chunks
 from .transfer.component import Component, PeerContext
 from .transfer.demand import Coverage
 from .transfer.exchange import Exchange
@@ -211,8 +212,8 @@ class Roster(Component):
             if reports:
                 self._context.send(neighbour, m.Reports([each[:4] for each in reports]))
             return
-        for start in range(0, len(reports), m.MAX_STATUSES):
-            self._context.send(neighbour, m.Statuses(reports[start : start + m.MAX_STATUSES]))
+        for some in chunks(reports, m.MAX_STATUSES):
+            self._context.send(neighbour, m.Statuses(some))
             if self._sent_at is None:
                 self._sent_at = now
 

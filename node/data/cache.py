@@ -118,13 +118,16 @@ class Cache:
             self._room.notify_all()
 
     def store(self, generation: int, complete: CompleteGeneration, is_wanted: Callable[[], bool]) -> bool:
-        """Write it if its hash is right and it `is_wanted` still: no second copy may follow the commit."""
-        if (
-            not self._is_stored(generation)
-            or not self.storage
-            or complete.digest() != self.storage.digest(generation)
-        ):
+        """Write it if its hash is right, and it `is_wanted` still."""
+        if not (self.storage and self._is_stored(generation)):
             return False
+        return complete.digest() == self.storage.digest(generation) and self._write(
+            generation, complete, is_wanted
+        )
+
+    def _write(self, generation: int, complete: CompleteGeneration, is_wanted: Callable[[], bool]) -> bool:
+        """One writer at a time, and none once another has done it: no second copy may follow the commit."""
+        assert self.storage
         with self._writing[generation % len(self._writing)]:
             if wanted := is_wanted():
                 self.storage.write(generation, *complete.parts)
@@ -169,21 +172,22 @@ class Cache:
         if not size:  # a stream has moved on
             return
         digest = self.storage.digest(generation) if self.storage else layout.hashes[generation].digest
-        storage = self.storage if self._is_stored(generation) else None
+        is_stored = self._is_stored(generation)
+
+        def applies() -> bool:
+            return self._partials.get(generation) is partial
 
         def work() -> Verdict:
             complete = partial.decode(size)
             if complete.digest() != digest:
                 return Verdict(False, complete, list(map(fingerprint, partial.rows)))
-            if storage:
-                with self._writing[generation % len(self._writing)]:
-                    if self._partials.get(generation) is partial:
-                        storage.write(generation, *complete.parts)
+            if is_stored:
+                self._write(generation, complete, applies)
             truths = (payloads(complete.code, complete.rows, [kernel])[0] for kernel in verify.suspects)
             return Verdict(True, complete, list(map(fingerprint, truths)))
 
         future = asyncio.get_running_loop().run_in_executor(self._workers, work)
-        future.add_done_callback(lambda done: then(done, lambda: self._partials.get(generation) is partial))
+        future.add_done_callback(lambda done: then(done, applies))
 
     def _is_stored(self, generation: int) -> bool:
         return self.storage is not None and self.storage.keeps(generation)

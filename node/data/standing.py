@@ -1,7 +1,6 @@
 """Carries out standing requests on the links' threads and the workers, so a generation passes through with no loop."""
 
 import asyncio
-import contextlib
 import threading
 import time
 from collections import deque
@@ -11,15 +10,15 @@ from functools import partial
 from random import getrandbits
 
 from ...codec import Code
-from ...codec.span import Span, unit_kernel
 from ...overlay.peer import Peer
+from ...overlay.ranges import chunks
 from ...overlay.wire import messages as m
 from ...overlay.wire.schema import Buffer
 from ..errors import ShiftcastError
 from ..net.link import Link
 from ..net.tcp.data_connection import MAX_BATCH_PACKETS
 from ..net.tcp.pool import Intake, Job
-from ..tasks import cores
+from ..tasks import call_from_thread, cores
 from .cache import Cache
 from .packets import Partial, mixes, payloads, split_generation
 
@@ -42,6 +41,7 @@ class StandingPump:
         self._peer, self._cache, self._links = peer, cache, links
         self._wake, self._on_unreadable, self._fail = wake, on_unreadable, fail
         self._loop = asyncio.get_running_loop()
+        self._call = partial(call_from_thread, self._loop)
         self._arrivals: deque[tuple[Link, int]] = deque()
         self._counting = threading.Lock()
         self._is_busy = False
@@ -123,24 +123,19 @@ class StandingPump:
             return None
         return self._make(link, generation, code), code.generation_size
 
-    def _make(self, link: Link, generation: int, code: Code) -> Iterator[list[m.Data]]:
-        """The source sends its symbols. Any other peer sends a full rank of random recodings."""
+    def _make(self, link: Link, generation: int, code: Code) -> Iterator[Sequence[m.Data]]:
         if not (rows := self._rows(generation, code)):
             self._call(link.send, m.Unserved([generation]))
             self._call(self._wake)
             return
-        if self._peer.is_source or not self._peer.layout.plan.coding:
-            kernels = [unit_kernel(code, index) for index in range(code.generation_size)]
-        else:
-            kernels = Span(code).draw_whole(code.generation_size, getrandbits(64), True)
+        kernels = self._peer.standing_server.kernels(code, getrandbits(64))
         with self._counting:
             self.uploaded_bytes += len(kernels) * code.payload_size
             self.sent_packets += len(kernels)
             self.recoded_packets += sum(mixes(code, kernel) for kernel in kernels)
         made = zip(kernels, payloads(code, rows, kernels), strict=True)
         packets = [m.Data(m.STANDING, generation, kernel, payload) for kernel, payload in made]
-        for start in range(0, len(packets), MAX_BATCH_PACKETS):
-            yield packets[start : start + MAX_BATCH_PACKETS]
+        yield from chunks(packets, MAX_BATCH_PACKETS)
 
     def _rows(self, generation: int, code: Code) -> Sequence[Buffer] | None:
         """None if it can no longer be had."""
@@ -156,7 +151,3 @@ class StandingPump:
             except ShiftcastError as error:
                 self._call(self._on_unreadable, generation, error)
         return None
-
-    def _call(self, call: Callable[..., None], *arguments: object) -> None:
-        with contextlib.suppress(RuntimeError):  # the loop has closed
-            self._loop.call_soon_threadsafe(call, *arguments)

@@ -10,6 +10,7 @@ from ...codec.code import check_kernel
 from ...overlay.actions import Forward, Upload
 from ...overlay.live.stripes import KERNEL_BYTES, STRIPE_PACKETS, is_small
 from ...overlay.live.uplink import MAX_FLIGHT_PUSHES
+from ...overlay.ranges import chunks
 from ...overlay.transfer.picker import PiecePicker
 from ...overlay.transfer.pipeline import MAX_PACKETS
 from ...overlay.wire.messages import MAX_SYMBOL_BYTES, Data, Push, Refuse
@@ -193,7 +194,7 @@ class Uploader:
         size, loop = code.symbol_size, asyncio.get_running_loop()
         first = (lone_row(code, upload.kernels[0]) or 0) * size
 
-        def read() -> Iterator[list[Data]]:
+        def read() -> Iterator[Sequence[Data]]:
             try:
                 data = storage.read_range(upload.generation, first, first + len(upload.kernels) * size)
             except ShiftcastError as error:
@@ -203,8 +204,7 @@ class Uploader:
                 Data(upload.request_id, upload.generation, kernel, memoryview(data)[start : start + size])
                 for start, kernel in zip(range(0, len(data), size), upload.kernels, strict=True)
             ]
-            for start in range(0, len(packets), MAX_BATCH_PACKETS):
-                yield packets[start : start + MAX_BATCH_PACKETS]
+            yield from chunks(packets, MAX_BATCH_PACKETS)
 
         self.uploaded_bytes += len(upload.kernels) * size
         self.sent_packets += len(upload.kernels)

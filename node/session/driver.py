@@ -7,7 +7,7 @@ from functools import partial, wraps
 from typing import Concatenate, ParamSpec
 
 from ...overlay import actions as a
-from ...overlay.layout import Kind
+from ...overlay.layout import Kind, Plan
 from ...overlay.peer import Peer
 from ...overlay.wire import messages as m
 from .. import events
@@ -48,6 +48,14 @@ def _guarded(callback: Callable[Concatenate["Driver", P], None]) -> Callable[Con
             driver.fail(error)
 
     return guarded
+
+
+def _is_worth_probing(link: Link, plan: Plan) -> bool:
+    """For loss, before TCP has met any. On a short link TCP soon shows what it achieves."""
+    if plan.kind == Kind.LIVE and not link.is_loopback:
+        return True
+    is_large = plan.kind == Kind.STREAM or plan.content_size + plan.manifest_size > UNPROBED_BYTES
+    return is_large and (link.round_trip or 0) >= LONG_ROUND_TRIP / 2
 
 
 class Driver:
@@ -189,11 +197,7 @@ class Driver:
             self._joined[link.number] = established
             self._measure_at = 0.0
             plan = self._peer.layout.plan
-            is_large = plan.kind == Kind.STREAM or plan.content_size + plan.manifest_size > UNPROBED_BYTES
-            # On a short link TCP soon shows what it achieves.
-            if (is_large and (link.round_trip or 0) >= LONG_ROUND_TRIP / 2) or (
-                plan.kind == Kind.LIVE and not link.is_loopback
-            ):
+            if _is_worth_probing(link, plan):
                 link.probe()
             able = established.hello.capabilities & m.Capability.DATA_CONNECTIONS
             if able and established.dialled and plan.symbol_size >= POOLED_SYMBOL_BYTES:

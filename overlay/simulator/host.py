@@ -4,7 +4,7 @@ from functools import cache, partial
 from random import Random
 from typing import Protocol
 
-from ...codec.span import Span, shifted_kernel
+from ...codec.span import shifted_kernel
 from .. import actions as a
 from ..layout import Plan
 from ..live.stripes import code_for, is_small
@@ -199,8 +199,7 @@ class SimulatedHost:
         flow.on_idle = partial(self._serve, link)
         generation = self.peer.standing_queue.take(link) if flow.is_idle else None
         if generation is not None and (code := self.peer.layout.code(generation)):
-            mixed = self.peer.layout.plan.coding and not self.peer.is_source
-            kernels = Span(code).draw_whole(code.generation_size, generation, mixed)
+            kernels = self.peer.standing_server.kernels(code, generation)
             self._upload(a.Upload(link, m.STANDING, generation, kernels, ()))
 
     def _push(self, link: int, push: m.Push) -> None:

@@ -10,12 +10,12 @@ from random import Random
 from ..actions import Action, Send
 from ..membership.view import Membership, Need
 from ..transfer.exchange import Exchange
+from ..transfer.imports import SITE_ROUND_TRIP_SECONDS
 from ..transfer.neighbour import Neighbour
 from ..wire import messages as m
 from .election import Election, Standing
 from .search import SiteSearch
 
-SITE_ROUND_TRIP_SECONDS = 0.012  # a peer with nobody as near as this is in no site
 FAR_FACTOR, FAR_SECONDS = 4, 0.004  # far is beyond so many times the nearest round trip, plus this for jitter
 # The importer looks for a choice of suppliers. The standby takes few, to leave other gateways' slots to importers.
 IMPORT_LINKS, STANDBY_LINKS, MAX_FAR_LINKS = 6, 2, 8

@@ -1,11 +1,11 @@
 """Tells each neighbour what we have gained or lost, in batches."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from math import inf
 from typing import Any
 
 from ...codec.span import Span
-from ..ranges import Ranges
+from ..ranges import Ranges, chunks
 from ..wire.messages import MAX_EDGES, Have, Interest, Retract
 from .component import PeerContext
 from .neighbour import Neighbour
@@ -35,7 +35,7 @@ class Announcer:
         self.tell_everything(neighbour)
 
     def tell_everything(self, neighbour: Neighbour) -> None:
-        for edges in chunks(self._picker.complete.edges):
+        for edges in chunks(self._picker.complete.edges, MAX_EDGES):
             self._send(neighbour, Have((), edges))
         neighbour.news.update(self._picker.open)
         self.tell(neighbour)
@@ -133,15 +133,10 @@ class Announcer:
         neighbour.news_due = inf
         if vectors or complete.edges:
             self._send(neighbour, Have(vectors, complete.edges[:MAX_EDGES]))
-        for edges in chunks(complete.edges[MAX_EDGES:]):
+        for edges in chunks(complete.edges[MAX_EDGES:], MAX_EDGES):
             self._send(neighbour, Have((), edges))
 
 
 def _is_released_relay(neighbour: Neighbour) -> bool:
     """It takes whatever we lack for wanted, so we claim to hold what our reader has passed."""
     return neighbour.is_relay and not neighbour.knows_interest
-
-
-def chunks(edges: Sequence[int]) -> Iterator[Sequence[int]]:
-    """As many as fit in one message."""
-    return (edges[start : start + MAX_EDGES] for start in range(0, len(edges), MAX_EDGES))

@@ -111,8 +111,10 @@ class Exchange(Component):
             )
             self._requester.reconsider(self.picker.advance(wanted, now))
         self._dirty = False
-        named = any(each.pipeline.requests for each in self._neighbours.values())
-        period = REVIEW_SECONDS if named or not self.standing.is_active else IDLE_REVIEW_SECONDS
+        is_idle = self.standing.is_active and not any(
+            each.pipeline.requests for each in self._neighbours.values()
+        )
+        period = IDLE_REVIEW_SECONDS if is_idle else REVIEW_SECONDS
         if not self.picker.open:
             self._reviewed_at = now
         elif now >= self._reviewed_at + period:

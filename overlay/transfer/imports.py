@@ -7,6 +7,7 @@ from ..wire.messages import MAX_PACE
 from .neighbour import Neighbour
 from .picker import PiecePicker
 
+SITE_ROUND_TRIP_SECONDS = 0.012  # a peer with nobody as near as this is in no site
 TURN_SECONDS = 1.0  # the least that each importer before us is waited for
 LAGGING_TURNS = 6  # that one generation may stand still, while the importer brings others: it may be next
 TURN_LATENCIES = 2  # of a far link, that a turn must cover, or a slow exit would be taken for a dead importer

@@ -36,6 +36,11 @@ class PartialGeneration:
         return self.code.generation_size - self.requested.rank if self.parent is None else 0
 
     @property
+    def is_begun(self) -> bool:
+        """Some of it is held, or has been asked for."""
+        return self.parent is not None or self.requested.rank > 0
+
+    @property
     def full(self) -> bool:
         return self.held.rank == self.code.generation_size
 
@@ -99,9 +104,9 @@ class PiecePicker:
             passed = Ranges()
             passed.update([*pairs(self.complete.edges), *pairs(self.deferred.edges)])
         missing = passed.missing(max(self.start, layout.first), min(self.stop, self.barrier, end))
-        return (
-            missing if layout.plan.kind == Kind.FILES else filter(layout.size, missing)
-        )  # a stream has gaps
+        if layout.plan.kind == Kind.FILES:
+            return missing
+        return filter(layout.size, missing)  # a stream has gaps
 
     @property
     def all_hashed(self) -> bool:
@@ -126,6 +131,11 @@ class PiecePicker:
     def parents(self) -> set[int | None]:
         return {partial.parent for partial in self.open.values()}
 
+    @property
+    def _parentless(self) -> set[int]:
+        """The open generations that take room in the window."""
+        return {each for each, partial in self.open.items() if partial.parent is None}
+
     def parent_of(self, generation: int) -> int | None:
         """Any thread may ask."""
         return partial.parent if (partial := self.open.get(generation)) else None
@@ -135,34 +145,29 @@ class PiecePicker:
 
     def untouched(self, horizon: int) -> set[int]:
         """Those of the first `horizon` missing generations for which `is_untouched` holds."""
-        begun = [
-            each
-            for each, partial in self.open.items()
-            if partial.parent is not None or partial.requested.rank
-        ]
+        begun = [each for each, partial in self.open.items() if partial.is_begun]
         return set(islice(self.missing(), horizon)).difference(begun, self.by_name, self.urgent)
 
     def is_untouched(self, generation: int) -> bool:
         """A standing request may ask for it, if it is missing."""
         partial = self.open.get(generation)
-        begun = partial and partial.unrequested < partial.code.generation_size
+        begun = partial and partial.is_begun
         return not (
             begun or generation in self.by_name or generation in self.urgent or generation in self.complete
         )
 
     def disown(self, generations: Iterable[int]) -> None:
-        """Leave these to named requests. What has not been begun is closed, so that the oldest opens first."""
+        """No standing request is to bring these. What has not been begun is closed, so that the oldest opens first."""
         for generation in generations:
             if partial := self.open.get(generation):
                 partial.parent = None
         for generation, partial in list(self.open.items()):
-            if partial.unrequested == partial.code.generation_size and generation not in self.urgent:
+            if not partial.is_begun and generation not in self.urgent:
                 del self.open[generation]
 
     def advance(self, wanted: Iterable[int], now: float) -> list[int]:
         """Open the first of `wanted` that the window has room for; returns those opened."""
-        named = [each for each, partial in self.open.items() if partial.parent is None]
-        room = self.width - len(set(named) - self.urgent)
+        room = self.width - len(self._parentless - self.urgent)
         fresh = (generation for generation in wanted if generation not in self.open)
         return [generation for generation in list(islice(fresh, max(0, room))) if self.begin(generation, now)]
 
@@ -171,8 +176,7 @@ class PiecePicker:
         self.urgent = {each for each in generations if self.ready and each not in self.complete}
         for generation in self.urgent & self.open.keys():
             self.open[generation].parent = None
-        named = sum(partial.parent is None for partial in self.open.values())
-        room = max(0, self.width + 2 * URGENT_GENERATIONS - named)
+        room = max(0, self.width + 2 * URGENT_GENERATIONS - len(self._parentless))
         return [each for each in sorted(self.urgent - self.open.keys())[:room] if self.begin(each, now)]
 
     def begin(self, generation: int, now: float) -> bool:

@@ -16,7 +16,7 @@ MAX_PACKETS = 512
 SOURCE_PACKETS = 2  # the least in flight: the source's uplink must never idle
 # Of the content, to ask the source for before its rate is known: TCP's slow start should not wait for ours.
 # That is for each FIRST_ROUND_TRIP of the path, since a longer one holds more, and is slower to show it.
-FIRST_SHARE, FIRST_BYTES, FIRST_ROUND_TRIP = 0.01, 4 << 20, 0.05
+FIRST_SHARE, FIRST_BYTES, FIRST_ROUND_TRIP, MAX_FIRST_GAIN = 0.01, 4 << 20, 0.05, 4
 
 
 @dataclass(slots=True, eq=False)
@@ -93,7 +93,9 @@ class Pipeline:
 
     def measure(self, round_trip: float) -> None:
         if self.round_trip is None and not self._numbered:
-            self.window = max(self.window, self._first_bytes * min(round_trip / FIRST_ROUND_TRIP, 4))
+            self.window = max(
+                self.window, self._first_bytes * min(round_trip / FIRST_ROUND_TRIP, MAX_FIRST_GAIN)
+            )
         self.round_trip = round_trip if self.round_trip is None else min(self.round_trip, round_trip)
 
     def deliver(self, request: PendingRequest, now: float, share: float) -> None:

@@ -176,6 +176,8 @@ class Requester:
         return [request.generations for request in source.pipeline.requests.values() if request.super_seed]
 
     def _by_name(self, neighbour: Neighbour, generations: set[int]) -> set[int]:
+        if not neighbour.is_standing:
+            return generations
         return {each for each in generations if not self._is_reserved(neighbour, each)}
 
     def _is_reserved(self, neighbour: Neighbour, generation: int) -> bool:

@@ -4,9 +4,10 @@ from collections import Counter
 from collections.abc import Sequence
 from math import inf
 
-from ..wire.messages import Refuse, Request, Seeded, SeedRequest, Unseeded
-from .announcer import chunks
+from ..ranges import chunks
+from ..wire.messages import MAX_EDGES, Refuse, Request, Seeded, SeedRequest, Unseeded
 from .component import PeerContext
+from .imports import SITE_ROUND_TRIP_SECONDS
 from .neighbour import Neighbour
 from .picker import PiecePicker
 from .seeder import Seeder
@@ -16,7 +17,6 @@ SAMPLE_PACKETS, SAMPLE_SECONDS, WIDE_SAMPLES = 12, 0.2, 2
 WIDE_SHARE = 0.6  # of a near link's rate; far links that reach it are held back by our uplink, not the exit
 NARROW_SHARE = 0.25  # with less, there is no need to wait for more samples
 TRIAL_SECONDS = 2.0  # the longest that the rounds keep out of each other's way, for want of samples
-TRIAL_ROUND_TRIP = 0.012  # only a link this short is far by its label alone, and may well be wide
 AHEAD_PACKETS, AHEAD_SHARE = 32, 0.25  # asked for by name: in all, and for each that is seeded
 SUSPECT_SHARE = 1 / 32  # of what the others get, so that one who is wrongly accused still finishes
 IDLE_SECONDS = 1.0  # without a request from the others, after which suspects are served in full
@@ -108,7 +108,7 @@ class Rounds:
 
     def _tell_all_seeded(self, neighbour: Neighbour) -> None:
         for proven in (False, True):
-            for edges in chunks(self._of[neighbour].seeded[proven].edges):
+            for edges in chunks(self._of[neighbour].seeded[proven].edges, MAX_EDGES):
                 self._context.send(neighbour, Seeded(edges, proven))
 
     def _allows(self, neighbour: Neighbour, packets: int, now: float) -> bool:
@@ -124,7 +124,8 @@ class Rounds:
     def _keep_apart(self, seeder: Seeder, generations: Sequence[int], now: float) -> None:
         if self.is_shared or now >= self._trial_until:
             return
-        if any(each.far and (each.pipeline.round_trip or 0) < TRIAL_ROUND_TRIP for each in self._of):
+        # Only a link that is far by its label alone may well be wide.
+        if any(each.far and (each.pipeline.round_trip or 0) < SITE_ROUND_TRIP_SECONDS for each in self._of):
             self._trial_until = min(self._trial_until, now + TRIAL_SECONDS)
             for other in set(self._of.values()) - {seeder}:
                 if begun := [

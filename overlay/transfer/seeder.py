@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 from ...codec.span import unit_kernel
 from ..actions import Send, Upload
-from ..ranges import Ranges, pairs
+from ..ranges import Ranges, chunks, pairs
 from ..wire.messages import MAX_OPEN, Refuse, Request, Seeded, SeedRequest, Unseeded, Violation
 from .component import PeerContext
 from .picker import PartialGeneration, PiecePicker
@@ -93,8 +93,8 @@ class Seeder:
     def take_back(self, generations: Sequence[int]) -> None:
         for generation in generations:
             self.seeded[False].remove(generation, generation + 1)
-        for start in range(0, len(generations), MAX_OPEN):
-            self._on_seeded(self, Unseeded(generations[start : start + MAX_OPEN]))
+        for some in chunks(generations, MAX_OPEN):
+            self._on_seeded(self, Unseeded(some))
 
     def forget_below(self, generation: int) -> None:
         for seeded in self.seeded:

@@ -15,9 +15,7 @@ class StandingQueue:
     def __init__(self) -> None:
         self.is_congested = True  # our uplink or our processor is the limit, and not the neighbours' reading
         self._lock = threading.Lock()
-        self._awaited: dict[
-            int, list[int]
-        ] = {}  # a generation that is not here yet -> the links that want it
+        self._awaited: dict[int, list[int]] = {}  # a generation still to come -> the links that want it
         self._ready: dict[int, deque[int]] = {}  # link -> complete generations, in the order to send them
         self._waiting: dict[tuple[int, int], None] = {}  # those of them that were awaited, the oldest first
         self._skipped: list[tuple[int, int]] = []

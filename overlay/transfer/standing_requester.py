@@ -12,9 +12,8 @@ from .neighbour import Neighbour
 from .picker import PiecePicker
 from .standing_queue import StandingQueue
 
-LEAST_GENERATIONS = (
-    50  # a generation moves on only once it is whole, so it must be a small part of the content
-)
+# A generation moves on only once it is whole, so it must be a small part of the content.
+LEAST_GENERATIONS = 50
 FAST_SECONDS = 0.2  # a link that brings a generation's bytes in this time is asked for whole ones
 MAX_ROUND_TRIP = 0.02  # on a longer link, one TCP connection is slow to carry a generation
 # The least that a parent is waited for: when nothing else comes either, and while other parents keep us busy.
@@ -177,12 +176,11 @@ class StandingRequester(Component):
         if not (parent and neighbour.is_source and candidates and set(share.generations) <= set(candidates)):
             raise m.Violation("it dealt a share that was not asked for")
         self._candidates, self.is_dirty = None, True
-        if share.generations and neighbour.is_standing:
+        if not share.generations:
+            if not any(each in neighbour.seeded[False] for each in candidates):  # it does not deal at all
+                self._slow_down(parent, now)
+        elif neighbour.is_standing:
             self._request(parent, list(filter(self._picker.is_untouched, share.generations)), now, hops=1)
-        elif not share.generations and not any(
-            each in neighbour.seeded[False] for each in candidates
-        ):  # it does not deal at all
-            self._slow_down(parent, now)
 
     def _on_unserved(self, neighbour: Neighbour, unserved: m.Unserved, now: float) -> None:
         if parent := self._parents.get(neighbour):

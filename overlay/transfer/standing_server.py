@@ -3,7 +3,10 @@
 from collections import deque
 from math import ceil
 
+from ...codec import Code
+from ...codec.span import Span, unit_kernel
 from ..actions import Serve
+from ..ranges import chunks
 from ..wire import messages as m
 from .component import Component, PeerContext
 from .neighbour import Neighbour
@@ -33,9 +36,8 @@ class StandingServer(Component):
         self._picker = picker
         self._rounds = rounds
         self._rates: deque[float] = deque(maxlen=RATE_SAMPLES)
-        self._dealt: dict[
-            Neighbour, dict[int, Seeder]
-        ] = {}  # generations not known to have arrived, and by whom
+        # Generations not known to have arrived, and the round that dealt each.
+        self._dealt: dict[Neighbour, dict[int, Seeder]] = {}
         self._unasked: dict[Neighbour, int] = {}  # how many of those it has yet to ask for
 
     def leave(self, neighbour: Neighbour, now: float) -> None:
@@ -64,6 +66,12 @@ class StandingServer(Component):
     def _is_slow(self) -> bool:
         generation_bytes = self._picker.layout.plan.generation_bytes
         return len(self._rates) == RATE_SAMPLES and max(self._rates) * TURN_SECONDS < generation_bytes
+
+    def kernels(self, code: Code, seed: int) -> list[bytes]:
+        """The source sends its symbols, and any other peer a full rank of random recodings. Any thread may ask."""
+        if self._context.is_source or not self._picker.layout.plan.coding:
+            return [unit_kernel(code, index) for index in range(code.generation_size)]
+        return Span(code).draw_whole(code.generation_size, seed, True)
 
     def completed(self, generation: int) -> None:
         self._context.actions.extend(map(Serve, self.queue.release(generation)))
@@ -116,8 +124,8 @@ class StandingServer(Component):
 
     def _skip(self, neighbour: Neighbour, generations: list[int]) -> None:
         neighbour.coming.difference_update(generations)
-        for start in range(0, len(generations), m.MAX_OPEN):
-            self._context.send(neighbour, m.Unserved(generations[start : start + m.MAX_OPEN]))
+        for some in chunks(generations, m.MAX_OPEN):
+            self._context.send(neighbour, m.Unserved(some))
         self._take_back(neighbour, generations)
 
     def _take_back(self, neighbour: Neighbour, unsent: list[int]) -> None:

@@ -55,9 +55,7 @@ class DataConnection:
         self._sealer, self._opener = RecordKeys(outward), RecordKeys(inward)
         self._output, self._input = pool.take(_SCRATCH_BYTES), pool.take(_SCRATCH_BYTES)
         self._batch = Batch(0, 0, 1, (), ())
-        self._coming: deque[tuple[bytes, bytes, memoryview]] = (
-            deque()
-        )  # kernel, proof, and room for the payload
+        self._coming: deque[tuple[bytes, bytes, memoryview]] = deque()  # kernel, proof, room for the payload
         self._unsent_limit = UNSENT_BYTES
         self._ending = threading.Lock()  # a descriptor that is closed may be another's at once
         connection.setblocking(True)

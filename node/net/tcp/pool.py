@@ -8,14 +8,12 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from enum import Enum, auto
-from typing import TypeVar
 
 from ....overlay.wire import messages as m
-from ...tasks import cores, work_in_bulk
+from ...tasks import call_from_thread, cores, work_in_bulk
 from .aead import SECRET_BYTES
 from .data_connection import MAX_BATCH_PACKETS, DataConnection
 
-T = TypeVar("T")
 Job = Iterable[Sequence[m.Data]]  # a thread makes the packets by iterating
 Feed = Callable[[], tuple[Job, int] | None]  # the next job, and its number of packets
 Export = Callable[[bytes, int], bytes]
@@ -213,11 +211,10 @@ class ConnectionPool:
         with self._changed:
             index = len(self.connections)
             self.connections.append(connection)
-        self._call(lambda _: self._on_writable(), None)
+        self._call(self._on_writable)
         try:
-            while self._send_next(
-                connection, index
-            ):  # a call for each, as an idle thread must hold no payload
+            # A call for each job, as an idle thread must hold no payload.
+            while self._send_next(connection, index):
                 pass
         except Exception as error:  # whatever it is, the link must not wait for this job
             self._call(self._broken, error)
@@ -244,13 +241,12 @@ class ConnectionPool:
             self._unfinished -= 1
             was_blocked, self._is_blocked = self._is_blocked, False
         if was_blocked:
-            self._call(lambda _: self._on_writable(), None)
+            self._call(self._on_writable)
         return True
 
-    def _call(self, call: Callable[[T], None], argument: T) -> None:
+    def _call(self, call: Callable[..., None], *arguments: object) -> None:
         """From a thread. It is dropped if the pool closes first."""
-        with contextlib.suppress(RuntimeError):  # the loop has closed
-            self._loop.call_soon_threadsafe(lambda: None if self._closed else call(argument))
+        call_from_thread(self._loop, lambda: None if self._closed else call(*arguments))
 
     def _arrived(self, packets: Sequence[m.Data]) -> None:
         self._room.release()
