@@ -30,6 +30,9 @@ async def send(
     exclude: Sequence[str] = (),
     follow_links: bool = False,
     allow_empty: bool = False,
+    checksum: bool = False,
+    relocatable: bool = False,
+    hub_cache: bool = False,
     base: StrPath | None = None,
     cache: StrPath | None = None,
     channel: StrPath | None = None,
@@ -37,6 +40,7 @@ async def send(
     via: Sequence[str] = (),
     multicast: bool | Multicast = False,
     coding: bool = True,
+    compress: bool = True,
     options: Options | None = None,
     on_event: events.Listener | None = None,
     _supervisor: Supervisor | None = None,
@@ -50,7 +54,10 @@ async def send(
     lasts, and the files may change: `Sender.publish` makes a new version of them, and `watch` does so by itself.
     When the block ends without an error, a channel first lets the connected receivers finish its last version.
     A folder with no files empties no mirror, unless `allow_empty` says so.
-    Without `coding`, every peer of the swarm forwards plain packets.
+    With `checksum`, both ends read every file, even one whose size and times are as they were.
+    `relocatable` sends virtual environments so that they run at any path.
+    `hub_cache` sends hf:// URLs in the layout of huggingface_hub's cache.
+    Without `coding`, every peer of the swarm forwards plain packets. Without `compress`, the bytes travel as they are.
     """
     wanted, relays = check_receivers(receivers), relay_contacts(via)
     group = check_multicast(multicast, options)
@@ -60,13 +67,24 @@ async def send(
     old = None if base is None else await blocking(lambda _: checked_root("--base", base))
 
     def origin_of(given: Paths, hidden: Sequence[str]) -> Origin:
-        origin = open_origin(given, [*patterns, *hidden], follow_links, cache, timeout)
+        origin = open_origin(given, [*patterns, *hidden], follow_links, cache, timeout, hub_cache=hub_cache)
+        origin.is_relocatable = relocatable
         if new_name := checked_name(name, given):
             origin.rename(new_name)
         return origin
 
     config = SendConfig(
-        origin_of, relays, wanted, bool(leave_early), coding, bool(watch), group, old, bool(allow_empty)
+        origin_of,
+        relays,
+        wanted,
+        bool(leave_early),
+        coding,
+        bool(watch),
+        group,
+        old,
+        bool(allow_empty),
+        compress,
+        checksum,
     )
     start = send_once
     async with contextlib.AsyncExitStack() as stack:

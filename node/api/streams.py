@@ -34,6 +34,7 @@ async def send_stream(
     via: Sequence[str] = (),
     multicast: bool | Multicast = False,
     coding: bool = True,
+    compress: bool = True,
     options: Options | None = None,
     on_event: events.Listener | None = None,
 ) -> AsyncIterator[Sender]:

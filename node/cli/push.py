@@ -25,6 +25,7 @@ AGENT_EXIT_SECONDS = 10  # from the end of its requests, even if a thread is stu
 # The options that push shares with send and get, beside those of every peer.
 SHARED = {
     *("name", "exclude", "follow_links", "allow_empty", "cache", "base", "via"),
+    *("checksum", "relocatable", "hub_cache", "no_compress"),
     *("overwrite", "delete", "delete_excluded", "max_delete", "in_place", "dry_run", "reuse", "on_complete"),
 }
 
@@ -67,7 +68,13 @@ def _read_hosts(path: str) -> list["Host"]:
 @peer_options
 @multicast_options
 def push(
-    paths: tuple[str, ...], target: str, no_coding: bool, options: "Options", as_json: bool, **values: Any
+    paths: tuple[str, ...],
+    target: str,
+    no_coding: bool,
+    no_compress: bool,
+    options: "Options",
+    as_json: bool,
+    **values: Any,
 ) -> None:
     """Put files and folders on many hosts, over ssh.
 
@@ -92,7 +99,15 @@ def push(
 
     async def work() -> None:
         try:
-            await pushing(paths, target, coding=not no_coding, options=options, on_event=console, **given)
+            await pushing(
+                paths,
+                target,
+                coding=not no_coding,
+                compress=not no_compress,
+                options=options,
+                on_event=console,
+                **given,
+            )
         except ValueError as error:
             raise click.UsageError(str(error), click.get_current_context()) from None
 

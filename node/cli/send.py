@@ -19,8 +19,18 @@ from .params import (
 )
 from .peers import multicast_options, peer_options
 
-_ONLY_FOR_FILES = ("follow_links", "allow_empty", "cache", "base", "channel", "watch")
-_ALSO_FOR_STREAMS = ("receivers", "name", "via", "multicast", "coding", "options", "on_event")
+_ONLY_FOR_FILES = (
+    "follow_links",
+    "allow_empty",
+    "checksum",
+    "relocatable",
+    "hub_cache",
+    "cache",
+    "base",
+    "channel",
+    "watch",
+)
+_ALSO_FOR_STREAMS = ("receivers", "name", "via", "multicast", "coding", "compress", "options", "on_event")
 
 
 @click.command(cls=Command)
@@ -59,6 +69,21 @@ _ALSO_FOR_STREAMS = ("receivers", "name", "via", "multicast", "coding", "options
 @option("-L", "--follow-links", is_flag=True, group=CONTENT, help="Send what links lead to, not the links.")
 @option("--allow-empty", is_flag=True, group=CONTENT, help="Let a folder with no files empty its mirrors.")
 @option(
+    "--checksum",
+    is_flag=True,
+    group=CONTENT,
+    help="Read every file at both ends, even if its size and times are unchanged.",
+)
+@option(
+    "--relocatable",
+    is_flag=True,
+    group=CONTENT,
+    help="Make virtual environments run at whatever path they land.",
+)
+@option(
+    "--hub-cache", is_flag=True, group=CONTENT, help="Lay hf:// URLs out as huggingface_hub's cache does."
+)
+@option(
     "--cache",
     metavar="DIR",
     group=CONTENT,
@@ -72,6 +97,12 @@ _ALSO_FOR_STREAMS = ("receivers", "name", "via", "multicast", "coding", "options
     help="Offer patches against this older version, for weights that changed a little everywhere.",
 )
 @option("--via", metavar="HOST:PORT", multiple=True, group=NETWORK, help="Meet the receivers at this relay.")
+@option(
+    "--no-compress",
+    is_flag=True,
+    group=NETWORK,
+    help="Send the bytes as they are, even where compressing would be faster.",
+)
 @no_coding_option
 @option(
     "--hide-ticket", is_flag=True, group=MONITORING, help="Keep the ticket out of messages, as for a log."
@@ -124,7 +155,8 @@ def send(paths: tuple[str, ...], command: str | None, live: bool, as_json: bool,
         checked(lambda: check_watchable(paths))
     hides_ticket, from_urls = values.pop("hide_ticket"), any(map(is_url, paths))
     console = PeerConsole(as_json, sending=True, hides_ticket=hides_ticket, from_urls=from_urls)
-    values.update(coding=not values.pop("no_coding"), cache=values["cache"] or None, on_event=console)
+    values.update(coding=not values.pop("no_coding"), compress=not values.pop("no_compress"))
+    values.update(cache=values["cache"] or None, on_event=console)
     for_stream = {name: values[name] for name in _ALSO_FOR_STREAMS}
 
     async def serve() -> None:

@@ -81,6 +81,7 @@ class Entries:
         self.omissions: list[Omission] = []  # the first of them
         self.excludes: list[bytes] = []  # the sender's patterns, which protect what they match in a mirror
         self.allows_empty = False  # a mirror may be emptied
+        self.checksum = False  # receivers read every file that they have, whatever its times
 
     def append(self, entry: Entry) -> int:
         index = len(self.kinds)

@@ -96,7 +96,7 @@ class Manifest:
         wide = [entries.depths, name_lengths, target_lengths, entries.sizes, entries.mtimes]
         executable = _exec_bits(entries)
         parts: list[bytes | bytearray]
-        left_out = entries.omitted or entries.excludes or entries.allows_empty
+        left_out = entries.omitted or entries.excludes or entries.allows_empty or entries.checksum
         plain = not (entries.holes or entries.copies or entries.places or left_out)
         version = VERSION if self._has_outside_links else 2
         if version == 2 and plain and entries.modes == _usual_modes(entries.kinds, executable):

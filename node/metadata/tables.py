@@ -18,7 +18,7 @@ _COPY = struct.Struct("<II?")  # entry, an earlier entry, whether the two are on
 _PLACE = struct.Struct("<IQ")  # entry, offset in the content
 
 # Rows in the list of what was left out that are no paths. A release that does not know them warns and goes on.
-_EXCLUDE, _ALLOW_EMPTY = 6, 7
+_RULES = _EXCLUDE, _ALLOW_EMPTY, _CHECKSUM = 6, 7, 8
 
 
 def invalid(cause: str) -> ShiftcastError:
@@ -51,6 +51,7 @@ def encode(entries: Entries) -> tuple[bytes, bytes]:
     ]
     places = [_PLACE.pack(*place) for place in sorted(entries.places.items())]
     rules = [Omission(_ALLOW_EMPTY, b"nothing (--allow-empty)")] * entries.allows_empty
+    rules += [Omission(_CHECKSUM, b"nothing (--checksum)")] * entries.checksum
     rules += (Omission(_EXCLUDE, pattern) for pattern in entries.excludes)
     omissions = bytearray()
     for reason, path in [*rules, *entries.omissions][:MAX_LISTED_OMISSIONS]:
@@ -80,12 +81,11 @@ def read(entries: Entries, counts: Counts, content_bytes: int) -> Generator[int,
     listed = bytes((yield counts.omission_bytes)).split(b"\0", MAX_LISTED_OMISSIONS)
     if listed.pop() or len(listed) > counts.omitted or not all(listed):
         raise invalid("its list of what was left out cannot be read")
-    entries.omissions = [
-        Omission(row[0], row[1:]) for row in listed if row[0] not in (_EXCLUDE, _ALLOW_EMPTY)
-    ]
+    entries.omissions = [Omission(row[0], row[1:]) for row in listed if row[0] not in _RULES]
     entries.omitted = counts.omitted - len(listed) + len(entries.omissions)
     entries.excludes = [row[1:] for row in listed if row[0] == _EXCLUDE]
     entries.allows_empty = any(row[0] == _ALLOW_EMPTY for row in listed)
+    entries.checksum = any(row[0] == _CHECKSUM for row in listed)
 
 
 def _read_holes(entries: Entries, table: bytearray) -> None:

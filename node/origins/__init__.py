@@ -23,6 +23,8 @@ def open_origin(
     follow_links: bool = False,
     cache: StrPath | None = None,
     timeout: float | None = None,
+    *,
+    hub_cache: bool = False,
 ) -> Origin:
     """For paths, URLs, or both. It asks nothing of any server yet."""
     paths = [each for each in arguments if not is_url(each)]

@@ -51,6 +51,8 @@ class SentPaths:
     ) -> None:
         self.follow_links = follow_links
         self.name = b""  # what --as calls its one file or folder
+        self.is_relocatable = False
+        self.rewritten: dict[bytes, bytes] = {}  # the bytes to send in place of some small files' own
         self.snapshots: Snapshots = {}  # of small files, which are read from here alone
         self.paths: dict[bytes, bytes] = {}  # the real path behind each top-level name
         for argument in arguments:
@@ -105,6 +107,7 @@ class Scan:
         self._duplicates = Deduplication(self._entries, roots.locate)
         self._small = SmallFiles()
         self._size = 0
+        self._rewritten: set[int] = set()
         self._ahead = [(NO_PARENT, name) for name in sorted(roots.paths, reverse=True)]  # parents and paths
         self._open_folders: list[tuple[int, int]] = []  # device and inode, from the top level down
 
@@ -125,7 +128,8 @@ class Scan:
         _report_omissions(entries, self._warn)
         # A watch has found each file complete as it was listed, and knows nothing of a later state.
         held = dict(self._small.read(entries, locate, relist=not (cache and cache.is_watched)))
-        self._duplicates.mark(lambda: progress(0, self._size), cache.carry(entries) if cache else ())
+        settled = self._rewritten.union(cache.carry(entries) if cache else ())
+        self._duplicates.mark(lambda: progress(0, self._size), settled)
         for index, data in held.items():
             self._roots.snapshots[entries.path(index)] = data
             if any(any(data[start:stop]) for start, stop in pairs(entries.holes.get(index, ()))):
@@ -177,6 +181,10 @@ class Scan:
             if cache:
                 cache.refuse_channel_file(path, status)
             return self._entries.omissions.append(Omission(CHANNEL_FILE, path))
+        if (data := self._roots.rewritten.get(path)) is not None:
+            self._rewritten.add(self._add(entry._replace(size=len(data)), path))
+            self._roots.snapshots[path] = data
+            return cache.note(path + b"\0" + data, status) if cache else None
         is_fresh = not (cache and cache.knows(path, status))
         if is_fresh and cache and cache.withhold(path, real, status):
             return self._entries.omissions.append(Omission(BUSY_FILE, path))

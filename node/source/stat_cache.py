@@ -8,7 +8,7 @@ import os
 import time
 from array import array
 from bisect import bisect_left, insort
-from collections.abc import Container, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
 from zlib import crc32
@@ -70,7 +70,7 @@ class StatCache:
         self.stat_keys.append(_stat_key(path, status))
         self.changed_ns = max(self.changed_ns, status.st_ctime_ns)
 
-    def carry(self, entries: Entries) -> Container[int]:
+    def carry(self, entries: Entries) -> Collection[int]:
         """Give unchanged files their holes and originals back, and return them. Hard links are marked already."""
         self._known = set()
         if not self._earlier:

@@ -22,3 +22,5 @@ class SendConfig:
     multicast: Multicast | None
     base: bytes | None  # an older version on this machine, against which to offer patches
     allows_empty: bool
+    compress: bool
+    checksum: bool  # no file's times are trusted, at either end

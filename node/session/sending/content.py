@@ -39,7 +39,9 @@ async def list_content(
     listing = partial(
         list_source, origin, generation_bytes, warn=warn, cache=cache, allows_empty=config.allows_empty
     )
-    return await work_on(origin, listing, None if quietly else session.emit_hashing)
+    source = await work_on(origin, listing, None if quietly else session.emit_hashing)
+    source.manifest.entries.checksum = config.checksum
+    return source
 
 
 @dataclass(frozen=True)
