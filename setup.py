@@ -22,6 +22,7 @@ def extension(name: str, files: list[Path]) -> Extension:
 
 
 extensions = [extension("shiftcast.codec._native", list(Path("codec").rglob("*.[ch]")))]
+extensions.append(extension("shiftcast.node.delta._planes", [Path("node/delta/_planes.c")]))
 if sys.platform == "linux":
     for path in sorted(Path("node/net/udp").glob("*.c")):
         extensions.append(extension(f"shiftcast.node.net.udp.{path.stem}", [path, *path.parent.glob("*.h")]))

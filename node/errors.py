@@ -41,3 +41,7 @@ class PushError(ShiftcastError):
     def __init__(self, message: str, verified: dict[str, tuple[str, ...]], failed: dict[str, str]) -> None:
         super().__init__(message)
         self.verified, self.failed = verified, failed
+
+
+class IrreproducibleError(ShiftcastError):
+    """A generation is here, but cannot be made into the very bytes that the swarm passes around."""

@@ -5,7 +5,8 @@ from enum import IntEnum, IntFlag
 from functools import lru_cache
 
 from ..codec import Code
-from .wire.messages import SignedHash
+from .ranges import Ranges, pairs
+from .wire.messages import Encoding, Hashes, SignedHash, Violation
 
 BLOCK_LENGTH = 5
 GENERATION_SIZE = 32
@@ -32,13 +33,16 @@ class Feature(IntFlag):
     LATE_HASHES = 1  # the manifest's digests and hashes are blank, and follow in signed batches
     LIVE_MESH = 2  # a live stream travels as stripes through a mesh, where the first release had a tree
     NO_CODING = 4  # peers forward plain packets
+    COMPRESSED = 8  # the source says of each generation whether it travels compressed
 
 
 NO_FEATURES = Feature(0)
 
 
-def coding_features(coding: bool) -> Feature:
-    return NO_FEATURES if coding else Feature.NO_CODING
+def features_for(*, coding: bool, compressed: bool = False, late: bool = False) -> Feature:
+    return Feature(
+        Feature.NO_CODING * (not coding) | Feature.COMPRESSED * compressed | Feature.LATE_HASHES * late
+    )
 
 
 @dataclass(frozen=True)
@@ -93,6 +97,10 @@ def _code(plan: Plan, size: int) -> Code:
     return Code(plan.block_length, -(-size // symbol_size), symbol_size)
 
 
+def _length(signed_hash: SignedHash) -> int:
+    return signed_hash.length or signed_hash.size
+
+
 class Layout:
     """The generations in [first, end) exist. A stream's are learnt from signed hashes, maybe with gaps."""
 
@@ -103,15 +111,47 @@ class Layout:
         self.end = self.manifest_generations + -(-plan.content_size // plan.generation_bytes)
         self.hashes: dict[int, SignedHash] = {}
         self.ended = False  # a stream's closing signed hash is known
+        # Generations whose encoding is still to come, and the compressed ones among the others.
+        self.unsettled = Ranges()
+        self.encodings: dict[int, Encoding] = {}
+        self.symbol_size = plan.symbol_size  # the usual one, of late
+        if Feature.COMPRESSED in plan.features:
+            self.unsettled.add(self.manifest_generations, self.end)
 
-    def size(self, generation: int) -> int:
-        """Its length in bytes; 0 for one that is unknown or gone."""
+    def length(self, generation: int) -> int:
+        """The bytes of content in it; 0 for one that is unknown or gone."""
         plan = self.plan
         if plan.kind != Kind.FILES:
-            return signed_hash.size if (signed_hash := self.hashes.get(generation)) else 0
+            return _length(signed_hash) if (signed_hash := self.hashes.get(generation)) else 0
         content = generation - self.manifest_generations
         total, index = (plan.manifest_size, generation) if content < 0 else (plan.content_size, content)
         return max(0, min(plan.generation_bytes, total - index * plan.generation_bytes))
+
+    def size(self, generation: int) -> int:
+        """Its bytes as it travels; 0 for one that is unknown, unsettled or gone."""
+        if generation in self.unsettled:
+            return 0
+        record = self.encodings.get(generation) or self.hashes.get(generation)
+        return record.size if record else self.length(generation)
+
+    def settle(self, batch: Hashes) -> None:
+        """Learn the encodings in a signed batch. Other threads may read meanwhile."""
+        if len(batch.plain) % 2:
+            raise Violation("it sent a bad run of encodings")
+        for generation, *fields in batch.compressed:
+            encoding = Encoding._make(fields)
+            if generation not in self.unsettled or encoding.size >= self.length(generation):
+                raise Violation("it sent an encoding that does not fit the content")
+            self.encodings[generation] = encoding
+            self.unsettled.remove(generation, generation + 1)
+            self._follow(generation)
+        for start, stop in pairs(batch.plain):
+            self.unsettled.remove(start, stop)
+            self._follow(start, stop - start)
+
+    def _follow(self, generation: int, count: int = 1) -> None:
+        if code := self.code(generation):
+            self.symbol_size += (code.symbol_size - self.symbol_size) * min(count, 4) // 4
 
     def code(self, generation: int) -> Code | None:
         """A short generation has smaller packets, or fewer."""
@@ -125,16 +165,20 @@ class Layout:
         )
 
     def fits(self, signed_hash: SignedHash) -> bool:
-        kept = sum(other.size for other in self.hashes.values() if other.generation >= signed_hash.keep_from)
+        kept = sum(
+            _length(other) for other in self.hashes.values() if other.generation >= signed_hash.keep_from
+        )
         return (
-            signed_hash.size <= self.plan.generation_bytes
+            signed_hash.size <= _length(signed_hash) <= self.plan.generation_bytes
             and 0 <= signed_hash.generation - signed_hash.keep_from <= STREAM_GENERATIONS
-            and kept + signed_hash.size <= STREAM_BYTES
+            and kept + _length(signed_hash) <= STREAM_BYTES
         )
 
     def add(self, signed_hash: SignedHash) -> list[int]:
         """Learn a signed hash; returns the generations that the publisher has let go with it."""
         self.hashes[signed_hash.generation] = signed_hash
+        if signed_hash.length:
+            self._follow(signed_hash.generation)
         self.ended |= not signed_hash.size
         self.first = max(self.first, signed_hash.keep_from)
         self.end = max(self.end, signed_hash.generation + 1)

@@ -18,6 +18,7 @@ from .reports import Roster
 from .sites.site import SiteRouter
 from .transfer.component import PeerContext
 from .transfer.deltas import Deltas
+from .transfer.encodings import EncodingRequests
 from .transfer.exchange import Exchange
 from .transfer.neighbour import Neighbour
 from .wire import messages as m
@@ -87,12 +88,14 @@ class Peer:
         self.multicast = MulticastReceiver(context, exchange, mesh)
         self.roster = Roster(context, self.identity, exchange)
         self.deltas = Deltas(context, lambda: self.roster.uplink)
-        self._records = SignedRecords(context, scheduler.publish, exchange.hashed_until)
+        self._records = SignedRecords(context, scheduler.publish, exchange.take_batch)
+        self.encodings = EncodingRequests(context, self.picker, lambda: self.roster.uplink)
         self._complaints = Complaints(context, mesh.dismiss_suspects if mesh else lambda: None)
         self._discovery = PeerDiscovery(context, membership, exchange, self.roster, self.site, self.multicast)
         # The scheduler is polled after those that can give it work.
         self._components = (
             self._records,
+            self.encodings,
             self.deltas,
             self.multicast,
             scheduler,
@@ -118,6 +121,7 @@ class Peer:
         self.preload = exchange.preload
         self.prioritise = exchange.prioritise
         self.drop = exchange.drop
+        self.withhold = exchange.withhold
         self.publish_hashes = self._records.add_batch
         self.report = self.roster.report
         self.dependants = self.roster.dependants
@@ -231,6 +235,10 @@ class Peer:
         """At the source: spread a record that it has signed. A live generation's hash comes with its `data`."""
         self.roster.postpone_heartbeat(now)
         self._records.publish(notice, now, data=data)
+
+    @property
+    def batch_count(self) -> int:
+        return self._records.batch_count
 
     def poll(self, now: float) -> list[Action]:
         """What to do now. Call again after any input, and at `deadline`."""

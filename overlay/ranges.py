@@ -53,6 +53,15 @@ class Ranges:
             yield from gap
             start = gap.stop
 
+    def within(self, runs: Iterable[tuple[int, int]]) -> list[tuple[int, int]]:
+        """The runs of members that lie in these runs."""
+        found: list[tuple[int, int]] = []
+        for start, stop in runs:
+            low, high = bisect_right(self.edges, start), bisect_left(self.edges, stop)
+            if start < stop:
+                found += pairs([start] * (low & 1) + self.edges[low:high] + [stop] * (high & 1))
+        return found
+
     def _set(self, start: int, stop: int, inside: bool) -> None:
         if start < stop:
             low, high = bisect_left(self.edges, start), bisect_right(self.edges, stop)

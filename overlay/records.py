@@ -22,7 +22,7 @@ class SignedRecords(Component):
         self,
         context: PeerContext,
         on_hash: Callable[[m.SignedHash, bytes, float], None],
-        on_batch: Callable[[int], None],
+        on_batch: Callable[[int, float], None],
     ) -> None:
         self.handlers = {
             m.SignedHash: self._on_signed_hash,
@@ -65,11 +65,16 @@ class SignedRecords(Component):
         else:
             self._on_hash(record, data, now)
 
-    def add_batch(self, batch: m.Hashes) -> None:
+    def add_batch(self, batch: m.Hashes, now: float) -> None:
         """Take in the next batch, known to be authentic, and offer it to the neighbours."""
+        self._context.layout.settle(batch)
         self._batches.append(batch)
         self._context.actions.append(Published(batch))
-        self._on_batch(batch.until)
+        self._on_batch(batch.until, now)
+
+    @property
+    def batch_count(self) -> int:
+        return len(self._batches)
 
     def poll(self, now: float) -> None:
         held = len(self._batches)
@@ -119,10 +124,10 @@ class SignedRecords(Component):
             raise m.Violation("it sent hashes that were not asked for")
         if owed > 1:
             self._owed[neighbour] = owed - 1
-        if batch.number > len(self._batches) or batch.number >= m.MAX_HASH_BATCHES:
+        if batch.number > len(self._batches) or batch.number >= m.MAX_HASH_BATCHES + self._context.layout.end:
             raise m.Violation("it sent hashes out of turn")
         if batch.number == len(self._batches):
             if not self._context.authentic(batch):
                 raise m.Violation("it sent forged hashes")
             self._awaited_until = now + BATCH_TIMEOUT_SECONDS
-            self.add_batch(batch)
+            self.add_batch(batch, now)

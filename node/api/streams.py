@@ -4,7 +4,7 @@ import contextlib
 import secrets
 from collections.abc import AsyncIterable, AsyncIterator, Sequence
 
-from ...overlay.layout import Kind, Plan, coding_features, symbol_size_for
+from ...overlay.layout import Kind, Plan, features_for, symbol_size_for
 from ...overlay.live.stripes import live_plan
 from .. import events
 from ..channel.subscription import Subscription
@@ -63,7 +63,7 @@ async def send_stream(
                 source,
                 min(symbol, LOSSLESS_SYMBOL),
                 receivers=wanted or 1,
-                features=coding_features(coding),
+                features=features_for(coding=coding, compressed=compress),
             )
         publisher = Publisher(plan, saved_as)
         async with publishing(

@@ -12,10 +12,12 @@ from ...codec.span import shifted_kernel
 from ...overlay.actions import Keep, Verify
 from ...overlay.layout import Layout
 from ..tasks import cores, watching_threads, work_in_bulk
+from .encoded import EncodedStore
 from .packets import CompleteGeneration, Partial, fingerprint, payloads, split_generation
 from .storage import Buffer, Storage
 
 CACHE_BYTES = 32 << 20  # of complete generations, so that neighbours share one read of the disk
+MAX_CACHED = 256
 MAX_THREADS = 16
 MAX_SUBMITTED = 8  # generations that links' threads have handed in, and that are not stored yet
 
@@ -36,13 +38,13 @@ class Cache:
 
     def __init__(self, layout: Layout, storage: Storage | None) -> None:
         self.storage = storage
+        self.encoded = EncodedStore(layout, storage) if storage else None
         self._layout = layout
         self._partials: dict[int, Partial] = {}
         self._resident: dict[int, CompleteGeneration] = {}
         self._recent: OrderedDict[int, CompleteGeneration] = OrderedDict()
         threads = min(cores(), MAX_THREADS)
         self.most_loads = threads + 1
-        self._most_recent = max(2 * self.most_loads, CACHE_BYTES // layout.plan.generation_bytes)
         self._loads: dict[int, asyncio.Future[CompleteGeneration]] = {}
         self._workers = ThreadPoolExecutor(threads, "shiftcast", work_in_bulk, ("shiftcast-work",))
         self._most_submitted = min(threads, MAX_SUBMITTED)
@@ -56,6 +58,8 @@ class Cache:
             await asyncio.to_thread(self._workers.shutdown, cancel_futures=True)
         for held in (self._partials, self._resident, self._recent):
             held.clear()
+        if self.encoded:
+            self.encoded.close()
 
     def keep(self, keep: Keep) -> None:
         if (partial := self._partials.get(keep.generation)) is None:
@@ -82,8 +86,11 @@ class Cache:
     def remember(self, generation: int, complete: CompleteGeneration) -> None:
         with self._reordering:
             self._recent[generation] = complete
-            while len(self._recent) > self._most_recent:
-                self._recent.popitem(last=False)
+            size = sum(each.code.generation_bytes for each in self._recent.values())
+            while (size > CACHE_BYTES and len(self._recent) > 2 * self.most_loads) or len(
+                self._recent
+            ) > MAX_CACHED:
+                size -= self._recent.popitem(last=False)[1].code.generation_bytes
 
     def complete(self, generation: int) -> CompleteGeneration | None:
         """The generation, if it is complete and in memory."""
@@ -119,18 +126,18 @@ class Cache:
 
     def store(self, generation: int, complete: CompleteGeneration, is_wanted: Callable[[], bool]) -> bool:
         """Write it if its hash is right, and it `is_wanted` still."""
-        if not (self.storage and self._is_stored(generation)):
+        if not (self.encoded and self._is_stored(generation)):
             return False
-        return complete.digest() == self.storage.digest(generation) and self._write(
+        return complete.digest() == self.encoded.digest(generation) and self._write(
             generation, complete, is_wanted
         )
 
     def _write(self, generation: int, complete: CompleteGeneration, is_wanted: Callable[[], bool]) -> bool:
         """One writer at a time, and none once another has done it: no second copy may follow the commit."""
-        assert self.storage
+        assert self.encoded
         with self._writing[generation % len(self._writing)]:
             if wanted := is_wanted():
-                self.storage.write(generation, *complete.parts)
+                self.encoded.write(generation, *complete.parts)
             return wanted
 
     def recipe(
@@ -154,10 +161,10 @@ class Cache:
     def load(self, generation: int) -> asyncio.Future[CompleteGeneration]:
         """Bring a complete generation from the storage into the cache. The future is shared: shield it."""
         if not (future := self._loads.get(generation)):
-            storage, code = self.storage, self._layout.code(generation)
-            assert storage and code
+            store, code = self.encoded, self._layout.code(generation)
+            assert store and code
             future = asyncio.get_running_loop().run_in_executor(
-                self._workers, lambda: split_generation(code, storage.read(generation))
+                self._workers, lambda: split_generation(code, store.read(generation))
             )
             future.add_done_callback(lambda done: self._loaded(generation, done))
             self._loads[generation] = future
@@ -171,7 +178,7 @@ class Cache:
         partial, size = self._partials[generation], layout.size(generation)
         if not size:  # a stream has moved on
             return
-        digest = self.storage.digest(generation) if self.storage else layout.hashes[generation].digest
+        digest = self.encoded.digest(generation) if self.encoded else layout.hashes[generation].digest
         is_stored = self._is_stored(generation)
 
         def applies() -> bool:

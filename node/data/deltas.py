@@ -5,7 +5,7 @@ import functools
 import threading
 from collections.abc import Callable, Mapping
 
-from ...overlay.layout import Layout
+from ...overlay.layout import Feature, Layout
 from ...overlay.transfer.deltas import DeltaKind, Deltas, Key, cut
 from ...overlay.wire.messages import Delta
 from ..delta.basis import BasisFiles
@@ -28,6 +28,7 @@ def maker(source: Source, publisher: Publisher, base: bytes | None, *, may_chang
     Patches are made against `base`, which is listed when the first is asked for.
     """
     manifest, skip = source.manifest, Layout(publisher.metainfo.plan).manifest_generations
+    planes = Feature.COMPRESSED in publisher.metainfo.plan.features
     list_base, listing = functools.cache(lambda: BasisFiles(base, lambda _: None)), threading.Lock()
 
     def patch(manifest: Manifest, generation: int, data: memoryview) -> bytes:
@@ -35,7 +36,9 @@ def maker(source: Source, publisher: Publisher, base: bytes | None, *, may_chang
 
         with listing:
             files, sizes = list_base(), manifest.entries.sizes
-        return make_patch(manifest, generation, data, lambda at: files.similar(at.path, sizes[at.entry]))
+        return make_patch(
+            manifest, generation, data, lambda at: files.similar(at.path, sizes[at.entry]), planes=planes
+        )
 
     def make(key: Key) -> list[Delta]:
         generation, is_patch = key.generation - skip, key.kind == DeltaKind.PATCH

@@ -17,6 +17,7 @@ from ...overlay.wire.schema import Buffer
 from ..errors import ShiftcastError
 from ..net.link import Link
 from ..net.tcp.data_connection import MAX_BATCH_PACKETS
+from ..net.tcp.meter import TcpSample
 from ..net.tcp.pool import Intake, Job
 from ..tasks import call_from_thread, cores
 from .cache import Cache
@@ -54,9 +55,8 @@ class StandingPump:
     def attach(self, link: Link) -> None:
         link.pool.bypass(partial(self._next_job, link), partial(self._claim, link))
 
-    def measure(self, now: float) -> None:
+    def measure(self, samples: Sequence[TcpSample], now: float) -> None:
         """Tell the peer how fast its uplink is, and whether that or the processor holds its children back."""
-        samples = [sample for link in self._links.values() if (sample := link.take_tcp_sample())]
         if self._peer.is_source:
             self._peer.standing_server.measure(sum(each.burst_rate for each in samples))
         (began, worked), self._measured = self._measured, (now, time.process_time())
@@ -141,13 +141,16 @@ class StandingPump:
         """None if it can no longer be had."""
         if complete := self._cache.complete(generation):
             return complete.rows
-        if (storage := self._cache.storage) and storage.keeps(generation):
+        if (storage := self._cache.storage) and (store := self._cache.encoded) and storage.keeps(generation):
             try:
-                if storage.reads_ranges(generation):
+                if store.reads_ranges(generation):
                     return split_generation(
                         code, storage.read_range(generation, 0, code.generation_bytes)
                     ).rows
-                return split_generation(code, storage.read(generation)).rows
+                complete = split_generation(code, store.read(generation))
+                if generation in self._peer.layout.encodings:  # it is costly to make again
+                    self._cache.remember(generation, complete)
+                return complete.rows
             except ShiftcastError as error:
                 self._call(self._on_unreadable, generation, error)
         return None

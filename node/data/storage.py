@@ -25,6 +25,7 @@ class Storage:
         self.manifest: Manifest | None = None
         self.disk: GenerationStore | None = None
         self.batches: list[Hashes] = []
+        self.hashed = 0  # how many generations of a draft's content have their hashes
         self._skip, step = Layout(metainfo.plan).manifest_generations, metainfo.plan.generation_bytes
         self.manifest_generations = range(self._skip)
         self._pieces: dict[int, Buffer] = {
@@ -43,17 +44,14 @@ class Storage:
         if Feature.LATE_HASHES in self.metainfo.plan.features:
             manifest.is_draft, self._filler = True, Batches(manifest, self._skip)
             for batch in self.batches:
-                self._filler.learn(batch)
+                if not batch.settles:
+                    self._filler.learn(batch)
 
     def learn(self, batch: Hashes) -> None:
         self.batches.append(batch)
-        if self._filler:
+        self.hashed = max(self.hashed, batch.until - self._skip)
+        if self._filler and not batch.settles:
             self._filler.learn(batch)
-
-    @property
-    def hashed(self) -> int:
-        """How many generations of a draft's content have their hashes."""
-        return self.batches[-1].until - self._skip if self.batches else 0
 
     def has_hash(self, index: int) -> bool:
         return index < self.hashed

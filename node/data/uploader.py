@@ -123,8 +123,8 @@ class Uploader:
         size = link.pool.job_bytes if link.is_pooled else MAX_SYMBOL_BYTES
         for rate in filter(None, (self._limiter.rate, self._allowance.rate)):
             size = min(size, int(rate * BURST_SECONDS))
-        count = max(1, size // self._picker.layout.plan.symbol_size)
-        self._allowance.charge(count * self._picker.layout.plan.symbol_size)
+        count = max(1, size // self._picker.layout.symbol_size)
+        self._allowance.charge(count * self._picker.layout.symbol_size)
         if ranged:
             self._send_range(link, upload._replace(kernels=upload.kernels[:count]))
         elif not self._send(link, upload, count):
@@ -176,7 +176,7 @@ class Uploader:
 
     def _is_read_by_range(self, link: Link, upload: Upload) -> bool:
         """A run of plain packets goes from the source's disk straight to the link's thread, past the cache."""
-        storage, code = self._cache.storage, self._picker.layout.code(upload.generation)
+        storage, code = self._cache.encoded, self._picker.layout.code(upload.generation)
         return bool(
             link.is_pooled
             and not upload.sign

@@ -5,7 +5,6 @@ numpy and zstd are slow to load, so this module is imported only once there is a
 
 import os
 import struct
-import sys
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 
@@ -16,11 +15,7 @@ from numpy.typing import NDArray
 from ...codec import pool
 from ..metadata.manifest import Extent, Manifest
 from .chunks import Piece, read_piece
-
-if sys.version_info >= (3, 14):
-    from compression import zstd
-else:
-    from backports import zstd
+from .compression import compress, estimate, expand
 
 _LEVEL = 1  # the fastest, as the source compresses while receivers wait
 _MAX_SHARE = 2 / 3  # of the generation; a larger patch is slower than the packets
@@ -41,8 +36,10 @@ def _digest(view: memoryview) -> bytes:
     return blake3(view).digest(_DIGEST_BYTES)
 
 
-def make_patch(manifest: Manifest, generation: int, data: memoryview, bases: FindBases) -> bytes:
-    """Empty if it would save too little. `data` is overwritten."""
+def make_patch(
+    manifest: Manifest, generation: int, data: memoryview, bases: FindBases, *, planes: bool = False
+) -> bytes:
+    """Empty if it would save too little. `data` is overwritten. Release b0683fb cannot read `planes`."""
     rows, base = [], pool.take(len(data))
     for extent in manifest.extents(generation):
         piece = _most_alike(_alignments(extent, manifest.entries.sizes[extent.entry], bases), data, base)
@@ -52,7 +49,9 @@ def make_patch(manifest: Manifest, generation: int, data: memoryview, bases: Fin
             _array(data)[part] ^= _array(base)[part]
     if not rows:
         return b""
-    patch = b"".join([_COUNT.pack(len(rows)), *rows, zstd.compress(data, _LEVEL)])
+    patch = b"".join(
+        [_COUNT.pack(len(rows)), *rows, compress(data, _LEVEL, estimate(data).width if planes else 1)]
+    )
     return patch if len(patch) <= _MAX_SHARE * len(data) else b""
 
 
@@ -86,10 +85,9 @@ def apply_patch(patch: bytes, extents: Sequence[Extent], size: int, bases: FindB
     try:
         table = memoryview(patch)[_COUNT.size :][: _COUNT.unpack_from(patch)[0] * _ROW.size]
         rows = list(_ROW.iter_unpack(table))
-        xor = zstd.ZstdDecompressor().decompress(patch[_COUNT.size + len(table) :], max_length=size)
-    except (struct.error, zstd.ZstdError):
+    except struct.error:
         return None
-    if len(xor) != size:
+    if (xor := expand(patch[_COUNT.size + len(table) :], size)) is None:
         return None
     view, ahead = pool.take(size), iter(extents)
     _array(view)[:] = 0

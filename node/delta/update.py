@@ -93,16 +93,18 @@ class Update:
             self._store.write(generation, view)
         return is_right
 
-    def partly_known(self) -> list[int]:
-        """The missing generations that hold chunks which were found, or bytes of equal files."""
-        found, manifest = set(self._pieces), self._manifest
+    def partly_known(self) -> dict[int, float]:
+        """The missing generations that hold chunks which were found, or bytes of equal files, and what share."""
+        found, manifest, shares = set(self._pieces), self._manifest, {}
         if self._basis.has_equal_files:
             ranges = map(manifest.generations_of, self._basis.unknown_files())
-            for generation in {each for touched in ranges for each in (touched[0], touched[-1])} - found:
-                if not self.is_complete(generation):
-                    unknown = sum(extent.stop - extent.start for extent in self._unknown_extents(generation))
-                    found.update([generation] * (unknown < manifest.generation_length(generation)))
-        return sorted(filterfalse(self.is_complete, found))
+            found.update(each for touched in ranges for each in (touched[0], touched[-1]))
+        for generation in sorted(filterfalse(self.is_complete, found)):
+            unknown = sum(extent.stop - extent.start for extent in self._unknown_extents(generation))
+            unknown -= sum(piece.stop - piece.start for piece in self._pieces.get(generation, ()))
+            if unknown < (length := manifest.generation_length(generation)):
+                shares[generation] = 1 - unknown / length
+        return shares
 
     def read_known(self, generation: int, symbol_size: int) -> tuple[bytearray, list[int]]:
         """A generation as far as it is here, and the numbers of the symbols that are complete."""

@@ -137,10 +137,12 @@ def _statement(info_hash: bytes, notice: Notice) -> bytes:
     match notice:
         case SignedHash():
             label, fields = "seal", (notice.generation, notice.size, notice.digest, notice.keep_from)
+            fields += (notice.length,) * bool(notice.length)
         case Abort():
             label, fields = "abort", (notice.reason,)
         case Hashes():
             label, fields = "hashes", (notice.number, notice.until, notice.hashes, notice.digests)
+            fields += (notice.plain, notice.compressed) * notice.settles
         case SignedVersion():
             label, fields = "version", (notice.number, notice.serial, notice.addresses)
         case Delta():
@@ -167,14 +169,14 @@ class Publisher:
     def sign(self, notice: Signable) -> Signable:
         return notice._replace(signature=self._key.sign(self.metainfo.statement(notice)))
 
-    def signed_hash(self, generation: int, data: bytes, keep_from: int) -> SignedHash:
+    def signed_hash(self, generation: int, data: bytes, keep_from: int, length: int = 0) -> SignedHash:
         plan = self.metainfo.plan
         digest = (
             digest_of(plan, data, time.monotonic() - self._began)
             if Feature.LIVE_MESH in plan.features
             else blake3(data).digest()
         )
-        return self.sign(SignedHash(generation, len(data), digest, keep_from, b""))
+        return self.sign(SignedHash(generation, len(data), digest, keep_from, b"", length))
 
     def prove(self, data: Data) -> bytes:
         return self._key.sign(self.metainfo.statement(data))

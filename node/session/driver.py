@@ -7,21 +7,24 @@ from functools import partial, wraps
 from typing import Concatenate, ParamSpec
 
 from ...overlay import actions as a
-from ...overlay.layout import Kind, Plan
+from ...overlay.layout import Feature, Kind, Plan
 from ...overlay.peer import Peer
 from ...overlay.wire import messages as m
 from .. import events
 from ..data.cache import Cache, Verdict
+from ..data.compressor import Compressor
 from ..data.deltas import DeltaPump
+from ..data.levels import MAX_THREADS, LevelChooser
 from ..data.standing import StandingPump
 from ..data.uploader import Uploader
-from ..errors import ShiftcastError, SourceChangedError
+from ..errors import IrreproducibleError, ShiftcastError, SourceChangedError
+from ..metadata.metainfo import Publisher
 from ..net.connector import Unreachable
 from ..net.handshake import Handshaker
 from ..net.link import Link
 from ..net.routing import Established
 from ..net.tcp.pool import LONG_ROUND_TRIP, START_CONNECTIONS, Throughput
-from ..tasks import spawn
+from ..tasks import cores, spawn
 from ..text import printable
 
 MEASURE_SECONDS, FIRST_MEASURE_SECONDS = 0.3, 0.02
@@ -59,7 +62,7 @@ def _is_worth_probing(link: Link, plan: Plan) -> bool:
 
 
 class Driver:
-    """Only `Transfer` and the multicast threads' owners use it. `sign` is the source's, for proofs of packets."""
+    """Only `Transfer` and the multicast threads' owners use it. The source has a `publisher`."""
 
     def __init__(
         self,
@@ -68,16 +71,28 @@ class Driver:
         handshaker: Handshaker,
         tasks: asyncio.TaskGroup,
         emit: events.Listener,
-        sign: Callable[[m.Data], bytes] | None = None,
+        publisher: Publisher | None = None,
+        known_encodings: dict[bytes, m.Encoding] | None = None,
     ) -> None:
         self._peer = peer
         self._cache = cache
         self.limiter = handshaker.connector.limiter
         self.links: dict[int, Link] = {}
+        self._publisher, sign = publisher, publisher.prove if publisher else None
         self.uploader = Uploader(cache, peer.picker, self.limiter, self.wake, self._unreadable, sign)
         self._standing = StandingPump(peer, cache, self.links, self.wake, self._unreadable, self.fail)
         make_delta = cache.storage.make_delta if cache.storage else None
         self._deltas = DeltaPump(peer.deltas, make_delta, self.links, self.limiter, self.wake, self.fail)
+        self.levels: LevelChooser | None = None  # at a source that compresses
+        self._compressor: Compressor | None = None
+        if publisher and Feature.COMPRESSED in peer.layout.plan.features:
+            self.levels = LevelChooser(min(cores(), MAX_THREADS) if cache.encoded else 1, self.limiter.rate)
+            if cache.encoded:
+                known = {} if known_encodings is None else known_encodings
+                self._compressor = Compressor(
+                    peer, cache.encoded, self.levels, known, self.publish_batch, self.wake, self._unreadable
+                )
+        self.saved_bytes = 0  # by compression, on what it has fetched or streamed
         self.echoed = 0  # the latest token of ours that the source has sent back
         self.verified_bytes = 0  # of the content that it has fetched
         self.has_lost = False  # some generation could no longer be read
@@ -95,7 +110,7 @@ class Driver:
         self._failure: BaseException | None = None
         self._timer: asyncio.TimerHandle | None = None
         self._measure_at = 0.0
-        self._soon = self._stopped = self._warned_of_multicast = False
+        self._soon = self._stopped = self._warned_of_multicast = self._withholds = False
 
     def start(self) -> None:
         self._handshaker.router.attach(self._on_link)
@@ -114,7 +129,14 @@ class Driver:
             counters.from_other_sites,
             counters.by_multicast + uploader.multicast_bytes,
             0 if self._peer.is_source else uploader.sent_packets + standing.sent_packets,
+            store.saved_bytes if self._compressor and (store := self._cache.encoded) else self.saved_bytes,
         )
+
+    def publish_batch(self, batch: m.Hashes) -> None:
+        assert self._publisher
+        numbered = batch._replace(number=self._peer.batch_count)
+        self._peer.publish_hashes(self._publisher.sign(numbered), self._loop.time())
+        self.wake()
 
     def wake(self) -> None:
         """Call after touching the peer. Everything that arrives in one turn of the loop shares one poll."""
@@ -252,6 +274,8 @@ class Driver:
             self._count_verified(generation)
             self._cache.forget_packets(generation)
             self._peer.handle_whole(link.number, link.peer, generation, now)
+        if self._compressor:
+            self._compressor.pump()
         for action in self._peer.poll(now):
             self._perform(action)
         if self._unpooled:
@@ -268,7 +292,7 @@ class Driver:
                 waiter.set_result(None)
         earliest = self._handshaker.connector.next_tick
         due = max(self._peer.deadline, earliest)
-        if self._peer.standing_server.is_unmeasured:
+        if self._peer.standing_server.is_unmeasured or (self.levels and self.levels.is_unmeasured):
             self._measure_at = min(self._measure_at, now + FIRST_MEASURE_SECONDS)
             due = min(due, self._measure_at)
         if pause is not None:
@@ -280,8 +304,13 @@ class Driver:
 
     def _measure_paths(self, now: float) -> None:
         self._measure_at = now + MEASURE_SECONDS
-        if self._peer.layout.plan.is_bulk:
-            self._standing.measure(now)
+        if (is_bulk := self._peer.layout.plan.is_bulk) or self.levels:
+            samples = [sample for link in self.links.values() if (sample := link.take_tcp_sample())]
+            if is_bulk:
+                self._standing.measure(samples, now)
+            if self.levels:
+                burst_rate = max((each.burst_rate for each in samples), default=0)
+                self.levels.measure(now, self.traffic.uploaded_bytes, burst_rate)
         for link in self.links.values():
             link.pool.start_connections = START_CONNECTIONS // len(self.links)
             if link.is_pooled:
@@ -373,11 +402,14 @@ class Driver:
     def _count_verified(self, generation: int) -> None:
         layout = self._peer.layout
         if generation >= layout.manifest_generations and generation not in self._peer.picker.complete:
-            self.verified_bytes += layout.size(generation)
+            self.verified_bytes += layout.length(generation)
+            self.saved_bytes += layout.length(generation) - layout.size(generation)
 
     @_guarded
     def _unreadable(self, generation: int, error: BaseException) -> None:
         """The files of a finished receiver, or of a channel, are the user's to change. Those parts are dropped."""
+        if isinstance(error, IrreproducibleError):
+            return self._withhold(generation, error)
         if (self._peer.is_source and not self._handshaker.router.versions) or not self._peer.finished:
             self.fail(error)
             return
@@ -387,3 +419,10 @@ class Driver:
             self.has_lost = True
             cause = error.finding if isinstance(error, SourceChangedError) else error
             self._emit(events.Warned(f"no longer serving what has changed here: {cause}"))
+
+    def _withhold(self, generation: int, error: IrreproducibleError) -> None:
+        self._peer.withhold(generation)
+        self.wake()
+        if not self._withholds:
+            self._withholds = True
+            self._emit(events.Warned(f"not serving some of the content: {error}; to serve it all, use send"))

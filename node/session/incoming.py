@@ -17,6 +17,7 @@ from .driver import Driver
 from .transfer import Transfer
 
 ANSWER_SECONDS = 1.0  # for the source's answer to a ping, beyond two round trips
+SETTLE_SECONDS = 5.0
 
 
 class Incoming(Transfer):
@@ -56,14 +57,30 @@ class Incoming(Transfer):
         """These are in the storage already. One that is open meanwhile is counted when its packets are in."""
         fresh = [each for each in generations if not self._has_begun(each)]
         self._found_bytes += sum(
-            self.layout.size(each) for each in fresh if each >= self.layout.manifest_generations
+            self.layout.length(each) for each in fresh if each >= self.layout.manifest_generations
         )
         self._peer.handle_stored(fresh)
         self._driver.wake()
 
+    def want_plain(self, generations: Iterable[int]) -> None:
+        """Most of their packets are here, which would be of no use if they were compressed."""
+        self._peer.encodings.want(((each, each + 1) for each in generations), plain=True)
+        self._driver.wake()
+
+    async def settle_all(self) -> None:
+        """A peer that may outlive the source can serve only the generations whose encodings it knows."""
+        if self.layout.unsettled.edges:
+            self._peer.encodings.want([(0, self.layout.end)], plain=True)
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(SETTLE_SECONDS):
+                    await self.until(lambda: not (self.layout.unsettled.edges and self.roster.uplink))
+
     async def preload(self, generation: int, data: Buffer, known: Sequence[int]) -> None:
         """Open a generation with those of its source packets that are `known`, once there is room for it."""
-        await self.until(lambda: self._peer.picker.has_room)
+        self._peer.encodings.want([(generation, generation + 1)])
+        await self.until(lambda: self._peer.picker.has_room and generation not in self.layout.unsettled)
+        if generation in self.layout.encodings:  # no packet of it is like what is here
+            return
         if known and not self._has_begun(generation) and (code := self.layout.code(generation)):
             packets = Encoder(code, data).combine([unit_kernel(code, each) for each in known])
             self._peer.preload(generation, packets, asyncio.get_running_loop().time())
@@ -75,7 +92,7 @@ class Incoming(Transfer):
     async def restore_hashes(self, batches: Sequence[m.Hashes]) -> None:
         """Take in the signed batches that an earlier run saved."""
         for batch in batches:
-            self._peer.publish_hashes(batch)
+            self._peer.publish_hashes(batch, asyncio.get_running_loop().time())
         self._driver.wake()
         await self.changed()
 

@@ -173,5 +173,5 @@ class MulticastSender:
         if transfer.mesh:
             return with_hash(transfer.layout.hashes[generation], data) if data else b""
         if data is None and transfer.storage and self._transmitter:
-            return await transfer.read(generation)
+            return await transfer.read_encoded(generation)
         return data or b""

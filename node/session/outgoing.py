@@ -10,6 +10,8 @@ from ..metadata.metainfo import Publisher
 from .driver import Driver
 from .transfer import Transfer
 
+LEAST_COMPRESSED_BYTES = 4096  # a stream's shorter generation is a packet either way
+
 
 class Outgoing(Transfer):
     """What it publishes, it signs first."""
@@ -29,22 +31,30 @@ class Outgoing(Transfer):
         """Some of the content can no longer be served."""
         return self._given_up or self._driver.has_lost
 
+    @property
+    def sent_bytes(self) -> int:
+        """Of the content, as if none of it had been compressed."""
+        return self.traffic.uploaded_bytes + self.traffic.saved_bytes
+
     def dependants(self, now: float) -> list[m.Report]:
         """The receivers that could not finish without us."""
         return self._peer.dependants(now)
 
-    def append(self, data: bytes, keep_from: int) -> None:
+    async def append(self, data: bytes, keep_from: int) -> None:
         """Publish a stream's next generation, and let those before `keep_from` go. An empty one ends the stream."""
-        generation = self.layout.end
-        signed_hash = self._publisher.signed_hash(generation, data, keep_from)
+        generation, levels, length = self.layout.end, self._driver.levels, 0
+        is_worthwhile = levels and len(data) >= LEAST_COMPRESSED_BYTES and not levels.is_outrun
+        if levels and is_worthwhile and (made := await asyncio.to_thread(levels.encode, data)):
+            data, length = made[1], len(data)
+            self._driver.saved_bytes += length - len(data)
+        signed_hash = self._publisher.signed_hash(generation, data, keep_from, length)
         self._peer.publish(signed_hash, asyncio.get_running_loop().time(), data=data if self.mesh else b"")
         if not self.mesh and (code := self.layout.code(generation)):
             self._cache.put(generation, split_generation(code, data))
         self._driver.wake()
 
     def publish_hashes(self, batch: m.Hashes) -> None:
-        self._peer.publish_hashes(self._publisher.sign(batch))
-        self._driver.wake()
+        self._driver.publish_batch(batch)
 
     def abort(self, reason: str) -> None:
         """Tell every receiver to give up."""

@@ -64,6 +64,9 @@ class Session:
         self._membership: Membership | None = None
         self._bootstrap: Bootstrap | None = None
         self._relays_up: dict[m.Contact, bool] = {}  # it outlasts a version
+        self._encodings: dict[
+            bytes, m.Encoding
+        ] = {}  # of a sender's latest version, by the hash of their content
 
     @property
     def metainfo(self) -> Metainfo | None:
@@ -107,7 +110,9 @@ class Session:
     ) -> None:
         assert self.transfer
         traffic, seconds = self.transfer.traffic, time.monotonic() - self.began
-        fetched = min(total_bytes - kept_bytes, traffic.source_bytes + traffic.peer_bytes)
+        fetched = min(
+            total_bytes - kept_bytes, traffic.source_bytes + traffic.peer_bytes + traffic.saved_bytes
+        )
         self.emit(
             events.Complete(tuple(paths), total_bytes, seconds, traffic, fetched, self.version, removed_files)
         )
@@ -226,7 +231,7 @@ class Session:
     ) -> Outgoing:
         peer = self._make_peer(publisher.metainfo, relays, None)
         cache = Cache(peer.layout, storage)
-        driver = Driver(peer, cache, self._handshaker, self.tasks, self.emit, publisher.prove)
+        driver = Driver(peer, cache, self._handshaker, self.tasks, self.emit, publisher, self._encodings)
         driver.relays_up = self._relays_up = dict.fromkeys(relays, True) | self._relays_up
         self._start(transfer := Outgoing(peer, cache, driver, publisher), driver)
         if multicast:

@@ -8,7 +8,8 @@ from ...overlay.transfer.neighbour import Neighbour
 from ...overlay.wire.schema import Buffer
 from .. import events
 from ..data.cache import Cache
-from ..tasks import shared
+from ..data.encoded import expanded
+from ..tasks import shared, watching_threads
 from .driver import Driver
 
 LOAD_RETRY_SECONDS = 0.005
@@ -28,6 +29,7 @@ class Transfer:
         self.until, self.changed, self.fail = driver.until, driver.changed, driver.fail
         self.stop, self.close = driver.stop, cache.close
         self._peer, self._cache, self._driver = peer, cache, driver
+        self._last_read: tuple[int, Buffer] = -1, b""  # small files share a generation
 
     @property
     def traffic(self) -> events.Traffic:
@@ -73,13 +75,33 @@ class Transfer:
         return self._peer.site.name(neighbour)
 
     def in_memory(self, generation: int) -> Buffer | None:
-        """A complete generation, if it needs no read."""
+        """A complete generation as it travels, if it needs no read."""
         if self.mesh:
             return self.mesh.data(generation)
         return held.data if (held := self._cache.complete(generation)) else None
 
     async def read(self, generation: int) -> Buffer:
-        """A generation of files, once it is complete."""
+        """The content of a generation that is complete."""
+        storage, length, data = self.storage, self.layout.length(generation), self.in_memory(generation)
+        if self.layout.size(generation) == length:
+            return await self.read_encoded(generation)
+        if (last := self._last_read)[0] != generation:
+            with watching_threads():
+                if data is None:
+                    assert storage
+                    content = await asyncio.to_thread(storage.read, generation)
+                else:
+                    content = await asyncio.to_thread(
+                        expanded, data, length, storage.digest(generation) if storage else None
+                    )
+            last = self._last_read = generation, content
+        return last[1]
+
+    async def read_encoded(self, generation: int) -> Buffer:
+        """A generation that is complete, as it travels."""
+        if generation in self.layout.unsettled:
+            self._peer.encodings.want([(generation, generation + self._peer.picker.width)])
+            await self.until(lambda: generation not in self.layout.unsettled)
         while (data := self.in_memory(generation)) is None:
             if self._cache.can_load(generation):
                 return (await shared(self._cache.load(generation))).data

@@ -28,8 +28,10 @@ class Cursor:
         await self._transfer.until(lambda: True)  # raises if the transfer has failed
         while not self._catch_up():
             await self._transfer.changed()
-        if (data := self._data()) is not None:
-            self.position += 1
+        if self._data() is None:
+            return None
+        data = await self._transfer.read(self.position)
+        self.position += 1
         return data
 
     def _data(self) -> Buffer | None:

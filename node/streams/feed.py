@@ -81,7 +81,7 @@ class Feed:
             await asyncio.sleep(0)  # a producer that is never empty must not starve the links
         for _ in range(keep_from - layout.first):
             self._kept.popleft()
-        transfer.append(data, keep_from)
+        await transfer.append(data, keep_from)
         self._kept.append((len(data), time.monotonic()))
         self._total += len(data)
 

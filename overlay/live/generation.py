@@ -118,7 +118,7 @@ class Generation:
             kernels = [packet.kernel for packet in packets]
             payload = b"".join([packet.payload for packet in packets])
             stripe = stripe if len(packets) == STRIPE_PACKETS else ANY
-        return Push(0, *self.signed_hash, stripe, b"".join(kernels), payload)
+        return Push(0, *self.signed_hash[:5], stripe, b"".join(kernels), payload)
 
     def _keep(self, kernels: list[bytes], payload: bytes) -> int:
         assert self.signed_hash

@@ -5,7 +5,7 @@ from functools import lru_cache
 from blake3 import blake3
 
 from ...codec import Code, Encoder
-from ..layout import Feature, Kind, Plan, coding_features
+from ..layout import Feature, Kind, Plan, features_for
 from ..wire.messages import STRIPES
 
 NEEDED = 4
@@ -27,7 +27,7 @@ def live_plan(
         receivers=receivers,
         block_length=BLOCK_LENGTH,
         generation_size=PACKETS,
-        features=Feature.LIVE_MESH | coding_features(coding),
+        features=Feature.LIVE_MESH | features_for(coding=coding),
     )
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from random import Random
 
-from ..layout import GENERATION_SIZE, Kind, Plan, coding_features, shape_for
+from ..layout import GENERATION_SIZE, Kind, Plan, features_for, shape_for
 from ..live.stripes import SYMBOL_BYTES, live_plan
 from ..membership import topology
 
@@ -110,7 +110,7 @@ class Scenario:
             content_size=self.size,
             leave_early=self.leave_early,
             generation_size=generation_size,
-            features=coding_features(self.coding),
+            features=features_for(coding=self.coding),
         )
 
     def start_of(self, peer: int, rng: Random) -> float:

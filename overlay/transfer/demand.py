@@ -69,7 +69,7 @@ class Coverage:
 
     def _has_full_rank(self, generation: int, keepers: list[Neighbour]) -> bool:
         if not (code := self._layout.code(generation)):
-            return True
+            return generation not in self._layout.unsettled
         span = Span(code)
         for keeper in keepers:
             keeper.add_vectors_to(span, generation)

@@ -72,8 +72,9 @@ class Exchange(Component):
         One that pauses has none, as a finished neighbour does not wait long for it. Nor has one on parole.
         """
         counts = self.picker.layout.plan.leave_early and not (self._source or self._context.is_relay)
-        pauses = self.picker.is_paced or self._blame.on_parole
-        return suppliers_among(self._neighbours.values()) if counts and not pauses else ()
+        if not counts or self.picker.is_paced or self._blame.on_parole or self.picker.awaits_encodings:
+            return ()
+        return suppliers_among(self._neighbours.values())
 
     def join(self, neighbour: Neighbour, now: float) -> None:
         if not self._source:
@@ -213,16 +214,24 @@ class Exchange(Component):
             picker.mark_complete(signed_hash.generation)
         self._dirty = True
 
-    def hashed_until(self, stop: int) -> None:
+    def take_batch(self, stop: int, now: float) -> None:
+        """More generations may be opened: those before `stop` have their hashes, or some have been settled."""
         picker = self.picker
         if self._source:
             picker.complete.add(picker.hashed, stop)
-        picker.hashed, self._dirty = stop, True
+        picker.hashed, self._dirty = max(picker.hashed, stop), True
+        if picker.urgent - picker.open.keys():
+            self._requester.reconsider(picker.prioritise(picker.urgent, now))
 
     def drop(self, generation: int) -> None:
         """We no longer hold it, or any of it."""
         self._announcer.retract(generation, polluted=False)
         self.picker.complete.remove(generation, generation + 1)
+        self._forget(generation)
+
+    def withhold(self, generation: int) -> None:
+        """We hold it, but cannot serve it."""
+        self._announcer.retract(generation, polluted=False)
         self._forget(generation)
 
     def verified(self, generation: int, truths: Sequence[bytes], now: float) -> set[bytes]:

@@ -95,18 +95,34 @@ class PiecePicker:
         size = min(WINDOW_BYTES + 3 * int(path_bytes), MAX_WINDOW_BYTES)
         self.width = max(2, min(WINDOW_GENERATIONS, size // self.layout.plan.generation_bytes))
 
+    def lacking(self) -> Iterator[int]:
+        """The generations that are wanted now, in order."""
+        return self.complete.missing(*self._bounds)
+
     def missing(self) -> Iterator[int]:
-        """The generations that could be fetched now, in order."""
-        layout = self.layout
-        end = min(layout.end, self.hashed) if self.ready else layout.manifest_generations
-        passed = self.complete
-        if self.deferred.edges:
+        """Those of them that could be fetched."""
+        layout, passed = self.layout, self.complete
+        if self.deferred.edges or layout.unsettled.edges:
             passed = Ranges()
-            passed.update([*pairs(self.complete.edges), *pairs(self.deferred.edges)])
-        missing = passed.missing(max(self.start, layout.first), min(self.stop, self.barrier, end))
+            passed.edges = self.complete.edges.copy()
+            passed.update([*pairs(self.deferred.edges), *pairs(layout.unsettled.edges)])
+        missing = passed.missing(*self._bounds)
         if layout.plan.kind == Kind.FILES:
             return missing
         return filter(layout.size, missing)  # a stream has gaps
+
+    @property
+    def _bounds(self) -> tuple[int, int]:
+        layout = self.layout
+        end = min(layout.end, self.hashed) if self.ready else layout.manifest_generations
+        return max(self.start, layout.first), min(self.stop, self.barrier, end)
+
+    @property
+    def awaits_encodings(self) -> bool:
+        """Some generation that we lack is unsettled, so we could not finish without the source."""
+        return any(
+            self.complete.next_missing(start) < stop for start, stop in pairs(self.layout.unsettled.edges)
+        )
 
     @property
     def all_hashed(self) -> bool:

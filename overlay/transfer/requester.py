@@ -102,7 +102,7 @@ class Requester:
         """Fill the neighbour's pipeline with requests that are certain to be useful."""
         if now < neighbour.backoff_until or neighbour.retiring:
             return
-        if not neighbour.pipeline.room(self._plan.symbol_size):
+        if not neighbour.pipeline.room(self._picker.layout.symbol_size):
             return
         if not neighbour.is_source:
             self._request_any(neighbour, self._by_name(neighbour, self._offers(neighbour)), now)
@@ -218,7 +218,8 @@ class Requester:
     def _unseeded(self, source: Neighbour) -> list[int]:
         """The first generations whose next source packet would be new to the whole swarm."""
         fresh: list[int] = []
-        count = min(MAX_OPEN, 3 + 8 * int(source.pipeline.window) // self._plan.generation_bytes)
+        generation_bytes = self._plan.generation_size * self._picker.layout.symbol_size
+        count = min(MAX_OPEN, 3 + 8 * int(source.pipeline.window) // generation_bytes)
         seeded = source.seeded[self._blame.on_parole]
         for generation, partial in self._picker.open.items():
             wanted = (
@@ -266,7 +267,7 @@ class Requester:
             generation = min(choices, key=order) if order else choices[0]
             # A gap that would take a full packet takes a short one, though it is less than a batch of those.
             room = pipeline.room(partials[generation].code.payload_size)
-            if not (room := room or pipeline.room(self._plan.symbol_size)):
+            if not (room := room or pipeline.room(self._picker.layout.symbol_size)):
                 return
             if not self._request(neighbour, generation, min(room, MAX_BATCH), now):
                 choices.remove(generation)

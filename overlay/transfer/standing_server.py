@@ -86,7 +86,7 @@ class StandingServer(Component):
             self._context.is_source and (neighbour.is_suspect or self._is_slow)
         )
         for generation in request.generations:
-            is_complete = generation in picker.complete and generation < picker.layout.end
+            is_complete = generation in picker.complete and picker.layout.size(generation) > 0
             if willing and (is_complete or picker.parent_of(generation) is not None):
                 self.queue.add(neighbour.link, generation, is_complete=is_complete)
                 neighbour.learn_coming([generation])

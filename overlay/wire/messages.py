@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from enum import IntEnum, IntFlag
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from .schema import Added, Buffer, Records, Schema, listed, number, sized
 from .schema import Violation as Violation
@@ -34,6 +34,7 @@ STRIPES = 5
 MAX_HASHES_BYTES = 32 << 10
 MAX_HASH_BATCHES = 1 << 15
 MAX_WANTED_BATCHES = 32
+MAX_ENCODINGS = 1024
 MAX_DELTA_PART_BYTES = 32 << 10
 MAX_DELTA_PARTS = 256
 LEAST_PIECE_BYTES, MAX_PIECE_BYTES = 1200, 9000
@@ -262,6 +263,7 @@ class SignedHash(NamedTuple):
     digest: bytes
     keep_from: int
     signature: bytes
+    length: int = 0  # to which it expands; 0 if it is not compressed
 
 
 class Abort(NamedTuple):
@@ -361,14 +363,35 @@ class WantHashes(NamedTuple):
     batches: int
 
 
+class Encoding(NamedTuple):
+    """A compressed generation's size and hash, and how to make it again."""
+
+    size: int
+    digest: bytes
+    level: int
+    width: int
+    library: int  # zstd's version
+
+
+class WantEncodings(NamedTuple):
+    edges: Sequence[int]
+    plain: bool  # compressing these would be in vain
+
+
 class Hashes(NamedTuple):
-    """A batch that goes on filling in a draft manifest."""
+    """A batch that goes on filling in a draft manifest, or that settles how some generations travel."""
 
     number: int
     until: int  # with it, every generation before this one has its hash
     hashes: bytes
     digests: bytes
     signature: bytes
+    plain: Sequence[int] = ()  # the edges of runs
+    compressed: Sequence[tuple[int, int, bytes, int, int, int]] = ()  # each generation, and its `Encoding`
+
+    @property
+    def settles(self) -> bool:
+        return bool(self.plain or self.compressed)
 
 
 class HaveVersion(NamedTuple):
@@ -435,7 +458,7 @@ Message = (
     Hello | Metadata | Bye | Ping | Pong | Contacts | Have | Retract | Interest | Detach | Seeded
     | Request | SeedRequest | Data | Refuse | Finished | Reports | Statuses | Hops | SignedHash | Abort
     | Push | Receipt | Offer | Subscribe | Unsubscribe | Route | Repair | Decline | Seek | Referral | Complaint
-    | HaveHashes | WantHashes | Hashes | HaveVersion | SignedVersion | Site
+    | HaveHashes | WantHashes | Hashes | WantEncodings | HaveVersion | SignedVersion | Site
     | HaveDeltas | WantDelta | Delta | NoDelta
     | Group | StandingRequest | Cancel | Unserved | WantShare | Dealt | Coming | NotComing | Unseeded
 )  # fmt: skip
@@ -448,6 +471,7 @@ _addresses = listed(tuple[sized(str, 1, 253), number(1, 65535)], MAX_ADDRESSES) 
 _kernel = sized(bytes, 1, 1024)
 _digest = sized(bytes, 32, 32)
 _version = tuple[_count, _count, _digest]  # type: ignore[valid-type]
+_encoding = tuple[_count, number(1), _digest, number(1, 9), Literal[1, 2, 4], _count]  # type: ignore[valid-type, misc]
 _signature = sized(bytes, 64, 64)
 _batch = number(1, MAX_BATCH)
 _stripe, _stripe_or_any = number(0, STRIPES - 1), number(0, STRIPES)
@@ -487,7 +511,8 @@ SCHEMA = Schema[Message]({
     12: (Refuse, dict(request_id=_count, packets=_batch)),
     13: (Finished, {}),
     14: (Reports, dict(reports=_reports)),
-    15: (SignedHash, dict(generation=_count, size=_count, digest=_digest, keep_from=_count, signature=_signature)),
+    15: (SignedHash, dict(generation=_count, size=_count, digest=_digest, keep_from=_count, signature=_signature,
+                          length=Added(_count, 0))),
     16: (Abort, dict(reason=sized(str, 1, 2000), signature=_signature)),
     # 17 to 21 were the first release's live tree.
     25: (Group, dict(serial=_count, version=_count, address=sized(str, 1, 64), port=number(1, 65535),
@@ -517,7 +542,8 @@ SCHEMA = Schema[Message]({
     45: (HaveHashes, dict(batches=_count)),
     46: (WantHashes, dict(first=_count, batches=number(1, MAX_WANTED_BATCHES))),
     47: (Hashes, dict(number=_count, until=_count, hashes=sized(bytes, 0, MAX_HASHES_BYTES),
-                      digests=sized(bytes, 0, MAX_HASHES_BYTES), signature=_signature)),
+                      digests=sized(bytes, 0, MAX_HASHES_BYTES), signature=_signature,
+                      plain=Added(_edges, ()), compressed=Added(listed(_encoding, MAX_ENCODINGS), ()))),
     48: (HaveVersion, dict(number=_count, serial=_count, info_hash=sized(bytes, 0, 32))),
     49: (SignedVersion, dict(number=number(1), serial=_count, addresses=_addresses,
                              metainfo=sized(bytes, 1, MAX_SYMBOL_BYTES), signature=_signature)),
@@ -529,6 +555,7 @@ SCHEMA = Schema[Message]({
     55: (Coming, dict(generations=_generations, hops=number(1, MAX_DEPTH))),
     56: (NotComing, dict(generations=_generations)),
     57: (Unseeded, dict(generations=_generations)),
+    58: (WantEncodings, dict(edges=_edges, plain=bool)),
     59: (HaveDeltas, dict(kind=_count, edges=_edges)),
     60: (WantDelta, dict(kind=_count, generation=_count, onward=bool)),
     61: (Delta, dict(kind=_count, generation=_count, number=_count, parts=number(1, MAX_DELTA_PARTS),

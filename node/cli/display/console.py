@@ -190,8 +190,11 @@ class PeerConsole(Console):
 
     def _outcome(self, event: events.Complete) -> str:
         total, took = event.total_bytes, f"in {event.seconds:.1f} s"
+        traffic, saved = event.traffic, event.traffic.saved_bytes
+        moved = traffic.uploaded_bytes if self._sending else traffic.source_bytes + traffic.peer_bytes
+        took = f"as {size_text(moved)} {took}" if saved else took
         if self._sending:
-            sent = min(total, event.traffic.uploaded_bytes)
+            sent = min(total, moved + saved)
             if self._is_stream and sent < total:
                 share = f"only {size_text(sent)}" if sent else "none"
                 return f"the stream ended after {size_text(total)} {took}; {share} of it went to a receiver"

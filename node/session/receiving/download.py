@@ -154,6 +154,7 @@ class Download:
 
     async def save_resume_file(self) -> None:
         """After `fetch`. Raises OSError."""
+        await self._transfer.settle_all()
         await blocking(lambda _: resume.save(self._target.folder, self._session.secret, self._storage))
 
     async def commit(self, fetched: Fetched) -> Received:

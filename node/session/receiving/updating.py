@@ -15,6 +15,9 @@ BLOCK_GENERATIONS = 128
 MAX_MISSES = 12  # in a row, before the rest of a block is left to the packets
 WRONG_BASE_MISSES = 4  # such a miss has cost a whole patch
 MAX_THREADS = 6
+PLAIN_SHARE = (
+    2 / 3
+)  # with so much of a generation here, its other packets are fewer bytes than it compresses to
 
 
 async def update_from_old_files(transfer: Incoming, update: Update, on_progress: ProgressCallback) -> None:
@@ -24,8 +27,10 @@ async def update_from_old_files(transfer: Incoming, update: Update, on_progress:
     if generations := await blocking(update.index_chunks, on_progress):
         await _Pass(transfer, update, DeltaKind.CHUNKS, update.match).run(generations)
     # Generations start from the packets that files here supply. The transfer is held back at each until then.
-    for index in await blocking(lambda _: update.partly_known()):
-        generation = transfer.layout.manifest_generations + index
+    shares, skip = await blocking(lambda _: update.partly_known()), transfer.layout.manifest_generations
+    transfer.want_plain(skip + index for index, share in shares.items() if share >= PLAIN_SHARE)
+    for index in shares:
+        generation = skip + index
         transfer.hold_back(generation)
         code = transfer.layout.code(generation)
         assert code

@@ -8,14 +8,16 @@ from functools import partial
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
-from ....overlay.layout import NO_FEATURES, Feature, Kind, Plan, coding_features, shape_for
+from ....overlay.layout import Kind, Plan, features_for, shape_for
 from ...data.deltas import maker
 from ...data.storage import Storage
 from ...metadata.metainfo import INLINE_MANIFEST_BYTES, Publisher
 from ...metadata.packing import pack
 from ...source.origin import Origin
+from ...source.sampling import may_compress
 from ...source.source import Source, list_source
 from ...source.stat_cache import StatCache
+from ...tasks import blocking
 from ..session import Session
 from .config import SendConfig
 from .hashing import BackgroundHasher, work_on
@@ -62,6 +64,7 @@ class Content:
     ) -> "Content":
         manifest, late = source.manifest, not await hashing.ends_in_a_moment()
         packed = await asyncio.to_thread(pack, manifest, blank=late)
+        compressed = config.compress and await blocking(lambda _: may_compress(source))
         generation_size, _ = _shape(session, manifest.size, len(manifest.entries))
         plan = Plan(
             Kind.FILES,
@@ -72,7 +75,7 @@ class Content:
             config.receivers,
             leave_early=config.leave_early,
             generation_size=generation_size,
-            features=(Feature.LATE_HASHES if late else NO_FEATURES) | coding_features(config.coding),
+            features=features_for(coding=config.coding, compressed=compressed, late=late),
         )
         publisher = Publisher(plan, packed, key)
         make_delta = maker(source, publisher, config.base, may_change=key is not None)

@@ -93,7 +93,7 @@ class _ExitCondition:
             return False
         self._dependants = self._transfer.dependants(now)
         self._check_at = now + max(CHECK_SECONDS, 10 * (time.monotonic() - now))  # the transfer comes first
-        if not self._dependants or self._transfer.traffic.uploaded_bytes < self._plan.content_size:
+        if not self._dependants or self._transfer.sent_bytes < self._plan.content_size:
             self._explain_at = now + NOTICE_SECONDS
         elif now >= self._explain_at:
             self._explain_at = math.inf
@@ -109,7 +109,7 @@ class _ExitCondition:
 async def serve(session: Session, content: Content, transfer: Outgoing, *, may_change: bool = False) -> None:
     """Only a channel's files `may_change`."""
     exit_condition, size = _ExitCondition(session, transfer), transfer.layout.plan.content_size
-    session.show_progress(lambda: min(transfer.traffic.uploaded_bytes, size), size)
+    session.show_progress(lambda: min(transfer.sent_bytes, size), size)
     watch = session.tasks.create_task(_watch(transfer, content, may_change=may_change))
     try:
         await exit_condition.wait()

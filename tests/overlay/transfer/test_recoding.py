@@ -6,7 +6,7 @@ import pytest
 
 from shiftcast.codec.span import shifted_kernel, unit_kernel
 from shiftcast.overlay.actions import Send
-from shiftcast.overlay.layout import Kind, Plan, coding_features
+from shiftcast.overlay.layout import Kind, Plan, features_for
 from shiftcast.overlay.membership.view import Membership
 from shiftcast.overlay.peer import Peer
 from shiftcast.overlay.wire import messages as m
@@ -24,7 +24,7 @@ class Asker:
             symbol_size,
             content_size=PACKETS * symbol_size,
             generation_size=PACKETS,
-            features=coding_features(coding),
+            features=features_for(coding=coding),
         )
         self.peer = Peer(plan, Membership(b"o" * 16, Random(0)), Random(seed), 0, authentic=lambda _: True)
         self.peer.handle_stored()
