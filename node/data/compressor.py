@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Callable
 from functools import partial
+from math import ceil
 
 from ...overlay.peer import Peer
 from ...overlay.ranges import Ranges, chunks
@@ -14,7 +15,7 @@ from .levels import LevelChooser
 BATCH_GENERATIONS = (
     8  # each batch costs every peer a signature check; the first few are smaller, and so sooner
 )
-PLAIN_AHEAD = 160  # generations to settle unasked on a fast link, where standing requests reach that far
+PLAIN_SECONDS = 2.0  # of a fast uplink, to settle even unasked, since standing requests reach far ahead
 
 
 class Compressor:
@@ -34,20 +35,27 @@ class Compressor:
         self._earlier, self._known = dict(known), known
         self._publish, self._wake, self._on_unreadable = publish, wake, on_unreadable
         self._running = self._published = 0
-        self._plain = Ranges()
+        self._plain, self._plain_until = Ranges(), 0.0
         self._encoded: dict[int, m.Encoding] = {}
         known.clear()
 
-    def pump(self) -> None:
+    def pump(self, now: float) -> None:
         requests, hashed = self._peer.encodings, self._peer.picker.hashed
         while (edges := requests.plain.edges) and edges[0] < hashed:
             self._pass_over(edges[0], min(edges[1], hashed))
         while (edges := requests.compressed.edges) and (generation := edges[0]) < hashed:
-            if self._levels.is_outrun:
-                requests.want([(generation, min(edges[1] + PLAIN_AHEAD, hashed))])
-                self._pass_over(generation, min(requests.compressed.edges[1], hashed))
-            elif self._store.digest_of_content(generation) in self._earlier:
+            if self._store.digest_of_content(generation) in self._earlier:
                 self._pass_over(generation, generation + 1)
+            elif self._levels.is_outrun:
+                # It cannot be taken back, so no more goes plain than the uplink has shown that it can soon take.
+                turn = self._peer.layout.plan.generation_bytes / self._levels.rate
+                self._plain_until = max(self._plain_until, now)
+                if (count := ceil((now + PLAIN_SECONDS - self._plain_until) / turn)) < 1:
+                    break
+                requests.want([(generation, min(generation + count, hashed))])
+                stop = min(requests.compressed.edges[1], generation + count, hashed)
+                self._plain_until += turn * (stop - generation)
+                self._pass_over(generation, stop)
             elif self._running < self._levels.threads:
                 requests.compressed.remove(generation, generation + 1)
                 self._running += 1

@@ -2,12 +2,14 @@
 
 import time
 from collections import deque
-from statistics import median
+from collections.abc import Sequence
+from math import inf
 
 from blake3 import blake3
 
 from ...overlay.wire.messages import Encoding
 from ...overlay.wire.schema import Buffer
+from ..net.tcp.meter import TcpSample
 
 PLAIN = 0  # as a level
 # zstd's levels, and the time that each takes over that of the first. Whoever serves a generation later must
@@ -17,7 +19,12 @@ FIRST_LEVEL = 3  # until the uplink has been measured
 # Of the threads' time, to spend on it. A link that looks faster than they are may still lead to a slow tunnel.
 SHARE, FAST_LINK_SHARE = 0.4, 0.1
 FIRST_SECONDS, RATE_SECONDS = 0.015, 1.0  # the least and the most time over which the upload rate is taken
-BURSTS, FIRST_SAMPLES = 3, 15
+FIRST_SAMPLES = 15
+CAPACITY_BYTES = (
+    1 << 20,
+    32 << 20,
+)  # the same for the uplink's capacity, which a shaper's bursts would overstate
+MEMORY = 0.8  # of the speed so far, that outlasts each generation
 MAX_THREADS = 8
 
 
@@ -28,10 +35,11 @@ class LevelChooser:
         self.threads = threads
         self._limit = limit
         self._uploads: deque[tuple[float, int]] = deque()  # when, and how much by then
-        self._bursts: deque[float] = deque(maxlen=BURSTS)
-        self._rate = self._burst = 0.0
+        self.rate = 0.0  # at which it has uploaded of late
+        self._acked, self._busy_seconds = 0.0, 0.0
         self._samples = 0
-        self._seconds, self._bytes = 0.0, 0.0  # lately spent, as if at the first level
+        # Of late, and as if at the first level. By the clock, a processor that has other work counts as slower.
+        self._bytes = self._seconds = self._processor_seconds = 0.0
         self._share = 1.0  # of the size, that the last generation kept
 
     @property
@@ -39,19 +47,27 @@ class LevelChooser:
         """It has begun to compress, and should be told more, soon."""
         return bool(self._bytes) and self._samples < FIRST_SAMPLES
 
-    def measure(self, now: float, uploaded: int, burst_rate: float) -> None:
-        """`burst_rate` is that at which the fastest link took what was last sent on it, or 0."""
+    def measure(self, now: float, uploaded: int, samples: Sequence[TcpSample]) -> None:
         uploads, self._samples = self._uploads, self._samples + bool(self._bytes)
-        if burst_rate:
-            self._bursts.append(min(burst_rate, self._limit or burst_rate))
-            self._burst = median(self._bursts)
+        kept = CAPACITY_BYTES[1] / max(self._acked, CAPACITY_BYTES[1])
+        self._acked = kept * self._acked + sum(each.acked_bytes for each in samples)
+        self._busy_seconds = kept * self._busy_seconds + max(
+            (each.busy_seconds for each in samples), default=0
+        )
         if uploads and uploads[0][1] == uploaded:  # a pause says nothing of the uplink
             uploads.clear()
         uploads.append((now, uploaded))
         while len(uploads) > 2 and now - uploads[1][0] > RATE_SECONDS:
             uploads.popleft()
-        if now - uploads[0][0] >= FIRST_SECONDS:
-            self._rate = (uploaded - uploads[0][1]) / (now - uploads[0][0])
+        seconds = now - uploads[0][0]
+        self.rate = (uploaded - uploads[0][1]) / seconds if seconds >= FIRST_SECONDS else 0.0
+
+    @property
+    def _capacity(self) -> float:
+        """The rate at which the uplink takes bytes while it has some to take."""
+        if self._acked < CAPACITY_BYTES[0]:
+            return 0.0
+        return max(self.rate, min(self._acked / max(self._busy_seconds, 1e-4), self._limit or inf))
 
     @property
     def is_outrun(self) -> bool:
@@ -59,11 +75,11 @@ class LevelChooser:
         return self._level(self._share) == PLAIN
 
     def _level(self, share: float) -> int:
-        if not (self._rate and self._seconds):
+        if not (self.rate and self._seconds):
             return FIRST_LEVEL
         speed = self.threads * self._bytes / self._seconds
-        is_fast = max(self._burst, self._rate) > speed / 2
-        affordable = (FAST_LINK_SHARE if is_fast else SHARE) * speed * share / self._rate
+        is_fast = self._capacity * self._processor_seconds > self.threads * self._bytes / 2
+        affordable = (FAST_LINK_SHARE if is_fast else SHARE) * speed * share / self.rate
         return max((each for each in COSTS if COSTS[each] <= affordable), default=PLAIN if is_fast else 1)
 
     def encode(self, data: Buffer) -> tuple[Encoding, bytes] | None:
@@ -74,11 +90,13 @@ class LevelChooser:
         width, share = compression.estimate(data)
         if share > compression.WORTHWHILE or not (level := self._level(share)):
             return None
-        level, began = level if width == 1 else 1, time.monotonic()
+        level, began, worked = level if width == 1 else 1, time.monotonic(), time.thread_time()
         encoded = compression.compress(data, level, width)
-        # By the clock, so that a processor which has other work counts as slower.
-        self._seconds = 0.8 * self._seconds + (time.monotonic() - began) / COSTS[level]
-        self._bytes, self._share = 0.8 * self._bytes + len(data), len(encoded) / len(data)
+        self._processor_seconds = (
+            MEMORY * self._processor_seconds + (time.thread_time() - worked) / COSTS[level]
+        )
+        self._seconds = MEMORY * self._seconds + (time.monotonic() - began) / COSTS[level]
+        self._bytes, self._share = MEMORY * self._bytes + len(data), len(encoded) / len(data)
         if len(encoded) > compression.WORTHWHILE * len(data):
             return None
         return Encoding(len(encoded), blake3(encoded).digest(), level, width, compression.LIBRARY), encoded

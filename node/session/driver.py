@@ -275,7 +275,7 @@ class Driver:
             self._cache.forget_packets(generation)
             self._peer.handle_whole(link.number, link.peer, generation, now)
         if self._compressor:
-            self._compressor.pump()
+            self._compressor.pump(now)
         for action in self._peer.poll(now):
             self._perform(action)
         if self._unpooled:
@@ -309,8 +309,7 @@ class Driver:
             if is_bulk:
                 self._standing.measure(samples, now)
             if self.levels:
-                burst_rate = max((each.burst_rate for each in samples), default=0)
-                self.levels.measure(now, self.traffic.uploaded_bytes, burst_rate)
+                self.levels.measure(now, self.traffic.uploaded_bytes, samples)
         for link in self.links.values():
             link.pool.start_connections = START_CONNECTIONS // len(self.links)
             if link.is_pooled:

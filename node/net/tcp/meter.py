@@ -16,6 +16,7 @@ class TcpSample(NamedTuple):
     rate: float  # over the time in which it had something to send, and the other end had room
     burst_rate: float  # of the latest flight alone, so a busy processor does not lower it
     busy_seconds: float  # of the busiest connection
+    acked_bytes: int = 0
 
 
 class TcpMeter:
@@ -25,12 +26,12 @@ class TcpMeter:
     def sample(self, connections: Iterable[socket.socket]) -> TcpSample | None:
         """Since the last call. None where the system does not tell."""
         last, self._last = self._last, {each: info for each in connections if (info := tcp_info(each))}
-        losses, rate, burst_rate, busiest = 0, 0.0, 0.0, 0.0
+        losses, rate, burst_rate, busiest, acked = 0, 0.0, 0.0, 0.0, 0
         for connection, info in self._last.items():
             before = last.get(connection, TcpInfo())
             losses += info.losses - before.losses
             if (sent := info.acked_bytes - before.acked_bytes) >= SAMPLE_BYTES:
                 busy = info.busy_seconds - before.busy_seconds
                 rate += sent / busy if busy > 0 else info.delivery_rate
-                burst_rate, busiest = burst_rate + info.delivery_rate, max(busiest, busy)
-        return TcpSample(losses, rate, burst_rate, busiest) if self._last else None
+                burst_rate, busiest, acked = burst_rate + info.delivery_rate, max(busiest, busy), acked + sent
+        return TcpSample(losses, rate, burst_rate, busiest, acked) if self._last else None
