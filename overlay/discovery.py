@@ -60,6 +60,8 @@ class PeerDiscovery:
         context, picker = self._context, self._exchange.picker
         if not all(partial.full for partial in picker.open.values()):
             return False
+        if picker.ready and not self._roster.uplink and picker.awaits_encodings:
+            return False
         if picker.awaits_hashes:
             return self._roster.heartbeat != self._heartbeat
         if not context.is_relay or context.layout.plan.kind != Kind.FILES or self._roster.uplink:

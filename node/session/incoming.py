@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 from collections.abc import Iterable, Sequence
 
-from ...codec import Encoder
+from ...codec import Code, Encoder
 from ...codec.span import unit_kernel
 from ...overlay.peer import Peer
 from ...overlay.transfer.deltas import Key
@@ -44,6 +44,11 @@ class Incoming(Transfer):
         return self._peer.picker.width
 
     @property
+    def awaits_encodings(self) -> bool:
+        """The source has yet to settle the next generation that is wanted."""
+        return next(self._peer.picker.lacking(), -1) in self.layout.unsettled
+
+    @property
     def must_visit(self) -> bool:
         """Our last report could be lost with a peer on its way, and the source counts on it."""
         return self._peer.must_visit
@@ -62,10 +67,15 @@ class Incoming(Transfer):
         self._peer.handle_stored(fresh)
         self._driver.wake()
 
-    def want_plain(self, generations: Iterable[int]) -> None:
-        """Most of their packets are here, which would be of no use if they were compressed."""
-        self._peer.encodings.want(((each, each + 1) for each in generations), plain=True)
+    def want_encodings(self, generations: Iterable[int], *, plain: bool = False) -> None:
+        """Before they are due. Ask for them `plain` if most of their packets are here."""
+        self._peer.encodings.want(((each, each + 1) for each in generations), plain=plain)
         self._driver.wake()
+
+    async def plain_code(self, generation: int) -> Code | None:
+        """Once it has been settled. None if it is compressed, so that no packet of it is like the content."""
+        await self.until(lambda: generation not in self.layout.unsettled)
+        return None if generation in self.layout.encodings else self.layout.code(generation)
 
     async def settle_all(self) -> None:
         """A peer that may outlive the source can serve only the generations whose encodings it knows."""
@@ -77,10 +87,7 @@ class Incoming(Transfer):
 
     async def preload(self, generation: int, data: Buffer, known: Sequence[int]) -> None:
         """Open a generation with those of its source packets that are `known`, once there is room for it."""
-        self._peer.encodings.want([(generation, generation + 1)])
-        await self.until(lambda: self._peer.picker.has_room and generation not in self.layout.unsettled)
-        if generation in self.layout.encodings:  # no packet of it is like what is here
-            return
+        await self.until(lambda: self._peer.picker.has_room)
         if known and not self._has_begun(generation) and (code := self.layout.code(generation)):
             packets = Encoder(code, data).combine([unit_kernel(code, each) for each in known])
             self._peer.preload(generation, packets, asyncio.get_running_loop().time())

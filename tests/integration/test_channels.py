@@ -71,7 +71,8 @@ async def test_a_restart_keeps_the_ticket_and_the_number_and_reads_no_unchanged_
     second = await swarm.send(tree, channel=channel)
     assert second.ticket == first.ticket
     await second.wait_for("confirmed")
-    assert (read, [each.version for each in follower.seen("complete")]) == ([], [1])
+    assert [each.version for each in follower.seen("complete")] == [1]
+    assert sum(read) < 600_000  # the samples for compression
     await second.kill()
     (tree / "config").write_bytes(b"a longer one, which would move all that follows")
     await swarm.send(tree, channel=channel)

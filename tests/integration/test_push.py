@@ -163,6 +163,7 @@ def test_each_option_of_send_and_get_is_shared_with_push_or_known_to_make_no_sen
     assert {name for name in pushed if not name.startswith("multicast_")} - keywords == {
         "as_json",
         "no_coding",
+        "no_compress",
     }
 
 

@@ -7,7 +7,7 @@ SIZE = 3 << 20
 
 async def test_bytes_from_other_sites_are_counted_by_label(swarm, tmp_path):
     (original := tmp_path / "data").write_bytes(data := bytes(range(1, 252)) * (SIZE // 251))
-    sender = await swarm.send(original, site="a")
+    sender = await swarm.send(original, site="a", compress=False)
     near, *far = (swarm.get(sender, site=site, seed=True) for site in "abb")
     traffic = [(await each.wait_for("complete")).traffic for each in far]
     assert sum(each.other_site_bytes for each in traffic) >= len(data)

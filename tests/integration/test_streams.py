@@ -84,7 +84,7 @@ async def test_the_slowest_reader_holds_the_producer_back_and_a_latecomer_is_tol
             produced.append(index)
             yield bytes([index]) + block[1:]
 
-    sender = await streaming(swarm, producer(), receivers=2)
+    sender = await streaming(swarm, producer(), receivers=2, compress=False)
     quick = swarm.add(get_stream, sender.ticket)
     async with get_stream(sender.ticket, options=local()) as chunks:
         await sender.wait_for("progress", lambda event: event.traffic.uploaded_bytes >= 30 * MIB)

@@ -102,7 +102,7 @@ async def test_a_released_origin_cache_spares_the_download(swarm, commit, tmp_pa
 
 async def fetched_bytes(tree, folder):
     seen = []
-    async with send(tree, options=LOCAL) as sender:
+    async with send(tree, compress=False, options=LOCAL) as sender:
         await get(sender.ticket, folder, options=LOCAL, on_event=seen.append)
     assert (folder / "tree/data.bin").read_bytes() == (tree / "data.bin").read_bytes()
     return next(event.traffic.source_bytes for event in seen if event.event == "complete")

@@ -2,12 +2,13 @@
 
 import gc
 import sys
+from dataclasses import replace
 from random import Random
 from types import FunctionType, ModuleType
-from typing import get_args, get_origin
+from typing import Literal, get_args, get_origin
 
 from shiftcast.overlay import actions as a
-from shiftcast.overlay.layout import Kind, Plan
+from shiftcast.overlay.layout import NO_FEATURES, Feature, Kind, Plan
 from shiftcast.overlay.membership.view import Membership
 from shiftcast.overlay.peer import Peer
 from shiftcast.overlay.wire import messages as m
@@ -26,6 +27,8 @@ def value(rng, kind):
         return [tuple(value(rng, each) for each in fields) for _ in range(_length(rng, 0, kind.most))]
     if kind is bool:
         return bool(rng.randint(0, 1))
+    if get_origin(kind) is Literal:
+        return rng.choice(get_args(kind))
     if get_origin(kind) is tuple:
         return tuple(value(rng, each) for each in get_args(kind))
     base, limits = get_args(kind)
@@ -54,6 +57,10 @@ class Target:
         plan = Plan(kind, SOURCE, SYMBOL, content_size=size, receivers=1, generation_size=3)
         if bulk:  # standing requests come into play
             plan = Plan(kind, SOURCE, 256 << 10, content_size=60 * 3 * (256 << 10), generation_size=3)
+        if source:  # so that it takes requests for encodings
+            plan = replace(
+                plan, features=Feature.COMPRESSED * (not bulk and kind == Kind.FILES) | NO_FEATURES
+            )
         membership = Membership(SOURCE if source else b"o" * 16, Random(0))
         self.peer = Peer(plan, membership, Random(0), 0, authentic=lambda signed: not source, site="ours")
         self.peer.handle_stored()

@@ -129,3 +129,18 @@ def killed_at(step, action):
         os._exit(0)
     finally:
         os._exit(1)
+
+
+def prose(size, seed=0):
+    """Text that compresses to about a third."""
+    rng = Random(seed)
+    words = [rng.randbytes(rng.randint(1, 5)).hex().encode() for _ in range(300)]
+    return b" ".join(rng.choices(words, k=size // 5))[:size].ljust(size)
+
+
+def floats(size, width=2, seed=0):
+    """BF16 or FP32, spread as trained weights are."""
+    import numpy as np
+
+    values = np.random.default_rng(seed).normal(0, 0.02, size // width).astype("<f4")
+    return (values if width == 4 else values.view("<u2")[1::2]).tobytes()

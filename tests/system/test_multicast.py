@@ -9,7 +9,7 @@ import pytest
 
 from support import release
 from support.namespaces import isolated
-from support.trees import noise
+from support.trees import noise, prose
 
 SIZE = 3_000_000
 SLOWLY = ("--upload-limit", "1MB")
@@ -93,6 +93,14 @@ def test_a_file_goes_by_multicast_through_loss_on_the_interface_of_the_receivers
     assert [each.finish() for each in (sender, *receivers)] == [0, 0, 0]
     assert sender.wait_for("summary")["traffic"]["multicast_bytes"] > SIZE / 2
     assert [warnings(each) for each in (sender, *receivers)] == [[]] * (1 + len(receivers))
+
+
+def test_compressed_content_goes_by_multicast(network, peers, source, tmp_path):
+    source.write_bytes(prose(2 * SIZE))
+    home, *room = hosts(network, 3)
+    sender = home.shiftcast(peers, "send", source, "--multicast", "--receivers", 2, *SLOWLY)
+    for receiver in [fetch(peers, host, sender, tmp_path) for host in room]:
+        assert SIZE / 4 < completed(receiver, source)["multicast_bytes"] < SIZE
 
 
 def test_a_receiver_that_cannot_join_the_group_says_so_and_finishes(network, peers, source, tmp_path):

@@ -67,7 +67,7 @@ def _awaited(transfer: Incoming) -> str:
     kind = transfer.layout.plan.kind
     if kind == Kind.FILES and any(rank == full for _, rank, full in transfer.ranks()):
         return _DISK
-    if kind == Kind.FILES and not transfer.all_hashed:
+    if kind == Kind.FILES and (not transfer.all_hashed or transfer.awaits_encodings):
         return "the sender to read more from its disk or origin"
     if (
         kind == Kind.STREAM

@@ -28,15 +28,14 @@ async def update_from_old_files(transfer: Incoming, update: Update, on_progress:
         await _Pass(transfer, update, DeltaKind.CHUNKS, update.match).run(generations)
     # Generations start from the packets that files here supply. The transfer is held back at each until then.
     shares, skip = await blocking(lambda _: update.partly_known()), transfer.layout.manifest_generations
-    transfer.want_plain(skip + index for index, share in shares.items() if share >= PLAIN_SHARE)
-    for index in shares:
-        generation = skip + index
+    transfer.want_encodings((skip + each for each in shares if shares[each] >= PLAIN_SHARE), plain=True)
+    for place, generation in enumerate(generations := [skip + each for each in shares]):
         transfer.hold_back(generation)
-        code = transfer.layout.code(generation)
-        assert code
-        with watching_threads():
-            data, known = await asyncio.to_thread(update.read_known, index, code.symbol_size)
-        await transfer.preload(generation, data, known)
+        transfer.want_encodings(generations[place : place + transfer.width])
+        if code := await transfer.plain_code(generation):
+            with watching_threads():
+                data, known = await asyncio.to_thread(update.read_known, generation - skip, code.symbol_size)
+            await transfer.preload(generation, data, known)
     transfer.hold_back()
 
 
