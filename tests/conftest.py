@@ -1,3 +1,4 @@
+import itertools
 import os
 import signal
 
@@ -10,6 +11,15 @@ for name in [name for name in os.environ if name.startswith("SHIFTCAST_") and na
     del os.environ[name]
 # A shell's background job ignores Ctrl-C, and so would every command that a test starts.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+_CACHE_NUMBERS = itertools.count()
+
+
+@pytest.fixture(autouse=True)
+def cache_home(tmp_path_factory, monkeypatch):
+    """No test, and no command that it starts, uses the cache of whoever runs the tests."""
+    folder = tmp_path_factory.getbasetemp() / f"cache-{next(_CACHE_NUMBERS)}"
+    monkeypatch.setenv("XDG_CACHE_HOME", str(folder))
+    return folder
 
 
 @pytest.fixture

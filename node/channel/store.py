@@ -2,17 +2,13 @@
 
 import contextlib
 import os
-from array import array
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-
-from blake3 import blake3
 
 from ..errors import ShiftcastError
 from ..fs import disk, durability
 from ..fs.stored import read_fields, write_fields
 from ..metadata.channel import Channel
-from ..metadata.manifest import Manifest
 from ..source.exclude import literal
 from ..source.stat_cache import Hashed
 from ..text import printable, reason_for
@@ -59,16 +55,8 @@ def patterns_for(path: Path, sent: Iterable[str | os.PathLike[str]]) -> list[str
 
 
 def save_hashes(path: Path, hashed: Hashed) -> None:
-    manifest, stat_keys = hashed.manifest.encode(), hashed.stat_keys.tobytes()
-    check = blake3(manifest).update(stat_keys).digest()
-    fields = {"manifest": manifest, "stamps": stat_keys, "check": check, "mounted": hashed.mounted}
-    write_fields(beside(path, HASHES), fields)
+    write_fields(beside(path, HASHES), hashed.fields())
 
 
 def load_hashes(path: Path) -> Hashed | None:
-    fields = read_fields(beside(path, HASHES))
-    with contextlib.suppress(KeyError, TypeError, ValueError, ShiftcastError):
-        if blake3(fields["manifest"]).update(fields["stamps"]).digest() == fields["check"]:
-            mounted = [each for each in fields.get("mounted", ()) if isinstance(each, bytes)]
-            return Hashed(Manifest.parse(fields["manifest"]), array("q", fields["stamps"]), mounted)
-    return None
+    return Hashed.from_fields(read_fields(beside(path, HASHES)))

@@ -8,7 +8,7 @@ from ..metadata.entries import Entries
 from . import disk
 
 # A change within one tick of a file system's clock leaves the same time as the change before it.
-_FINE_TICK_NS, _COARSE_TICK_NS = 20_000_000, 2_000_000_000
+FINE_TICK_NS, COARSE_TICK_NS = 20_000_000, 2_000_000_000
 
 StatKey = tuple[int, int, int, int]
 
@@ -20,7 +20,7 @@ def stat_key(status: os.stat_result) -> StatKey:
 
 def tick_ns(time_ns: int) -> int:
     """Of the clock that gave a file this time."""
-    return _FINE_TICK_NS if time_ns % 10**9 else _COARSE_TICK_NS
+    return FINE_TICK_NS if time_ns % 10**9 else COARSE_TICK_NS
 
 
 def is_unchanged_since(status: os.stat_result, time_ns: int) -> bool:

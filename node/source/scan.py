@@ -126,6 +126,8 @@ class Scan:
         entries.omitted, entries.excludes = len(entries.omissions), self._exclusions.patterns
         _mark_links(entries, self._roots)
         _report_omissions(entries, self._warn)
+        if cache:
+            cache.end_walk(entries)
         # A watch has found each file complete as it was listed, and knows nothing of a later state.
         held = dict(self._small.read(entries, locate, relist=not (cache and cache.is_watched)))
         settled = self._rewritten.union(cache.carry(entries) if cache else ())

@@ -29,6 +29,8 @@ class Source(GenerationStore):
         self.manifest = manifest
         self.origin = origin
         self.reads_ranges = origin.is_local
+        self.earlier: Manifest | None = None  # of the last send of these paths, if the stat cache has it
+        self.on_doubt: Callable[[], None] = lambda: None  # a hash may not be that of the files; any thread
         self._made_ns = time.time_ns()
         self._spool: Spool | None = None
         self._next_watched = 0
@@ -49,6 +51,7 @@ class Source(GenerationStore):
                 manifest, generation, lambda at: (origin.locate(at.path),), origin.snapshots
             )
         except SourceChangedError:
+            self.on_doubt()
             wanted = manifest.generation_hash(generation), manifest.generation_length(generation)
             if copy := self._spool and self._spool.read(*wanted):
                 return copy

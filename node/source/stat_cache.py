@@ -1,4 +1,4 @@
-"""What a channel's next version takes over from the last, so that unchanged files are not read again.
+"""What a send, or a channel's next version, takes over from the last, so that unchanged files are not read again.
 
 A generation's hash holds as long as its bytes stay where they are. So an unchanged file keeps its offset in the
 content, and the others go into the gaps or at the end.
@@ -9,14 +9,16 @@ import time
 from array import array
 from bisect import bisect_left, insort
 from collections.abc import Collection, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import zip_longest
+from typing import Any
 from zlib import crc32
 
 from blake3 import blake3
 
 from ..errors import ShiftcastError
-from ..fs.status import tick_ns
+from ..fs.status import COARSE_TICK_NS, FINE_TICK_NS, tick_ns
 from ..metadata.entries import BUSY_FILE, DIGEST_BYTES, FILE, FOLDER, Entries, digest_slice
 from ..metadata.manifest import HASH_BYTES, MAX_CONTENT_BYTES, MAX_GENERATIONS, Manifest
 from ..text import printable
@@ -35,6 +37,22 @@ class Hashed:
     stat_keys: "array[int]"
     mounted: Sequence[bytes] = ()  # the sent folders that were mount points
 
+    def fields(self) -> dict[str, Any]:
+        manifest, stat_keys = self.manifest.encode(), self.stat_keys.tobytes()
+        check = blake3(manifest).update(stat_keys).digest()
+        return {"manifest": manifest, "stamps": stat_keys, "check": check, "mounted": self.mounted}
+
+    @classmethod
+    def from_fields(cls, fields: dict[str, Any]) -> "Hashed | None":
+        """None if they are damaged."""
+        with suppress(KeyError, TypeError, ValueError, ShiftcastError):
+            if blake3(fields["manifest"]).update(fields["stamps"]).digest() == fields["check"]:
+                manifest, stat_keys = Manifest.parse(fields["manifest"]), array("q", fields["stamps"])
+                mounted = [each for each in fields.get("mounted", ()) if isinstance(each, bytes)]
+                if len(stat_keys) == manifest.file_count:
+                    return cls(manifest, stat_keys, mounted)
+        return None
+
 
 class StatCache:
     """The scan calls `knows`, `withhold`, `note` and `carry`. Then `lay_out` makes the draft for the hasher."""
@@ -44,11 +62,16 @@ class StatCache:
         earlier: Hashed | None,
         withhold: Withhold | None = None,
         channel_file: os.stat_result | None = None,
+        *,
+        checksum: bool = False,
     ) -> None:
         self.is_watched = withhold is not None
         self.withhold: Withhold = withhold or (lambda *_: False)
         self.stat_keys = array("q")
+        self.devices, self.ctimes = array("Q"), array("q")  # of the same files
         self.changed_ns = 0  # when a file was last changed
+        self.read_ns = 0  # no file was read before then
+        self._checksum = checksum
         self._channel_file = channel_file
         self._earlier = earlier
         self._known = set(earlier.stat_keys if earlier else ())
@@ -68,12 +91,18 @@ class StatCache:
     def note(self, path: bytes, status: os.stat_result) -> None:
         self.refuse_channel_file(path, status)
         self.stat_keys.append(_stat_key(path, status))
+        self.devices.append(status.st_dev)
+        self.ctimes.append(status.st_ctime_ns)
         self.changed_ns = max(self.changed_ns, status.st_ctime_ns)
+
+    def end_walk(self, entries: Entries) -> None:
+        self.outwait_tick(FINE_TICK_NS)
+        self.read_ns = time.time_ns()
 
     def carry(self, entries: Entries) -> Collection[int]:
         """Give unchanged files their holes and originals back, and return them. Hard links are marked already."""
         self._known = set()
-        if not self._earlier:
+        if not self._earlier or self._checksum:
             return ()
         old = self._earlier.manifest.entries
         now: dict[int, int] = {}
@@ -104,9 +133,9 @@ class StatCache:
             and all(a == b for a, b in zip_longest(_outline(entries, busy), _outline(old, busy)))
         )
 
-    def outwait_tick(self) -> None:
+    def outwait_tick(self, tick_at_most_ns: int = COARSE_TICK_NS) -> None:
         """Before any hashing: a further change within the same tick of the clock would leave a key as it is."""
-        tick = tick_ns(self.changed_ns)
+        tick = min(tick_ns(self.changed_ns), tick_at_most_ns)
         time.sleep(min(tick, max(0, self.changed_ns + tick - time.time_ns())) / 1e9)
 
     def lay_out(self, draft: Manifest) -> Manifest:

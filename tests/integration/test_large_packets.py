@@ -153,7 +153,7 @@ async def test_only_fast_receivers_open_data_connections_to_each_other(
 @pytest.fixture
 async def rested(tmp_path, monkeypatch):
     """A file whose last change is safely before the hashing."""
-    monkeypatch.setattr(status, "_FINE_TICK_NS", 0)
+    monkeypatch.setattr(status, "FINE_TICK_NS", 0)
     monkeypatch.setattr(content, "shape_for", lambda *_: (16, 256 << 10))
     return random_file(tmp_path / "data", 40 << 20)
 

@@ -10,6 +10,8 @@ from functools import partial
 from ....overlay.wire.messages import Report
 from ... import events
 from ...errors import ShiftcastError
+from ...source.saved_cache import SavedStatCache
+from ...source.source import Source
 from ...tasks import blocking
 from ..outgoing import Outgoing
 from ..session import Session
@@ -115,7 +117,29 @@ async def serve(session: Session, content: Content, transfer: Outgoing, *, may_c
         await exit_condition.wait()
     finally:
         watch.cancel()
+        if transfer.is_accused or transfer.is_lacking:
+            content.source.on_doubt()
     session.emit_complete(size)
+
+
+@contextlib.asynccontextmanager
+async def _saving(
+    session: Session, cache: SavedStatCache, source: Source, hashing: BackgroundHasher
+) -> AsyncIterator[None]:
+    """Saves the cache beside the transfer. A send that has ended sooner waits for that."""
+
+    async def save() -> None:
+        with contextlib.suppress(ShiftcastError):  # the swarm's work meets it too
+            await hashing.finish()
+            await blocking(lambda _: cache.save(source.manifest))
+
+    task = session.tasks.create_task(save())
+    try:
+        yield
+        if not source.manifest.is_draft:
+            await task
+    finally:
+        task.cancel()
 
 
 @contextlib.asynccontextmanager
@@ -123,11 +147,17 @@ async def send_once(session: Session, paths: Paths, config: SendConfig) -> Async
     """With no channel: one version, which the ticket names."""
     origin = await blocking(lambda _: config.open_origin(paths, ()))
     session.cleanup.callback(origin.close)
-    source = await list_content(session, origin, config, session.warn_from_thread())
+    cache = SavedStatCache(origin, checksum=config.checksum)
+    listed = await list_content(session, origin, config, session.warn_from_thread(), cache)
+    source = Source(await asyncio.to_thread(cache.lay_out, listed.manifest), origin)
+    source.earlier, source.on_doubt = cache.manifest, cache.forget
     hashing = BackgroundHasher(source, session.tasks, session.emit_hashing)
     content = await Content.of(session, source, hashing, config)
     work = partial(serve, session, content)
-    async with publishing(
-        session, content.publisher, content.storage, config.relays, work, config.multicast
-    ) as sender:
+    async with (
+        publishing(
+            session, content.publisher, content.storage, config.relays, work, config.multicast
+        ) as sender,
+        _saving(session, cache, source, hashing),
+    ):
         yield sender

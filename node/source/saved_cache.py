@@ -1,0 +1,118 @@
+"""The stat cache of a send with no channel: a file for each tree, in the user's cache folder.
+
+It only saves time, so nothing here raises for a fault of that file. docs/reference/formats.md gives the format.
+"""
+
+import os
+import sys
+import threading
+from contextlib import suppress
+
+from blake3 import blake3
+
+from ..fs import disk
+from ..fs.names import is_private
+from ..fs.status import COARSE_TICK_NS, tick_ns
+from ..fs.stored import read_state, write_state
+from ..fs.volumes import mounts
+from ..metadata.entries import Entries
+from ..metadata.manifest import Manifest
+from .scan import SentPaths
+from .stat_cache import Hashed, StatCache
+
+MIN_ENTRIES, MIN_BYTES = 64, 8 << 20  # a tree below both is read in a few milliseconds
+MAX_TREES, MAX_BYTES = 64, 512 << 20  # past either, those that were sent longest ago are forgotten
+_FIRST_LINE = b"shiftcast stat cache 1\n"
+
+# These keep no change time, or one that a program or an image's builder can set.
+_TIMELESS_KINDS = {b"vfat", b"msdos", b"exfat", b"vboxsf", b"squashfs", b"erofs", b"iso9660", b"udf"}
+_FAT_TICK_NS = 10_000_000
+
+
+class SavedStatCache(StatCache):
+    """`forget` may be called from any thread, and holds against a later `save`."""
+
+    def __init__(self, roots: SentPaths, *, checksum: bool = False) -> None:
+        super().__init__(None, checksum=checksum)
+        self.manifest: Manifest | None = None  # of the last send
+        self._roots = roots
+        self._path = b""  # none if the tree is not worth a file
+        self._loaded_check = b""
+        self._lock = threading.Lock()
+
+    def end_walk(self, entries: Entries) -> None:
+        if len(entries) < MIN_ENTRIES and sum(entries.sizes) < MIN_BYTES:
+            return
+        from platformdirs import user_cache_dir
+
+        folder = os.path.join(os.fsencode(user_cache_dir("shiftcast", False)), b"sent")
+        if not os.path.isabs(folder):  # there is no home
+            return
+        roots = self._roots
+        tree = sorted(roots.paths.items()), entries.excludes, roots.follow_links, roots.is_relocatable
+        # No send or mirror touches a file with such a name.
+        name = b".shiftcast-%s.ledger" % blake3(ascii(tree).encode()).hexdigest(8).encode()
+        self._path = os.path.join(folder, name)
+        with suppress(OSError):
+            fields = read_state(self._path, _FIRST_LINE) if _is_ours_alone(os.stat(self._path)) else None
+            if isinstance(fields, dict) and (earlier := Hashed.from_fields(fields)):
+                self._earlier, self.manifest, self._loaded_check = earlier, earlier.manifest, fields["check"]
+        super().end_walk(entries)
+
+    def save(self, manifest: Manifest) -> None:
+        """Once it is complete."""
+        with self._lock, suppress(OSError):
+            if not self._path:
+                return
+            self._blank_unreliable_keys()
+            fields = Hashed(manifest, self.stat_keys).fields()
+            if fields["check"] == self._loaded_check:
+                return os.utime(self._path)
+            if len(fields["manifest"]) + len(fields["stamps"]) < MAX_BYTES:
+                _make_folder(folder := os.path.dirname(self._path))
+                write_state(self._path, _FIRST_LINE, fields)
+                _prune(folder)
+
+    def forget(self) -> None:
+        """A file may have changed with no trace in its times, so the next send reads everything."""
+        with self._lock, suppress(OSError):
+            path, self._path = self._path, b""
+            os.unlink(path)
+
+    def _blank_unreliable_keys(self) -> None:
+        """Of the files that could change again and keep their key. Git calls the too recent ones racily clean."""
+        table = mounts()
+        timeless = {
+            each.device for each in table if each.kind in _TIMELESS_KINDS or each.kind.startswith(b"fuse")
+        }
+        is_racy = self.changed_ns + COARSE_TICK_NS >= self.read_ns
+        if table and not is_racy and timeless.isdisjoint(self.devices):
+            return
+        for at, (device, ctime_ns) in enumerate(zip(self.devices, self.ctimes, strict=True)):
+            # On Windows it is the time of creation. macOS lists no mounts, but its own disks have finer times.
+            is_timeless = device in timeless if table else os.name == "nt" or not ctime_ns % _FAT_TICK_NS
+            if is_timeless or ctime_ns + tick_ns(ctime_ns) > self.read_ns:
+                self.stat_keys[at] = 0
+
+
+def _is_ours_alone(status: os.stat_result) -> bool:
+    return sys.platform == "win32" or (status.st_uid == os.geteuid() and not status.st_mode & 0o022)
+
+
+def _make_folder(folder: bytes) -> None:
+    """Under sudo, root must not leave folders in a user's home that the user cannot write to."""
+    if not os.path.isdir(folder):
+        _make_folder(above := os.path.dirname(folder))
+        if sys.platform != "win32" and os.geteuid() == 0 and os.stat(above).st_uid:
+            raise PermissionError
+        os.makedirs(folder, 0o700, exist_ok=True)
+
+
+def _prune(folder: bytes) -> None:
+    paths = (os.path.join(folder, name) for name in disk.listing(folder) if is_private(name))
+    found = [(status.st_mtime_ns, status.st_size, path) for path in paths if (status := disk.try_lstat(path))]
+    total = 0
+    for count, (_, size, path) in enumerate(sorted(found, reverse=True), 1):
+        total += size
+        if count > MAX_TREES or total > MAX_BYTES:
+            os.unlink(path)
