@@ -29,8 +29,7 @@ def hashers(monkeypatch):
 
 async def deliver(tree, out, **flags):
     async with send(tree, receivers=1, options=local(), **flags) as sender:
-        async with get(sender.ticket, out, options=local()) as receiver:
-            await receiver.wait()
+        await get(sender.ticket, out, options=local())
         await sender.wait()
     assert snapshot(out / tree.name) == snapshot(tree)
 
