@@ -4,13 +4,18 @@ import asyncio
 import contextlib
 import os
 import time
+from array import array
 from collections.abc import AsyncIterator, Awaitable, Callable
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
+from weakref import WeakSet
 
 from ...overlay.wire.messages import SignedVersion
 from ..errors import ShiftcastError
 from ..metadata.channel import Channel
+from ..metadata.manifest import Manifest
 from ..metadata.ticket import Ticket
 from ..session.sending.config import Paths, SendConfig
 from ..session.sending.content import Content, list_content
@@ -56,6 +61,7 @@ class Publication:
         self._newest: Hashed | None = None  # which may be a draft, or from before a restart
         self._signature: bytes | None = None  # of the newest's listing
         self._hashed: Hashed | None = None  # the last whose hashing has ended
+        self._doubted: WeakSet[Manifest] = WeakSet()
         self._said: set[str] = set()
         self._cannot_save = False
 
@@ -66,6 +72,18 @@ class Publication:
     @property
     def number(self) -> int:
         return self._channel.number
+
+    @property
+    def _is_served_whole(self) -> bool:
+        return self.started.is_set() and not self.server.is_lacking
+
+    def close(self) -> None:
+        """If the files did not match the last hashes, a restart reads them all."""
+        if self._path and (hashed := self._hashed) and hashed.manifest in self._doubted:
+            with contextlib.suppress(OSError):
+                store.save_hashes(
+                    self._path, replace(hashed, stat_keys=array("q", [0]) * len(hashed.stat_keys))
+                )
 
     def open_origin(self, paths: Paths) -> Origin:
         path = self._path
@@ -83,7 +101,9 @@ class Publication:
         with contextlib.ExitStack() as cleanup:
             cleanup.callback(origin.close)
             channel_file = os.stat(self._path) if self._path and os.path.exists(self._path) else None
-            cache = StatCache(None if afresh else self._hashed, withhold, channel_file)
+            cache = StatCache(
+                None if afresh else self._hashed, withhold, channel_file, checksum=self._config.checksum
+            )
             try:
                 source = await list_content(session, origin, self._config, warn, cache, self.started.is_set())
             except BaseException:
@@ -102,11 +122,12 @@ class Publication:
         """Returns the version's number. It is signed only after `debounce`, which may raise."""
         async with self.server.changing, self.scan(paths, withhold) as listing:
             same = listing.signature and listing.signature == self._signature
-            if self.started.is_set() and not self.server.is_lacking:
+            # With --checksum only a watch, which scans every few seconds, takes the times as a sign of no change.
+            if self._is_served_whole and (withhold or not self._config.checksum):
                 cache, entries = listing.stat_cache, listing.source.manifest.entries
                 if same or await asyncio.to_thread(cache.differs_only_in_busy_files, entries):
                     return self._channel.number
-            if not same:
+            if not same or self._config.checksum:
                 return await self._publish(listing, debounce)
             # It changed with no trace, as through a memory map.
             async with self.scan(paths, withhold, afresh=True) as again:
@@ -119,6 +140,7 @@ class Publication:
         await asyncio.to_thread(stat_cache.outwait_tick)
         draft = await asyncio.to_thread(stat_cache.lay_out, listing.source.manifest)
         source = Source(draft, listing.source.origin)
+        source.on_doubt = partial(self._doubted.add, draft)
         hashing = BackgroundHasher(source, self._tasks, session.emit_hashing)
         try:
             if self.started.is_set():  # followers have no use for a draft, and the last goes on being served
@@ -129,6 +151,9 @@ class Publication:
                 await debounce(listing)
             is_draft = source.manifest.is_draft
             files = b"" if is_draft else await asyncio.to_thread(fingerprint, source.manifest.entries)
+            if config.checksum and files == channel.fingerprint and self._is_served_whole:
+                self._signature = listing.signature
+                return channel.number
             await blocking(lambda _: channel.advance(files))
         except BaseException:
             hashing.cancel()

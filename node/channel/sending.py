@@ -67,6 +67,7 @@ async def send_versions(
         await blocking(lambda _: channel.save())
     publication = Publication(session, channel, path, config)
     await publication.load()
+    session.cleanup.callback(publication.close)
     watch = None
     if config.watch:
         from .watching import Watch

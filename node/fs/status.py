@@ -28,9 +28,13 @@ def is_unchanged_since(status: os.stat_result, time_ns: int) -> bool:
     return status.st_ctime_ns < time_ns - tick_ns(status.st_ctime_ns)
 
 
-def clamped_mtime(status: os.stat_result) -> int:
+def clamped(time_ns: int) -> int:
     """File systems can hold dates that 64 bits of nanoseconds cannot."""
-    return max(-(1 << 63), min(status.st_mtime_ns, (1 << 63) - 1))
+    return max(-(1 << 63), min(time_ns, (1 << 63) - 1))
+
+
+def clamped_mtime(status: os.stat_result) -> int:
+    return clamped(status.st_mtime_ns)
 
 
 def is_as_listed(entries: Entries, index: int, status: os.stat_result) -> bool:

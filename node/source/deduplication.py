@@ -7,8 +7,9 @@ reads on only while what it finds pays for that. It passes over errors, which th
 import os
 from array import array
 from collections import Counter
-from collections.abc import Callable, Container, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
+from itertools import compress
 from zlib import crc32
 
 from ...overlay.ranges import Ranges, pairs
@@ -16,6 +17,7 @@ from ..fs import disk
 from ..fs.status import is_as_listed
 from ..metadata.entries import Entries
 from ..metadata.tables import MAX_HOLES
+from .listing import Columns
 
 MIN_HOLE_BYTES = 16 << 10  # a shorter run of zeros is sent as it is
 MIN_COPY_BYTES = 1 << 10  # a smaller file costs more to compare than to send
@@ -30,37 +32,47 @@ _SAMPLE_BYTES, _MAX_SAMPLE_SPOTS = 1 << 10, 4
 
 
 class Deduplication:
-    """The scan calls `note` for each file. Then `mark` fills in the entries' holes, copies and hard links."""
+    """The scan calls `note` for all entries. Then `mark` fills in the entries' holes, copies and hard links."""
 
     def __init__(self, entries: Entries, locate: Callable[[bytes], bytes]) -> None:
         self._entries = entries
         self._locate = locate
         self._heartbeat: Callable[[], None] = lambda: None
         self._sparse: list[int] = []
-        self._first_names: dict[tuple[int, ...], int] = {}  # of the files that have other names
+        self._first_names: dict[int, int] = {}  # of the files that have other names
         self._buffers = bytearray(_STEP_BYTES), bytearray(_STEP_BYTES)
         self._credit = 0  # bytes that may still be read in vain
         self._samples = 0  # files that may still be sampled
         self._hole_count = 0
-        self._settled: Container[int] = ()
+        self._fresh: list[int] = []
 
-    def note(self, index: int, status: os.stat_result) -> None:
-        if status.st_nlink > 1 and status.st_ino:
-            identity = status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns
-            if (first := self._first_names.setdefault(identity, index)) != index:
-                self._entries.hard_links[index] = first
-        if status.st_size >= MIN_HOLE_BYTES + disk.allocated_bytes(status):
-            self._sparse.append(index)
+    def note(self, new: Columns) -> None:
+        sizes, mtimes = self._entries.sizes, self._entries.mtimes
+        if max(compress(new.links, new.is_file), default=0) > 1:
+            for index, links, device, inode in new.of_files(new.indices, new.links, new.devices, new.inodes):
+                first = (
+                    self._first_names.setdefault(device << 64 | inode, index)
+                    if links > 1 and inode
+                    else index
+                )
+                if first != index and (sizes[first], mtimes[first]) == (sizes[index], mtimes[index]):
+                    self._entries.hard_links[index] = first
+        self._sparse += [
+            index
+            for index, size, blocks in zip(new.indices, new.sizes, new.blocks, strict=True)
+            if size >= MIN_HOLE_BYTES and size >= MIN_HOLE_BYTES + 512 * blocks
+        ]
 
-    def mark(self, heartbeat: Callable[[], None], settled: Container[int]) -> None:
-        """`heartbeat` may raise to cancel. The `settled` files are unchanged and marked already, and are not opened."""
-        entries, self._heartbeat, self._settled = self._entries, heartbeat, settled
+    def mark(self, heartbeat: Callable[[], None], is_fresh: bytearray) -> None:
+        """`heartbeat` may raise to cancel. Only fresh entries are opened: the others are marked already."""
+        entries, self._heartbeat = self._entries, heartbeat
+        self._fresh, self._first_names = list(compress(range(len(entries)), is_fresh)), {}
         self._hole_count = sum(map(len, entries.holes.values())) // 2
         self._mark_equal_files()
         for index, first in entries.hard_links.items():
             entries.copies[index] = entries.original(first)
         for index in self._sparse:
-            if index not in entries.copies and index not in self._settled:
+            if index not in entries.copies and is_fresh[index]:
                 self._mark_holes(index)
         self._mark_zeros()
 
@@ -80,11 +92,10 @@ class Deduplication:
 
     def _groups_of_one_size(self) -> Iterator[list[int]]:
         """The largest files come first. In a group, files of one name are together, and otherwise shuffled."""
-        entries, counts = self._entries, Counter(self._entries.sizes)
+        entries, counts = self._entries, Counter(map(self._entries.sizes.__getitem__, self._fresh))
         groups: dict[int, list[int]] = {}
-        for index, size in enumerate(entries.sizes):
-            if index in self._settled:
-                continue
+        for index in self._fresh:
+            size = entries.sizes[index]
             if size >= MIN_COPY_BYTES and counts[size] > 1 and index not in entries.hard_links:
                 groups.setdefault(size, []).append(index)
         for size in sorted(groups, reverse=True):
@@ -152,8 +163,8 @@ class Deduplication:
         entries, self._credit = self._entries, 0
         large = [
             index
-            for index, size in enumerate(entries.sizes)
-            if size >= MIN_HOLE_BYTES and index not in entries.copies and index not in self._settled
+            for index in self._fresh
+            if entries.sizes[index] >= MIN_HOLE_BYTES and index not in entries.copies
         ]
         spacing = min(max(_MIN_SPACING_BYTES, sum(map(entries.stored, large)) // _PROBES), _MAX_SPACING_BYTES)
         ahead = MIN_HOLE_BYTES  # bytes of content before the next probe

@@ -1,7 +1,6 @@
 """Fills in a draft manifest, a generation at a time. One read serves for both of a byte's hashes."""
 
 import os
-import time
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -11,17 +10,19 @@ from blake3 import blake3
 from ...codec import pool
 from ..errors import ShiftcastError
 from ..fs import disk
-from ..fs.reading import changed, clearing_gaps
+from ..fs.reading import changed
 from ..fs.snapshots import fill
 from ..fs.status import is_as_listed, is_unchanged_since
 from ..metadata.entries import DIGEST_BYTES, FILE, digest_slice, with_holes
 from ..metadata.manifest import HASH_BYTES, Extent, Manifest
 from ..tasks import cores
+from .extents import ExtentReader
 from .origin import Origin
 from .scan import SKIP_ADVICE
 
 BLANK_HASH, BLANK_DIGEST = bytes(HASH_BYTES), bytes(DIGEST_BYTES)
 _MAX_THREADS = 6
+_EMPTY_FILES_PER_REPORT = 256
 _THREADED_EXTENT_BYTES = 256 << 10  # over smaller pieces, threads mostly wait for each other
 
 
@@ -36,7 +37,7 @@ class Hasher:
         self._manifest = manifest
         self._entries = manifest.entries
         self._origin = origin
-        self._made_ns = time.time_ns()
+        self._reader = ExtentReader(manifest.entries, origin)
         self._touched: set[int] = set()  # files that may have changed under the reads
         self._partial: dict[int, blake3] = {}  # the file that goes on in the next generation
         self._blank = [
@@ -84,20 +85,27 @@ class Hasher:
     ) -> None:
         """Files' digests are taken in order, each part by the thread that has it in its cache."""
         view = pool.take(self._manifest.generation_length(generation))
-        for extent in clearing_gaps(extents, view):
-            self._read(extent.entry, extent.path, view[extent.start : extent.stop], extent.file_offset)
+        self._reader.fill(view, extents, self._read)
         self._manifest.hashes[generation * HASH_BYTES : (generation + 1) * HASH_BYTES] = blake3(view).digest()
         if earlier:
             earlier.result()
+        sizes, digests = self._entries.sizes, self._entries.digests
         for extent in extents:
-            self._digest(extent, view[extent.start : extent.stop], heartbeat)
+            index, _, _, start, stop = extent
+            if digests.startswith(BLANK_DIGEST, at := index * DIGEST_BYTES):
+                if stop - start == sizes[index] and index not in self._touched:
+                    digests[at : at + DIGEST_BYTES] = blake3(view[start:stop]).digest(DIGEST_BYTES)
+                else:
+                    self._digest(extent, view[start:stop], heartbeat)
         self.generations = generation + 1
         self.done_bytes += len(view)
         heartbeat()
 
-    def _read(self, index: int, name: bytes, view: memoryview, offset: int) -> None:
+    def _read(self, extent: Extent, view: memoryview) -> bool:
+        """It raises where the bytes are of no use."""
+        index, name, offset, _, _ = extent
         if fill(self._origin.snapshots, name, view, offset):
-            return
+            return True
         path, size = self._origin.locate(name), self._entries.sizes[index]
         try:
             with disk.opened(path) as descriptor:
@@ -109,18 +117,17 @@ class Hasher:
         if not is_filled:
             raise changed(path, "was truncated")
         if not self._origin.may_change(name):
-            return
+            return True
         # A file that changed under the read may be half old and half new.
         is_listed = is_as_listed(self._entries, index, status)
         if not is_listed and (disk.kind_of(status) != FILE or status.st_size <= size):
             raise changed(path, "changed")
-        if not (is_listed and is_unchanged_since(status, self._made_ns)):
+        if not (is_listed and is_unchanged_since(status, self._reader.made_ns)):
             self._touched.add(index)
+        return True
 
     def _digest(self, extent: Extent, view: memoryview, heartbeat: Callable[[], None]) -> None:
         index, entries = extent.entry, self._entries
-        if entries.digests[digest_slice(index)] != BLANK_DIGEST:
-            return
         hasher = (self._partial.pop(index, None) or blake3()).update(view)
         end = entries.sizes[index]
         if (holes := entries.holes.get(index)) and holes[-1] == end:
@@ -153,11 +160,18 @@ class Hasher:
             index for index, size in enumerate(entries.sizes) if not size and entries.kinds[index] == FILE
         ]
         empty += (index for index in entries.holes if not entries.stored(index))
-        for index in empty:
-            if index not in entries.copies and entries.digests[digest_slice(index)] == BLANK_DIGEST:
-                heartbeat()
-                if self._origin.is_local:
-                    self._read(index, entries.path(index), memoryview(bytearray()), 0)
+        blank = [
+            index
+            for index in empty
+            if index not in entries.copies and entries.digests.startswith(BLANK_DIGEST, index * DIGEST_BYTES)
+        ]
+        for at in range(0, len(blank), _EMPTY_FILES_PER_REPORT):
+            heartbeat()
+            some = blank[at : at + _EMPTY_FILES_PER_REPORT]
+            if self._origin.is_local:
+                extents = (Extent(index, entries.path(index), 0, 0, 0) for index in some)
+                self._reader.fill(memoryview(bytearray()), extents, self._read)
+            for index in some:
                 self._set_digest(index, digest, heartbeat)
 
 

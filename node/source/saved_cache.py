@@ -32,6 +32,8 @@ _FAT_TICK_NS = 10_000_000
 class SavedStatCache(StatCache):
     """`forget` may be called from any thread, and holds against a later `save`."""
 
+    has_versions = False
+
     def __init__(self, roots: SentPaths, *, checksum: bool = False) -> None:
         super().__init__(None, checksum=checksum)
         self.manifest: Manifest | None = None  # of the last send
@@ -41,8 +43,11 @@ class SavedStatCache(StatCache):
         self._lock = threading.Lock()
 
     def end_walk(self, entries: Entries) -> None:
-        if len(entries) < MIN_ENTRIES and sum(entries.sizes) < MIN_BYTES:
-            return
+        if len(entries) >= MIN_ENTRIES or sum(entries.sizes) >= MIN_BYTES:
+            self._load(entries)
+            super().end_walk(entries)
+
+    def _load(self, entries: Entries) -> None:
         from platformdirs import user_cache_dir
 
         folder = os.path.join(os.fsencode(user_cache_dir("shiftcast", False)), b"sent")
@@ -57,7 +62,6 @@ class SavedStatCache(StatCache):
             fields = read_state(self._path, _FIRST_LINE) if _is_ours_alone(os.stat(self._path)) else None
             if isinstance(fields, dict) and (earlier := Hashed.from_fields(fields)):
                 self._earlier, self.manifest, self._loaded_check = earlier, earlier.manifest, fields["check"]
-        super().end_walk(entries)
 
     def save(self, manifest: Manifest) -> None:
         """Once it is complete."""
@@ -88,7 +92,8 @@ class SavedStatCache(StatCache):
         is_racy = self.changed_ns + COARSE_TICK_NS >= self.read_ns
         if table and not is_racy and timeless.isdisjoint(self.devices):
             return
-        for at, (device, ctime_ns) in enumerate(zip(self.devices, self.ctimes, strict=True)):
+        for at, index in enumerate(self._indices):
+            device, ctime_ns = self.devices[index], self.ctimes[index]
             # On Windows it is the time of creation. macOS lists no mounts, but its own disks have finer times.
             is_timeless = device in timeless if table else os.name == "nt" or not ctime_ns % _FAT_TICK_NS
             if is_timeless or ctime_ns + tick_ns(ctime_ns) > self.read_ns:

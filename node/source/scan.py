@@ -2,20 +2,25 @@
 
 import errno
 import os
-import stat
-from collections.abc import Callable, Sequence
+from array import array
+from bisect import bisect_left
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
+from itertools import accumulate, compress, count, repeat
+from typing import NamedTuple
+from zlib import crc32
 
 from ...overlay.ranges import pairs
 from ..errors import AllBusyError, ShiftcastError
 from ..fs import disk
-from ..fs.names import RESUME_NAME, is_stage_name
-from ..fs.snapshots import SmallFiles, Snapshots
-from ..fs.status import clamped_mtime
+from ..fs.names import RESUME_NAME, is_private, is_stage_name
+from ..fs.snapshots import MAX_UNCHANGED_FILES, SmallFiles, Snapshots, take_snapshots
 from ..metadata.channel import PADDED_BYTES, is_channel_file
 from ..metadata.entries import (
     BROKEN_LINK,
     BUSY_FILE,
     CHANNEL_FILE,
+    DIGEST_BYTES,
     FILE,
     FOLDER,
     LEADS_SOMEWHERE,
@@ -24,18 +29,27 @@ from ..metadata.entries import (
     OMISSION_CAUSES,
     SPECIAL_FILE,
     Entries,
-    Entry,
     Omission,
 )
-from ..metadata.manifest import MAX_CONTENT_BYTES, MAX_DEPTH, MAX_ENTRIES, MAX_PATH_BYTES, check_limit
+from ..metadata.manifest import (
+    MAX_CONTENT_BYTES,
+    MAX_DEPTH,
+    MAX_ENTRIES,
+    MAX_NAME_BYTES,
+    MAX_PATH_BYTES,
+    check_limit,
+)
 from ..metadata.symlinks import escaping_links
 from ..tasks import ProgressCallback
 from ..text import printable
+from . import listing
 from .deduplication import Deduplication
 from .exclude import Exclusions
+from .listing import OTHER, ROW, Columns, Listed, Lister, column, is_readable, kinds_in, row_of
 from .stat_cache import StatCache
 
-_ENTRIES_PER_REPORT = 256
+_BATCH_ENTRIES = 4096  # are turned into columns at a time
+_IS_FILE = bytes(kind == FILE for kind in range(256))
 SKIP_ADVICE = "fix that, or leave it out with --exclude"
 _CHANNEL_ADVICE = "put --channel before it, or to move it, pipe it into 'shiftcast send -'"
 
@@ -96,8 +110,17 @@ def _name_and_real_path(given: bytes) -> tuple[bytes, bytes]:
     return name, real
 
 
+class _Folder(NamedTuple):
+    """One that the walk is about to enter."""
+
+    entry: int
+    depth: int  # of what it holds
+    prefix: bytes  # of the sent paths in it
+    listed: Iterable[Listed]
+
+
 class Scan:
-    """One walk over the sent paths."""
+    """One walk over the sent paths. Ordinary files and folders are taken in runs, and the rest one by one."""
 
     def __init__(self, roots: SentPaths, warn: Callable[[str], None], cache: StatCache | None) -> None:
         self._roots, self._exclusions, self._follow_links = roots, roots.exclusions, roots.follow_links
@@ -106,19 +129,36 @@ class Scan:
         self._entries = Entries()
         self._duplicates = Deduplication(self._entries, roots.locate)
         self._small = SmallFiles()
+        self._lister = Lister()
         self._size = 0
         self._rewritten: set[int] = set()
-        self._ahead = [(NO_PARENT, name) for name in sorted(roots.paths, reverse=True)]  # parents and paths
+        self._odd_sizes = {PADDED_BYTES}  # of what may be a channel file
+        if cache and cache.channel_file:
+            self._odd_sizes.add(cache.channel_file.st_size)
         self._open_folders: list[tuple[int, int]] = []  # device and inode, from the top level down
+        # Of the entries that have only their parents and depths so far:
+        self._names: list[bytes] = []
+        self._path_crcs: list[int] = []
+        self._rows = bytearray()
 
     def run(self, progress: ProgressCallback) -> Entries:
         """The entries to send, with their digests still blank. It takes the snapshots too."""
-        entries, locate, cache, seen = self._entries, self._roots.locate, self._cache, 0
-        while self._ahead:
-            if seen % _ENTRIES_PER_REPORT == 0:
+        entries, cache = self._entries, self._cache
+        top = _Folder(NO_PARENT, 0, b"", ())
+        walks: list[Iterator[_Folder | None]] = [
+            (self._examine(top, name) for name in sorted(self._roots.paths))
+        ]
+        while walks:
+            for folder in walks[-1]:
                 progress(0, self._size)
-            self._examine(*self._ahead.pop())
-            seen += 1
+                if len(self._names) >= _BATCH_ENTRIES:
+                    self._flush()
+                if folder:
+                    walks.append(self._walk(folder))
+                    break
+            else:
+                walks.pop()
+        self._flush()
         if not entries and not entries.omissions:
             raise ShiftcastError(
                 "there is nothing to send; name a file or folder that --exclude does not match"
@@ -128,19 +168,86 @@ class Scan:
         _report_omissions(entries, self._warn)
         if cache:
             cache.end_walk(entries)
-        # A watch has found each file complete as it was listed, and knows nothing of a later state.
-        held = dict(self._small.read(entries, locate, relist=not (cache and cache.is_watched)))
-        settled = self._rewritten.union(cache.carry(entries) if cache else ())
-        self._duplicates.mark(lambda: progress(0, self._size), settled)
+        held = self._take_snapshots()
+        is_fresh = bytearray([True]) * len(entries)
+        for index in self._rewritten:
+            is_fresh[index] = False
+        for kept in cache.carry(entries) if cache else ():
+            is_fresh[kept.start : kept.stop] = bytes(len(kept))
+        self._duplicates.mark(partial(progress, 0, self._size), is_fresh)
         for index, data in held.items():
             self._roots.snapshots[entries.path(index)] = data
-            if any(any(data[start:stop]) for start, stop in pairs(entries.holes.get(index, ()))):
+            holes = entries.holes.get(index, ()) if is_fresh[index] else ()
+            if any(any(data[start:stop]) for start, stop in pairs(holes)):
                 del entries.holes[index]  # they were found in a later state of the file
         return entries
 
-    def _examine(self, parent: int, path: bytes) -> None:
+    def _take_snapshots(self) -> dict[int, bytes]:
+        cache = self._cache
+        is_watched = bool(cache and cache.is_watched)
+        spared = 0 if cache and cache.has_versions else MAX_UNCHANGED_FILES
+        wanted = [
+            index
+            for rank, index in enumerate(self._small.newest())
+            if index not in self._rewritten and (rank < spared or not (cache and cache.knows_entry(index)))
+        ]
+        # A watch has found each file complete as it was listed, and knows nothing of a later state.
+        return dict(take_snapshots(self._entries, wanted, self._roots.locate, relist=not is_watched))
+
+    def _walk(self, folder: _Folder) -> Iterator[_Folder | None]:
+        """Yields each folder in it as soon as that has its entry, and None between other steps."""
+        for batch, (names, rows) in enumerate(folder.listed):
+            if batch:
+                yield None
+            kinds, start = self._kinds(folder, names, rows), 0
+            if stops := list(compress(count(), kinds)):  # only a file's kind is 0
+                inner = self._folders_in(folder, [names[at] for at in stops if kinds[at] == FOLDER])
+                for at in stops:
+                    stop = at + 1 if kinds[at] == FOLDER else at
+                    self._add(folder, names[start:stop], rows[start * ROW.size : stop * ROW.size])
+                    yield next(inner) if kinds[at] == FOLDER else self._examine(folder, names[at])
+                    start = at + 1
+            if start < len(names):
+                self._add(folder, names[start:], rows[start * ROW.size :])
+
+    def _kinds(self, folder: _Folder, names: list[bytes], rows: bytes) -> bytearray:
+        """As listed, but OTHER for each name that must be examined by itself."""
+        prefix, cache, rewritten, kinds = folder.prefix, self._cache, self._roots.rewritten, kinds_in(rows)
+        if folder.depth >= MAX_DEPTH or len(prefix) + MAX_NAME_BYTES > MAX_PATH_BYTES:
+            return bytearray([OTHER]) * len(names)
+        for at in range(bisect_left(names, b"."), bisect_left(names, b"/")):  # those that begin with a dot
+            if is_private(names[at]):
+                kinds[at] = OTHER
+        if not self._odd_sizes.isdisjoint(sizes := column(rows, listing.SIZE)):
+            for at in compress(count(), map(self._odd_sizes.__contains__, sizes)):
+                kinds[at] = OTHER
+        if self._exclusions.patterns or rewritten:
+            for at, path in enumerate(map(prefix.__add__, names)):
+                if path in rewritten or self._exclusions.match(path, is_folder=kinds[at] == FOLDER):
+                    kinds[at] = OTHER
+        if cache and cache.is_watched:
+            for at, key in enumerate(
+                zip(column(rows, listing.INODE), column(rows, listing.CTIME), strict=True)
+            ):
+                if kinds[at] == FILE and not cache.knows(prefix + names[at], *key):
+                    kinds[at] = OTHER
+        return kinds.replace(bytes([FOLDER]), bytes([OTHER])) if self._follow_links else kinds
+
+    def _folders_in(self, parent: _Folder, names: list[bytes]) -> Iterator[_Folder]:
+        """They may be listed ahead. Take each straight after adding its entry."""
+        paths = [parent.prefix + name for name in names]
+        reals = list(map(self._roots.locate, paths))
+        begun = self._lister.begin(reals)
+        for path, real in zip(paths, reals, strict=True):
+            try:
+                listed = self._lister.finish(real, *next(begun))
+            except OSError as error:
+                raise disk.failure("read the folder", real, error, SKIP_ADVICE) from error
+            yield _Folder(len(self._entries.parents) - 1, parent.depth + 1, path + b"/", listed)
+
+    def _examine(self, folder: _Folder, name: bytes) -> _Folder | None:
         """Make an entry of what is there, or pass it over."""
-        real, name = self._roots.locate(path), path.rpartition(b"/")[2]
+        real = self._roots.locate(path := folder.prefix + name)
         try:
             status = disk.lstat(real)
             if self._follow_links and disk.kind_of(status) == LINK:
@@ -150,64 +257,85 @@ class Scan:
         except OSError as error:
             vanished = (
                 isinstance(error, FileNotFoundError)
-                and parent != NO_PARENT
+                and folder.entry != NO_PARENT
                 and os.path.isdir(os.path.dirname(real))
             )
             if vanished or self._exclusions.match(path, is_folder=False):
-                return
+                return None
             raise disk.failure("read", real, error, SKIP_ADVICE) from error
         if self._exclusions.match(path, is_folder=kind == FOLDER) or RESUME_NAME.fullmatch(name):
-            return
-        mode, mtime_ns = status.st_mode & 0o777, clamped_mtime(status)
+            return None
+        if folder.depth >= MAX_DEPTH or len(path) > MAX_PATH_BYTES:
+            raise ShiftcastError(
+                f"{printable(path, 200)} is past the limit of {MAX_DEPTH:,} levels or {MAX_PATH_BYTES:,} "
+                "bytes in a path; leave it out with --exclude"
+            )
         if is_stage_name(name):
             self._warn(f"skipped {printable(path)}: it is an unfinished shiftcast download")
         elif kind == FILE:
-            self._add_file(Entry(FILE, parent, name, status.st_size, mode, mtime_ns), path, real, status)
+            self._add_file(folder, name, real, status)
         elif kind == FOLDER and not (self._follow_links and self._closes_circle(path, status)):
-            index = self._add(Entry(FOLDER, parent, name, 0, mode, mtime_ns), path)
-            with disk.explained("read the folder", real, SKIP_ADVICE):
-                self._ahead += ((index, path + b"/" + each) for each in sorted(disk.listing(real))[::-1])
+            self._add(folder, [name], row_of(status, FOLDER))
+            return next(self._folders_in(folder, [name]))
         elif kind == disk.SPECIAL or self._follow_links:
             self._entries.omissions.append(
                 Omission(SPECIAL_FILE if kind == disk.SPECIAL else BROKEN_LINK, path)
             )
         else:
-            target = self._sent_target(target, path, real)
-            self._add(Entry(LINK, parent, name, mtime_ns=mtime_ns, target=target), path)
+            self._entries.targets[len(self._entries.parents)] = self._sent_target(target, path, real)
+            self._add(folder, [name], row_of(status, LINK))
+        return None
 
-    def _add_file(self, entry: Entry, path: bytes, real: bytes, status: os.stat_result) -> None:
-        cache = self._cache
-        if not status.st_mode & stat.S_IROTH and not os.access(real, os.R_OK):  # before hours of hashing
+    def _add_file(self, folder: _Folder, name: bytes, real: bytes, status: os.stat_result) -> None:
+        cache, path, omissions = self._cache, folder.prefix + name, self._entries.omissions
+        if not is_readable(real, status):  # before hours of hashing
             raise ShiftcastError(f"cannot read {printable(real)}: Permission denied; {SKIP_ADVICE}")
-        if entry.size == PADDED_BYTES and _holds_channel_keys(real):
-            if cache:
-                cache.refuse_channel_file(path, status)
-            return self._entries.omissions.append(Omission(CHANNEL_FILE, path))
-        if (data := self._roots.rewritten.get(path)) is not None:
-            self._rewritten.add(self._add(entry._replace(size=len(data)), path))
-            self._roots.snapshots[path] = data
-            return cache.note(path + b"\0" + data, status) if cache else None
-        is_fresh = not (cache and cache.knows(path, status))
-        if is_fresh and cache and cache.withhold(path, real, status):
-            return self._entries.omissions.append(Omission(BUSY_FILE, path))
-        self._duplicates.note(index := self._add(entry, path), status)
-        if is_fresh:
-            self._small.note(index, status)
         if cache:
-            cache.note(path, status)
+            cache.refuse_channel_file(path, status)
+        if status.st_size == PADDED_BYTES and _holds_channel_keys(real):
+            omissions.append(Omission(CHANNEL_FILE, path))
+        elif (data := self._roots.rewritten.get(path)) is not None:
+            self._rewritten.add(len(self._entries.parents))
+            self._roots.snapshots[path] = data
+            self._add(folder, [name], row_of(status, FILE, len(data)))
+            self._path_crcs[-1] = crc32(path + b"\0" + data)
+        elif (
+            cache
+            and not cache.knows(path, status.st_ino, status.st_ctime_ns)
+            and cache.withhold(path, real, status)
+        ):
+            omissions.append(Omission(BUSY_FILE, path))
+        else:
+            self._add(folder, [name], row_of(status, FILE))
 
-    def _add(self, entry: Entry, path: bytes) -> int:
-        index = self._entries.append(entry)
-        self._size += entry.size
-        if self._entries.depths[index] >= MAX_DEPTH or len(path) > MAX_PATH_BYTES:
-            raise ShiftcastError(
-                f"{printable(path, 200)} is past the limit of {MAX_DEPTH:,} levels or {MAX_PATH_BYTES:,} "
-                "bytes in a path; leave it out with --exclude"
-            )
-        if index >= MAX_ENTRIES or self._size > MAX_CONTENT_BYTES:
-            check_limit("or more files, folders and links", index + 1, MAX_ENTRIES)
-            check_limit("or more bytes of content", self._size, MAX_CONTENT_BYTES)
-        return index
+    def _add(self, folder: _Folder, names: list[bytes], rows: bytes) -> None:
+        self._entries.parents += array("i", [folder.entry]) * len(names)
+        self._entries.depths += array("H", [folder.depth]) * len(names)
+        self._names += names
+        self._path_crcs += map(crc32, names, repeat(crc32(folder.prefix)))
+        self._rows += rows
+
+    def _flush(self) -> None:
+        """Complete the entries that were added."""
+        entries, names, kinds = self._entries, self._names, kinds_in(self._rows)
+        _, modes, *columns = (column(self._rows, number) for number in range(listing.COLUMNS))
+        indices = range(len(entries), len(entries) + len(names))
+        new = Columns(indices, kinds.translate(_IS_FILE), self._path_crcs, *columns)
+        self._names, self._path_crcs, self._rows = [], [], bytearray()
+        entries.kinds += kinds
+        entries.modes.fromlist(modes.tolist())
+        entries.sizes += new.sizes
+        entries.mtimes += new.mtimes
+        entries.digests += bytes(len(names) * DIGEST_BYTES)
+        entries.name_offsets.fromlist(list(accumulate(map(len, names), initial=len(entries.name_bytes)))[1:])
+        entries.name_bytes += b"".join(names)
+        self._size += sum(new.sizes)
+        check_limit("or more files, folders and links", len(entries), MAX_ENTRIES)
+        check_limit("or more bytes of content", self._size, MAX_CONTENT_BYTES)
+        self._duplicates.note(new)
+        self._small.note(new.of_files(indices, new.sizes, new.links, new.ctimes))
+        if self._cache:
+            self._cache.note(new)
 
     def _sent_target(self, target: bytes, path: bytes, real: bytes) -> bytes:
         """A link's target, as it must read at a receiver."""

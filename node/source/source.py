@@ -1,13 +1,15 @@
 """The sender's files: hashed once, then read a generation at a time."""
 
 import os
-import time
 from collections.abc import Callable
+from functools import partial
+
+from blake3 import blake3
 
 from ...codec import pool
 from ..errors import SourceChangedError
 from ..fs import disk
-from ..fs.reading import changed, clearing_gaps, read_generation
+from ..fs.reading import changed, read_generation
 from ..fs.snapshots import fill
 from ..fs.status import DigestCache, is_as_listed, is_unchanged_since
 from ..fs.store import GenerationStore
@@ -15,6 +17,7 @@ from ..metadata.content import ContentMap
 from ..metadata.entries import FILE
 from ..metadata.manifest import HASH_BYTES, Extent, Header, Manifest
 from ..tasks import ProgressCallback
+from .extents import ExtentReader
 from .origin import Origin
 from .spool import Spool
 from .stat_cache import StatCache
@@ -31,7 +34,7 @@ class Source(GenerationStore):
         self.reads_ranges = origin.is_local
         self.earlier: Manifest | None = None  # of the last send of these paths, if the stat cache has it
         self.on_doubt: Callable[[], None] = lambda: None  # a hash may not be that of the files; any thread
-        self._made_ns = time.time_ns()
+        self._reader = ExtentReader(manifest.entries, origin)
         self._spool: Spool | None = None
         self._next_watched = 0
         self._digests = DigestCache()
@@ -46,7 +49,13 @@ class Source(GenerationStore):
 
     def read(self, generation: int) -> memoryview:
         manifest, origin = self.manifest, self.origin
-        try:
+        view = pool.take(manifest.generation_length(generation))
+        is_filled = self._reader.fill(
+            view, manifest.extents(generation), partial(self._read_part, by_times=False)
+        )
+        if is_filled and blake3(view).digest() == manifest.generation_hash(generation):
+            return view
+        try:  # again, to find the file to blame
             return read_generation(
                 manifest, generation, lambda at: (origin.locate(at.path),), origin.snapshots
             )
@@ -57,16 +66,28 @@ class Source(GenerationStore):
                 return copy
             raise
 
-    def read_range(self, generation: int, start: int, stop: int) -> memoryview:
-        base, view = generation * self.manifest.generation_bytes, pool.take(stop - start)
-        for extent in clearing_gaps(self.manifest.content.extents(base + start, base + stop), view):
-            if not (self.reads_ranges and self._read_unchanged(extent, view[extent.start : extent.stop])):
-                self.distrust_times()
-                return super().read_range(generation, start, stop)
-        return view
+    def read_unhashed(self, generation: int) -> memoryview:
+        """The bytes of `read`, which are hashed only where the files' times do not vouch for them."""
+        view = self._read_by_times(generation, 0, self.manifest.generation_length(generation))
+        return self.read(generation) if view is None else view
 
-    def _read_unchanged(self, extent: Extent, view: memoryview) -> bool:
-        """False if only the hash can tell whether these bytes are right. The status is taken after the read."""
+    def read_range(self, generation: int, start: int, stop: int) -> memoryview:
+        view = self._read_by_times(generation, start, stop)
+        return super().read_range(generation, start, stop) if view is None else view
+
+    def _read_by_times(self, generation: int, start: int, stop: int) -> memoryview | None:
+        """None from the first doubt on."""
+        if self.reads_ranges:
+            base, view = generation * self.manifest.generation_bytes, pool.take(stop - start)
+            if self._reader.fill(
+                view, self.manifest.content.extents(base + start, base + stop), self._read_part
+            ):
+                return view
+        self.distrust_times()
+        return None
+
+    def _read_part(self, extent: Extent, view: memoryview, *, by_times: bool = True) -> bool:
+        """False if that fails, or `by_times` if only the hash can tell. The status is taken after the read."""
         if fill(self.origin.snapshots, extent.path, view, extent.file_offset):
             return True
         try:
@@ -74,8 +95,10 @@ class Source(GenerationStore):
                 is_filled, status = disk.read_at(descriptor, view, extent.file_offset), os.fstat(descriptor)
         except OSError:
             return False
-        is_older = is_unchanged_since(status, self._made_ns)
-        return is_filled and is_older and is_as_listed(self.manifest.entries, extent.entry, status)
+        is_older = is_unchanged_since(status, self._reader.made_ns)
+        return is_filled and (
+            not by_times or (is_older and is_as_listed(self.manifest.entries, extent.entry, status))
+        )
 
     def check_everything(self, progress: ProgressCallback) -> None:
         """For a change that left no trace in a file's times."""

@@ -7,22 +7,23 @@ content, and the others go into the gaps or at the end.
 import os
 import time
 from array import array
-from bisect import bisect_left, insort
-from collections.abc import Collection, Iterator, Sequence
+from bisect import bisect_left, bisect_right, insort
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import zip_longest
-from typing import Any
+from itertools import compress, groupby, pairwise, zip_longest
+from typing import Any, NamedTuple
 from zlib import crc32
 
 from blake3 import blake3
 
 from ..errors import ShiftcastError
 from ..fs.status import COARSE_TICK_NS, FINE_TICK_NS, tick_ns
-from ..metadata.entries import BUSY_FILE, DIGEST_BYTES, FILE, FOLDER, Entries, digest_slice
+from ..metadata.entries import BUSY_FILE, DIGEST_BYTES, FILE, FOLDER, Entries
 from ..metadata.manifest import HASH_BYTES, MAX_CONTENT_BYTES, MAX_GENERATIONS, Manifest
 from ..text import printable
 from .busy import Withhold
+from .listing import Columns
 
 # Past either of these the content is laid out afresh, which reads all of it.
 _ZEROS_SHARE = 8  # newcomers fetch the parts of gaps that share a generation with files
@@ -54,8 +55,18 @@ class Hashed:
         return None
 
 
+class _Kept(NamedTuple):
+    """Consecutive entries whose files are all unchanged, and lay end to end in the earlier content."""
+
+    start: int
+    stop: int
+    shift: int  # from an index to that in the earlier manifest
+
+
 class StatCache:
-    """The scan calls `knows`, `withhold`, `note` and `carry`. Then `lay_out` makes the draft for the hasher."""
+    """The scan calls `knows`, `withhold`, `note`, `end_walk` and `carry`. Then `lay_out` makes the draft."""
+
+    has_versions = True  # a file that changes later makes a new version, and spoils no send
 
     def __init__(
         self,
@@ -68,59 +79,70 @@ class StatCache:
         self.is_watched = withhold is not None
         self.withhold: Withhold = withhold or (lambda *_: False)
         self.stat_keys = array("q")
-        self.devices, self.ctimes = array("Q"), array("q")  # of the same files
+        self.devices, self.ctimes = array("Q"), array("q")  # of all entries
         self.changed_ns = 0  # when a file was last changed
         self.read_ns = 0  # no file was read before then
-        self._checksum = checksum
-        self._channel_file = channel_file
+        self.checksum = checksum  # nothing is taken over
+        self.channel_file = channel_file
         self._earlier = earlier
-        self._known = set(earlier.stat_keys if earlier else ())
-        self._unchanged: dict[int, int] = {}  # each with its index in the earlier manifest
+        self._indices = array("i")  # of the files, among the entries
+        self._known = _by_key(earlier)
+        self._kept: list[_Kept] = []
 
     def refuse_channel_file(self, path: bytes, status: os.stat_result) -> None:
-        if self._channel_file and status.st_ino and os.path.samestat(status, self._channel_file):
+        if self.channel_file and status.st_ino and os.path.samestat(status, self.channel_file):
             raise ShiftcastError(
                 f"{printable(path)} is the channel file, with which any receiver could publish; "
                 "leave it out with --exclude"
             )
 
-    def knows(self, path: bytes, status: os.stat_result) -> bool:
+    def knows(self, path: bytes, inode: int, ctime_ns: int) -> bool:
         """Whether a file is as it was in the last version."""
-        return _stat_key(path, status) in self._known
+        return hash((inode, ctime_ns, crc32(path))) in self._known
 
-    def note(self, path: bytes, status: os.stat_result) -> None:
-        self.refuse_channel_file(path, status)
-        self.stat_keys.append(_stat_key(path, status))
-        self.devices.append(status.st_dev)
-        self.ctimes.append(status.st_ctime_ns)
-        self.changed_ns = max(self.changed_ns, status.st_ctime_ns)
+    def knows_entry(self, index: int) -> bool:
+        """The same, for a file that was noted."""
+        return self.stat_keys[bisect_left(self._indices, index)] in self._known
+
+    def note(self, new: Columns) -> None:
+        self._indices.fromlist(list(compress(new.indices, new.is_file)))
+        self.stat_keys.fromlist(list(map(hash, new.of_files(new.inodes, new.ctimes, new.path_crcs))))
+        self.devices += new.devices
+        self.ctimes += new.ctimes
+        self.changed_ns = max(self.changed_ns, max(compress(new.ctimes, new.is_file), default=0))
 
     def end_walk(self, entries: Entries) -> None:
+        """Before any file is read."""
+        self._known = {} if self.checksum else self._known or _by_key(self._earlier)
         self.outwait_tick(FINE_TICK_NS)
         self.read_ns = time.time_ns()
 
-    def carry(self, entries: Entries) -> Collection[int]:
-        """Give unchanged files their holes and originals back, and return them. Hard links are marked already."""
-        self._known = set()
-        if not self._earlier or self._checksum:
-            return ()
+    def carry(self, entries: Entries) -> Iterator[range]:
+        """Give unchanged files their holes and originals back, and yield them. Hard links are marked already."""
+        known, self._known = self._known, {}
+        if not self._earlier or not known:
+            return
         old = self._earlier.manifest.entries
-        now: dict[int, int] = {}
-        known = dict(zip(self._earlier.stat_keys, _indices(old, FILE), strict=True))
-        for index, key in zip(_indices(entries, FILE), self.stat_keys, strict=True):
-            before = known.pop(key, None)
-            if before is None or index in entries.hard_links or before in old.hard_links:
-                continue
-            if old.sizes[before] != entries.sizes[index] or old.mtimes[before] != entries.mtimes[index]:
-                continue
-            if before in old.copies:
-                if old.copies[before] not in now:
-                    continue
-                entries.copies[index] = now[old.copies[before]]
-            elif before in old.holes:
-                entries.holes[index] = old.holes[before]
-            self._unchanged[index], now[before] = before, index
-        return self._unchanged
+        sizes, mtimes, old_sizes, old_mtimes = entries.sizes, entries.mtimes, old.sizes, old.mtimes
+        now = array("i", [-1]) * len(old)  # the index that each earlier entry has now
+        for index, before in zip(self._indices, map(known.get, self.stat_keys), strict=True):
+            if (
+                before is not None
+                and sizes[index] == old_sizes[before]
+                and mtimes[index] == old_mtimes[before]
+            ):
+                now[before] = index
+        for index in entries.hard_links:
+            if (before := known.get(self.stat_keys[bisect_left(self._indices, index)])) is not None:
+                now[before] = -1
+        for before, original in old.copies.items():
+            if before in old.hard_links or now[original] < 0:
+                now[before] = -1
+            elif now[before] >= 0:
+                entries.copies[now[before]] = now[original]
+        entries.holes.update((now[before], holes) for before, holes in old.holes.items() if now[before] >= 0)
+        self._kept = list(_runs(old, entries, now))
+        yield from (range(run.start, run.stop) for run in self._kept)
 
     def differs_only_in_busy_files(self, entries: Entries) -> bool:
         """Whether a version of these entries would change nothing at a follower. Call it after the walk."""
@@ -141,18 +163,14 @@ class StatCache:
     def lay_out(self, draft: Manifest) -> Manifest:
         """A draft of the same entries, in which only the generations that differ from before are blank."""
         earlier, self._earlier = self._earlier, None
-        if not earlier or not self._unchanged:
+        if not earlier or not self._kept:
             return draft
         old, entries = earlier.manifest, draft.entries
-        step = old.generation_bytes
-        kept = {
-            index: span for index, before in self._unchanged.items() if (span := old.content.span(before))
-        }
-        fresh = [
-            index
-            for index, size in enumerate(entries.sizes)
-            if size and index not in kept and entries.stored(index)
-        ]
+        step, kept = old.generation_bytes, {}
+        for start, stop, shift in self._kept:
+            if span := _span(old, start + shift, stop + shift):
+                kept[next(filter(entries.stored, range(start, stop)))] = span
+        fresh = _stored_outside([(start, stop) for start, stop, _ in self._kept], entries)
         spans, gaps, size = _allocate(entries, kept, fresh)
         zeros = sum(
             length - max(0, (start + length) // step - -(-start // step)) * step for length, start in gaps
@@ -169,9 +187,12 @@ class StatCache:
             if spans[index].start != position:
                 entries.places[index] = spans[index].start
             position = spans[index].stop
-        for index, before in self._unchanged.items():
-            entries.digests[digest_slice(index)] = old.entries.digests[digest_slice(before)]
-        gone = set(_indices(old.entries, FILE)).difference(self._unchanged.values())
+        for start, stop, shift in self._kept:
+            digests = old.entries.digests[(start + shift) * DIGEST_BYTES : (stop + shift) * DIGEST_BYTES]
+            entries.digests[start * DIGEST_BYTES : stop * DIGEST_BYTES] = digests
+        gone = _stored_outside(
+            [(start + shift, stop + shift) for start, stop, shift in self._kept], old.entries
+        )
         altered = [*map(old.content.span, gone), *(spans[index] for index in fresh)]
         altered.append(range(min(size, old.size), max(size, old.size)))
         manifest = Manifest(entries, step, _without(old.hashes, altered, step, size))
@@ -179,8 +200,39 @@ class StatCache:
         return manifest
 
 
-def _stat_key(path: bytes, status: os.stat_result) -> int:
-    return hash((status.st_ino, status.st_ctime_ns, crc32(path)))
+def _by_key(earlier: Hashed | None) -> dict[int, int]:
+    """The index of each earlier file."""
+    return (
+        dict(zip(earlier.stat_keys, _indices(earlier.manifest.entries, FILE), strict=True)) if earlier else {}
+    )
+
+
+def _runs(old: Entries, entries: Entries, now: "array[int]") -> Iterator[_Kept]:
+    """From the index that each earlier file has `now`. A run may hold folders and links too."""
+    files, places, at = _indices(old, FILE), sorted(old.places), 0
+    for shift, group in groupby([None if now[before] < 0 else before - now[before] for before in files]):
+        members = files[at : (at := at + len(list(group)))]
+        if shift is None:
+            continue
+        start, stop = members[0], members[-1] + 1
+        if old.kinds[start:stop] == entries.kinds[start - shift : stop - shift]:
+            cuts = places[bisect_right(places, start) : bisect_left(places, stop)]
+            yield from (
+                _Kept(low - shift, high - shift, shift) for low, high in pairwise((start, *cuts, stop))
+            )
+        else:  # a new file may have taken the place of a folder or link among them
+            yield from (_Kept(each - shift, each + 1 - shift, shift) for each in members)
+
+
+def _span(manifest: Manifest, start: int, stop: int) -> range:
+    """Of entries that lie end to end."""
+    return range(manifest.content.span(start).start, manifest.content.span(stop - 1).stop)
+
+
+def _stored_outside(runs: list[tuple[int, int]], entries: Entries) -> list[int]:
+    """The entries that have bytes in the content, and are in none of these runs."""
+    between = pairwise(((0, 0), *runs, (len(entries), 0)))
+    return [index for (_, low), (high, _) in between for index in range(low, high) if entries.stored(index)]
 
 
 def _busy_paths(entries: Entries) -> set[bytes]:
@@ -194,13 +246,14 @@ def _outline(entries: Entries, skipped: set[bytes]) -> Iterator[tuple[bytes, int
 
 
 def _indices(entries: Entries, kind: int) -> list[int]:
-    return [index for index, each in enumerate(entries.kinds) if each == kind]
+    is_wanted = bytes(each == kind for each in range(256))
+    return list(compress(range(len(entries)), entries.kinds.translate(is_wanted)))
 
 
 def _allocate(
     entries: Entries, kept: dict[int, range], fresh: list[int]
 ) -> tuple[dict[int, range], list[tuple[int, int]], int]:
-    """By best fit. Returns every file's span, the length and start of each gap that is left, and the end."""
+    """By best fit. Returns all spans by their first entries, the length and start of each gap left, and the end."""
     spans, gaps, end = dict(kept), [], 0
     for span in sorted(kept.values(), key=lambda span: span.start):
         if span.start > end:

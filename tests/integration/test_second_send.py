@@ -1,10 +1,8 @@
 """A tree that is sent again is read only where it has changed."""
 
-import os
-
 import pytest
 
-from shiftcast.node import ShiftcastError, get, send
+from shiftcast.node import get, send
 from shiftcast.node.session.sending import hashing
 from shiftcast.node.source import saved_cache
 from shiftcast.node.source.hashing import Hasher

@@ -6,7 +6,7 @@ import pytest
 
 from shiftcast.node.errors import ShiftcastError, SourceChangedError
 from shiftcast.node.fs import disk
-from shiftcast.node.source import scan
+from shiftcast.node.source import batches, scan
 from support.manifests import files_of
 
 
@@ -99,6 +99,7 @@ def test_an_unusable_exclude_is_an_error(bench, pattern, cause):
 @pytest.mark.parametrize(("call", "name"), [("open", "d/sub/f"), ("listdir", "d/sub")])
 def test_what_cannot_be_read_is_an_error_that_names_it(bench, monkeypatch, call, name):
     bench.make({"d/sub/f": b"x"})
+    monkeypatch.setattr(batches, "native", None)  # which leaves every failure to these calls
     real = getattr(os, call)
 
     def denied(path, *rest):
