@@ -8,7 +8,7 @@ from ..metadata.entries import Entries
 from . import disk
 
 # A change within one tick of a file system's clock leaves the same time as the change before it.
-_FINE_TICK_NS, _COARSE_TICK_NS = 20_000_000, 2_000_000_000
+FINE_TICK_NS, COARSE_TICK_NS = 20_000_000, 2_000_000_000
 
 StatKey = tuple[int, int, int, int]
 
@@ -20,7 +20,7 @@ def stat_key(status: os.stat_result) -> StatKey:
 
 def tick_ns(time_ns: int) -> int:
     """Of the clock that gave a file this time."""
-    return _FINE_TICK_NS if time_ns % 10**9 else _COARSE_TICK_NS
+    return FINE_TICK_NS if time_ns % 10**9 else COARSE_TICK_NS
 
 
 def is_unchanged_since(status: os.stat_result, time_ns: int) -> bool:
@@ -28,9 +28,13 @@ def is_unchanged_since(status: os.stat_result, time_ns: int) -> bool:
     return status.st_ctime_ns < time_ns - tick_ns(status.st_ctime_ns)
 
 
-def clamped_mtime(status: os.stat_result) -> int:
+def clamped(time_ns: int) -> int:
     """File systems can hold dates that 64 bits of nanoseconds cannot."""
-    return max(-(1 << 63), min(status.st_mtime_ns, (1 << 63) - 1))
+    return max(-(1 << 63), min(time_ns, (1 << 63) - 1))
+
+
+def clamped_mtime(status: os.stat_result) -> int:
+    return clamped(status.st_mtime_ns)
 
 
 def is_as_listed(entries: Entries, index: int, status: os.stat_result) -> bool:
