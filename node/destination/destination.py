@@ -21,6 +21,7 @@ from ..text import printable
 from . import reuse, space
 from .commit import Committer
 from .compare import Comparison
+from .index import is_worth_an_index, save_index
 from .installed import InstalledIndex
 from .omissions import omission_warnings
 from .plan import UpdatePlan
@@ -198,6 +199,8 @@ class Destination:
             committer.report_dangling()
             if self._installed:
                 self._installed.settle((path for _, path in comparison.arrivals()), comparison.rules)
+            if is_worth_an_index(self.manifest):
+                save_index(self._folder, self.manifest, set())
             if remark := plan.remark():
                 self._warn(remark)
         return plan.removed_files

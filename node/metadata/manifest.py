@@ -51,6 +51,7 @@ class Manifest:
         self.generations = -(-self.size // generation_bytes)
         self.file_count = entries.kinds.count(FILE)
         self.names = list(map(entries.name, entries.tops()))
+        self.parsed: list[bytearray] = []  # the columns as they came, up to the hashes
 
     @property
     def is_one_file(self) -> bool:
@@ -83,9 +84,11 @@ class Manifest:
             raise IndexError(f"no generation {generation} among {self.generations}")
 
     def encode(self, *, blank: bool = False) -> bytes:
-        """As the lowest version that says it all, so that earlier releases can read it."""
+        """As it was parsed, or else as the lowest version that says it all, so that earlier releases can read it."""
         entries = self.entries
         digests, hashes = (bytes(len(each)) if blank else each for each in (entries.digests, self.hashes))
+        if self.parsed:
+            return b"".join([*(digests if each is entries.digests else each for each in self.parsed), hashes])
         offsets = entries.name_offsets
         name_lengths = array("H", map(operator.sub, islice(offsets, 1, None), offsets))
         target_lengths = array("H", bytes(2 * len(entries)))
@@ -124,6 +127,7 @@ class Parser:
         self._steps = _read_manifest()
         self._wanted = next(self._steps)
         self._column = bytearray()
+        self._columns: list[bytearray] = []
         self._manifest: Manifest | None = None
 
     def feed(self, data: bytes | bytearray) -> None:
@@ -138,7 +142,10 @@ class Parser:
             try:
                 self._wanted = self._steps.send(column)
             except StopIteration as finished:
+                finished.value.parsed = self._columns
                 self._manifest = finished.value
+            else:
+                self._columns.append(column)
         if rest:
             raise invalid("its length does not match its header")
 

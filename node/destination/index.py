@@ -1,0 +1,95 @@
+"""The trees that this user has installed, remembered between runs so that unchanged files are not read again.
+
+Each has one file in the user's cache: its manifest, and the stamps of its files. Losing it costs only time, and it
+gives no leave to replace anything. It all blocks.
+"""
+
+import os
+import socket
+import sys
+from array import array
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from blake3 import blake3
+
+from ..fs import disk
+from ..fs.stored import read_state, write_state
+from ..metadata.manifest import Manifest
+
+MAX_TREES, MAX_BYTES = 64, 1 << 30  # of the whole cache; the oldest go first
+MAX_EARLIER = 4  # manifests that are offered for one folder
+MIN_ENTRIES, MIN_CONTENT_BYTES = 64, 1 << 20  # a tree below both is read as fast as its index
+
+_FIRST_LINE = b"shiftcast installed 1\n"
+
+
+def earlier_manifests(folder: Path) -> Iterator[bytes]:
+    """The encoded manifests of the trees that were last installed in this folder, the newest first."""
+    with suppress(OSError):
+        prefix = _prefix(disk.as_prefix(disk.real_path(os.fsencode(folder))))
+        for path in [path for path, _ in _newest_first() if path.startswith(prefix)][:MAX_EARLIER]:
+            if found := _read(path):
+                yield found[0]
+
+
+def is_worth_an_index(manifest: Manifest) -> bool:
+    return len(manifest.entries) >= MIN_ENTRIES or manifest.total_bytes >= MIN_CONTENT_BYTES
+
+
+def load_stamps(folder: bytes, manifest: Manifest) -> set[int]:
+    """Of the last tree with the same top-level names."""
+    found = _read(_path(folder, manifest))
+    return set(array("q", found[1])) if found else set()
+
+
+def save_index(folder: bytes, manifest: Manifest, stamps: set[int]) -> None:
+    path, parts = _path(folder, manifest), (manifest.encode(), array("q", stamps).tobytes())
+    with suppress(OSError):
+        os.makedirs(os.path.dirname(_home()), 0o700, exist_ok=True)
+        os.makedirs(_home(), 0o700, exist_ok=True)
+        write_state(path, _FIRST_LINE, (_checksum(path, *parts), *parts))
+        total = 0
+        for count, (other, size) in enumerate(_newest_first()):
+            total += size
+            if count >= MAX_TREES or total > MAX_BYTES:
+                os.unlink(other)
+
+
+def _home() -> bytes:
+    root = os.environ.get("XDG_CACHE_HOME", "")
+    if not os.path.isabs(root):
+        usual = {"darwin": "~/Library/Caches", "win32": "~/AppData/Local"}.get(sys.platform, "~/.cache")
+        root = os.path.expanduser(usual)
+    return os.fsencode(os.path.join(root if os.path.isabs(root) else os.devnull, "shiftcast", "installed"))
+
+
+def _prefix(folder: bytes) -> bytes:
+    """Hosts often share a home, and each has its own disk at the same path."""
+    place = blake3(os.fsencode(socket.gethostname()) + b"\0" + folder)
+    return os.path.join(_home(), place.hexdigest(16).encode())
+
+
+def _path(folder: bytes, manifest: Manifest) -> bytes:
+    return _prefix(folder) + b"-" + blake3(b"/".join(manifest.names)).hexdigest(8).encode()
+
+
+def _newest_first() -> list[tuple[bytes, int]]:
+    paths = (os.path.join(_home(), name) for name in disk.listing(_home()))
+    found = [(status.st_mtime_ns, path, status.st_size) for path in paths if (status := disk.try_lstat(path))]
+    return [(path, size) for _, path, size in sorted(found, reverse=True)]
+
+
+def _checksum(path: bytes, manifest: bytes, stamps: bytes) -> bytes:
+    return blake3(os.path.basename(path)).update(blake3(manifest).digest()).update(stamps).digest()
+
+
+def _read(path: bytes) -> tuple[bytes, bytes] | None:
+    """None if it is missing, damaged, of another version, or another user's."""
+    with suppress(OSError, TypeError, ValueError):
+        if sys.platform == "win32" or os.stat(path).st_uid == os.geteuid():
+            checksum, manifest, stamps = read_state(path, _FIRST_LINE)
+            if checksum == _checksum(path, manifest, stamps):
+                return manifest, stamps
+    return None
