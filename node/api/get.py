@@ -98,7 +98,7 @@ async def _fetch(session: Session, ticket: Ticket, target: Target, seed: bool) -
     if metainfo.plan.kind != Kind.FILES:
         target.typed.check_file(metainfo.manifest, session.warn)  # the name that it was given, if any
         return await save_stream(session, metainfo, target.folder, target.policy.replaces)
-    download = Download(session, metainfo, target, resumed)
+    download = Download(session, metainfo, target, resumed, seeds=seed)
     received = await download.commit(await download.fetch())
     if seed:
         try:

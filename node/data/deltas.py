@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 
 from ...overlay.layout import Feature, Layout
 from ...overlay.transfer.deltas import DeltaKind, Deltas, Key, cut
-from ...overlay.wire.messages import Delta
+from ...overlay.wire.messages import MAX_DELTA_PART_BYTES, MAX_DELTA_PARTS, Delta
 from ..delta.basis import BasisFiles
 from ..delta.chunks import make_list
 from ..errors import SourceChangedError
@@ -20,6 +20,8 @@ from ..tasks import cores
 from .storage import MakeDelta
 
 MAX_THREADS = 6
+MAX_DELTA_BYTES = MAX_DELTA_PARTS * MAX_DELTA_PART_BYTES
+MANIFEST_SHARE = 0.5  # a larger patch is not worth the chance that a receiver lacks its base
 
 
 def maker(source: Source, publisher: Publisher, base: bytes | None, *, may_change: bool) -> MakeDelta:
@@ -27,8 +29,8 @@ def maker(source: Source, publisher: Publisher, base: bytes | None, *, may_chang
 
     Patches are made against `base`, which is listed when the first is asked for.
     """
-    manifest, skip = source.manifest, Layout(publisher.metainfo.plan).manifest_generations
-    planes = Feature.COMPRESSED in publisher.metainfo.plan.features
+    manifest, plan = source.manifest, publisher.metainfo.plan
+    skip, planes = Layout(plan).manifest_generations, Feature.COMPRESSED in plan.features
     list_base, listing = functools.cache(lambda: BasisFiles(base, lambda _: None)), threading.Lock()
 
     def patch(manifest: Manifest, generation: int, data: memoryview) -> bytes:
@@ -40,7 +42,19 @@ def maker(source: Source, publisher: Publisher, base: bytes | None, *, may_chang
             manifest, generation, data, lambda at: files.similar(at.path, sizes[at.entry]), planes=planes
         )
 
+    def patch_manifest() -> bytes:
+        from ..delta.manifests import make_patch
+
+        if not source.earlier:
+            return b""
+        data = make_patch(
+            manifest.encode(blank=Feature.LATE_HASHES in plan.features), source.earlier.encode()
+        )
+        return data if len(data) <= min(MANIFEST_SHARE * plan.manifest_size, MAX_DELTA_BYTES) else b""
+
     def make(key: Key) -> list[Delta]:
+        if key.kind == DeltaKind.MANIFEST:
+            return [publisher.sign(part) for part in cut(key, patch_manifest())]
         generation, is_patch = key.generation - skip, key.kind == DeltaKind.PATCH
         if manifest.is_draft or (is_patch and not base):
             return []

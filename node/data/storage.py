@@ -1,15 +1,20 @@
 """Where complete generations are kept, and the hashes that they must have. `read` and `write` block."""
 
+import threading
 from collections.abc import Callable
+
+from blake3 import blake3
 
 from ...overlay.layout import Feature, Layout
 from ...overlay.transfer.deltas import Key
 from ...overlay.wire.messages import Delta, Hashes
 from ...overlay.wire.schema import Buffer as Buffer
+from ..errors import IrreproducibleError
 from ..fs.store import GenerationStore
 from ..metadata.batches import Batches
 from ..metadata.manifest import Manifest
 from ..metadata.metainfo import Metainfo
+from ..metadata.packing import pack
 
 MakeDelta = Callable[[Key], list[Delta]]
 
@@ -26,12 +31,10 @@ class Storage:
         self.disk: GenerationStore | None = None
         self.batches: list[Hashes] = []
         self.hashed = 0  # how many generations of a draft's content have their hashes
-        self._skip, step = Layout(metainfo.plan).manifest_generations, metainfo.plan.generation_bytes
+        self._skip = Layout(metainfo.plan).manifest_generations
         self.manifest_generations = range(self._skip)
-        self._pieces: dict[int, Buffer] = {
-            index: memoryview(packed_manifest)[start : start + step]
-            for index, start in enumerate(range(0, len(packed_manifest), step))
-        }
+        self._pieces = self._cut(packed_manifest)
+        self._packing = threading.Lock()
         self._filler: Batches | None = None
 
     def attach(self, store: GenerationStore) -> None:
@@ -66,10 +69,27 @@ class Storage:
         return generation < self._skip or self.disk is not None
 
     def read(self, generation: int) -> Buffer:
-        if generation < self._skip:
-            return self._pieces[generation]
-        assert self.disk
-        return self.disk.read(generation - self._skip)
+        if generation >= self._skip:
+            assert self.disk
+            return self.disk.read(generation - self._skip)
+        with self._packing:
+            if generation not in self._pieces:
+                self._pack_again()
+        return self._pieces[generation]
+
+    def _pack_again(self) -> None:
+        """A manifest that came as a patch is packed only if a neighbour asks for it."""
+        assert self.manifest
+        pieces = self._cut(pack(self.manifest, blank=self._filler is not None))
+        if b"".join(blake3(each).digest() for each in pieces.values()) != self.metainfo.manifest:
+            raise IrreproducibleError("this machine's zlib does not give the bytes that the sender's did")
+        self._pieces = pieces
+
+    def _cut(self, packed: bytes) -> dict[int, Buffer]:
+        step = self.metainfo.plan.generation_bytes
+        return dict(
+            enumerate(memoryview(packed)[start : start + step] for start in range(0, len(packed), step))
+        )
 
     def reads_ranges(self, generation: int) -> bool:
         return generation >= self._skip and self.disk is not None and self.disk.reads_ranges

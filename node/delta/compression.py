@@ -15,6 +15,8 @@ if sys.version_info >= (3, 14):
 else:
     from backports import zstd
 
+__all__ = ["LIBRARY", "WORTHWHILE", "compress", "estimate", "expand", "zstd"]
+
 # Another version of zstd may give other bytes.
 LIBRARY: int = sum(part * 100**place for place, part in enumerate(reversed(zstd.zstd_version_info)))
 WIDTHS = (1, 2, 4)  # the bytes in a number: 1 for what holds none, and then 16-bit and 32-bit floats

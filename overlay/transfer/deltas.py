@@ -1,4 +1,4 @@
-"""Spreads deltas: a generation's chunk list or patch, which the source makes and signs only when it is asked.
+"""Spreads deltas: chunk lists and patches, which the source makes and signs only when it is asked.
 
 A peer asks a neighbour that has announced the delta, and otherwise its uplink, which fetches it in turn. A peer
 announces a delta as soon as it has asked the source for it, so the source sends each about once. Waits lead to the
@@ -31,6 +31,7 @@ _PART_OVERHEAD_BYTES = 256
 class DeltaKind(IntEnum):
     CHUNKS = 0
     PATCH = 1
+    MANIFEST = 2  # a patch against the last one that was sent from the same paths; its generation is 0
 
 
 class Key(NamedTuple):
@@ -190,8 +191,11 @@ class Deltas(Component):
     def _on_want(self, partner: _Partner, key: Key, onward: bool, now: float) -> None:
         layout, fetch = self._context.layout, self._fetches.get(key)
         announced_by_us = fetch and fetch.supplier and fetch.supplier.neighbour.is_source
-        in_content = layout.manifest_generations <= key.generation < layout.end
-        if not in_content or len(partner.waiting) + len(partner.outbox) >= MAX_WAITING:
+        first = layout.manifest_generations
+        exists = key.generation in (
+            range(min(1, first)) if key.kind == DeltaKind.MANIFEST else range(first, layout.end)
+        )
+        if not exists or len(partner.waiting) + len(partner.outbox) >= MAX_WAITING:
             self._answer(partner, key, ())
         elif parts := self._cache.get(key):
             self._cache.move_to_end(key)

@@ -246,7 +246,8 @@ async def test_a_channels_next_version_keeps_the_encodings_of_what_has_not_chang
         compressions.clear()
         make(home, {"d/b": prose(200 * K, 1)})
         await has(follower, await sender.publish())
-        assert await moved(newcomer := swarm.get(sender.ticket, tmp_path / "to"), 2) < 1.4 * M
+        newcomer = swarm.get(sender.ticket, tmp_path / "to")
+        assert await moved(newcomer, 2) < 1.4 * M
         await newcomer.wait()
     assert snapshot(tmp_path / "to" / "d") == snapshot(home / "d")
     assert len(compressions) == 2

@@ -20,7 +20,7 @@ from ...metadata.metainfo import Metainfo
 from ...tasks import blocking
 from ..session import Session
 from . import resume
-from .receiver import Received, fetch_manifest
+from .receiver import Received, fetch_manifest, patch_manifest
 from .reporter import copy_id, give_up
 from .stalls import watch
 from .updating import update_from_old_files
@@ -55,6 +55,7 @@ class Download:
         target: Target,
         resumed: resume.Resumed | None = None,
         *,
+        seeds: bool = True,
         patient: bool = False,
         muted: Container[str] = (),
     ) -> None:
@@ -63,6 +64,7 @@ class Download:
         self._session = session
         self._target = target
         self._resumed = resumed
+        self._seeds = seeds  # and so needs the manifest as the sender packed it
         self._storage = resumed.storage if resumed else Storage(metainfo)
         self._transfer = transfer = session.receive(metainfo, self._storage)
         transfer.report(0)
@@ -93,11 +95,13 @@ class Download:
         return await self._fetch(destination, prepared)
 
     async def _manifest(self) -> Manifest:
+        transfer, storage = self._transfer, self._storage
         if not (resumed := self._resumed):
-            return await fetch_manifest(self._transfer, self._storage)
-        self._transfer.hold_back(0)  # or it would ask for the manifest that it has
-        self._storage.adopt(resumed.manifest)
-        await self._transfer.restore_hashes(resumed.batches)
+            patched = None if self._seeds else await patch_manifest(transfer, storage, self._target.folder)
+            return patched or await fetch_manifest(transfer, storage)
+        transfer.hold_back(0)  # or it would ask for the manifest that it has
+        storage.adopt(resumed.manifest)
+        await transfer.restore_hashes(resumed.batches)
         return resumed.manifest
 
     async def _open(self, manifest: Manifest) -> Destination:
@@ -128,7 +132,7 @@ class Download:
         self._storage.attach(store)
         copy = await blocking(lambda _: copy_id(session, self._target.folder))
         transfer.hold_back(skip)
-        transfer.found([*range(skip if self._resumed else 0), *found])
+        transfer.found([*range(skip), *found])
         transfer.report(copy=copy, done_bytes=transfer.verified_bytes)
         kept_bytes = max(0, transfer.verified_bytes - (manifest.size - manifest.content.covered))
         if prepared.update:

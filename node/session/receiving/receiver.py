@@ -5,15 +5,19 @@ import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 from pathlib import Path
 
 from ....overlay.layout import Kind
+from ....overlay.transfer.deltas import DeltaKind, Key
 from ... import events
 from ...data.storage import Storage
+from ...destination.index import earlier_manifests
 from ...errors import ShiftcastError
 from ...metadata.manifest import Manifest
 from ...metadata.packing import Unpacker
 from ...metadata.ticket import Ticket
+from ...tasks import blocking
 from ..incoming import Incoming
 from ..session import Session
 
@@ -45,7 +49,31 @@ async def fetch_manifest(transfer: Incoming, storage: Storage) -> Manifest:
     transfer.hold_back()
     if not layout.manifest_generations:
         await asyncio.to_thread(unpacker.feed, storage.metainfo.manifest)
-    manifest = unpacker.finish()
+    return _adopt(storage, unpacker.finish())
+
+
+async def patch_manifest(transfer: Incoming, storage: Storage, folder: Path) -> Manifest | None:
+    """From the sender's patch, if the manifest that it was made against is that of an earlier download here."""
+    if not transfer.layout.manifest_generations:
+        return None
+    transfer.hold_back(0)
+    earlier = earlier_manifests(folder)
+    if not (newest := await blocking(lambda _: next(earlier, None))):
+        return None
+    if not (patch := await transfer.fetch_delta(Key(int(DeltaKind.MANIFEST), 0))):
+        return None
+
+    def apply(_: object) -> Manifest | None:
+        from ...delta.manifests import apply_patch
+
+        encoded = apply_patch(patch, chain([newest], earlier))
+        return Manifest.parse(encoded) if encoded else None
+
+    return _adopt(storage, manifest) if (manifest := await blocking(apply)) else None
+
+
+def _adopt(storage: Storage, manifest: Manifest) -> Manifest:
+    plan = storage.metainfo.plan
     if (manifest.size, manifest.generation_bytes) != (plan.content_size, plan.generation_bytes):
         raise ShiftcastError("the manifest disagrees with the ticket; ask for a new ticket")
     storage.adopt(manifest)
