@@ -1,10 +1,11 @@
 """Where a sender's content comes from: this machine's files, or something that is still being downloaded."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 from ..metadata.entries import Entries
 from ..tasks import ProgressCallback
+from .environments import prepare_environments
 from .scan import Scan, SentPaths
 from .stat_cache import StatCache
 
@@ -16,11 +17,13 @@ class Origin(SentPaths):
     """
 
     is_local = True  # every file is there from the start
+    commits: Mapping[str, str] = {}  # what each URL of a hub stands for, once it is listed
 
     def list(
         self, progress: ProgressCallback, warn: Callable[[str], None], cache: StatCache | None
     ) -> Entries:
         """Every entry with its size, and no digests. `progress(0, bytes so far)` may raise to cancel."""
+        prepare_environments(self, progress, warn)
         return Scan(self, warn, cache).run(progress)
 
     def wait(self, index: int, stop: int, heartbeat: Callable[[], None]) -> None:
