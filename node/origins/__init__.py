@@ -7,6 +7,7 @@ import os
 import re
 from collections.abc import Sequence
 
+from ..errors import ShiftcastError
 from ..source.origin import Origin
 from ..text import StrPath
 
@@ -28,8 +29,11 @@ def open_origin(
 ) -> Origin:
     """For paths, URLs, or both. It asks nothing of any server yet."""
     paths = [each for each in arguments if not is_url(each)]
-    if not (urls := [str(each) for each in arguments if is_url(each)]):
+    urls = [str(each) for each in arguments if is_url(each)]
+    if hub_cache and not any(url.lower().startswith("hf://") for url in urls):
+        raise ShiftcastError("--hub-cache is for a URL such as hf://org/model; name one, or drop the flag")
+    if not urls:
         return Origin(paths, exclude, follow_links)
     from .remote import RemoteFiles
 
-    return RemoteFiles(urls, paths, exclude, follow_links, cache, timeout)
+    return RemoteFiles(urls, paths, exclude, follow_links, cache, timeout, hub_cache)

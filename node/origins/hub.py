@@ -55,7 +55,9 @@ class HubRepository(RemoteStore):
         except ImportError:
             raise missing_extra("hf") from None
         self._kind, self._repo = match["kind"] or "model", match["repo"]
-        self._revision, self._path = unquote(match["revision"] or "main"), (match["path"] or "").strip("/")
+        self.revision, self._path = unquote(match["revision"] or "main"), (match["path"] or "").strip("/")
+        self.commit = ""  # that the revision stands for, once it is listed
+        self.cache_name = f"{self._kind}s/{self._repo}".replace("/", "--")  # in huggingface_hub's cache
         token = None if constants.HF_HUB_DISABLE_IMPLICIT_TOKEN else get_token()
         self._headers = {"Authorization": f"Bearer {token}"} if token else {}
         self._api = f"{constants.ENDPOINT}/api/{self._kind}s/{self._repo}"
@@ -68,10 +70,10 @@ class HubRepository(RemoteStore):
     async def list(self, client: Client) -> AsyncIterator[RemoteFile]:
         if self._is_offline:
             raise unreadable(self.shown, "HF_HUB_OFFLINE is set; unset it")
-        url = f"{self._api}/revision/{quote(self._revision, safe='')}"
+        url = f"{self._api}/revision/{quote(self.revision, safe='')}"
         pinned, _ = await self._page(client, URL(url, encoded=True), _Revision)
         assert pinned
-        self._revision = pinned.sha
+        self.commit = pinned.sha
         mtime = pinned.last_modified.timestamp() if pinned.last_modified else None
         name, found = (self._path or self._repo).rpartition("/")[2], False
         # The hub lists only folders, so a single file is looked for in its parent.
@@ -88,7 +90,7 @@ class HubRepository(RemoteStore):
 
     async def _tree(self, client: Client, folder: str, *, recursive: bool) -> AsyncIterator[_Item]:
         tail = (folder and "/" + quote(folder, safe="")) + f"?recursive={str(recursive).lower()}&expand=false"
-        first = URL(f"{self._api}/tree/{quote(self._revision, safe='')}{tail}", encoded=True)
+        first = URL(f"{self._api}/tree/{quote(self.commit, safe='')}{tail}", encoded=True)
         url, seen = first, set[URL]()
         while url not in seen:
             seen.add(url)
@@ -126,7 +128,7 @@ class HubRepository(RemoteStore):
         return await client.persist(self.shown, self.advice, attempt)
 
     async def request(self, client: Client, file: RemoteFile) -> HttpRequest:
-        url = f"{self._files}/{quote(self._revision, safe='')}/{quote(file.key)}"
+        url = f"{self._files}/{quote(self.commit, safe='')}/{quote(file.key)}"
         return HttpRequest(URL(url, encoded=True), self._headers)
 
     def advice(self, status: int) -> str:

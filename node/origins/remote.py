@@ -21,6 +21,7 @@ from .cache import CacheFolder, cache_root, check_room, key_of, prune
 from .client import Client
 from .download import Downloader
 from .hub import HubRepository
+from .hub_cache import HubCacheLayout
 from .job import FileJob, ListedUrl
 from .s3 import Bucket
 from .store import RemoteFile, RemoteStore
@@ -57,11 +58,13 @@ class RemoteFiles(Origin):
         follow_links: bool,
         cache: str | os.PathLike[str] | None,
         timeout: float | None,
+        hub_cache: bool = False,
     ) -> None:
         super().__init__(paths, exclude, follow_links)
         self._urls = [*dict.fromkeys(urls)]
         self._root = cache_root(cache)
         self._timeout = timeout
+        self._hub_cache = hub_cache
         self._jobs: dict[bytes, FileJob] = {}  # by path
         self._entries = Entries()
         self._listed_bytes = 0
@@ -73,11 +76,18 @@ class RemoteFiles(Origin):
         self._downloader: Downloader | None = None
         self._beat_at: float | None = None
 
+    def rename(self, name: bytes) -> None:
+        if self._hub_cache:
+            raise ShiftcastError("--hub-cache gives the name that huggingface_hub looks for, so drop --as")
+        super().rename(name)
+
     def list(
         self, progress: ProgressCallback, warn: Callable[[str], None], cache: StatCache | None
     ) -> Entries:
         stores = [_store(url) for url in self._urls]
         local = super().list(progress, warn, None) if self.paths else Entries()
+        if self.is_relocatable and not self.paths:
+            warn("--relocatable changes nothing, as it is for this machine's folders and not for URLs")
         self._thread = threading.Thread(
             target=lambda: asyncio.run(self._run(stores, local, warn)), name="shiftcast-origin", daemon=True
         )
@@ -184,24 +194,30 @@ class RemoteFiles(Origin):
                 client = clients[store.server] = Client(store.connections, self._timeout, warn)
                 stack.push_async_callback(client.close)
             listings[store] = await self._files(store, client, len(items) + sum(map(len, listings.values())))
-        self._part_names(listings)
+        hubs = [store for store in stores if isinstance(store, HubRepository)]
+        self.commits = {hub.shown: printable(hub.commit) for hub in hubs}
+        cached: dict[RemoteStore, HubRepository] = {hub: hub for hub in hubs if self._hub_cache}
+        layout = HubCacheLayout()
+        self._part_names({store: files for store, files in listings.items() if store not in cached})
         for store, files in listings.items():
             if self.name:
                 self.exclusions = self.exclusions.renamed(_top_name(next(iter(files.values()))), self.name)
             remote = ListedUrl(store, clients[store.server], CacheFolder(self._root, store.identity, files))
             stack.callback(remote.cache.close)
             for key, file in files.items():
-                if names := tree.names_of(file, self.exclusions, self.name):
-                    job = self._jobs[b"/".join(names)] = FileJob(remote, file, key)
-                    if file.size is None:
-                        warn(
-                            f"{job.label} comes with no length, so it is downloaded before the ticket is made"
-                        )
-                        await downloader.measure(job)
-                    items.append((names, tree.entry_of(file)))
-        self._entries = tree.build(items)
+                if not (names := tree.names_of(file, self.exclusions, self.name)):
+                    continue
+                if store in cached and b"/".join(names := layout.add(cached[store], file)) in self._jobs:
+                    continue  # another file has the same blob
+                job = self._jobs[b"/".join(names)] = FileJob(remote, file, key)
+                if file.size is None:
+                    warn(f"{job.label} comes with no length, so it is downloaded before the ticket is made")
+                    await downloader.measure(job)
+                items.append((names, tree.entry_of(file)))
+        self.snapshots |= layout.refs
+        self._entries = tree.build([*items, *layout.items.items()])
         self._entries.omissions, self._entries.omitted = local.omissions, local.omitted
-        self._entries.excludes = self.exclusions.patterns
+        self._entries.excludes = [*self.exclusions.patterns, *layout.protecting()]
         jobs = [self._jobs[path] for _, path in self._entries.paths() if path in self._jobs]
         check_room(self._root, sum(map(_missing_bytes, jobs)))
         return jobs

@@ -151,34 +151,58 @@ class WebServer:
 
 
 class Hub:
-    """Makes `server` a hub of org/model alone, with its large files at `storage` and two files to a page."""
+    """Makes `server` a hub of one repository, with its large files at `storage` and two files to a page."""
 
     COMMIT = "c0" * 20
 
-    def __init__(self, server, storage, files):
-        self._server, self._storage, self._items = server, storage, []
-        for path, data in files.items():
-            oid = hashlib.sha1(b"blob %d\0" % len(data) + data).hexdigest()
-            self._items.append({"type": "file", "path": path, "size": len(data), "oid": oid})
-            if len(data) > 1000:
-                self._items[-1] |= {"oid": "0" * 40, "lfs": {"oid": hashlib.sha256(data).hexdigest()}}
-            (storage if len(data) > 1000 else server).files[f"/org/model/resolve/{self.COMMIT}/{path}"] = data
+    def __init__(self, server, storage, files, kind="model"):
+        self._server, self._storage, self.items, self._commits = server, storage, {}, {}
+        self._api = f"/api/{kind}s/org/model/"
+        self._files = ("" if kind == "model" else f"/{kind}s") + "/org/model/resolve/"
+        self.commit(self.COMMIT, files, "main", "refs/pr/1")
         server.intercept = self._answer
 
+    def commit(self, commit, files, *refs):
+        self._commits |= dict.fromkeys((commit, *refs), commit)
+        items = self.items[commit] = []
+        for path, data in files.items():
+            oid = hashlib.sha1(b"blob %d\0" % len(data) + data).hexdigest()
+            items.append({"type": "file", "path": path, "size": len(data), "oid": oid})
+            if len(data) > 1000:
+                large = {"oid": hashlib.sha256(data).hexdigest(), "size": len(data), "pointerSize": 130}
+                items[-1] |= {"oid": "0" * 40, "lfs": large}
+            (self._storage if len(data) > 1000 else self._server).files[f"{self._files}{commit}/{path}"] = (
+                data
+            )
+
     def _answer(self, request):
+        if request.method == "HEAD" and "hf_hub" in request.headers.get("User-Agent", ""):
+            return self._describe(*request.path.removeprefix(self._files).split("/", 1))
         if request.path in self._storage.files:
             return web.Response(status=302, headers={"Location": self._storage.url + request.raw_path})
-        call = request.path.removeprefix("/api/models/org/model/")
-        if call in ("revision/main", "revision/refs/pr/1"):
-            return web.json_response({"sha": self.COMMIT, "lastModified": "2024-05-06T07:08:09.000Z"})
-        if not call.startswith(tree := f"tree/{self.COMMIT}"):
+        call, _, rest = request.path.removeprefix(self._api).partition("/")
+        if call == "revision" and rest in self._commits:
+            revision = {"id": "org/model", "sha": self._commits[rest]}
+            return web.json_response(revision | {"lastModified": "2024-05-06T07:08:09.000Z"})
+        commit, slash, folder = rest.partition("/")
+        if call != "tree" or commit not in self.items:
             return None
-        folder, page = call.removeprefix(tree), int(request.query.get("cursor", 0))
-        if not (items := [each for each in self._items if f"/{each['path']}".startswith(folder + "/")]):
+        page = int(request.query.get("cursor", 0))
+        if not (items := [each for each in self.items[commit] if each["path"].startswith(folder + slash)]):
             return None
         following = request.url.update_query(cursor=page + 2)
         link = {"Link": f'<{following}>; rel="next"'} if items[page + 2 :] else {}
         return web.json_response(items[page : page + 2], headers=link)
+
+    def _describe(self, revision, path):
+        """As huggingface_hub asks before it downloads a large file."""
+        headers = {"X-Repo-Commit": (commit := self._commits[revision])}
+        for item in self.items[commit]:
+            if item["path"] == path and "lfs" in item:
+                headers |= {"X-Linked-ETag": item["lfs"]["oid"], "X-Linked-Size": str(item["size"])}
+                headers["Location"] = f"{self._storage.url}{self._files}{commit}/{path}"
+                return web.Response(status=302, headers=headers)
+        return web.Response(status=404, headers=headers | {"X-Error-Code": "EntryNotFound"})
 
 
 async def delivered(swarm, sender):
