@@ -59,6 +59,15 @@ class Hashing(Event):
 
 
 @dataclass(frozen=True)
+class Resolved(Event):
+    """At the sender: the commit that a URL of a hub stands for."""
+
+    event = "resolved"
+    url: str
+    commit: str
+
+
+@dataclass(frozen=True)
 class TicketReady(Event):
     event = "ticket"
     ticket: str

@@ -165,9 +165,9 @@ async def push(
 
 def _pass_on(emit: events.Listener, event: events.Event) -> None:
     """Those of the sender's events that are not about receivers, and never the ticket."""
-    if isinstance(event, events.Listening | events.Http | events.Hashing | events.Warned) or (
-        isinstance(event, events.Waiting) and not event.command
-    ):
+    if isinstance(
+        event, events.Listening | events.Http | events.Hashing | events.Resolved | events.Warned
+    ) or (isinstance(event, events.Waiting) and not event.command):
         emit(event)
 
 

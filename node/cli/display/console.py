@@ -75,6 +75,8 @@ class Console:
             case events.Hashing() if event.done_bytes and time.monotonic() >= self._hashing_due:
                 self._hashing_due = time.monotonic() + HASHING_LINE_SECONDS
                 self.say(f"{self._reading}: {size_text(event.done_bytes)} of {size_text(event.total_bytes)}")
+            case events.Resolved():
+                self.say(f"{event.url} is at commit {event.commit}")
             case events.Http():
                 self.say(event.url)
             case events.Waiting() if event.command and not self._hides_ticket:
