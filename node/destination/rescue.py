@@ -15,17 +15,18 @@ SWAP_NOTE = b"switching"
 
 
 def rescue(stage: Stage, folder: bytes) -> None:
-    """Does nothing without the note. The stage must be locked. No sent path matches a pattern."""
+    """Does nothing without the note. The stage must be locked. A sent path is never brought back."""
     if stage.read_note(SWAP_NOTE) != folder:
         return
     if (manifest := stage.load()) and stage.has_tree():
-        for path in _matches(stage.tree, Exclusions(manifest.entries.excludes)):
+        sent = {path for _, path in manifest.entries.paths()}
+        for path in _matches(stage.tree, Exclusions(manifest.entries.excludes), sent):
             _refuse_links(folder, path, stage)
             _bring_back(stage.tree + path, folder + path)
     disk.remove(stage.path + b"/" + SWAP_NOTE)
 
 
-def _matches(tree: bytes, exclusions: Exclusions) -> Iterator[bytes]:
+def _matches(tree: bytes, exclusions: Exclusions, sent: set[bytes]) -> Iterator[bytes]:
     prefixes = [b""]
     for prefix in prefixes:
         try:
@@ -34,7 +35,7 @@ def _matches(tree: bytes, exclusions: Exclusions) -> Iterator[bytes]:
         except PermissionError:  # another user's, which the plan has looked into or refused
             continue
         for path, is_folder in found:
-            if exclusions.match(path, is_folder=is_folder):
+            if path not in sent and exclusions.match(path, is_folder=is_folder):
                 yield path
             elif is_folder:
                 prefixes.append(path + b"/")

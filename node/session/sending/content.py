@@ -9,6 +9,7 @@ from functools import partial
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from ....overlay.layout import Kind, Plan, features_for, shape_for
+from ... import events
 from ...data.deltas import maker
 from ...data.storage import Storage
 from ...metadata.metainfo import INLINE_MANIFEST_BYTES, Publisher
@@ -43,6 +44,8 @@ async def list_content(
     )
     source = await work_on(origin, listing, None if quietly else session.emit_hashing)
     source.manifest.entries.checksum = config.checksum
+    for url, commit in origin.commits.items():
+        session.emit(events.Resolved(url, commit))
     return source
 
 

@@ -4,7 +4,9 @@ import pytest
 from aiohttp import web
 from huggingface_hub import constants
 
-from shiftcast.node import ShiftcastError
+from shiftcast.node import ShiftcastError, events, push
+from shiftcast.node.cli.display.fleet import FleetConsole
+from support.fleet import Fleet
 from support.origins import Hub, contents
 from support.trees import noise
 
@@ -109,3 +111,23 @@ async def test_a_refusal_names_the_remedy(send, server, tail, answer, cause):
 async def test_a_repository_arrives_under_another_name_less_what_is_excluded_by_its_own(deliver):
     (copy,) = await deliver("hf://org/model", name="live", exclude=["model/onnx"])
     assert (copy.name, sorted(contents(copy))) == ("live", ["config.json", "empty", "model.bin"])
+
+
+async def test_send_and_push_report_the_commit(swarm, send, tmp_path, capfd):
+    resolved = events.Resolved("hf://org/model@refs/pr/1", Hub.COMMIT)
+    assert (await send(resolved.url)).seen("resolved") == [resolved]
+    fleet = Fleet(tmp_path / "hosts")
+    fleet.add("n1")
+    pusher = swarm.add(
+        push,
+        resolved.url,
+        "n1:hub",
+        rsh=fleet.rsh,
+        cache=tmp_path / "cache",
+        get_args=["--listen=127.0.0.1:0"],
+    )
+    await pusher.wait()
+    assert pusher.seen("resolved") == [resolved]
+    with FleetConsole(as_json=False) as console:
+        console(resolved)
+    assert f"{resolved.url} is at commit {Hub.COMMIT}" in capfd.readouterr().err

@@ -122,7 +122,9 @@ async def test_a_mirror_that_is_exchanged_in_one_step_gets_the_new_ref(fill, off
     assert offline() == FILES and (out / "models--org--model/refs/old").read_text() == NEXT
 
 
-async def test_a_mirror_mends_damaged_blobs(fill, offline, out):
+@pytest.mark.parametrize("room", [3, 1000])
+async def test_a_mirror_mends_damaged_blobs(fill, offline, out, monkeypatch, room):
+    monkeypatch.setattr("shiftcast.node.origins.hub_cache.MAX_NEGATIONS", room)
     await fill()
     for blob in out.glob("*/blobs/*"):
         blob.write_bytes(b"damaged")
