@@ -76,7 +76,8 @@ def test_a_folder_arrives(peers, folder, tmp_path, sends, gets, transport):
 @pytest.mark.parametrize("transport", TRANSPORTS)
 def test_a_lossless_stream_arrives(peers, tmp_path, sends, gets, transport):
     data, alike = noise(40 << 20), ["--transport", transport]  # more than the window
-    sender = peers.start("send", "-", "--http", 0, *alike, stdin=subprocess.PIPE, **under(sends))
+    plain = ["--no-compress"] * (sends == TODAY)
+    sender = peers.start("send", "-", "--http", 0, *alike, *plain, stdin=subprocess.PIPE, **under(sends))
     with (tmp_path / "copy").open("wb") as copy:
         receiver = peers.start("get", sender.ticket, "-o", "-", *alike, stdout=copy, **under(gets))
     wait_until_linked_by(transport, sender)
@@ -141,6 +142,14 @@ def test_a_release_asks_to_be_upgraded_for_a_link_out_of_the_tree(peers, sparse,
     (sparse / "python").symlink_to("/usr/bin/python3")
     sender = peers.start("send", sparse)
     assert side_named_by(peers.start("get", sender.ticket, "-o", tmp_path / "out", **under(gets))) == "this"
+
+
+@pytest.mark.parametrize("gets", [FIRST, SECOND])
+def test_a_release_asks_to_be_upgraded_for_compression_unless_that_is_off(peers, tmp_path, gets):
+    (text := tmp_path / "text").write_bytes(b"again and " * 100_000)
+    sender, plain = peers.start("send", text), peers.start("send", text, "--no-compress")
+    assert side_named_by(peers.start("get", sender.ticket, "-o", tmp_path / "out", **under(gets))) == "this"
+    assert peers.start("get", plain.ticket, "-o", tmp_path / "out", **under(gets)).finish() == 0
 
 
 @pytest.mark.parametrize("gets", [FIRST, SECOND])

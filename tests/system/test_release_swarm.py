@@ -98,7 +98,8 @@ async def test_content_arrives_ahead_of_its_last_hashes(peers, tmp_path, monkeyp
     monkeypatch.setenv("NETRC", str(tmp_path / "netrc"))
     async with WebServer() as server:
         server.files["/data"], server.hold_at = DATA, 2_000_000
-        sender = peers.start("send", server.url + "/data", "--cache", tmp_path / "cache", **under(sends))
+        flags = "--cache", tmp_path / "cache", *["--no-compress"] * (sends == TODAY)
+        sender = peers.start("send", server.url + "/data", *flags, **under(sends))
         ticket = await asyncio.to_thread(lambda: sender.ticket)
         receiver = peers.start("get", ticket, "-o", tmp_path / "out", **under(gets))
         await asyncio.to_thread(receiver.wait_for_share, 0.1)
