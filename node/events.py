@@ -4,8 +4,6 @@ from collections.abc import Callable
 from dataclasses import astuple, dataclass
 from typing import Any, ClassVar
 
-import msgspec
-
 
 @dataclass(frozen=True)
 class Traffic:
@@ -32,6 +30,8 @@ class Event:
     event: ClassVar[str]
 
     def as_dict(self) -> dict[str, Any]:
+        import msgspec
+
         return {"event": self.event, **msgspec.to_builtins(self)}
 
 

@@ -4,10 +4,12 @@ import ipaddress
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
-from ..overlay.wire.messages import MAX_ADDRESSES, MAX_NAME_LENGTH, Address
 from .text import parse_address
+
+if TYPE_CHECKING:
+    from ..overlay.wire.messages import Address
 
 DEFAULT_TIMEOUT = 60.0
 SLOWEST_UPLOAD = 1000
@@ -31,22 +33,28 @@ class Options:
 
     def __post_init__(self) -> None:
         parse_address(self.listen)
-        if isinstance(self.advertise, str) or len(self.advertise) > MAX_ADDRESSES:
-            raise ValueError(f"advertise takes a tuple of at most {MAX_ADDRESSES} addresses")
-        for address in self.advertise:
-            parse_address(address, None)
+        if self.advertise != () or self.site:
+            self._check_hello()
         if self.upload_limit is not None and not self.upload_limit >= SLOWEST_UPLOAD:
             raise ValueError(f"an upload limit must be at least {SLOWEST_UPLOAD} bytes a second")
         if self.timeout is not None and not self.timeout > 0:
             raise ValueError("a timeout must be above zero")
         if self.transport not in ("auto", "tcp", "udp"):
             raise ValueError("the transport must be auto, tcp or udp")
-        if self.site and not (len(self.site) <= MAX_NAME_LENGTH and self.site.isprintable()):
-            raise ValueError(f"a site's name is at most {MAX_NAME_LENGTH} printable characters")
         if self.http is not None:
             parse_address(self.http)
         if self.http_token is not None and not _TOKEN.fullmatch(self.http_token):
             raise ValueError("an HTTP token is 8 to 256 letters, digits or characters from ._~+/=-")
+
+    def _check_hello(self) -> None:
+        from ..overlay.wire.messages import MAX_ADDRESSES, MAX_NAME_LENGTH
+
+        if isinstance(self.advertise, str) or len(self.advertise) > MAX_ADDRESSES:
+            raise ValueError(f"advertise takes a tuple of at most {MAX_ADDRESSES} addresses")
+        for address in self.advertise:
+            parse_address(address, None)
+        if self.site and not (len(self.site) <= MAX_NAME_LENGTH and self.site.isprintable()):
+            raise ValueError(f"a site's name is at most {MAX_NAME_LENGTH} printable characters")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,7 +95,7 @@ def check_multicast(multicast: bool | Multicast, options: Options | None) -> Mul
 class LabOptions(Options):
     """For the peers of `swarm` and of the pytest fixture: a network that is imitated inside each process."""
 
-    neighbours: tuple[Address, ...] | None = None  # dial these and nobody else
+    neighbours: "tuple[Address, ...] | None" = None  # dial these and nobody else
     delay: float = 0.0  # seconds added to everything sent
     loss: float = 0.0  # share of datagrams dropped
     snapshots: bool = False  # report to a launcher that serves the page

@@ -4,8 +4,10 @@ import os
 import re
 import socket
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
-from ..overlay.wire.messages import Address
+if TYPE_CHECKING:
+    from ..overlay.wire.messages import Address
 
 StrPath = str | os.PathLike[str]
 _ADDRESS = re.compile(
@@ -53,7 +55,7 @@ def receiver_text(peer: str, name: str, address: str) -> str:
     return (name or peer[:8]) + (f" ({address})" if address else "")
 
 
-def parse_address(text: str, default_host: str | None = "") -> Address:
+def parse_address(text: str, default_host: str | None = "") -> "Address":
     """`HOST:PORT`, `[IPV6]:PORT`, or a port alone. With `default_host=None`, it must be one to dial."""
     match = _ADDRESS.fullmatch(text.strip())
     if not match or int(match["port"]) > 65535:
@@ -66,7 +68,7 @@ def parse_address(text: str, default_host: str | None = "") -> Address:
     return host, port
 
 
-def address_text(address: Address) -> str:
+def address_text(address: "Address") -> str:
     host, port = address
     return printable(f"[{host}]:{port}" if ":" in host else f"{host}:{port}")
 

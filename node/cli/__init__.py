@@ -1,22 +1,10 @@
 """The `shiftcast` command. Each command imports what it needs when it runs, so that start-up stays short."""
 
-import atexit
-import gc
-
 import click
 
-from .design import design
-from .get import get
 from .params import CommandGroup
-from .push import agent, push
-from .relay import relay
-from .send import send
-from .simulate import simulate
-from .swarm import swarm
+from .startup import exit_without_teardown, shorten_imports
 from .terminal import guard_streams
-
-# Collecting garbage among modules, as they load and at the exit, would take a third of a short run.
-IMPORT_THRESHOLD = 100_000
 
 
 def _print_version(context: click.Context, _: click.Parameter, wanted: bool) -> None:
@@ -34,7 +22,7 @@ def _print_version(context: click.Context, _: click.Parameter, wanted: bool) -> 
 
 @click.group(
     cls=CommandGroup,
-    commands=[push, send, get, relay, swarm, simulate, design, agent],
+    names=["push", "send", "get", "relay", "swarm", "simulate", "design", "agent"],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.option(
@@ -58,8 +46,8 @@ def cli() -> None:
 
 
 def main() -> None:
-    gc.set_threshold(IMPORT_THRESHOLD)
-    atexit.register(gc.freeze)
+    shorten_imports()
     guard_streams()
-    # On Windows click would expand the pattern of --exclude "*.key" into names; `send` expands its paths itself.
-    cli(prog_name="shiftcast", windows_expand_args=False)
+    with exit_without_teardown():
+        # On Windows click would expand --exclude "*.key" into names; `send` expands its paths itself.
+        cli(prog_name="shiftcast", windows_expand_args=False)

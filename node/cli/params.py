@@ -4,6 +4,7 @@ import glob
 import os
 import sys
 from collections.abc import Callable
+from importlib import import_module
 from typing import Any, TypeVar
 
 import click
@@ -33,6 +34,19 @@ GROUPS = (COMMON, HOSTS, CONTENT, DESTINATION, STREAMS, NETWORK, MULTICAST, MONI
 
 class CommandGroup(click.Group):
     """Gives every command the same exit codes, with a failure as one line."""
+
+    def __init__(self, *arguments: Any, names: list[str], **keywords: Any) -> None:
+        """Each command is in the module of its name, which is loaded when it is wanted."""
+        super().__init__(*arguments, **keywords)
+        self._names = sorted(names)
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return self._names
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        for name in [cmd_name] if cmd_name in self._names else self._names:  # click suggests one of those loaded
+            self.add_command(getattr(import_module(f".{name}", __package__), name))
+        return super().get_command(ctx, cmd_name)
 
     def main(self, *arguments: Any, **keywords: Any) -> Any:  # type: ignore[override, unused-ignore]
         try:

@@ -6,35 +6,37 @@ import time
 from collections.abc import AsyncIterator
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import TYPE_CHECKING
 
-from ...overlay.wire.messages import Address
 from .. import events
-from ..destination.omissions import omission_warnings
 from ..errors import ShiftcastError
-from ..metadata.manifest import Manifest
-from ..session.session import Session
-from ..session.transfer import Transfer
 from ..text import parse_address
 from .install import Package
 from .shells import Shell
+
+if TYPE_CHECKING:
+    from ...overlay.wire.messages import Address
+    from ..metadata.manifest import Manifest
+    from ..session.session import Session
+    from ..session.transfer import Transfer
 
 SLOW_LOGIN_SECONDS = 2.0  # after which a login stops counting, so that dead hosts do not hold up the others
 
 
 @dataclass(frozen=True)
 class RunningSender:
-    session: Session
-    transfer: Transfer
+    session: "Session"
+    transfer: "Transfer"
     ticket: str
 
     @property
-    def address(self) -> Address:
+    def address(self) -> "Address":
         """At which this machine can dial it."""
         host = parse_address(self.session.options.listen)[0]
         return "127.0.0.1" if host in ("", "::", "0.0.0.0") else host, self.session.port
 
     @property
-    def manifest(self) -> Manifest:
+    def manifest(self) -> "Manifest":
         storage = self.transfer.storage
         assert storage and storage.manifest
         return storage.manifest
@@ -51,6 +53,8 @@ class RunningSender:
     @cached_property
     def echoes(self) -> set[str]:
         """The warnings by which every host repeats what the sender has said."""
+        from ..destination.omissions import omission_warnings
+
         return set(omission_warnings(self.manifest.entries))
 
     def check_unprotected_mirror(self) -> None:

@@ -1,4 +1,4 @@
-"""`push`: put files on many hosts."""
+"""`push`: put files on many hosts. What this module imports delays the logins, so the sender is loaded after them."""
 
 import asyncio
 import contextlib
@@ -9,15 +9,13 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from importlib import import_module
+from typing import TYPE_CHECKING
 
 from .. import events
-from ..api.send import send
 from ..destination.policy import check_max_delete
 from ..errors import PushError
-from ..fs.names import checked_name
 from ..options import Multicast, Options
-from ..session.sending.sender import listed
-from ..session.session import Session
 from ..shell.commands import check_command
 from ..tasks import background
 from ..text import StrPath, counted
@@ -26,6 +24,9 @@ from .install import Package
 from .job import LoginSlots, PushJob, RunningSender
 from .remote import HostStatus, Outcome, Share, push_to
 from .shells import remote_shell, slurm_shell
+
+if TYPE_CHECKING:
+    from ..session.session import Session
 
 
 class _Default(int):
@@ -94,7 +95,11 @@ async def push(
     shell, named = slurm_shell(named) if slurm else (remote_shell(rsh), named)
     options, emit = options or Options(), on_event or (lambda _: None)
     check_max_delete(max_delete)
-    checked_name(name, listed(paths))
+    if name is not None:
+        from ..fs.names import checked_name
+        from ..session.sending.sender import listed
+
+        checked_name(name, listed(paths))
     arguments = _flags(
         output=folder,
         overwrite=overwrite,
@@ -125,12 +130,15 @@ async def push(
     statuses = {host: HostStatus(str(host), emit) for host in named}
     opened: asyncio.Future[Session] = asyncio.Future()
 
-    def note_session(session: Session) -> contextlib.nullcontext[None]:
+    def note_session(session: "Session") -> contextlib.nullcontext[None]:
         opened.set_result(session)
         return contextlib.nullcontext()
 
     async with background() as tasks:
         running = [tasks.create_task(push_to(job, host, statuses[host], shares)) for host in named]
+        await asyncio.to_thread(import_module, "..api.send", __package__)
+        from ..api.send import send
+
         async with send(
             paths,
             name=name,

@@ -10,8 +10,6 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import Any
 
-from ...overlay.membership.view import Need
-from ...overlay.wire.messages import MAX_ADDRESSES, Contact
 from .. import events
 from ..errors import ShiftcastError
 from ..tasks import background
@@ -266,6 +264,9 @@ class HostSession:
 
     async def _take_call(self, number: int, addresses: list[Any], hello: bytes) -> None:
         """The host cannot dial us. Dial it; failing that, carry its call."""
+        from ...overlay.membership.view import Need
+        from ...overlay.wire.messages import MAX_ADDRESSES, Contact
+
         source = self._job.source.result()
         if not self._is_beyond_reach:
             with contextlib.suppress(TimeoutError, ValueError, TypeError):

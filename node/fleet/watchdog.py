@@ -3,7 +3,6 @@
 import asyncio
 from collections.abc import Callable
 
-from ..fs.durability import flush_seconds
 from ..tasks import TICK_SECONDS
 from . import protocol
 from .job import PushJob
@@ -54,6 +53,8 @@ class Watchdog:
         if not self.sees_progress:
             return max(limit, HOOK_SECONDS)
         if self._step in (protocol.PLACING, COMPARING):
+            from ..fs.durability import flush_seconds
+
             manifest = self._job.source.result().manifest
             limit += flush_seconds(manifest.total_bytes, len(manifest.entries))
         return limit

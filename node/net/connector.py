@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import socket
-import ssl
 from collections.abc import Callable, Sequence
 from functools import partial
 from math import inf
@@ -28,7 +27,7 @@ from .tcp.pool import (
     ConnectionPool,
 )
 from .tcp.stream import READ_BYTES, FrameStream
-from .tcp.tls import TlsSession
+from .tcp.tls import TlsError, TlsSession, UntrustedPeerError
 from .udp.endpoint import Endpoint, open_beside
 
 HANDSHAKE_SECONDS = 10.0
@@ -242,6 +241,6 @@ async def _call_again(address: Address, pool: ConnectionPool, index: int) -> Non
 
 
 def _explain(error: OSError) -> str:
-    if isinstance(error, ssl.SSLCertVerificationError):
+    if isinstance(error, UntrustedPeerError):
         return "it does not know this ticket's secret"
-    return "it is not a shiftcast peer" if isinstance(error, ssl.SSLError) else reason_for(error)
+    return "it is not a shiftcast peer" if isinstance(error, TlsError) else reason_for(error)

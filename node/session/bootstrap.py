@@ -1,7 +1,6 @@
 """A peer's first contact: it calls every address that it has, until one of them gives the metainfo."""
 
 import asyncio
-import ssl
 from collections.abc import Sequence
 
 from ...overlay.membership.view import Need
@@ -10,6 +9,7 @@ from .. import events
 from ..errors import ShiftcastError
 from ..net.connector import Unreachable
 from ..net.handshake import Handshaker
+from ..net.tcp.tls import UntrustedPeerError
 from ..options import Options
 from ..tasks import background
 
@@ -52,7 +52,7 @@ class Bootstrap:
             try:
                 return await self._handshaker.call(contact, Need.NONE)
             except Unreachable as failure:
-                if failure.always(ssl.SSLCertVerificationError) and not patient:
+                if failure.always(UntrustedPeerError) and not patient:
                     raise ShiftcastError(
                         f"this ticket does not fit the peer at {failure}; "
                         "if the sender was restarted, ask for its new ticket"

@@ -15,9 +15,11 @@ from click.testing import CliRunner
 from shiftcast.node import PushError, ShiftcastError, events, push
 from shiftcast.node.cli import cli
 from shiftcast.node.cli.display.fleet import FleetConsole
-from shiftcast.node.cli.push import _get_arguments
+from shiftcast.node.cli.agent import _get_arguments
 from shiftcast.node.fleet import install, job, remote, ssh_session, watchdog
 from shiftcast.node.fleet.agent import Agent
+from shiftcast.node.fleet.own_files import own_files
+from shiftcast.node.fleet.packing import PARTS
 from shiftcast.node.fleet.sharing import fingerprint
 from shiftcast.node.options import Options
 from support.fleet import DONE, READY, Fleet, same, says, script
@@ -153,7 +155,7 @@ def test_misuse_is_refused_before_any_login(words, cause):
 
 def test_each_option_of_send_and_get_is_shared_with_push_or_known_to_make_no_sense():
     send, get, pushed = (
-        {each.name: each for each in cli.commands[name].params} for name in ("send", "get", "push")
+        {each.name: each for each in cli.get_command(None, name).params} for name in ("send", "get", "push")
     )
     streams, lasting = {"command", "live"}, {"seed", "follow", "channel", "watch"}
     implied = {"words", "output", "receivers", "leave_early", "hide_ticket"}
@@ -358,14 +360,14 @@ async def test_a_login_that_is_cancelled_at_every_turn_leaves_no_process(fleet, 
 
 
 def test_what_is_installed_holds_the_three_packages_under_their_import_names():
-    names = {name for name, _ in install._own_files()}
+    names = {name for name, _ in own_files()}
     assert {f"shiftcast/{part}/__init__.py" for part in ("codec", "overlay", "node", "node/fleet")} <= names
 
 
 def test_a_pusher_without_pip_supplies_the_one_that_came_with_its_python(monkeypatch):
     pytest.importorskip("ensurepip")
     monkeypatch.setattr(install, "_installed_files", lambda _: ())
-    assert "pip/__main__.py" in zipfile.ZipFile(io.BytesIO(install._PARTS["pip"]())).namelist()
+    assert "pip/__main__.py" in zipfile.ZipFile(io.BytesIO(PARTS["pip"]())).namelist()
 
 
 async def test_a_target_that_repeats_the_files_name_is_refused_and_no_folder_is_made(fleet, source):

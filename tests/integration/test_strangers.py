@@ -30,7 +30,7 @@ def client(folder, secret):
     if secret:
         identity = Identity(secret)
         key = identity.key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption())
-        (folder / "peer.pem").write_bytes(identity.certificate.public_bytes(Encoding.PEM) + key)
+        (folder / "peer.pem").write_bytes(ssl.DER_cert_to_PEM_cert(identity.certificate).encode() + key)
         context.load_cert_chain(folder / "peer.pem")
     return context
 

@@ -1,6 +1,7 @@
 """What Windows, macOS and later Pythons do differently, imitated here."""
 
 import asyncio
+import contextlib
 import errno
 import gc
 import os
@@ -29,7 +30,8 @@ def test_on_windows_paths_are_expanded_and_patterns_to_exclude_are_not(tmp_path,
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(click.core, "os", SimpleNamespace(**vars(os) | {"name": "nt"}))
     monkeypatch.setattr(params, "sys", SimpleNamespace(platform="win32"))
-    monkeypatch.setattr(cli, "guard_streams", lambda: None)
+    for name in ("guard_streams", "shorten_imports", "exit_without_teardown"):
+        monkeypatch.setattr(cli, name, contextlib.nullcontext)
     monkeypatch.setattr(sending, "send", send)
     monkeypatch.setattr(sys, "argv", ["shiftcast", "send", "*.txt", "--exclude", "*.key"])
     with pytest.raises(SystemExit) as stop:

@@ -1,20 +1,16 @@
 """TLS 1.3 contexts from a ticket's secret. Whoever can derive the swarm's CA key may join; nobody else."""
 
-from datetime import UTC, datetime
+import warnings
 
 from blake3 import blake3
-from cryptography import x509
-from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
-from OpenSSL import SSL, crypto
 
 from ....overlay.wire.messages import ID_BYTES
-from .tls import TlsSession
+from .certificates import certify, pkcs8
+from .tls import SSL, TlsSession, crypto
 
 _PARTIAL_WRITES = 1  # SSL_MODE_ENABLE_PARTIAL_WRITE, which makes each write stop after one record
 _NO_CHAIN = 8  # SSL_MODE_NO_AUTO_CHAIN: the other end derives the authority's certificate itself
-_AUTHORITY = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "shiftcast swarm")])
-_PEER = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "shiftcast peer")])
 
 
 def identity_of(certificate: bytes) -> bytes:
@@ -27,8 +23,8 @@ class Identity:
         seed = blake3(secret, derive_key_context="shiftcast 1 swarm certificate authority").digest()
         authority = Ed25519PrivateKey.from_private_bytes(seed)
         self.key = Ed25519PrivateKey.generate()
-        self.certificate = _certify(self.key, authority)
-        self.peer = identity_of(self.certificate.public_bytes(serialization.Encoding.DER))
+        self.certificate = certify(self.key, authority)
+        self.peer = identity_of(self.certificate)
         context = self._context = SSL.Context(SSL.TLS_METHOD)
         context.set_min_proto_version(SSL.TLS1_3_VERSION)
         context.set_tls13_ciphersuites(
@@ -39,29 +35,16 @@ class Identity:
         context.clear_mode(_PARTIAL_WRITES)
         context.set_mode(_NO_CHAIN)
         context.set_verify(SSL.VERIFY_PEER | SSL.VERIFY_FAIL_IF_NO_PEER_CERT)
-        context.use_certificate(self.certificate)
-        context.use_privatekey(self.key)
+        # pyOpenSSL would rather have cryptography's objects, which it turns into these by way of DER.
+        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+            context.use_certificate(crypto.load_certificate(crypto.FILETYPE_ASN1, self.certificate))
+            context.use_privatekey(crypto.load_privatekey(crypto.FILETYPE_ASN1, pkcs8(self.key)))
         store = context.get_cert_store()
         assert store
-        store.add_cert(crypto.X509.from_cryptography(_certify(authority, authority)))
+        store.add_cert(crypto.load_certificate(crypto.FILETYPE_ASN1, certify(authority, authority)))
 
     def server(self) -> TlsSession:
         return TlsSession(self._context, server=True)
 
     def client(self) -> TlsSession:
         return TlsSession(self._context, server=False)
-
-
-def _certify(key: Ed25519PrivateKey, authority: Ed25519PrivateKey) -> x509.Certificate:
-    """Valid for all time, so that a wrong clock does not keep a machine out."""
-    return (
-        x509.CertificateBuilder()
-        .subject_name(_AUTHORITY if key is authority else _PEER)
-        .issuer_name(_AUTHORITY)
-        .public_key(key.public_key())
-        .serial_number(1 if key is authority else x509.random_serial_number())
-        .not_valid_before(datetime(1970, 1, 1, tzinfo=UTC))
-        .not_valid_after(datetime(9999, 12, 31, tzinfo=UTC))
-        .add_extension(x509.BasicConstraints(ca=key is authority, path_length=None), critical=True)
-        .sign(authority, None)
-    )

@@ -6,13 +6,12 @@ TLS is driven here, not by asyncio's layer, to see exactly when the socket is fu
 import asyncio
 import contextlib
 import socket
-import ssl
 from collections.abc import Callable, Sequence
 
 from ....overlay.wire.messages import Violation
 from ..framing import LENGTH_BYTES, split
 from .info import configure, tcp_info
-from .tls import TlsSession
+from .tls import TlsError, TlsSession
 
 READ_BYTES = 256 << 10
 MAX_BACKLOG_BYTES = 16 << 20
@@ -63,7 +62,7 @@ class FrameStream(asyncio.BufferedProtocol):
             self._tls.write(
                 b"".join([part for each in frames for part in (len(each).to_bytes(LENGTH_BYTES), each)])
             )
-        except ssl.SSLError:
+        except TlsError:
             self.abort("TLS failed")
             return
         self._flush()
@@ -125,7 +124,7 @@ class FrameStream(asyncio.BufferedProtocol):
     def _shake_hands(self) -> None:
         try:
             certificate = self._tls.shake_hands()
-        except ssl.SSLError as error:
+        except TlsError as error:
             self.secured.set_result(error)
             self.close()
         else:
@@ -145,7 +144,7 @@ class FrameStream(asyncio.BufferedProtocol):
                     plain = b"".join(self._plain)
                     used, needed = split(memoryview(plain), self._on_frame)
                     self._plain, self._needed = [plain[used:]], needed - (len(plain) - used)
-        except ssl.SSLError:
+        except TlsError:
             self.abort("TLS failed")
         except Violation as violation:
             self.abort(str(violation))

@@ -4,20 +4,29 @@ pyOpenSSL stands in for the ssl module because it takes keys without a file, and
 """
 
 import contextlib
-import ssl
-
-from cryptography.hazmat.primitives.serialization import Encoding
-from OpenSSL import SSL
 
 from ....overlay.wire.schema import Buffer
+from ...deferring import deferring
+
+with deferring("cryptography.x509", "calendar"):
+    from OpenSSL import SSL as SSL
+    from OpenSSL import crypto as crypto
 
 RECORD_BYTES = 16 << 10
 OUTPUT_BYTES = 120 << 10  # read at once; for more, allocators map fresh memory each time
 _EXPORTER_LABEL = b"EXPORTER-shiftcast data connection"
 
 
+class TlsError(OSError):
+    """The other end does not speak TLS, or a record is not what it sent."""
+
+
+class UntrustedPeerError(TlsError):
+    """Its certificate is not from this swarm's authority."""
+
+
 class TlsSession:
-    """Failures are raised as ssl.SSLError."""
+    """Failures are raised as TlsError."""
 
     def __init__(self, context: SSL.Context, *, server: bool) -> None:
         self.records = 0  # written under the one key that it has
@@ -36,10 +45,10 @@ class TlsSession:
             return None
         except SSL.Error as error:
             stranger = "certificate verify failed" in str(error)
-            raise (ssl.SSLCertVerificationError if stranger else ssl.SSLError)(str(error)) from error
-        if not (certificate := self._tls.get_peer_certificate(as_cryptography=True)):
-            raise ssl.SSLCertVerificationError("no certificate")
-        return certificate.public_bytes(Encoding.DER)
+            raise (UntrustedPeerError if stranger else TlsError)(str(error)) from error
+        if not (certificate := self._tls.get_peer_certificate()):
+            raise UntrustedPeerError("no certificate")
+        return crypto.dump_certificate(crypto.FILETYPE_ASN1, certificate)
 
     def export(self, context: bytes, size: int) -> bytes:
         """A secret that both ends share (RFC 8446, 7.5)."""
@@ -52,13 +61,13 @@ class TlsSession:
         except SSL.WantReadError:
             return b""
         except SSL.Error as error:
-            raise ssl.SSLError(str(error)) from error
+            raise TlsError(str(error)) from error
 
     def write(self, data: Buffer) -> None:
         try:
             self._tls.send(data)
         except SSL.Error as error:
-            raise ssl.SSLError(str(error)) from error
+            raise TlsError(str(error)) from error
         self.records += -(-len(data) // RECORD_BYTES)
 
     def output(self) -> bytes:

@@ -1,9 +1,9 @@
-import ssl
 from random import Random
 
 import pytest
 
 from shiftcast.node.net.tcp.identity import Identity
+from shiftcast.node.net.tcp.tls import TlsError
 
 
 @pytest.fixture
@@ -34,7 +34,7 @@ def test_a_changed_record_is_an_error(ends):
     sealed = bytearray(client.output())
     sealed[500] ^= 1
     server.feed(sealed)
-    with pytest.raises(ssl.SSLError):
+    with pytest.raises(TlsError):
         server.read()
 
 
