@@ -18,7 +18,6 @@ from ..session.receiving.download import Download, Target
 from ..session.receiving.receiver import Received
 from ..session.session import Session
 from ..shell.commands import check_command
-from ..streams.recorder import save_stream
 from ..tasks import blocking
 from ..text import reason_for
 from .opening import Supervisor, open_session
@@ -96,6 +95,8 @@ async def _fetch(session: Session, ticket: Ticket, target: Target, seed: bool) -
         session.rejoin(ticket)
     metainfo = resumed.storage.metainfo if resumed else await session.join(ticket)
     if metainfo.plan.kind != Kind.FILES:
+        from ..streams.recorder import save_stream
+
         target.typed.check_file(metainfo.manifest, session.warn)  # the name that it was given, if any
         return await save_stream(session, metainfo, target.folder, target.policy.replaces)
     download = Download(session, metainfo, target, resumed)

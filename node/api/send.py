@@ -1,7 +1,7 @@
 """`send`: be the source of some files."""
 
 import contextlib
-import secrets
+import os
 from collections.abc import AsyncIterator, Sequence
 from functools import partial
 from pathlib import Path
@@ -62,7 +62,7 @@ async def send(
     wanted, relays = check_receivers(receivers), relay_contacts(via)
     group = check_multicast(multicast, options)
     patterns = [exclude] if isinstance(exclude, str) else exclude
-    options, secret = options or Options(), secrets.token_bytes(16)
+    options, secret = options or Options(), os.urandom(16)
     timeout = options.timeout or _origin_timeout
     old = None if base is None else await blocking(lambda _: checked_root("--base", base))
 

@@ -6,13 +6,9 @@ import signal
 from collections.abc import AsyncIterator
 from typing import Any
 
-import click
-
 from ..errors import ShiftcastError
 from ..text import printable
-from .get import get
-from .peers import take_options
-from .startup import import_for_receiving
+from .startup import import_asyncio_without_ssl
 
 AGENT_EXIT_SECONDS = 10  # from the end of its requests, even if a thread is stuck on a dead disk
 
@@ -22,12 +18,13 @@ SHARED = {
     *("checksum", "relocatable", "hub_cache", "no_compress"),
     *("overwrite", "delete", "delete_excluded", "max_delete", "in_place", "dry_run", "reuse", "on_complete"),
 }
+_PLAIN_FLAGS = {
+    f"--{name}".replace("_", "-"): name for name in ("overwrite", "delete", "in_place", "dry_run")
+}
 
 
-@click.command(hidden=True)
-def agent() -> None:
-    """Run get as a push requests, on standard input."""
-    import_for_receiving()
+def run_agent() -> None:
+    import_asyncio_without_ssl()
     from ..fleet.agent import Agent
     from .display.console import Console
     from .running import run
@@ -54,8 +51,35 @@ def agent() -> None:
 
 
 def _get_arguments(words: list[str], known: list[str]) -> dict[str, Any]:
-    """Read as `get` reads them, so the host's own SHIFTCAST_ variables count too."""
     from ..destination.variables import expand_path
+
+    values = _read_plainly(words) or _read_as_get(words, known)
+    if not (folder := expand_path(values.pop("output"))):
+        raise ShiftcastError("the folder is an empty word")
+    reuse = values.get("reuse")
+    return {"on_complete": None, **values, "folder": folder, "reuse": reuse and expand_path(reuse)}
+
+
+def _read_plainly(words: list[str]) -> dict[str, Any] | None:
+    """None unless it is a folder and plain flags, for which click need not be loaded."""
+    from ..options import Options
+
+    match words:
+        case [str(first), *flags] if first.startswith("--output=") and _PLAIN_FLAGS.keys() >= {
+            *map(str, flags)
+        }:
+            if not any(name.startswith("SHIFTCAST_") for name in os.environ):
+                given = {_PLAIN_FLAGS[flag]: True for flag in flags}
+                return {"output": first.partition("=")[2], "options": Options(), **given}
+    return None
+
+
+def _read_as_get(words: list[str], known: list[str]) -> dict[str, Any]:
+    """So the host's own SHIFTCAST_ variables count too."""
+    import click
+
+    from .get import get
+    from .peers import take_options
 
     try:
         values = dict(get.make_context("get", [*words, "--", "-"]).params)
@@ -69,7 +93,8 @@ def _get_arguments(words: list[str], known: list[str]) -> dict[str, Any]:
         raise ShiftcastError(f"get-args takes only options, and {printable(stray[0])} is none")
     if values["seed"] or values["follow"]:
         raise ShiftcastError("--seed and --follow never end, so a push cannot use them")
-    if not (folder := expand_path(values["output"])):
-        raise ShiftcastError("the folder is an empty word")
-    values["reuse"] = values["reuse"] and expand_path(values["reuse"])
-    return {"folder": folder, "options": options, **{name: values[name] for name in SHARED & values.keys()}}
+    return {
+        "output": values["output"],
+        "options": options,
+        **{name: values[name] for name in SHARED & values.keys()},
+    }

@@ -12,7 +12,7 @@ from click.core import ParameterSource
 from ..errors import TicketError
 from .params import DESTINATION, PATH, Command, checked, option, refuse_beside
 from .peers import peer_options
-from .startup import import_for_receiving
+from .startup import import_asyncio_without_ssl
 
 if TYPE_CHECKING:
     from ..options import Options
@@ -94,7 +94,7 @@ def get(words: Words, output: str, options: "Options", as_json: bool, **values: 
       shiftcast get TICKET /srv --follow --delete
       shiftcast get TICKET -o - | tar x
     """
-    import_for_receiving()
+    import_asyncio_without_ssl()
     from ..shell.commands import check_command
 
     words, output = _ticket_and_folder(words, output)

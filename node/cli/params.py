@@ -11,13 +11,12 @@ import click
 from click.core import ParameterSource
 from click.exceptions import NoArgsIsHelpError
 
-from ..errors import ShiftcastError
 from ..text import printable
 from . import quantities
+from .terminal import exit_codes
 
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
-INTERRUPTED = 130
 
 # The headings of --help, in their order. An option that names no group stands under the first.
 GROUPS = (COMMON, HOSTS, CONTENT, DESTINATION, STREAMS, NETWORK, MULTICAST, MONITORING) = (
@@ -38,29 +37,26 @@ class CommandGroup(click.Group):
     def __init__(self, *arguments: Any, names: list[str], **keywords: Any) -> None:
         """Each command is in the module of its name, which is loaded when it is wanted."""
         super().__init__(*arguments, **keywords)
-        self._names = sorted(names)
+        self._names = names
 
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return self._names
+        return sorted({*self._names, *self.commands})
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        for name in [cmd_name] if cmd_name in self._names else self._names:  # click suggests one of those loaded
+        for name in (
+            [cmd_name] if cmd_name in self._names else self._names
+        ):  # click suggests one of those loaded
             self.add_command(getattr(import_module(f".{name}", __package__), name))
         return super().get_command(ctx, cmd_name)
 
     def main(self, *arguments: Any, **keywords: Any) -> Any:  # type: ignore[override, unused-ignore]
-        try:
+        with exit_codes():
             return super().main(*arguments, **keywords)
-        except (ShiftcastError, ImportError) as error:  # the codec refuses a bad SHIFTCAST_KERNEL on import
-            click.echo(f"shiftcast: {error}", err=True)
-            sys.exit(1)
 
     def invoke(self, ctx: click.Context) -> Any:
-        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # numpy would start a thread a core, for nothing
         try:
-            return super().invoke(ctx)
-        except KeyboardInterrupt:
-            sys.exit(INTERRUPTED)
+            with exit_codes():  # or click would take Ctrl-C for a failure
+                return super().invoke(ctx)
         except click.UsageError as error:
             if (message := error.format_message()).isprintable() or isinstance(error, NoArgsIsHelpError):
                 raise
@@ -155,7 +151,7 @@ def checked(make: Callable[[], T]) -> T:
     try:
         return make()
     except ValueError as error:
-        raise click.UsageError(str(error), click.get_current_context()) from None
+        raise click.UsageError(str(error), click.get_current_context(silent=True)) from None
 
 
 def refuse_beside(chosen: str, *names: str) -> None:

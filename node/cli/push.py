@@ -9,12 +9,14 @@ import click
 from .agent import SHARED
 from .get import get
 from .params import HOSTS, Command, Parsed, expand_paths, no_coding_option, option
-from .peers import multicast_options, peer_options, take_options
+from .peers import multicast_options, peer_options
 from .send import send
+from .startup import import_asyncio_without_ssl
 
 if TYPE_CHECKING:
     from ..fleet.hosts import Host
     from ..options import Options
+
 
 def _read_hosts(path: str) -> list["Host"]:
     """Before there is an event loop, so that Ctrl-C ends a wait for a pipe or a terminal."""
@@ -76,6 +78,8 @@ def push(
         raise click.UsageError("push takes files and folders; for a stream, use send and get")
     for words in {tuple(values["get_args"] or ()), *(host.get_args for host in values["hosts"] or ())}:
         _check_get_args(words)
+    if not any("://" in path for path in paths):
+        import_asyncio_without_ssl()
     from ..fleet.push import push as pushing
     from .display.fleet import FleetConsole
     from .running import run
@@ -113,5 +117,3 @@ def _check_get_args(words: Sequence[str]) -> None:
         raise click.UsageError(f"get-args: get has no option {error.option_name}; {advice}") from None
     except click.UsageError as error:
         raise click.UsageError(f"get-args: {error.format_message()}") from None
-
-

@@ -14,8 +14,7 @@ from ..errors import ShiftcastError
 from ..tasks import TICK_SECONDS, despite_cancelling, on_stall, watching_threads
 from ..text import printable, reason_for
 from .display.console import Console
-from .params import INTERRUPTED
-from .terminal import has_terminal
+from .terminal import INTERRUPTED, has_terminal
 
 READER_GONE = 141
 TERMINATED = 143

@@ -2,7 +2,6 @@
 
 import atexit
 import contextlib
-import dataclasses
 import functools
 import gc
 import os
@@ -31,31 +30,29 @@ def _compiled_at_first_call(create: Callable[..., Any], name: str, *source: Any,
     return method
 
 
-def shorten_imports() -> None:
+def _shorten_imports() -> None:
     gc.set_threshold(IMPORT_THRESHOLD)
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # numpy would start a thread a core, for nothing
+    with deferring("ast", "bz2", "lzma", "textwrap", "tokenize"):
+        dataclasses, *_ = map(import_module, ("dataclasses", "shutil", "traceback"))
     # Before 3.13 a dataclass compiles up to six methods, one by one, and most are never called.
     if sys.version_info < (3, 13):
-        vars(dataclasses)["_create_fn"] = functools.partial(
-            _compiled_at_first_call, vars(dataclasses)["_create_fn"]
-        )
+        vars(dataclasses)["_create_fn"] = functools.partial(_compiled_at_first_call, dataclasses._create_fn)
 
 
-def import_for_receiving() -> None:
-    """A receiver fetches no URL, so asyncio can do without the ssl module and its second copy of OpenSSL."""
+def import_asyncio_without_ssl() -> None:
+    """For a command that fetches no URL. Links have TLS from pyOpenSSL, and ssl would load a second OpenSSL."""
     if "ssl" not in sys.modules:
         sys.modules["ssl"] = None  # type: ignore[assignment]
         try:
             import_module("asyncio")
         finally:
             del sys.modules["ssl"]
-    with deferring("bz2", "lzma", "msgspec.inspect", "msgspec.json", "msgspec.toml", "msgspec.yaml"):
-        import_module("shutil")
-        import_module("msgspec")
 
 
 @contextlib.contextmanager
-def exit_without_teardown() -> Iterator[None]:
-    """Threads are joined and exit handlers run as ever. Then the system frees the objects, which is faster."""
+def short_start_and_end() -> Iterator[None]:
+    """At the end, threads are joined and exit handlers run as ever. Then the system frees the objects at once."""
     code: object = None
 
     def end() -> None:
@@ -67,8 +64,10 @@ def exit_without_teardown() -> Iterator[None]:
                 os._exit(code)
 
     atexit.register(end)  # the first to be registered is the last to run
+    _shorten_imports()
     try:
-        yield
+        with deferring("msgspec.inspect", "msgspec.json", "msgspec.toml", "msgspec.yaml"):
+            yield
     except SystemExit as request:
         code = request.code
         raise

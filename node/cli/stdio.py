@@ -10,7 +10,6 @@ from functools import partial
 
 from ..errors import ShiftcastError, TicketError
 from ..metadata.ticket import MAX_TEXT_LENGTH, Ticket
-from ..streams.reader import Reader
 from ..tasks import abandonable_thread
 from ..text import reason_for
 
@@ -55,6 +54,8 @@ async def read_input() -> AsyncIterator[bytes]:
 
 
 async def write_output(chunks: AsyncIterator[bytes]) -> None:
+    from ..streams.reader import Reader
+
     assert isinstance(chunks, Reader)
     _widen(STDOUT)
     with abandonable_thread() as submit:

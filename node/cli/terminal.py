@@ -1,9 +1,14 @@
-"""Standard streams that are closed, or whose terminal goes away."""
+"""Standard streams that are closed, or whose terminal goes away, and the exit codes of every command."""
 
 import contextlib
 import os
 import sys
+from collections.abc import Iterator
 from typing import Any, TextIO
+
+from ..errors import ShiftcastError
+
+INTERRUPTED = 130
 
 
 class _Forgiving:
@@ -39,6 +44,17 @@ def guard_streams() -> None:
     sys.stderr = _Forgiving(sys.stderr or open(2, "w", closefd=False))  # noqa: SIM115
     if sys.stdout.isatty():
         sys.stdout = _Forgiving(sys.stdout)
+
+
+@contextlib.contextmanager
+def exit_codes() -> Iterator[None]:
+    try:
+        yield
+    except (ShiftcastError, ImportError) as error:  # the codec refuses a bad SHIFTCAST_KERNEL on import
+        print(f"shiftcast: {error}", file=sys.stderr)
+        sys.exit(1)
+    except KeyboardInterrupt:
+        sys.exit(INTERRUPTED)
 
 
 def has_terminal() -> bool:

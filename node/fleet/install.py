@@ -56,5 +56,3 @@ class Package:
             ssh.write(data[start : start + CHUNK_BYTES])
             await ssh.drain()
             on_progress()
-
-

@@ -27,7 +27,7 @@ SILENCE_SECONDS = 300.0  # the pusher sends no heartbeats yet, and may be packin
 STEP_SECONDS = 1200.0  # for pip or the compiler
 STALE_SECONDS = 86400.0  # after which a half-built environment cannot be another host's work in progress
 LAUNCHER = '#!/bin/sh\nexec "$(dirname "$0")/python" -I -m shiftcast.node "$@"\n'
-TRIAL = "import shiftcast.node.cli, shiftcast.node.fleet.agent, aiohttp, numpy, rich"
+TRIAL = "import shiftcast.node.cli.group, shiftcast.node.fleet.agent, aiohttp, numpy, rich"
 
 _input: queue.SimpleQueue[bytes] = queue.SimpleQueue()
 

@@ -94,4 +94,5 @@ class PushJob:
     logins: LoginSlots
     emit: events.Listener
     source: asyncio.Future[RunningSender] = field(default_factory=asyncio.Future)
+    dialled: asyncio.Future[None] = field(default_factory=asyncio.Future)  # once a first login is under way
     began: float = field(default_factory=time.monotonic)

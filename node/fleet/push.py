@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import os
-import secrets
 import time
 from collections import defaultdict
 from collections.abc import Sequence
@@ -116,7 +115,7 @@ async def push(
         discover=options.discover,
     )
     job = PushJob(
-        secrets.token_hex(8),
+        os.urandom(8).hex(),
         shell,
         Package(),
         install,
@@ -136,6 +135,7 @@ async def push(
 
     async with background() as tasks:
         running = [tasks.create_task(push_to(job, host, statuses[host], shares)) for host in named]
+        await asyncio.wait([job.dialled, *running], return_when=asyncio.FIRST_COMPLETED)
         await asyncio.to_thread(import_module, "..api.send", __package__)
         from ..api.send import send
 

@@ -86,6 +86,8 @@ async def _log_in(
                 command = await job.shell.command(host, starting.script(job.package.name, job.install))
                 ssh = await attempt.enter_async_context(SshSession().open(command, job.shell.environment))
                 ssh.write(starting.first_line(host.program or job.program))
+                if not job.dialled.done():
+                    job.dialled.set_result(None)
                 await ssh.receive(None)
                 stack.push_async_exit(attempt.pop_all())
                 return ssh

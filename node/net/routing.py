@@ -1,11 +1,13 @@
 """Gives each established link to the transfer that it belongs to."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from ...overlay.wire import messages as m
 from .link import Link
-from .versions import Versions
+
+if TYPE_CHECKING:
+    from .versions import Versions
 
 
 class Established(NamedTuple):

@@ -7,7 +7,6 @@ processes are looked up in /proc. Elsewhere only the shell is signalled, and the
 import asyncio
 import contextlib
 import os
-import secrets
 import shutil
 import signal
 import sys
@@ -16,7 +15,6 @@ from pathlib import Path
 from typing import Any, Self
 
 from .child import ChildProcess
-from .pipelines import excusing_cut_stages
 
 CHUNK_BYTES = 1 << 20
 GRACE_SECONDS = 2.0  # between asking the processes to end and killing them
@@ -27,12 +25,14 @@ class ShellCommand(ChildProcess):
     def __init__(self) -> None:
         super().__init__(CHUNK_BYTES)
         # This variable is in the environment of its processes, and so gives away those whose parent has gone.
-        self._mark = f"_SHIFTCAST_{secrets.token_hex(8)}"
+        self._mark = f"_SHIFTCAST_{os.urandom(8).hex()}"
         self._known: set[tuple[int, int]] = set()  # start time and number, which alone can be reused
         self._is_detached = False
 
     def run(self, command: str, variables: dict[str, str], **popen: Any) -> AbstractAsyncContextManager[Self]:
         """Under bash where there is one, since plain sh hides the failure of all but a pipeline's last stage."""
+        from .pipelines import excusing_cut_stages
+
         bash = os.name == "posix" and shutil.which("bash")
         words = [bash, "-o", "pipefail", "-c", excusing_cut_stages(command)] if bash else command
         return self.running(words, env={**variables, self._mark: "1"}, stderr=None, **popen)

@@ -14,8 +14,8 @@ from click.testing import CliRunner
 
 from shiftcast.node import PushError, ShiftcastError, events, push
 from shiftcast.node.cli import cli
-from shiftcast.node.cli.display.fleet import FleetConsole
 from shiftcast.node.cli.agent import _get_arguments
+from shiftcast.node.cli.display.fleet import FleetConsole
 from shiftcast.node.fleet import install, job, remote, ssh_session, watchdog
 from shiftcast.node.fleet.agent import Agent
 from shiftcast.node.fleet.own_files import own_files

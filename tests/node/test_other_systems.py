@@ -30,7 +30,7 @@ def test_on_windows_paths_are_expanded_and_patterns_to_exclude_are_not(tmp_path,
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(click.core, "os", SimpleNamespace(**vars(os) | {"name": "nt"}))
     monkeypatch.setattr(params, "sys", SimpleNamespace(platform="win32"))
-    for name in ("guard_streams", "shorten_imports", "exit_without_teardown"):
+    for name in ("guard_streams", "short_start_and_end"):
         monkeypatch.setattr(cli, name, contextlib.nullcontext)
     monkeypatch.setattr(sending, "send", send)
     monkeypatch.setattr(sys, "argv", ["shiftcast", "send", "*.txt", "--exclude", "*.key"])

@@ -47,4 +47,6 @@ def certify(key: Ed25519PrivateKey, authority: Ed25519PrivateKey) -> bytes:
 
 
 def pkcs8(key: Ed25519PrivateKey) -> bytes:
-    return _der(_SEQUENCE, _der(_INTEGER, b"\0"), _ED25519, _der(_OCTETS, _der(_OCTETS, key.private_bytes_raw())))
+    return _der(
+        _SEQUENCE, _der(_INTEGER, b"\0"), _ED25519, _der(_OCTETS, _der(_OCTETS, key.private_bytes_raw()))
+    )

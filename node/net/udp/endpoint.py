@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import ipaddress
-import secrets
+import os
 import socket
 import sys
 import time
@@ -102,10 +102,10 @@ class Endpoint:
         return -inf if self._watching else self._tick_at
 
     def admit(self, port: Port) -> UdpOffer:
-        while (token := secrets.token_bytes(TOKEN_BYTES)) in self._ports:
+        while (token := os.urandom(TOKEN_BYTES)) in self._ports:
             pass
         self._ports[token] = port
-        return UdpOffer(VERSION, self.socket.getsockname()[1], token, secrets.token_bytes(KEY_BYTES))
+        return UdpOffer(VERSION, self.socket.getsockname()[1], token, os.urandom(KEY_BYTES))
 
     def dismiss(self, offer: UdpOffer) -> None:
         self._ports.pop(offer.token, None)
