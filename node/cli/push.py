@@ -11,7 +11,7 @@ from .get import get
 from .params import HOSTS, Command, Parsed, expand_paths, no_coding_option, option
 from .peers import multicast_options, peer_options
 from .send import send
-from .startup import import_asyncio_without_ssl
+from .startup import end_imports, import_asyncio_without_ssl
 
 if TYPE_CHECKING:
     from ..fleet.hosts import Host
@@ -80,12 +80,18 @@ def push(
         _check_get_args(words)
     if not any("://" in path for path in paths):
         import_asyncio_without_ssl()
+    from .. import events
     from ..fleet.push import push as pushing
     from .display.fleet import FleetConsole
     from .running import run
 
     console = FleetConsole(as_json)
     given = {name: value for name, value in values.items() if value is not None}
+
+    def on_event(event: events.Event) -> None:
+        if isinstance(event, events.Listening):  # the sender is loaded while the hosts log in
+            end_imports()
+        console(event)
 
     async def work() -> None:
         try:
@@ -95,13 +101,13 @@ def push(
                 coding=not no_coding,
                 compress=not no_compress,
                 options=options,
-                on_event=console,
+                on_event=on_event,
                 **given,
             )
         except ValueError as error:
             raise click.UsageError(str(error), click.get_current_context()) from None
 
-    run(work, console, options.timeout)
+    run(work, console, options.timeout, is_loaded=False)
 
 
 push.params += [each for each in (*send.params, *get.params) if each.name in SHARED]

@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import gc
 import os
 import signal
 import sys
@@ -14,13 +13,13 @@ from ..errors import ShiftcastError
 from ..tasks import TICK_SECONDS, despite_cancelling, on_stall, watching_threads
 from ..text import printable, reason_for
 from .display.console import Console
+from .startup import end_imports
 from .terminal import INTERRUPTED, has_terminal
 
 READER_GONE = 141
 TERMINATED = 143
 STALL_SECONDS = 5.0  # of a thread, before it is named, or a signal goes on without it
 LEAST_DISK_SECONDS = 10.0  # however short --timeout is, since a busy disk can take seconds over one call
-RUNNING_THRESHOLD = 2000  # Python's own from 3.13: garbage may hold payloads, so it must not wait long
 WANTED_DESCRIPTORS = 10_240  # the most that macOS grants, and plenty for links and files
 
 
@@ -53,8 +52,13 @@ def _exit_at_once(console: Console, code: int) -> NoReturn:
 
 
 def run(
-    work: Callable[[], Coroutine[Any, Any, None]], console: Console, timeout: float | None = None
+    work: Callable[[], Coroutine[Any, Any, None]],
+    console: Console,
+    timeout: float | None = None,
+    *,
+    is_loaded: bool = True,
 ) -> None:
+    """Unless all `is_loaded`, the work itself calls `end_imports`."""
     had_terminal, exit_code = has_terminal(), TERMINATED
 
     def on_hung_disk(seconds: float, allowance: float) -> None:
@@ -102,8 +106,8 @@ def run(
                     await despite_cancelling(asyncio.create_task(loop.shutdown_default_executor()))
 
     _raise_descriptor_limit()
-    gc.freeze()
-    gc.set_threshold(RUNNING_THRESHOLD)
+    if is_loaded:
+        end_imports()
     with console:
         try:
             asyncio.run(main())

@@ -14,6 +14,7 @@ from ..deferring import deferring
 
 # Collecting garbage among modules, as they load and at the exit, would take a third of a short run.
 IMPORT_THRESHOLD = 100_000
+RUNNING_THRESHOLD = 2000  # Python's own from 3.13: garbage may hold payloads, so it must not wait long
 
 
 def _compiled_at_first_call(create: Callable[..., Any], name: str, *source: Any, **keywords: Any) -> Any:
@@ -38,6 +39,11 @@ def _shorten_imports() -> None:
     # Before 3.13 a dataclass compiles up to six methods, one by one, and most are never called.
     if sys.version_info < (3, 13):
         vars(dataclasses)["_create_fn"] = functools.partial(_compiled_at_first_call, dataclasses._create_fn)
+
+
+def end_imports() -> None:
+    gc.freeze()
+    gc.set_threshold(RUNNING_THRESHOLD)
 
 
 def import_asyncio_without_ssl() -> None:

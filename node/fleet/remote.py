@@ -83,7 +83,7 @@ async def _log_in(
         try:
             async with job.logins.take(), contextlib.AsyncExitStack() as attempt, asyncio.timeout(timeout):
                 status.show("logging in")
-                command = await job.shell.command(host, starting.script(job.package.name, job.install))
+                command = await job.shell.command(host, starting.script(job.install))
                 ssh = await attempt.enter_async_context(SshSession().open(command, job.shell.environment))
                 ssh.write(starting.first_line(host.program or job.program))
                 if not job.dialled.done():
@@ -146,6 +146,8 @@ class HostSession:
                 )
             case {"event": "missing", "what": str(what)}:
                 raise ShiftcastError(starting.explain_missing(what, self._host.program or self._job.program))
+            case {"event": "want", "part": "name"}:
+                self._ssh.write(f"{self._job.package.name}\n".encode())
             case {"event": "want", "part": str(part)} if self._job.install:
                 self._status.show("installing")
                 self._watchdog.begin(INSTALLING)

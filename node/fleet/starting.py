@@ -19,13 +19,15 @@ _PYTHONS = dict.fromkeys(
         "python",
     ]
 )
+_HAS_VERSIONS = '[ -d "$place" ]'
 
 
-def script(package: str, install: bool) -> str:
-    """`package` names this very version. The script reads `first_line`."""
+def script(install: bool) -> str:
+    """It reads `first_line`. Where versions are installed it asks for the name of this one, which is slow to find."""
     prelude = (
         f"read -r q && IFS= read -r program || exit; echo; echo {_event('login')}; cd 2>/dev/null; "
-        f'place="$HOME/.local/share/shiftcast/{package}-$(uname -m)"; '
+        f'place="$HOME/.local/share/shiftcast"; if {"true" if install else _HAS_VERSIONS}; then '
+        f'echo {_event("want", part="name")}; read -r name || exit; place="$place/$name-$(uname -m)"; fi; '
     )
     if install:
         return prelude + (

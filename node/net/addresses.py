@@ -1,8 +1,11 @@
 """The listening socket, and the addresses that others are told."""
 
 import errno
+import functools
 import ipaddress
 import socket
+from importlib import import_module
+from types import ModuleType
 from typing import Any
 
 from ...overlay.wire.messages import MAX_ADDRESSES, Address
@@ -19,10 +22,22 @@ def parse_ip(host: str) -> IP:
     return getattr(address, "ipv4_mapped", None) or address
 
 
+@functools.cache
+def _import_ifaddr() -> ModuleType:
+    """It would run ldconfig to find the C library, which the process has loaded already."""
+    import ctypes.util
+
+    find = ctypes.util.find_library
+    ctypes.util.find_library = lambda name: None if name == "c" else find(name)
+    try:
+        return import_module("ifaddr")
+    finally:
+        ctypes.util.find_library = find
+
+
 def local_ips() -> list[tuple[IP, str, int]]:
     """This machine's, each with its interface's name and index."""
-    import ifaddr
-
+    ifaddr = _import_ifaddr()
     return [
         (parse_ip(each.ip if isinstance(each.ip, str) else each.ip[0]), adapter.nice_name, adapter.index or 0)
         for adapter in ifaddr.get_adapters()
