@@ -16,10 +16,9 @@ from shiftcast.node import PushError, ShiftcastError, events, push
 from shiftcast.node.cli import cli
 from shiftcast.node.cli.agent import _get_arguments
 from shiftcast.node.cli.display.fleet import FleetConsole
-from shiftcast.node.fleet import install, job, remote, ssh_session, watchdog
+from shiftcast.node.fleet import job, packing, remote, ssh_session, watchdog
 from shiftcast.node.fleet.agent import Agent
 from shiftcast.node.fleet.own_files import own_files
-from shiftcast.node.fleet.packing import PARTS
 from shiftcast.node.fleet.sharing import fingerprint
 from shiftcast.node.options import Options
 from support.fleet import DONE, READY, Fleet, same, says, script
@@ -165,6 +164,7 @@ def test_each_option_of_send_and_get_is_shared_with_push_or_known_to_make_no_sen
     assert {name for name in pushed if not name.startswith("multicast_")} - keywords == {
         "as_json",
         "no_coding",
+        "no_compress",
     }
 
 
@@ -366,8 +366,8 @@ def test_what_is_installed_holds_the_three_packages_under_their_import_names():
 
 def test_a_pusher_without_pip_supplies_the_one_that_came_with_its_python(monkeypatch):
     pytest.importorskip("ensurepip")
-    monkeypatch.setattr(install, "_installed_files", lambda _: ())
-    assert "pip/__main__.py" in zipfile.ZipFile(io.BytesIO(PARTS["pip"]())).namelist()
+    monkeypatch.setattr(packing, "_installed_files", lambda _: ())
+    assert "pip/__main__.py" in zipfile.ZipFile(io.BytesIO(packing.PARTS["pip"]())).namelist()
 
 
 async def test_a_target_that_repeats_the_files_name_is_refused_and_no_folder_is_made(fleet, source):
