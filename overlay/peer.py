@@ -9,7 +9,6 @@ from random import Random
 from .actions import Action, Ban, Close, Send
 from .discovery import PeerDiscovery
 from .layout import Kind, Layout, Plan
-from .live.mesh import Mesh
 from .membership.complaints import Complaints
 from .membership.view import Membership, Need
 from .multicast.receiver import MulticastReceiver
@@ -71,7 +70,12 @@ class Peer:
         self._exchange = exchange = Exchange(context, capacity)
         self.picker, self.standing, self.standing_server = exchange.picker, exchange.standing, exchange.server
         self.standing_queue = exchange.server.queue
-        self.mesh = mesh = Mesh(context, membership, self.picker.complete) if plan.kind == Kind.LIVE else None
+        mesh = None
+        if plan.kind == Kind.LIVE:
+            from .live.mesh import Mesh
+
+            mesh = Mesh(context, membership, self.picker.complete)
+        self.mesh = mesh
         scheduler = mesh or exchange
         membership.fit(plan)
         passive = bool(self.mesh or capacity or membership.closed)

@@ -4,6 +4,7 @@ import asyncio
 import functools
 import threading
 from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING
 
 from ...overlay.layout import Layout
 from ...overlay.transfer.deltas import DeltaKind, Deltas, Key, cut
@@ -15,14 +16,16 @@ from ..metadata.manifest import Manifest
 from ..metadata.metainfo import Publisher
 from ..net.limiter import Limiter
 from ..net.link import Link
-from ..source.source import Source
 from ..tasks import cores
 from .storage import MakeDelta
+
+if TYPE_CHECKING:
+    from ..source.source import Source
 
 MAX_THREADS = 6
 
 
-def maker(source: Source, publisher: Publisher, base: bytes | None, *, may_change: bool) -> MakeDelta:
+def maker(source: "Source", publisher: Publisher, base: bytes | None, *, may_change: bool) -> MakeDelta:
     """It blocks, and gives no parts for a delta that cannot be had. Only a channel's files `may_change`.
 
     Patches are made against `base`, which is listed when the first is asked for.

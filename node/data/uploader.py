@@ -9,7 +9,6 @@ from ...codec import Code
 from ...codec.code import check_kernel
 from ...overlay.actions import Forward, Upload
 from ...overlay.live.stripes import KERNEL_BYTES, STRIPE_PACKETS, is_small
-from ...overlay.live.uplink import MAX_FLIGHT_PUSHES
 from ...overlay.ranges import chunks
 from ...overlay.transfer.picker import PiecePicker
 from ...overlay.transfer.pipeline import MAX_PACKETS
@@ -59,6 +58,8 @@ class Uploader:
             self._queues.setdefault(link, deque()).append(upload)
 
     def forward(self, link: Link, forward: Forward) -> None:
+        from ...overlay.live.uplink import MAX_FLIGHT_PUSHES
+
         self._pushes.setdefault(link, deque(maxlen=MAX_FLIGHT_PUSHES)).append(forward.push)
 
     def forget(self, link: Link) -> None:

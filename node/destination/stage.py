@@ -6,7 +6,6 @@ Nothing in it is trusted. Bytes count only once they match a hash, so there is n
 import itertools
 import os
 import re
-import secrets
 import stat
 import sys
 import time
@@ -168,7 +167,7 @@ class Stage:
 
     def set_aside(self, path: bytes) -> None:
         """Move something into the stage, to be removed with it."""
-        os.rename(path, self.path + b"/old-" + secrets.token_hex(8).encode())
+        os.rename(path, self.path + b"/old-" + os.urandom(8).hex().encode())
 
     def allocated_bytes(self) -> int:
         folders = os.walk(self.path)

@@ -8,7 +8,6 @@ import contextlib
 import json
 import os
 import re
-import secrets
 import stat
 from typing import Any
 
@@ -35,7 +34,7 @@ class Channel:
 
     def __init__(self) -> None:
         self.key = Ed25519PrivateKey.generate()
-        self.secret = secrets.token_bytes(SECRET_BYTES)
+        self.secret = os.urandom(SECRET_BYTES)
         self.port = 0
         self.number = self.serial = 0  # of the last version that was signed
         self.fingerprint = b""  # of its files, once they are hashed
@@ -84,7 +83,7 @@ class Channel:
     def advance(self, fingerprint: bytes) -> None:
         """Count one more publication, durably, before it is signed. The same files keep their number."""
         same = fingerprint and fingerprint == self.fingerprint
-        first = int.from_bytes(fingerprint[:4] or secrets.token_bytes(4)) << RESTART_BITS
+        first = int.from_bytes(fingerprint[:4] or os.urandom(4)) << RESTART_BITS
         self.number, self.serial = (self.number, self.serial + 1) if same else (self.number + 1, first)
         self.fingerprint = fingerprint
         self.save()

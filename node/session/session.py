@@ -7,6 +7,7 @@ import time
 from collections.abc import AsyncIterator, Callable, Container, Sequence
 from functools import partial
 from random import Random
+from typing import TYPE_CHECKING
 
 from ...overlay.layout import Feature, Kind
 from ...overlay.membership.view import MAX_ORIGINS, Membership, Need
@@ -21,7 +22,6 @@ from ..metadata.ticket import Ticket
 from ..net.connector import Unreachable
 from ..net.handshake import Handshaker
 from ..net.routing import LinkRouter
-from ..net.versions import Versions
 from ..options import LabOptions, Multicast
 from ..tasks import background, spawn
 from ..text import address_text, printable
@@ -30,6 +30,9 @@ from .driver import Driver
 from .incoming import Incoming
 from .outgoing import Outgoing
 from .transfer import Transfer
+
+if TYPE_CHECKING:
+    from ..net.versions import Versions
 
 RELAY_NEIGHBOURS = 64
 PROGRESS_SECONDS = 0.25
@@ -172,8 +175,10 @@ class Session:
                 async with asyncio.timeout(timeout):
                     await self.call(contact, Need.VISIT, [report])
 
-    def open_channel(self, key: bytes) -> tuple[Versions, LinkRouter]:
+    def open_channel(self, key: bytes) -> tuple["Versions", LinkRouter]:
         """From now on, links begin by agreeing on a version, and a newer one is passed on as soon as it is known."""
+        from ..net.versions import Versions
+
         router = self._handshaker.router
 
         def pass_on() -> None:

@@ -2,18 +2,19 @@
 
 from collections.abc import Sequence
 from math import inf
+from typing import TYPE_CHECKING
 
 from ..actions import Published
 from ..layout import Kind
-from ..live.mesh import Mesh
 from ..transfer.component import Component, PeerContext
 from ..transfer.exchange import Exchange
 from ..transfer.neighbour import Neighbour
 from ..wire.messages import ENDLESS, Group, SignedHash, Violation
 from ..wire.schema import Buffer
-from . import runs
-from .listener import Wants
-from .wire import LIVE_HEAD, MAX_RUNS
+
+if TYPE_CHECKING:
+    from ..live.mesh import Mesh
+    from .listener import Wants
 
 BUSY_BYTES, MAX_WAITING_BYTES = 32 << 20, 96 << 20  # of generations that wait for their hash or for the disk
 WAIT_SECONDS = 5.0  # for its hash, or for the window to reach it; then the generation is thrown away
@@ -23,12 +24,14 @@ _LENGTH_BYTES = 2
 
 def with_hash(signed_hash: SignedHash, data: Buffer) -> bytes:
     """A live generation as it is multicast. Its hash travels with it, as in the mesh."""
+    from .wire import LIVE_HEAD
+
     head = LIVE_HEAD.encode(signed_hash)
     return len(head).to_bytes(_LENGTH_BYTES) + head + data
 
 
 class MulticastReceiver(Component):
-    def __init__(self, context: PeerContext, exchange: Exchange, mesh: Mesh | None) -> None:
+    def __init__(self, context: PeerContext, exchange: Exchange, mesh: "Mesh | None") -> None:
         self.handlers = {Group: lambda sender, group, now: self.publish(group, now, sender)}
         self.group: Group | None = None
         self.settled_at = inf  # when `most_dials` stops holding the peer back; inf while it does not
@@ -45,7 +48,11 @@ class MulticastReceiver(Component):
         return self._context.counters.spoiled > 0
 
     @property
-    def wants(self) -> Wants:
+    def wants(self) -> "Wants":
+        from . import runs
+        from .listener import Wants
+        from .wire import MAX_RUNS
+
         picker, layout = self._picker, self._picker.layout
         start = self._mesh.window.start if self._mesh else picker.start
         if layout.plan.kind == Kind.FILES:
@@ -91,6 +98,8 @@ class MulticastReceiver(Component):
 
     def defer(self, edges: Sequence[int]) -> None:
         """Ask the swarm for none of these generations, until the next call."""
+        from . import runs
+
         if not (deferred := runs.union(edges)).edges and self.settled_at < inf:
             self.settled_at = -inf
         if self._mesh:
@@ -123,7 +132,9 @@ class MulticastReceiver(Component):
         checking = (each.code.generation_bytes for each in self._picker.open.values() if each.full)
         return sum(checking) + sum(len(data) for data, _ in self._waiting.values())
 
-    def _take_live(self, mesh: Mesh, data: memoryview, now: float) -> None:
+    def _take_live(self, mesh: "Mesh", data: memoryview, now: float) -> None:
+        from .wire import LIVE_HEAD
+
         counters, start = self._context.counters, _LENGTH_BYTES + int.from_bytes(data[:_LENGTH_BYTES])
         try:
             head = LIVE_HEAD.decode(data[_LENGTH_BYTES:start])
