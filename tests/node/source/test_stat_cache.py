@@ -80,6 +80,17 @@ def test_a_rewrite_that_keeps_the_size_and_the_mtime_is_noticed(bench):
     assert bytes(publish(bench, hashed)[0].read(0)) == b"behind"
 
 
+def test_a_file_may_take_the_place_of_a_folder_between_unchanged_ones(bench):
+    bench.make({"d/a": noise(STEP), "d/b": None, "d/c": noise(STEP, 1)})
+    _, hashed, _ = publish(bench, None)
+    (bench.home / "d/b").rmdir()
+    bench.make({"d/b": b"now a file"})
+    source, _, count = publish(bench, hashed)
+    bench.get(source)
+    bench.assert_identical()
+    assert count == len(b"now a file")
+
+
 def test_content_that_is_mostly_gaps_is_laid_out_afresh(bench):
     bench.make({f"d/{number:03}": noise(1000, number) for number in range(100)})
     _, hashed, _ = publish(bench, None)
