@@ -245,9 +245,9 @@ def _outline(entries: Entries, skipped: set[bytes]) -> Iterator[tuple[bytes, int
             yield path, entries.kinds[index], entries.modes[index], entries.targets.get(index)
 
 
-def _indices(entries: Entries, kind: int) -> list[int]:
+def _indices(entries: Entries, kind: int) -> "array[int]":
     is_wanted = bytes(each == kind for each in range(256))
-    return list(compress(range(len(entries)), entries.kinds.translate(is_wanted)))
+    return array("i", compress(range(len(entries)), entries.kinds.translate(is_wanted)))
 
 
 def _allocate(

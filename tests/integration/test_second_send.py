@@ -6,11 +6,12 @@ import pytest
 
 from shiftcast.node import get, send
 from shiftcast.node.errors import SourceChangedError
+from shiftcast.node.fs import reading
 from shiftcast.node.session.sending import hashing
 from shiftcast.node.source import saved_cache, stat_cache
 from shiftcast.node.source.hashing import Hasher
 from shiftcast.node.tasks import background
-from support.inprocess import has, local
+from support.inprocess import eventually, has, local
 from support.trees import make, noise, snapshot
 
 pytestmark = pytest.mark.usefixtures("no_fsync")
@@ -61,19 +62,27 @@ def change_with_no_trace(tree, monkeypatch):
     return change
 
 
-@pytest.mark.usefixtures("no_snapshots")
-@pytest.mark.parametrize("in_channel", [False, True])
-async def test_the_rerun_succeeds_after_the_cache_has_proved_wrong(
-    tree, tmp_path, change_with_no_trace, in_channel
-):
-    flags = {"channel": tmp_path / "channel"} if in_channel else {}
-    await deliver(tree, tmp_path / "first", **flags)
+async def test_the_rerun_succeeds_after_the_cache_has_proved_wrong(tree, tmp_path, change_with_no_trace):
+    await deliver(tree, tmp_path / "first")
     change_with_no_trace()
     with pytest.raises(SourceChangedError, match="large was rewritten"):
-        async with send(tree, options=local(), **flags) as sender, background() as tasks:
+        async with send(tree, options=local()) as sender, background() as tasks:
             tasks.create_task(get(sender.ticket, tmp_path / "second", options=local()))
             await sender.wait()
-    await deliver(tree, tmp_path / "second", **flags)
+    await deliver(tree, tmp_path / "second")
+
+
+async def test_a_channel_restarts_right_after_its_hashes_have_proved_wrong(
+    tree, tmp_path, change_with_no_trace, monkeypatch
+):
+    await deliver(tree, tmp_path / "first", channel=tmp_path / "channel")
+    change_with_no_trace()
+    blamed, changed = [], reading.changed
+    monkeypatch.setattr(reading, "changed", lambda *given: blamed.append(given) or changed(*given))
+    async with send(tree, channel=tmp_path / "channel", options=local()) as sender, background() as tasks:
+        tasks.create_task(get(sender.ticket, tmp_path / "second", options=local()))
+        await eventually(lambda: blamed)
+    await deliver(tree, tmp_path / "second", channel=tmp_path / "channel")
 
 
 async def test_checksum_finds_a_change_with_no_trace_in_a_channel(
