@@ -38,7 +38,7 @@ bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/loopback.py
 
 clean:
-	rm -rf $(VENV) build dist *.egg-info codec/*.so node/net/udp/*.so
+	rm -rf $(VENV) build dist *.egg-info codec/*.so node/fs/*.so node/net/udp/*.so
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

@@ -22,6 +22,8 @@ def extension(name: str, files: list[Path]) -> Extension:
 
 
 extensions = [extension("shiftcast.codec._native", list(Path("codec").rglob("*.[ch]")))]
+if sys.platform != "win32":
+    extensions.append(extension("shiftcast.node.fs._bulk", [Path("node/fs/_bulk.c")]))
 if sys.platform == "linux":
     for path in sorted(Path("node/net/udp").glob("*.c")):
         extensions.append(extension(f"shiftcast.node.net.udp.{path.stem}", [path, *path.parent.glob("*.h")]))

@@ -7,16 +7,20 @@ import errno
 import os
 import stat
 import time
+from array import array
 from bisect import bisect_right
 from collections.abc import Callable
 from contextlib import suppress
+from itertools import compress
 
 from ..errors import ShiftcastError
-from ..fs import disk, durability, modes
+from ..fs import creation, disk, durability, modes
+from ..fs.survey import INODE, MODE, MTIME, SIZE
 from ..fs.volumes import Volumes
 from ..metadata.entries import FILE, FOLDER, LEADS_SOMEWHERE, LINK, NO_PARENT
+from ..metadata.flags import both, either, equal_to, members, without
 from ..text import counted, printable
-from .compare import KEPT, REPLACED, Comparison
+from .compare import KEPT, NEW, REPLACED, Comparison
 from .extraneous import ExtraneousPath
 from .plan import UpdatePlan
 from .rescue import SWAP_NOTE, rescue
@@ -38,41 +42,57 @@ class Committer:
         self._warned = False
         self._now_ns = time.time_ns()
         self._changed_folders: set[bytes] = set()
-        self._unaligned: list[int] = []
+        self._unaligned = bytearray(len(self._entries))
+        self._swapped = bytearray(len(self._entries))
         self._last = False  # nothing more is put in any folder
 
-    def complete_stage(self) -> None:
+    def complete_stage(self, disturbed: set[int]) -> None:
         """Add what has no bytes in the content, set modes and times, and make it all durable."""
-        entries, arrivals, tree = self._entries, self._comparison.arrivals, self._stage.tree
-        for index, path in arrivals():
-            if entries.kinds[index] != FOLDER:
-                self._complete(index, path)
-        for index, path in arrivals():  # after the above, which changes the times of folders
-            if entries.kinds[index] == FOLDER:
-                self._align(index, tree + path)
-                if not entries.modes[index] & stat.S_IWUSR:  # it is closed only once it is in place
-                    self._unaligned.append(index)
-        count = len(entries) - self._comparison.actions.count(KEPT)
-        solid = (tree + path for index, path in arrivals() if index not in entries.targets)
-        durability.flush(solid, count, self._stage.path)
+        comparison, entries, tree = self._comparison, self._entries, self._stage.tree
+        arriving, folders = comparison.arriving(), equal_to(entries.kinds, FOLDER)
+        comparison.survey.update(tree, arriving)
+        unfinished = without(without(arriving, folders), self._finished(disturbed))
+        for index, path in entries.paths_of(unfinished):
+            self._complete(index, path, index in disturbed)
+        for index, path in entries.paths_of(both(arriving, folders)):  # the above changes their times
+            self._align(index, tree + path)
+        comparison.survey.update(tree, unfinished)
+        comparison.verified = either(comparison.verified, both(arriving, equal_to(entries.kinds, FILE)))
+        solid = (tree + path for index, path in comparison.arrivals() if index not in entries.targets)
+        durability.flush(solid, arriving.count(1), self._stage.path)
+
+    def _finished(self, disturbed: set[int]) -> bytearray:
+        """The new files that were written with their final mode and time."""
+        entries, get = self._entries, self._comparison.survey.get
+        finished = both(equal_to(self._comparison.actions, NEW), equal_to(entries.kinds, FILE))
+        for index in (*entries.copies, *disturbed):
+            finished[index] = 0
+        fitting: dict[tuple[int, int], bool] = {}
+        for index in members(finished):
+            if (pair := (found := get(index, MODE), entries.modes[index])) not in fitting:
+                fitting[pair] = found == stat.S_IFREG | self._mode(index, found & 0o7777)
+            finished[index] = (
+                fitting[pair]
+                and get(index, SIZE) == entries.sizes[index]
+                and get(index, MTIME) == entries.mtimes[index]
+            )
+        return finished
 
     def recheck(self) -> None:
         """Check everything before anything moves, so that a refusal changes nothing."""
         comparison, entries = self._comparison, self._entries
         for index, path in comparison.to_recheck():
-            if comparison.is_exposed(index):
-                status = comparison.recheck(index, self._folder + path)
-                if status is None or comparison.actions[index] != KEPT:
-                    continue
+            status = comparison.recheck(index, self._folder + path)
+            if status and comparison.actions[index] == KEPT and entries.kinds[index] != FOLDER:
                 mode = stat.S_IMODE(status.st_mode)
-                stale = status.st_mtime_ns != entries.mtimes[index] or self._mode(index, mode) != mode
-                if stale or entries.kinds[index] == FOLDER:
-                    self._unaligned.append(index)
+                if status.st_mtime_ns != entries.mtimes[index] or self._mode(index, mode) != mode:
+                    self._unaligned[index] = 1
 
     def move(self, plan: UpdatePlan) -> None:
         """One rename for each entry whose folder is there already, or for a mirror one in all."""
         comparison, policy = self._comparison, self._comparison.policy
-        moves = [index for index, _ in comparison.arrivals() if comparison.is_exposed(index)]
+        moving = comparison.exposed(comparison.arriving())
+        moves = list(members(moving))
         removals = plan.removals
         if policy.delete and not policy.in_place:
             moves, removals = self._swap_folders(moves, plan)
@@ -80,6 +100,7 @@ class Committer:
             self._open(folder)
         for index in moves:
             self._move(index, self._entries.path(index))
+        self._accept(moving)
         for each in removals:
             with disk.explained("remove", each.path):
                 self._discard(each.path)
@@ -88,9 +109,32 @@ class Committer:
     def align_kept(self) -> None:
         """Last of all, since even the removal of a stage may change the time of a folder."""
         self._last = True
-        for index in self._unaligned:
+        comparison, entries, get = self._comparison, self._entries, self._comparison.survey.get
+        self._accept(self._swapped)
+        folders = equal_to(entries.kinds, FOLDER)
+        comparison.resurvey(either(folders, self._unaligned))
+        for index in (*comparison.mode_changes, *entries.tops()):
+            self._unaligned[index] |= folders[index]
+        for index in members(folders):  # a read-only one is closed only once all is in place
+            is_stale = get(index, MTIME) != entries.mtimes[index] or not entries.modes[index] & stat.S_IWUSR
+            if is_stale or get(index, MODE) != stat.S_IFDIR | entries.modes[index]:
+                self._unaligned[index] = 1
+        for index in members(self._unaligned):
             with suppress(FileNotFoundError):
-                self._align(index, self._comparison.final(index))
+                self._align(index, comparison.final(index))
+        self._accept(self._unaligned)
+
+    def _accept(self, touched: bytearray) -> None:
+        """Note the change times that our own renames, links and chmods have just given these files."""
+        comparison, entries, get = self._comparison, self._entries, self._comparison.survey.get
+        touched = both(touched, comparison.verified)
+        inodes = array("q", compress(comparison.survey.column(INODE), touched))
+        comparison.survey.update(self._folder, touched)
+        for index, inode in zip(members(touched), inodes, strict=True):
+            is_same = (get(index, INODE), get(index, SIZE)) == (inode, entries.sizes[index])
+            comparison.verified[index] = is_same and creation.is_dated(
+                get(index, MTIME), entries.mtimes[index]
+            )
 
     def report_dangling(self) -> None:
         """The links that lead somewhere at the sender, and nowhere here."""
@@ -142,6 +186,10 @@ class Committer:
                 self._open(entries.parents[root])
                 if comparison.protecting:
                     self._stage.write_note(SWAP_NOTE, self._folder)
+                inside = bytearray(root) + b"\1" * (entries.subtree_end(root) - root)
+                inside = inside.ljust(len(entries), b"\0")
+                comparison.resurvey(both(inside, comparison.kept()))
+                self._swapped = either(self._swapped, inside)
                 try:
                     swap(plan, self._stage, root, self._volumes.mounts, self._align)
                 except OSError as error:
@@ -155,7 +203,7 @@ class Committer:
             [each for each in plan.removals if bisect_right(tops, each.parent) not in swapped],
         )
 
-    def _complete(self, index: int, path: bytes) -> None:
+    def _complete(self, index: int, path: bytes, is_disturbed: bool) -> None:
         entries, staged = self._entries, self._stage.tree + path
         if entries.kinds[index] == LINK:
             with suppress(FileNotFoundError):
@@ -167,21 +215,28 @@ class Committer:
         elif index in entries.copies:
             disk.remove(staged)
             self._copy(index, self._holder(entries.hard_links.get(index, entries.copies[index])), staged)
-        elif not entries.sizes[index]:
-            mode = modes.for_staged_file(entries.modes[index])
-            os.close(disk.open_file(staged, disk.WRITE | os.O_CREAT | os.O_TRUNC, mode))
         status = disk.try_lstat(staged)
         kind = entries.kinds[index]
         if (
             not status
             or disk.kind_of(status) != kind
-            or (kind == FILE and status.st_size != entries.sizes[index])
+            or (kind == FILE and not self._is_intact(index, staged, status, is_disturbed))
         ):
             raise ShiftcastError(
                 f"{printable(staged)} changed during the transfer; run the same command to fetch it again"
             )
         self._align(index, staged, status)
         self._take_over(index, staged)
+
+    def _is_intact(self, index: int, staged: bytes, status: os.stat_result, is_disturbed: bool) -> bool:
+        """A file that has lost the time which we gave it is read again. A copy has only just been made."""
+        entries, size = self._entries, self._entries.sizes[index]
+        if status.st_size != size:
+            return False
+        is_suspect = is_disturbed or creation.was_written_since(status, entries.mtimes[index])
+        if not (is_suspect and size) or index in entries.copies:
+            return True
+        return disk.file_digest(staged, size, holes=entries.holes_of(index)) == entries.digest(index)
 
     def _take_over(self, index: int, new: bytes) -> None:
         if self._comparison.actions[index] == REPLACED and self._entries.kinds[index] == FILE:
@@ -265,8 +320,6 @@ class Committer:
                 raise disk.failure("save", final, error) from error
             self._move_across(index, staged, final)
         self._changed_folders.add(os.path.dirname(final))
-        if self._entries.kinds[index] == FOLDER:  # some systems touch a folder that they move
-            self._unaligned.append(index)
 
     def _replace(self, index: int, new: bytes, final: bytes, old: os.stat_result | None) -> None:
         """A rename replaces neither a folder, nor anything with a folder."""

@@ -6,6 +6,8 @@ import stat
 import time
 from array import array
 from collections.abc import Iterator
+from functools import cache
+from operator import eq
 
 from blake3 import blake3
 
@@ -14,11 +16,14 @@ from ..errors import ConflictError, RemovalRefusedError, ShiftcastError
 from ..fs import disk, modes
 from ..fs.names import Rules
 from ..fs.progress import ProgressCounter
+from ..fs.survey import CTIME, MODE, MTIME, SHARED, SIZE, Survey
 from ..fs.volumes import mount_points
 from ..metadata.entries import FILE, FOLDER, LEADS_SOMEWHERE, LINK, NO_PARENT
+from ..metadata.flags import both, either, equal_to, inverse, members, without
 from ..metadata.manifest import Manifest
 from ..metadata.symlinks import escaping_links
 from ..text import printable
+from .index import load_stamps
 from .installed import InstalledIndex
 from .policy import Policy
 
@@ -29,7 +34,6 @@ REPLACED = 2
 
 _SAMPLED_BYTES = 64 << 20  # a smaller file is hashed in a moment
 _FRESH_SECONDS = 1.0  # for at least so long, the comparison's `stat` of a file counts as recent
-_IS_KEPT = bytes(action == KEPT for action in range(256))
 _KIND_WORDS = {FILE: "file", FOLDER: "folder", LINK: "link", disk.SPECIAL: "special file"}
 
 
@@ -44,7 +48,9 @@ class Comparison:
         rules: Rules,
         counter: ProgressCounter,
         installed: InstalledIndex | None = None,
+        clock_ns: int = 0,
     ) -> None:
+        """`clock_ns` is a time that the destination's own clock has shown already."""
         self.entries = entries = manifest.entries
         self.manifest = manifest
         self.folder = folder
@@ -55,18 +61,69 @@ class Comparison:
         self.mode_changes: set[int] = set()  # the entries of a mirror that differ in nothing else
         self.linked: dict[int, bytes] = {}  # where the top-level names lead that are links to folders
         self.actions = bytearray(len(entries))
-        self._keys = array("q", bytes(8 * len(entries)))
+        self._keys = array("q", map(hash, zip(entries.kinds, entries.sizes, entries.mtimes, strict=True)))
         self._shared: list[tuple[int, tuple[int, int]]] = []  # files with several names, and their inodes
         self._installed = installed
         began = time.monotonic()
-        # 1 for each file that the index of installed files knows to be right, and that needs no hashing.
-        self._indexed = installed.open(entries) if installed else bytearray(len(entries))
+        self.survey = Survey(entries)
+        self.survey.update(folder, bytearray([1]) * len(entries), counter.heartbeat)
+        self._clock_ns = min(clock_ns, time.time_ns())
+        # The folders that hold only what is sent, as long as their status stays.
+        self.tidy_folders = bytearray(len(entries))
+        # The files that have the right bytes, as long as their status stays.
+        self.verified = self._recognise()
+        # The files and folders that are kept on the survey's word alone.
+        self._plain = self._find_plain() if any(self.survey.column(MODE)) else bytearray(len(entries))
         self._compare_shapes(counter)
         if KEPT in self.actions:
             self._compare_bytes(counter)
             self._part_hard_links()
             self._compare_hard_links()
         self._fresh_until = time.monotonic() + max(_FRESH_SECONDS, time.monotonic() - began)
+
+    def _recognise(self) -> bytearray:
+        installed, entries, stamps = self._installed, self.entries, set[int]()
+        if installed:
+            installed.open(entries)
+        if not entries.checksum and any(self.survey.column(MODE)):
+            stamps = (installed and installed.stamps) or load_stamps(self.folder, self.manifest)
+        if installed:
+            installed.stamps = stamps
+        if not stamps:
+            return bytearray(len(entries))
+        return both(bytearray(map(stamps.__contains__, self.survey.stamps())), equal_to(entries.kinds, FILE))
+
+    def _find_plain(self) -> bytearray:
+        entries, column = self.entries, self.survey.column
+        files = both(self.verified, bytearray(map(eq, column(MTIME), entries.mtimes)))
+        files = both(files, bytearray(map(eq, column(SIZE), entries.sizes)))
+        fitting = bytearray(map(cache(self._needs_no_chmod), entries.kinds, column(MODE), entries.modes))
+        plain = both(fitting, either(files, equal_to(entries.kinds, FOLDER)))
+        for index in (*entries.tops(), *entries.hard_links):
+            plain[index] = 0
+        return plain
+
+    def _needs_no_chmod(self, kind: int, found: int, sent: int) -> bool:
+        """False also for another kind, and for a file with several names."""
+        mode = found & 0o7777
+        if found - mode != (stat.S_IFDIR if kind == FOLDER else stat.S_IFREG):
+            return False
+        if self.mirrors_modes:
+            return modes.of_mirror(mode, sent, is_folder=kind == FOLDER) == mode
+        return kind == FOLDER or not modes.POSIX or modes.of_kept_file(mode, sent) == mode
+
+    def is_steady(self, index: int) -> bool:
+        """Whether any change since the survey must show. One in the same tick as the last would not."""
+        return self.survey.get(index, CTIME) < self._clock_ns
+
+    def resurvey(self, wanted: bytearray) -> bytearray:
+        """Returns those that have changed, of which nothing is known any more."""
+        changed = self.survey.update(self.folder, wanted)
+        self.verified, self.tidy_folders = (
+            without(self.verified, changed),
+            without(self.tidy_folders, changed),
+        )
+        return changed
 
     def has_wrong_mode(self, index: int, status: os.stat_result) -> bool:
         """Whether this is a mirror, and would give what is at an entry's path another mode."""
@@ -85,7 +142,7 @@ class Comparison:
 
     def _remake(self, index: int, final: bytes) -> None:
         if self._can_write_beside(index, final):
-            self.actions[index], self._indexed[index] = REPLACED, 0
+            self.actions[index], self.verified[index] = REPLACED, 0
 
     def _can_write_beside(self, index: int, final: bytes) -> bool:
         """A read-only folder of a mirror is opened for the moment. Only a dry run finds no folder at all."""
@@ -99,22 +156,27 @@ class Comparison:
 
     def kept(self) -> bytearray:
         """1 for each entry that is kept."""
-        return self.actions.translate(_IS_KEPT)
+        return equal_to(self.actions, KEPT)
+
+    def arriving(self) -> bytearray:
+        return inverse(self.kept())
 
     def arrivals(self) -> Iterator[tuple[int, bytes]]:
         """The index and path of each entry that is not kept."""
-        return self._paths_without(self.kept())
+        return self.entries.paths_of(self.arriving())
+
+    def exposed(self, flags: bytearray) -> bytearray:
+        """Those of them that `is_exposed`."""
+        kept = self.kept() + b"\1"  # the last stands for NO_PARENT
+        return both(flags, bytearray(map(kept.__getitem__, self.entries.parents)))
 
     def to_recheck(self) -> Iterator[tuple[int, bytes]]:
-        """All entries; but a second `stat` of the indexed files, straight after the first, would be no safer."""
-        is_fresh = time.monotonic() < self._fresh_until
-        return self._paths_without(self._indexed) if is_fresh else self.entries.paths()
-
-    def _paths_without(self, flags: bytearray) -> Iterator[tuple[int, bytes]]:
-        stop = 0
-        while (start := flags.find(0, stop)) >= 0:
-            stop = flags.find(1, start) % (len(flags) + 1)
-            yield from self.entries.paths(start, stop)
+        """The exposed entries that may differ. A second look at plain files, straight after the first, is no safer."""
+        self._clock_ns = 0  # what is listed from now on may have changed since the comparison
+        is_fresh, kept = time.monotonic() < self._fresh_until, self.kept()
+        skipped = both(self._plain, self.verified) if is_fresh else bytearray(len(kept))
+        changed = self.resurvey(without(kept, skipped))
+        return self.entries.paths_of(self.exposed(either(changed, inverse(both(self._plain, kept)))))
 
     def is_exposed(self, index: int) -> bool:
         """Whether the folder that holds an entry is at the destination already."""
@@ -123,20 +185,18 @@ class Comparison:
 
     def _compare_shapes(self, counter: ProgressCounter) -> None:
         """All that needs no hashing comes first, so that most refusals are immediate."""
-        entries, installed, indexed = self.entries, self._installed, self._indexed
-        for index, path in entries.paths():
-            counter.heartbeat(index)
-            if not self.is_exposed(index):  # so no look-up passes through a link
-                indexed[index] = 0
+        entries = self.entries
+        self.actions[:] = self._plain  # as KEPT is 1
+        # Nothing is below a folder that is missing, so no look-up passes through a link.
+        for count, index in enumerate(members(inverse(self._plain))):
+            if not self.is_exposed(index):
                 continue
+            counter.heartbeat(count)
+            path = entries.path(index)
             final, kind = self.folder + path, entries.kinds[index]
             status = disk.try_lstat(final)
             if kind == FILE and status and status.st_nlink > 1 and status.st_ino:
                 self._shared.append((index, (status.st_dev, status.st_ino)))
-            if indexed[index] and installed and status and installed.is_untouched(index, status):
-                self.actions[index], self._keys[index] = KEPT, _key(status)
-                continue
-            indexed[index] = 0
             if status is not None and not entries.depths[index] and disk.kind_of(status) == LINK:
                 status = self._follow(index, final)
             same = status is not None and disk.kind_of(status) == kind
@@ -148,9 +208,11 @@ class Comparison:
                     same = disk.link_target(final) == entries.targets[index]
             if same:
                 self.actions[index] = KEPT
-                counter.total += entries.stored(entries.original(index))
+                counter.total += 0 if self.verified[index] else entries.stored(entries.original(index))
                 if status and self.has_wrong_mode(index, status):
                     self.mode_changes.add(index)
+            elif kind == FOLDER and stat.S_ISDIR(self.survey.get(index, MODE) & ~SHARED):
+                raise _changed(final, "changed")  # and what the survey found in it is not there
             else:
                 self._make_way(index, final, status)
 
@@ -207,8 +269,11 @@ class Comparison:
 
     def _compare_bytes(self, counter: ProgressCounter) -> None:
         entries = self.entries
-        for index, path in self._paths_without(self._indexed):
-            if self.actions[index] != KEPT or not entries.sizes[index]:
+        for index, path in entries.paths_of(
+            without(both(self.kept(), equal_to(entries.kinds, FILE)), self.verified)
+        ):
+            self.verified[index] = self.is_steady(index)
+            if not entries.sizes[index]:
                 continue
             final = self.folder + path
             try:
@@ -238,7 +303,7 @@ class Comparison:
         return not read or blake3(view).digest() != manifest.generation_hash(generation)
 
     def _make_way(self, index: int, final: bytes, status: os.stat_result | None) -> None:
-        self.actions[index] = NEW if status is None else REPLACED
+        self.actions[index], self.verified[index] = NEW if status is None else REPLACED, 0
         if status is not None:
             self._check_replaceable(index, final, status)
         self.mode_changes.discard(index)
@@ -298,11 +363,15 @@ class Comparison:
         else:
             holds = status is None or (action == REPLACED and _key(status) == self._keys[index])
         if not holds:
-            raise ShiftcastError(
-                f"{printable(final)} {'appeared' if action == NEW else 'changed'} during the transfer and was "
-                "left alone; run the same command to check it and resume"
-            )
+            raise _changed(final, "appeared" if action == NEW else "changed")
         return status
+
+
+def _changed(final: bytes, how: str) -> ShiftcastError:
+    return ShiftcastError(
+        f"{printable(final)} {how} during the transfer and was left alone; "
+        "run the same command to check it and resume"
+    )
 
 
 def _key(status: os.stat_result | None) -> int:

@@ -16,6 +16,7 @@ from ..errors import ShiftcastError
 from ..fs import disk, names
 from ..fs.progress import ProgressCounter
 from ..fs.volumes import Volumes
+from ..metadata.flags import both, members
 from ..metadata.manifest import Manifest
 from ..text import printable
 from . import reuse, space
@@ -77,9 +78,11 @@ class Destination:
         with disk.explained("use", self._folder):
             return UpdatePlan(self._compare(names.Rules(), ProgressCounter(progress)))
 
-    def _compare(self, rules: names.Rules, counter: ProgressCounter) -> Comparison:
+    def _compare(self, rules: names.Rules, counter: ProgressCounter, clock_ns: int = 0) -> Comparison:
         names.check_names(self.manifest.entries, rules, len(self._stage.tree))
-        comparison = Comparison(self.manifest, self._folder, self._policy, rules, counter, self._installed)
+        comparison = Comparison(
+            self.manifest, self._folder, self._policy, rules, counter, self._installed, clock_ns
+        )
         for warning in omission_warnings(self.manifest.entries):
             self._warn(warning)
         return comparison
@@ -108,6 +111,7 @@ class Destination:
         committer = Committer(comparison, self._stage, self._volumes, self._warn)
         committer.recheck()
         committer.align_kept()  # the times of folders make no new version
+        _remember(comparison, installed)
         store = StageStore(comparison, self._stage, is_committed=True)
         return Prepared(store, Update(store, _basis_index(comparison), store.is_complete))
 
@@ -121,7 +125,8 @@ class Destination:
             counter.advance(0)
             time.sleep(_DRAFT_POLL_SECONDS)
         is_draft = manifest.is_draft
-        comparison = self._compare(names.probe(stage.path + b"/probe"), counter)
+        rules = names.probe(stage.path + b"/probe")
+        comparison = self._compare(rules, counter, disk.lstat(stage.path).st_ctime_ns)
         if plan := UpdatePlan(comparison) if self._policy.delete else None:
             plan.check()
             self._copy_for_modes(plan)
@@ -182,13 +187,13 @@ class Destination:
             raise ShiftcastError("the download is not whole yet; run the same command to resume")
         with disk.explained("save", self._folder):
             committer = Committer(comparison, self._stage, self._volumes, self._warn)
-            committer.complete_stage()
+            committer.complete_stage(store.disturbed)
             committer.recheck()
             plan = UpdatePlan(comparison)  # anew, as files may have come and gone meanwhile
             plan.check()
             if self._installed:
                 with suppress(OSError):  # it then lasts only as long as this process
-                    self._installed.record(self.manifest, self._folder, (i for i, _ in comparison.arrivals()))
+                    self._installed.record(self.manifest, self._folder, members(comparison.arriving()))
             with store.committing():
                 committer.move(plan)
             try:
@@ -199,8 +204,7 @@ class Destination:
             committer.report_dangling()
             if self._installed:
                 self._installed.settle((path for _, path in comparison.arrivals()), comparison.rules)
-            if is_worth_an_index(self.manifest):
-                save_index(self._folder, self.manifest, set())
+            _remember(comparison, self._installed)
             if remark := plan.remark():
                 self._warn(remark)
         return plan.removed_files
@@ -215,6 +219,19 @@ class Destination:
         self._stage.release()
 
 
+def _remember(comparison: Comparison, installed: InstalledIndex | None) -> None:
+    """Keep the stamps for the next version. Once this returns, a change to any of their files shows."""
+    is_saved = is_worth_an_index(comparison.manifest)
+    if is_saved or installed:
+        stamps, valid_from = comparison.survey.lasting_stamps(comparison.verified)
+        if installed:
+            installed.stamps = set(stamps)
+        if is_saved:
+            save_index(comparison.folder, comparison.manifest, stamps)
+        time.sleep(max(0.0, valid_from - time.monotonic()))
+
+
 def _basis_index(comparison: Comparison) -> BasisIndex:
-    missing = array("I", (index for index, _ in comparison.arrivals() if comparison.entries.stored(index)))
+    stored = bytearray(map(bool, comparison.entries.stored_sizes()))
+    missing = array("I", members(both(comparison.arriving(), stored)))
     return BasisIndex(comparison.manifest, comparison.folder, comparison.kept(), missing)

@@ -1,14 +1,17 @@
 """What the destination holds inside the sent folders, and the sender does not."""
 
 import os
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from itertools import compress
 from typing import NamedTuple
 
 from ..fs import disk, names
 from ..metadata.entries import FOLDER
+from ..metadata.flags import both, equal_to, members, without
 from ..source.exclude import Exclusions
-from .compare import KEPT, REPLACED, Comparison
+from .compare import NEW, REPLACED, Comparison
 
 
 class ExtraneousPath(NamedTuple):
@@ -34,32 +37,31 @@ class Extraneous:
         self._omitted = {fold(base + omission.path) for omission in entries.omissions}
         self._exclusions = Exclusions(comparison.protecting)
         self._reused = disk.try_lstat(policy.reuse) if policy.reuse else None
-        unclaimed: list[tuple[int, bytes, dict[object, bytes]]] = []  # in each open folder
-
-        def close_folders(depth: int) -> None:
-            while len(unclaimed) > depth:
-                parent, prefix, rest = unclaimed.pop()
-                for name in sorted(rest.values()):
-                    self._sort(ExtraneousPath(parent, prefix + name), self.found)
-
-        for index, depth in enumerate(entries.depths) if any(comparison.actions) else ():
-            if depth < len(unclaimed):
-                close_folders(depth)
-            if depth > len(unclaimed):
-                continue
-            if depth:
-                unclaimed[-1][2].pop(fold(entries.name(index)), None)
-            if entries.kinds[index] == FOLDER and comparison.actions[index] == KEPT:
-                prefix = base + entries.path(index) + b"/"
-                unclaimed.append(
-                    (index, prefix, {fold(each): each for each in self._list(index, prefix, self.unlisted)})
-                )
-            elif comparison.actions[index] == REPLACED and disk.is_folder(path := base + entries.path(index)):
+        if any(comparison.actions):
+            self._list_kept_folders(comparison)
+        for index, path in entries.paths_of(equal_to(comparison.actions, REPLACED)):
+            if disk.is_folder(path := base + path):
                 if self._is_protected(path, disk.lstat(path)):
                     self.protected.append(ExtraneousPath(index, path))
                 for name in self._list(index, path, self.opaque):
                     self._sort(ExtraneousPath(index, path + b"/" + name), self.displaced)
-        close_folders(0)
+
+    def _list_kept_folders(self, comparison: Comparison) -> None:
+        """One with as many names as the comparison found there has no others."""
+        entries, fold = comparison.entries, self._fold
+        folders = without(both(comparison.kept(), equal_to(entries.kinds, FOLDER)), comparison.tidy_folders)
+        counts, paths = Counter(entries.parents), entries.folder_paths()
+        absent = Counter(compress(entries.parents, equal_to(comparison.actions, NEW)))
+        for index in members(folders):
+            prefix = self._base + paths[index]
+            listed = self._list(index, prefix, self.unlisted)
+            is_steady = bool(listed) and comparison.is_steady(index)
+            if is_steady and len(listed) == counts[index] - absent[index]:
+                comparison.tidy_folders[index] = 1
+                continue
+            sent = {fold(entries.name(child)) for child in entries.children(index, counts[index])}
+            for name in sorted(name for name in listed if fold(name) not in sent):
+                self._sort(ExtraneousPath(index, prefix + name), self.found)
 
     def _list(self, index: int, folder: bytes, unreadable: list[ExtraneousPath]) -> list[bytes]:
         try:

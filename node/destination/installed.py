@@ -5,19 +5,17 @@ A thing counts as ours only while it holds what was sent, so an index that is wr
 """
 
 import os
-import struct
-import time
 from array import array
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
 from ..errors import ShiftcastError
 from ..fs import disk
 from ..fs.names import Rules
-from ..fs.status import is_as_listed
 from ..fs.stored import read_state, write_state
-from ..metadata.entries import DIGEST_BYTES, FILE, LINK, Entries
+from ..fs.survey import stamp
+from ..metadata.entries import FILE, LINK, Entries
 from ..metadata.manifest import Manifest
 from ..source.stat_cache import fingerprint
 
@@ -44,38 +42,29 @@ class InstalledIndex:
         self._before: Sequence[int] = ()  # for each coming entry, the installed one of that path
         self._dropped: list[int] = []
         self.rules: Rules | None = None  # of the destination, once this process has installed a version
-        self._settled_ns = 0
+        self.stamps: set[int] = set()  # of the files whose bytes are known
+        self._is_settled = False
         self._loaded = False
 
-    def open(self, coming: Entries) -> bytearray:
-        """Returns 1 for each coming file that this process has installed with the same bytes, mode and mtime."""
+    def open(self, coming: Entries) -> None:
         if not self._loaded:
             self._loaded = True
             with suppress(ValueError, TypeError, ShiftcastError):
                 manifest, others = read_state(self._path, _FIRST_LINE, use_list=False)
                 self._others = {path: set(map(_Mark._make, marks)) for path, marks in others}
                 self._installed = Manifest.parse(manifest).entries
-        self._coming, same = coming, bytearray(len(coming))
+        self._coming = coming
         self._before, self._dropped = _pair(self._installed, coming)
-        if not self._settled_ns:
-            return same
-        olds, at, old = _traits(self._installed), _NONE, None
-        for index, (before, new) in enumerate(zip(self._before, _traits(coming), strict=True)):
-            while at < before:
-                at, old = at + 1, next(olds)
-            same[index] = before != _NONE and new == old and new[0] == FILE
-        return same
 
     def has_installed(self, entries: Entries) -> bool:
         """Whether the last version that this process installed had the same names and files."""
-        alike = self._settled_ns and self._installed.digests == entries.digests
-        return bool(alike and fingerprint(self._installed) == fingerprint(entries))
+        alike = self._is_settled and self._installed.digests == entries.digests
+        return alike and fingerprint(self._installed) == fingerprint(entries)
 
     def is_untouched(self, index: int, status: os.stat_result) -> bool:
-        """Whether this process installed what is at a coming entry's path, and nothing has changed it since."""
+        """Whether the file at a coming entry's path is known, without reading it, to hold what was installed."""
         before = self._before[index]
-        is_older = status.st_ctime_ns <= self._settled_ns
-        return before != _NONE and is_older and is_as_listed(self._installed, before, status)
+        return before != _NONE and stamp(status, self._installed.digest(before)) in self.stamps
 
     def may_replace(self, index: int, final: bytes, status: os.stat_result) -> bool:
         """Whether what is in the way of a coming entry is as an earlier version left it."""
@@ -100,7 +89,7 @@ class InstalledIndex:
             if before != _NONE:
                 self._others.setdefault(self._installed.path(before), set()).add(self._mark(before))
         self._others = {path: marks for path, marks in self._others.items() if os.path.lexists(folder + path)}
-        self._installed, self._settled_ns = manifest.entries, 0
+        self._installed, self._is_settled = manifest.entries, False
         self._before, self._dropped = range(len(manifest.entries)), []
         others = [(path, list(marks)) for path, marks in self._others.items()]
         write_state(self._path, _FIRST_LINE, (manifest.encode(), others))
@@ -109,12 +98,7 @@ class InstalledIndex:
         self.rules = rules
         for path in arrivals if self._others else ():
             self._others.pop(path, None)
-        self._settled_ns = time.time_ns()
-
-
-def _traits(entries: Entries) -> Iterator[tuple[int, int, int, int, tuple[bytes]]]:
-    digests = struct.iter_unpack(f"{DIGEST_BYTES}s", entries.whole_digests())
-    return zip(entries.kinds, entries.sizes, entries.modes, entries.mtimes, digests, strict=True)
+        self._is_settled = True
 
 
 def _fits(mark: _Mark, final: bytes, status: os.stat_result) -> bool:

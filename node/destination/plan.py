@@ -28,11 +28,14 @@ class UpdatePlan:
     def changes(self) -> Iterator[tuple[str, bytes]]:
         """Each action and its path, from the top-level name down. A sent folder's ends in a slash."""
         comparison, entries = self.comparison, self.comparison.entries
-        for index, path in entries.paths():
+        changing = comparison.arriving()
+        for index in comparison.mode_changes:
+            changing[index] = 1
+        for index, path in entries.paths_of(changing):
             action, shown = comparison.actions[index], path + b"/" * (entries.kinds[index] == FOLDER)
             if index in comparison.mode_changes:
                 yield "chmod", shown
-            elif action != KEPT:
+            else:
                 yield "add" if action == NEW else "replace", shown
         for path in leaves(self._losses):
             yield "remove", path[len(comparison.folder) :]

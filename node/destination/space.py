@@ -1,6 +1,8 @@
 """Room on the disk for a download, and the leftover stages that may be taking it."""
 
+from array import array
 from collections.abc import Callable, Iterable
+from operator import mul
 
 from ..errors import DiskFullError
 from ..fs import disk
@@ -43,9 +45,10 @@ def make_room(
     The `unrelated` downloads that were given up are removed if that makes the room.
     """
     entries = comparison.entries
-    sizes = [0] * len(entries)
-    for index, _ in comparison.arrivals():
-        sizes[index] = 0 if index in entries.hard_links else entries.stored(entries.original(index))
+    sizes = entries.stored_sizes()
+    for index, original in entries.copies.items():
+        sizes[index] = 0 if index in entries.hard_links else sizes[original]
+    sizes = array("Q", map(mul, sizes, comparison.arriving()))
     for volume, needed in {**volumes.share(sizes), volumes.stage_home(): sum(sizes) - staged_bytes}.items():
         nearby = [
             each for each in unrelated if each.path.startswith(volume) and not each.read_note(SWAP_NOTE)

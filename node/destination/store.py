@@ -4,14 +4,16 @@ import os
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from itertools import compress
 
 from ...codec import pool
 from ..errors import ShiftcastError, SourceChangedError
-from ..fs import disk, durability, modes
+from ..fs import creation, disk, durability, modes
 from ..fs.progress import ProgressCounter
 from ..fs.reading import assemble, read_generation
 from ..fs.store import GenerationStore
-from ..metadata.entries import FOLDER, NO_PARENT
+from ..metadata.entries import FILE, FOLDER, NO_PARENT
+from ..metadata.flags import both, equal_to, members, without
 from ..metadata.manifest import Extent
 from ..text import printable
 from .compare import KEPT, Comparison
@@ -29,6 +31,7 @@ class StageStore(GenerationStore):
         self.is_committed = is_committed
         self.has_bytes = bytearray(len(comparison.entries))  # 1 for each file that an earlier run has begun
         self.found_bytes = 0  # in those files
+        self.disturbed: set[int] = set()  # the files that somebody else may have written to
         self.comparison, self._folder = comparison, comparison.folder
         self._complete = bytearray([is_committed]) * self.manifest.generations
         self._has_written = False
@@ -89,9 +92,9 @@ class StageStore(GenerationStore):
     def make_folders(self, counter: ProgressCounter) -> None:
         """The new folders, and a stand-in for each existing one that has something new below it."""
         entries, comparison, tree = self.manifest.entries, self.comparison, self.stage.tree
-        needed = {NO_PARENT}
-        for index, _ in comparison.arrivals():
-            folder = index if entries.kinds[index] == FOLDER else entries.parents[index]
+        arriving, needed = comparison.arriving(), {NO_PARENT}
+        new = members(both(arriving, equal_to(entries.kinds, FOLDER)))
+        for folder in {*new, *compress(entries.parents, arriving)}:
             while folder not in needed:
                 needed.add(folder)
                 folder = entries.parents[folder]
@@ -105,14 +108,24 @@ class StageStore(GenerationStore):
                 modes.stand_in(tree + path, self._folder + path)
 
     def make_shared_files(self) -> None:
-        """Create the files that come in several extents. `write` never does, so it notices if one is removed."""
-        manifest, entries = self.manifest, self.manifest.entries
-        for index, path in self.comparison.arrivals():
-            if entries.sizes[index] and (index in entries.holes or len(manifest.generations_of(index)) > 1):
-                mode = modes.for_staged_file(entries.modes[index])
-                with disk.opened(self.stage.tree + path, disk.WRITE | os.O_CREAT, mode) as descriptor:
-                    if index in entries.holes:
-                        os.ftruncate(descriptor, entries.sizes[index])
+        """Create the empty files and those that come in several extents, so that `write` notices if one is removed."""
+        manifest, entries, arriving = self.manifest, self.manifest.entries, self.comparison.arriving()
+        empty = without(equal_to(entries.kinds, FILE), bytearray(map(bool, entries.sizes)))
+        shared = {*members(empty), *entries.holes, *manifest.content.straddling(manifest.generation_bytes)}
+        files = [(index, 0, 0) for index in sorted(shared - entries.copies.keys()) if arriving[index]]
+        left = [index for index, _, _ in self._create(files, memoryview(b""))]
+        for index in {*left, *filter(arriving.__getitem__, entries.holes)}:
+            mode = modes.for_staged_file(entries.modes[index])
+            with disk.opened(
+                self.stage.tree + entries.path(index), disk.WRITE | os.O_CREAT, mode
+            ) as descriptor:
+                if index in entries.holes:
+                    os.ftruncate(descriptor, entries.sizes[index])
+                creation.set_mtime(descriptor, entries.mtimes[index])
+
+    def _create(self, files: list[tuple[int, int, int]], data: memoryview) -> Iterator[tuple[int, int, int]]:
+        entries, mirrors = self.manifest.entries, self.comparison.mirrors_modes
+        return creation.create_files(self.stage.tree, entries, files, data, mirrors=mirrors)
 
     def write(self, generation: int, *parts: bytes | bytearray | memoryview) -> None:
         """Files that are right already are left alone."""
@@ -126,22 +139,43 @@ class StageStore(GenerationStore):
                 f"{printable(self._folder)} is not open for writing; run the same command again"
             )
         self._has_written = True
-        for extent in self.manifest.extents(generation):
-            if self.comparison.actions[extent.entry] != KEPT:
-                try:
-                    self._write_extent(extent, _between(views, extent.start, extent.stop))
-                except OSError as error:
-                    raise disk.failure("write", self._folder + extent.path, error) from error
+        for extent in self._write_small_files(generation, views):
+            try:
+                self._write_extent(extent, _between(views, extent.start, extent.stop))
+            except OSError as error:
+                raise disk.failure("write", self._folder + extent.path, error) from error
         self._complete[generation] = 1
 
+    def _write_small_files(self, generation: int, views: list[memoryview]) -> list[Extent]:
+        """Returns the extents that are left to write."""
+        entries, actions = self.manifest.entries, self.comparison.actions
+        small, rest = [], []
+        for extent in self.manifest.extents(generation):
+            index, _, _, start, stop = extent
+            if actions[index] == KEPT:
+                continue
+            if stop - start == entries.sizes[index] < _WRITE_BACK_BYTES:
+                small.append((index, start, stop))
+            else:
+                rest.append(extent)
+        data = memoryview(b"".join(views)) if small and len(views) > 1 else views[0]
+        return rest + [
+            Extent(index, entries.path(index), 0, start, stop)
+            for index, start, stop in self._create(small, data)
+        ]
+
     def _write_extent(self, extent: Extent, views: list[memoryview]) -> None:
-        entries, size = self.manifest.entries, extent.stop - extent.start
-        flags = disk.WRITE | os.O_CREAT if size == entries.sizes[extent.entry] else disk.WRITE
-        mode = modes.for_staged_file(entries.modes[extent.entry])
-        with disk.opened(self.stage.tree + extent.path, flags, mode) as descriptor:
+        entries, index, size = self.manifest.entries, extent.entry, extent.stop - extent.start
+        is_whole, mode = size == entries.sizes[index], modes.for_staged_file(entries.modes[index])
+        with disk.opened(
+            self.stage.tree + extent.path, disk.WRITE | os.O_CREAT * is_whole, mode
+        ) as descriptor:
             # The system writes to a file for one thread at a time, and the others would spin meanwhile.
-            with self._writing[extent.entry % len(self._writing)]:
+            with self._writing[index % len(self._writing)]:
+                if not is_whole and creation.was_written_since(os.fstat(descriptor), entries.mtimes[index]):
+                    self.disturbed.add(index)
                 disk.write_all_at(descriptor, views, extent.file_offset)
+                creation.set_mtime(descriptor, entries.mtimes[index])
             if size >= _WRITE_BACK_BYTES:
                 durability.start_write_back(descriptor, extent.file_offset, size)
 

@@ -5,10 +5,12 @@ import os
 import re
 import unicodedata
 from collections.abc import Sized
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from operator import sub
 
 from ..errors import ShiftcastError
 from ..metadata.entries import FOLDER, LINK, Entries
+from ..metadata.flags import equal_to
 from ..metadata.manifest import MAX_NAME_BYTES, is_plain_name
 from ..text import printable
 from . import disk
@@ -116,7 +118,7 @@ def check_names(entries: Entries, rules: Rules, prefix_bytes: int) -> None:
     """Refuse the first entry that cannot be saved under a path of `prefix_bytes`."""
     folds = rules.folds_case or rules.folds_unicode
     siblings: list[dict[str, int]] = [{}]
-    for index, path in entries.paths():
+    for index, path in entries.paths_of(_doubtful(entries, rules, prefix_bytes)):
         name = path.rpartition(b"/")[2]
         fault = _name_fault(name, rules)
         if prefix_bytes + len(path) > rules.max_path:
@@ -135,6 +137,22 @@ def check_names(entries: Entries, rules: Rules, prefix_bytes: int) -> None:
                 f"cannot save {printable(path)}: {fault}; "
                 "choose another destination, or ask the sender to rename or exclude it"
             )
+
+
+def _doubtful(entries: Entries, rules: Rules, prefix_bytes: int) -> bytearray:
+    """The entries to check one by one. Where only lengths matter and none is near a limit, those are the links."""
+    offsets = entries.name_offsets
+    longest_name = max(map(sub, offsets[1:], offsets), default=0)
+    longest_path = (max(entries.depths, default=0) + 1) * (longest_name + 1)
+    if prefix_bytes + longest_path > rules.max_path:
+        longest_path = max(map(len, entries.folder_paths().values())) + longest_name
+    is_lenient = replace(rules, holds_links=True, holds_modes=True) == Rules(
+        max_name=rules.max_name, max_path=rules.max_path
+    )
+    fits = longest_name <= rules.max_name and prefix_bytes + longest_path <= rules.max_path
+    if is_lenient and fits and b".shiftcast-" not in entries.name_bytes.lower():
+        return equal_to(entries.kinds, LINK)
+    return bytearray([1]) * len(entries)
 
 
 def check_stream_name(name: bytes) -> None:

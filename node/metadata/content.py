@@ -35,10 +35,8 @@ class ContentMap:
 
     def __init__(self, entries: Entries) -> None:
         self._entries = entries
-        lengths = entries.sizes[:]
-        for index in (*entries.holes, *entries.copies):
-            lengths[index] = entries.stored(index)
-        self._packed = packed = array("Q", accumulate(lengths, initial=0))  # as if no file had a place
+        # The offsets, as if no file had a place.
+        self._packed = packed = array("Q", accumulate(entries.stored_sizes(), initial=0))
         self._firsts = sorted({0, *entries.places})
         runs = (
             _Run(begin := entries.places.get(first, 0), begin + packed[stop] - packed[first], first)
@@ -62,6 +60,16 @@ class ContentMap:
         first = self._firsts[bisect_right(self._firsts, index) - 1]
         shift = self._entries.places.get(first, 0) - self._packed[first]
         return range(self._packed[index] + shift, self._packed[index + 1] + shift)
+
+    def straddling(self, step: int) -> Iterator[int]:
+        """The entries with bytes on both sides of a multiple of `step`."""
+        for run in self._runs:
+            shift, edge = run.begin - self._packed[run.first], run.begin
+            while (edge := edge - edge % step + step) < run.end:
+                index = bisect_right(self._packed, edge - shift) - 1
+                if self._packed[index] + shift < edge:
+                    yield index
+                    edge = self._packed[index + 1] + shift
 
     def extents(self, begin: int, end: int) -> Iterator[Extent]:
         """What lies in `[begin:end]`, in order, with positions counted from `begin`."""

@@ -2,10 +2,13 @@
 
 from array import array
 from collections.abc import Iterator, Sequence
-from itertools import pairwise
+from itertools import compress, pairwise
+from operator import not_
 from typing import NamedTuple
 
 from blake3 import blake3
+
+from .flags import runs
 
 DIGEST_BYTES = 16
 KINDS = FILE, FOLDER, LINK = 0, 1, 2
@@ -149,6 +152,12 @@ class Entries:
         edges = self.holes.get(index)
         return self.sizes[index] - (sum(edges[1::2]) - sum(edges[::2]) if edges else 0)
 
+    def stored_sizes(self) -> "array[int]":
+        sizes = self.sizes[:]
+        for index in (*self.holes, *self.copies):
+            sizes[index] = self.stored(index)
+        return sizes
+
     def path(self, index: int) -> bytes:
         """The names from the top level down, joined by slashes."""
         names = []
@@ -172,8 +181,26 @@ class Entries:
                 prefixes[depths[index] + 1 :] = [path + b"/"]
             yield index, path
 
+    def paths_of(self, flags: bytearray) -> Iterator[tuple[int, bytes]]:
+        for start, stop in runs(flags):
+            yield from self.paths(start, stop)
+
+    def folder_paths(self) -> dict[int, bytes]:
+        """The path of each folder, with a slash at the end."""
+        paths, index = {NO_PARENT: b""}, -1
+        names, offsets = self.name_bytes, self.name_offsets
+        while (index := self.kinds.find(FOLDER, index + 1)) >= 0:
+            paths[index] = paths[self.parents[index]] + names[offsets[index] : offsets[index + 1]] + b"/"
+        return paths
+
+    def children(self, folder: int, count: int) -> Iterator[int]:
+        """The first so many entries in a folder."""
+        index = folder
+        for _ in range(count):
+            yield (index := self.parents.index(folder, index + 1))
+
     def tops(self) -> list[int]:
-        return [index for index, depth in enumerate(self.depths) if not depth]
+        return list(compress(range(len(self)), map(not_, self.depths)))
 
     def empty_tops(self) -> list[bytes]:
         """The top-level folders with nothing but folders below them, not even something that was left out."""
@@ -184,9 +211,11 @@ class Entries:
             if self.kinds.count(FOLDER, start, stop) == stop - start and self.name(start) not in skipping
         ]
 
+    def subtree_end(self, root: int) -> int:
+        """The index after an entry and all below it."""
+        below = range(root + 1, len(self))
+        return next((index for index in below if self.depths[index] <= self.depths[root]), len(self))
+
     def subtree(self, root: int) -> Iterator[tuple[int, bytes]]:
         """The index and path of an entry, and of all below it."""
-        for index, path in self.paths(root):
-            if index != root and self.depths[index] <= self.depths[root]:
-                return
-            yield index, path
+        return self.paths(root, self.subtree_end(root))

@@ -207,8 +207,8 @@ def _exec_bits(entries: Entries) -> bytes:
 
 def _usual_modes(kinds: bytearray, executable: bytes | bytearray) -> "array[int]":
     """What the exec bits of version 1 stand for."""
-    modes = {(kind, bit): usual_mode(kind, bool(bit)) for kind in KINDS for bit in (0, 1)}
-    return array("H", map(modes.__getitem__, zip(kinds, executable, strict=True)))
+    modes = [(usual_mode(kind), usual_mode(kind, True)) for kind in KINDS]
+    return array("H", [modes[kind][bit] for kind, bit in zip(kinds, executable, strict=True)])
 
 
 # Each reader below yields the number of bytes that it needs next, and is sent them.
@@ -315,24 +315,30 @@ def _split_targets(entries: Entries, lengths: "array[int]", data: bytearray) -> 
 
 def _link_parents(entries: Entries) -> None:
     """Turn depths into parents, checking on the way all that keeps a path inside the destination."""
-    names, offsets, sizes = bytes(entries.name_bytes), entries.name_offsets, entries.sizes
-    folders = [NO_PARENT]  # the open ones
-    previous = [b""]  # the last name seen in each; sorted names cannot repeat
-    for index, (kind, depth) in enumerate(zip(entries.kinds, entries.depths, strict=True)):
-        name = names[offsets[index] : offsets[index + 1]]
-        if depth >= len(folders):
-            raise invalid(f"{printable(name)} is not inside a folder")
-        del folders[depth + 1 :], previous[depth + 1 :]
-        entries.parents.append(folders[depth])
-        if not is_plain_name(name):
-            raise invalid(f"'{printable(entries.path(index))}' is not a plain name inside the destination")
-        if name <= previous[depth]:
-            raise invalid(f"{printable(entries.path(index))} is repeated or out of order")
-        previous[depth] = name
-        if kind != FILE and sizes[index]:
+    names, parents = bytes(entries.name_bytes), entries.parents
+    has_separators = b"/" in names or 0 in names
+    above: list[tuple[int, bytes]] = []  # for each open folder, its parent and its name
+    level, parent, previous, start = 0, NO_PARENT, b"", 0  # sorted names cannot repeat
+    for kind, depth, stop in zip(entries.kinds, entries.depths, entries.name_offsets[1:], strict=True):
+        name, start = names[start:stop], stop
+        if depth != level:
+            if depth > level:
+                raise invalid(f"{printable(name)} is not inside a folder")
+            level, (parent, previous) = depth, above[depth]
+            del above[depth:]
+        parents.append(parent)
+        if (has_separators or name < b"/") and not is_plain_name(name):
+            path = printable(entries.path(len(parents) - 1))
+            raise invalid(f"'{path}' is not a plain name inside the destination")
+        if name <= previous:
+            raise invalid(f"{printable(entries.path(len(parents) - 1))} is repeated or out of order")
+        previous = name
+        if kind == FILE:
+            continue
+        if entries.sizes[index := len(parents) - 1]:
             raise invalid(f"{printable(entries.path(index))} has content but is not a file")
         if kind == FOLDER:
-            folders.append(index)
-            previous.append(b"")
-        elif kind == LINK and depth == 0:
+            above.append((parent, name))
+            level, parent, previous = depth + 1, index, b""
+        elif depth == 0:
             raise invalid(f"the link {printable(name)} is not inside a folder")
