@@ -11,6 +11,7 @@ from array import array
 from bisect import bisect_right
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from itertools import compress
 
 from ..errors import ShiftcastError
@@ -63,20 +64,24 @@ class Committer:
 
     def _finished(self, disturbed: set[int]) -> bytearray:
         """The new files that were written with their final mode and time."""
-        entries, get = self._entries, self._comparison.survey.get
-        finished = both(equal_to(self._comparison.actions, NEW), equal_to(entries.kinds, FILE))
-        for index in (*entries.copies, *disturbed):
+        comparison, entries, column = self._comparison, self._entries, self._comparison.survey.column
+
+        @cache
+        def has_mode(found: int, sent: int) -> bool:
+            return found == stat.S_IFREG | self._new_file_mode(found & 0o7777, sent)
+
+        finished = both(equal_to(comparison.actions, NEW), equal_to(entries.kinds, FILE))
+        if 1 in finished:
+            finished = both(finished, bytearray(map(has_mode, column(MODE), entries.modes)))
+            finished = both(finished, comparison.survey.as_listed())
+        for index in (*entries.copies, *entries.hard_links.values(), *disturbed):
             finished[index] = 0
-        fitting: dict[tuple[int, int], bool] = {}
-        for index in members(finished):
-            if (pair := (found := get(index, MODE), entries.modes[index])) not in fitting:
-                fitting[pair] = found == stat.S_IFREG | self._mode(index, found & 0o7777)
-            finished[index] = (
-                fitting[pair]
-                and get(index, SIZE) == entries.sizes[index]
-                and get(index, MTIME) == entries.mtimes[index]
-            )
         return finished
+
+    def _new_file_mode(self, mode: int, sent: int) -> int:
+        if self._comparison.mirrors_modes:
+            return modes.of_mirror(mode, sent, is_folder=False)
+        return modes.of_new_file(mode, sent) if modes.POSIX else mode
 
     def recheck(self) -> None:
         """Check everything before anything moves, so that a refusal changes nothing."""
@@ -282,7 +287,7 @@ class Committer:
             return modes.of_mirror(mode, sent, is_folder=kind == FOLDER)
         if self._comparison.actions[index] == KEPT:
             return modes.of_kept_file(mode, sent) if kind == FILE else mode
-        return modes.of_new_file(mode, sent) if kind == FILE else modes.of_new_folder(mode, sent)
+        return self._new_file_mode(mode, sent) if kind == FILE else modes.of_new_folder(mode, sent)
 
     def _align(self, index: int, path: bytes, status: os.stat_result | None = None) -> None:
         """Bring the mode and mtime in line. Not every file system or owner allows it."""

@@ -7,7 +7,6 @@ import time
 from array import array
 from collections.abc import Iterator
 from functools import cache
-from operator import eq
 
 from blake3 import blake3
 
@@ -16,7 +15,8 @@ from ..errors import ConflictError, RemovalRefusedError, ShiftcastError
 from ..fs import disk, modes
 from ..fs.names import Rules
 from ..fs.progress import ProgressCounter
-from ..fs.survey import CTIME, MODE, MTIME, SHARED, SIZE, Survey
+from ..fs.status import tick_ns
+from ..fs.survey import CTIME, MODE, SHARED, Survey
 from ..fs.volumes import mount_points
 from ..metadata.entries import FILE, FOLDER, LEADS_SOMEWHERE, LINK, NO_PARENT
 from ..metadata.flags import both, either, equal_to, inverse, members, without
@@ -95,8 +95,7 @@ class Comparison:
 
     def _find_plain(self) -> bytearray:
         entries, column = self.entries, self.survey.column
-        files = both(self.verified, bytearray(map(eq, column(MTIME), entries.mtimes)))
-        files = both(files, bytearray(map(eq, column(SIZE), entries.sizes)))
+        files = both(self.verified, self.survey.as_listed())
         fitting = bytearray(map(cache(self._needs_no_chmod), entries.kinds, column(MODE), entries.modes))
         plain = both(fitting, either(files, equal_to(entries.kinds, FOLDER)))
         for index in (*entries.tops(), *entries.hard_links):
@@ -114,7 +113,8 @@ class Comparison:
 
     def is_steady(self, index: int) -> bool:
         """Whether any change since the survey must show. One in the same tick as the last would not."""
-        return self.survey.get(index, CTIME) < self._clock_ns
+        ctime = self.survey.get(index, CTIME)
+        return ctime + tick_ns(ctime) < self._clock_ns
 
     def resurvey(self, wanted: bytearray) -> bytearray:
         """Returns those that have changed, of which nothing is known any more."""
@@ -172,7 +172,6 @@ class Comparison:
 
     def to_recheck(self) -> Iterator[tuple[int, bytes]]:
         """The exposed entries that may differ. A second look at plain files, straight after the first, is no safer."""
-        self._clock_ns = 0  # what is listed from now on may have changed since the comparison
         is_fresh, kept = time.monotonic() < self._fresh_until, self.kept()
         skipped = both(self._plain, self.verified) if is_fresh else bytearray(len(kept))
         changed = self.resurvey(without(kept, skipped))

@@ -4,11 +4,13 @@ import os
 from collections import Counter
 from collections.abc import Iterable
 from contextlib import suppress
+from itertools import chain
 
 from ..delta.index import Bases, BasisIndex
 from ..fs import disk
 from ..fs.progress import ProgressCounter
 from ..metadata.entries import Entries
+from ..metadata.flags import without
 from .compare import REPLACED, Comparison
 from .extraneous import Extraneous
 from .plan import UpdatePlan
@@ -73,11 +75,11 @@ def draw_on_files(
 def recover(store: StageStore, basis: BasisIndex, counter: ProgressCounter) -> None:
     """Find the generations that are complete. Those that lie outside the stage are copied into it."""
     manifest, choices = store.manifest, basis.at_same_offsets()
-    needed, hopeless = set[int](), set[int]()
-    for index in basis.missing:
-        needed.update(generations := manifest.generations_of(index))
-        if not (store.has_bytes[index] or any(index in bases for bases in choices)):
-            hopeless.update(generations)
+    arriving = store.comparison.arriving()
+    sourceless = without(arriving, store.has_bytes)
+    for index in chain.from_iterable(choices):
+        sourceless[index] = 0
+    needed, hopeless = manifest.generations_of_all(arriving), manifest.generations_of_all(sourceless)
     store.mark_complete(each for each in range(manifest.generations) if each not in needed)
     candidates = sorted(needed - hopeless)
     counter.total += sum(map(manifest.generation_length, candidates))

@@ -150,7 +150,7 @@ def _doubtful(entries: Entries, rules: Rules, prefix_bytes: int) -> bytearray:
         max_name=rules.max_name, max_path=rules.max_path
     )
     fits = longest_name <= rules.max_name and prefix_bytes + longest_path <= rules.max_path
-    if is_lenient and fits and b".shiftcast-" not in entries.name_bytes.lower():
+    if is_lenient and fits and not _STAGE_NAME.search(entries.name_bytes):
         return equal_to(entries.kinds, LINK)
     return bytearray([1]) * len(entries)
 

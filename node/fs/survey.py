@@ -7,7 +7,7 @@ from array import array
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from itertools import compress
-from operator import ne
+from operator import eq, ne
 
 from ..metadata.entries import FOLDER, LINK, NO_PARENT, Entries
 from ..metadata.flags import both
@@ -76,6 +76,11 @@ class Survey:
             if parent == NO_PARENT or stat.S_ISDIR(self.get(parent, MODE) & ~SHARED):
                 return _row(disk.lstat(path))
         return array("q", [0]) * _WIDTH
+
+    def as_listed(self) -> bytearray:
+        """The entries that were found with their own size and mtime."""
+        sized = bytearray(map(eq, self.column(SIZE), self._entries.sizes))
+        return both(sized, bytearray(map(eq, self.column(MTIME), self._entries.mtimes)))
 
     def stamps(self) -> Iterator[int]:
         """For each entry, a number that says: the file with this status has this entry's bytes."""

@@ -61,6 +61,12 @@ class ContentMap:
         shift = self._entries.places.get(first, 0) - self._packed[first]
         return range(self._packed[index] + shift, self._packed[index + 1] + shift)
 
+    def spans(self, start: int, stop: int) -> Iterator[range]:
+        """The offsets of a range of entries' bytes, in as few parts as their places allow."""
+        placed = self._firsts[bisect_right(self._firsts, start) : bisect_left(self._firsts, stop)]
+        for first, after in pairwise((start, *placed, stop)):
+            yield range(self.span(first).start, self.span(after - 1).stop)
+
     def straddling(self, step: int) -> Iterator[int]:
         """The entries with bytes on both sides of a multiple of `step`."""
         for run in self._runs:

@@ -6,7 +6,7 @@ import sys
 from array import array
 from collections.abc import Generator, Iterator
 from functools import cached_property
-from itertools import accumulate, islice
+from itertools import accumulate, chain, islice
 from typing import NamedTuple
 
 from ..errors import ShiftcastError
@@ -14,6 +14,7 @@ from ..text import printable
 from . import tables
 from .content import ContentMap, Extent
 from .entries import DIGEST_BYTES, FILE, FOLDER, KINDS, LINK, NO_PARENT, Entries, usual_mode
+from .flags import runs
 from .symlinks import escaping_links
 from .tables import invalid
 
@@ -75,9 +76,15 @@ class Manifest:
 
     def generations_of(self, index: int) -> range:
         """The generations that hold part of an entry."""
-        if not (span := self.content.span(index)):
-            return range(0)
-        return range(span[0] // self.generation_bytes, span[-1] // self.generation_bytes + 1)
+        return self._generations_under(self.content.span(index))
+
+    def generations_of_all(self, flags: bytearray) -> set[int]:
+        spans = (span for run in runs(flags) for span in self.content.spans(*run))
+        return set(chain.from_iterable(map(self._generations_under, spans)))
+
+    def _generations_under(self, span: range) -> range:
+        step = self.generation_bytes
+        return range(span[0] // step, span[-1] // step + 1) if span else range(0)
 
     def _check_range(self, generation: int) -> None:
         if not 0 <= generation < self.generations:
