@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -45,6 +45,7 @@ async def send(
     on_event: events.Listener | None = None,
     _supervisor: Supervisor | None = None,
     _origin_timeout: float | None = None,
+    _may_compress: Callable[[], Awaitable[bool]] | None = None,
 ) -> AsyncIterator[Sender]:
     """Serve the files, folders and URLs until the block ends. They are hashed, and downloaded into `cache`, meanwhile.
 
@@ -85,6 +86,7 @@ async def send(
         bool(allow_empty),
         compress,
         checksum,
+        _may_compress,
     )
     start = send_once
     async with contextlib.AsyncExitStack() as stack:

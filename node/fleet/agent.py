@@ -113,7 +113,14 @@ class Agent:
         requests = msgpack.Unpacker(unicode_errors=protocol.UNICODE_ERRORS)
         with self._cleanup:
             async with background() as self._tasks:
-                self._say("ready", version=protocol.VERSION, protects=True, expands=True, steps=True)
+                self._say(
+                    "ready",
+                    version=protocol.VERSION,
+                    protects=True,
+                    expands=True,
+                    steps=True,
+                    decompresses=True,
+                )
                 self._tasks.create_task(self._heartbeat.run())
                 while chunk := await self._next(chunks):
                     requests.feed(chunk)

@@ -57,6 +57,12 @@ class RunningSender:
 
         return set(omission_warnings(self.manifest.entries))
 
+    @property
+    def is_compressed(self) -> bool:
+        from ...overlay.layout import Feature
+
+        return Feature.COMPRESSED in self.transfer.layout.plan.features
+
     def check_unprotected_mirror(self) -> None:
         """A host of an earlier release would remove what is excluded, and let an empty source empty it."""
         entries = self.manifest.entries
@@ -95,4 +101,5 @@ class PushJob:
     emit: events.Listener
     source: asyncio.Future[RunningSender] = field(default_factory=asyncio.Future)
     dialled: asyncio.Future[None] = field(default_factory=asyncio.Future)  # once a first login is under way
+    decompresses: asyncio.Future[bool] = field(default_factory=asyncio.Future)  # the first host to be ready
     began: float = field(default_factory=time.monotonic)

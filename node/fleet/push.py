@@ -133,6 +133,12 @@ async def push(
         opened.set_result(session)
         return contextlib.nullcontext()
 
+    async def hosts_decompress() -> bool:
+        """The first to be ready speaks for the fleet. Nothing could be sent before then anyway."""
+        ended = asyncio.gather(*(status.outcome for status in statuses.values()))
+        await asyncio.wait([job.decompresses, ended], return_when=asyncio.FIRST_COMPLETED)
+        return job.decompresses.done() and job.decompresses.result()
+
     async with background() as tasks:
         running = [tasks.create_task(push_to(job, host, statuses[host], shares)) for host in named]
         await asyncio.wait([job.dialled, *running], return_when=asyncio.FIRST_COMPLETED)
@@ -158,6 +164,7 @@ async def push(
             on_event=partial(_pass_on, emit),
             _supervisor=note_session,
             _origin_timeout=options.timeout,
+            _may_compress=hosts_decompress,
         ) as sender:
             session = opened.result()
             assert session.transfer
@@ -184,7 +191,7 @@ def _conclude(job: PushJob, outcomes: list[Outcome]) -> dict[str, tuple[str, ...
     verified, removed = {each.host: each.paths for each in done}, sum(each.removed_files for each in done)
     failed = {each.host: each.reason for each in outcomes if isinstance(each, events.HostFailed)}
     sender, seconds = job.source.result(), time.monotonic() - job.began
-    size = sender.transfer.layout.plan.content_size
+    size = sender.manifest.content.covered
     job.emit(events.Pushed(tuple(verified), failed, size, seconds, sender.session.traffic, removed))
     if failed:
         causes = "".join(f"\n  {host}: {reason}" for host, reason in failed.items())

@@ -194,12 +194,18 @@ class HostSession:
         self._silence = max(job.timeout or protocol.SILENCE_SECONDS, LEAST_SILENCE_SECONDS)
         self._tasks.create_task(self._send_heartbeats())
         self._watchdog.sees_progress = bool(ready.get("steps"))
+        if not job.decompresses.done():
+            job.decompresses.set_result(bool(ready.get("decompresses")))
         if not job.source.done():
             self._status.show("waiting for this machine to read the source")
             await asyncio.wait([job.source])
         arguments = [*job.arguments, *self._host.get_args]
         if not ready.get("protects") and "--delete" in arguments:
             job.source.result().check_unprotected_mirror()
+        if not ready.get("decompresses") and job.source.result().is_compressed:
+            raise ShiftcastError(
+                "its shiftcast is too old for compression; upgrade the host, or pass --install or --no-compress"
+            )
         if not ready.get("expands") and _has_variables(arguments):
             raise ShiftcastError(
                 "its shiftcast is too old for a $ in a path; upgrade the host, or pass --install"

@@ -8,8 +8,8 @@ import socket
 import pytest
 
 from support.fleet import Fleet, same
-from support.release import FIRST, SECOND, both_ways, side_to_upgrade, under
-from support.trees import make, noise
+from support.release import FIRST, SECOND, TODAY, both_ways, side_to_upgrade, under
+from support.trees import make, noise, prose
 
 pytestmark = pytest.mark.timeout(300)  # the first test compiles the releases
 
@@ -38,6 +38,21 @@ def dead_end():
 
 def printed(done, kind):
     return [event for event in map(json.loads, done.stdout.splitlines()) if event["event"] == kind]
+
+
+def test_a_fleet_of_the_release_gets_its_content_uncompressed(source, tmp_path):
+    fleet = fleet_of(tmp_path, old=SECOND)
+    assert fleet.push(make(source, {"text": prose(500_000)}), "old:").returncode == 0
+    assert same(source, tmp_path / "hosts/old/model")
+
+
+def test_a_released_host_that_comes_after_a_current_one_is_told_what_to_do(source, tmp_path):
+    fleet = fleet_of(tmp_path, new=TODAY)
+    path = shlex.quote(under(SECOND)["env"]["PYTHONPATH"])
+    fleet.add("old", login=f"export PYTHONPATH={path}; until [ -d ../new/model ]; do sleep 0.05; done")
+    done = fleet.push(make(source, {"text": prose(500_000)}), "new,old:")
+    assert (done.returncode, side_to_upgrade(done.stderr)) == (1, "the host")
+    assert "--no-compress" in done.stderr
 
 
 @pytest.mark.parametrize(("pushes", "hosts"), both_ways(SECOND))

@@ -1,6 +1,6 @@
 """What a sender was asked for. It holds for every version of a channel."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 
 from ....overlay.wire.messages import Contact
@@ -24,3 +24,4 @@ class SendConfig:
     allows_empty: bool
     compress: bool
     checksum: bool  # no file's times are trusted, at either end
+    may_compress: Callable[[], Awaitable[bool]] | None  # asked last, and only of content that would shrink

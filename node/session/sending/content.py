@@ -68,6 +68,8 @@ class Content:
         manifest, late = source.manifest, not await hashing.ends_in_a_moment()
         packed = await asyncio.to_thread(pack, manifest, blank=late)
         compressed = config.compress and await blocking(lambda _: may_compress(source))
+        if compressed and config.may_compress:
+            compressed = await config.may_compress()
         generation_size, _ = _shape(session, manifest.size, len(manifest.entries))
         plan = Plan(
             Kind.FILES,
