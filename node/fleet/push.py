@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from importlib import import_module
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from .. import events
 from ..destination.policy import check_max_delete
@@ -135,7 +135,7 @@ async def push(
 
     async def hosts_decompress() -> bool:
         """The first to be ready speaks for the fleet. Nothing could be sent before then anyway."""
-        ended = asyncio.gather(*(status.outcome for status in statuses.values()))
+        ended: asyncio.Future[Any] = asyncio.gather(*(status.outcome for status in statuses.values()))
         await asyncio.wait([job.decompresses, ended], return_when=asyncio.FIRST_COMPLETED)
         return job.decompresses.done() and job.decompresses.result()
 

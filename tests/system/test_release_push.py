@@ -51,7 +51,7 @@ def test_a_released_host_that_comes_after_a_current_one_is_told_what_to_do(sourc
     path = shlex.quote(under(SECOND)["env"]["PYTHONPATH"])
     fleet.add("old", login=f"export PYTHONPATH={path}; until [ -d ../new/model ]; do sleep 0.05; done")
     done = fleet.push(make(source, {"text": prose(500_000)}), "new,old:")
-    assert (done.returncode, side_to_upgrade(done.stderr)) == (1, "the host")
+    assert (done.returncode, side_to_upgrade(done.stderr)) == (1, "the other")
     assert "--no-compress" in done.stderr
 
 
