@@ -1,6 +1,5 @@
 // The system calls for many small files, made with one release of the GIL. _batch.pyi says what each function gives.
 // A file that is at all unusual, or that fails, is only marked: Python then looks at it again, and explains.
-#define PY_SSIZE_T_CLEAN
 #include <Python.h>
 #include <dirent.h>
 #include <errno.h>
@@ -124,7 +123,10 @@ static PyObject *list_folder(PyObject *module, PyObject *arguments) {
         free(found.names[at]);
     }
     free(found.names);
-    PyObject *result = names ? Py_BuildValue("Ny#", names, (char *)rows, done * (Py_ssize_t)sizeof *rows) : NULL;
+    PyObject *data = names ? PyBytes_FromStringAndSize((char *)rows, done * sizeof *rows) : NULL;
+    PyObject *result = data ? PyTuple_Pack(2, names, data) : NULL;
+    Py_XDECREF(names);
+    Py_XDECREF(data);
     PyMem_Free(rows);
     return error ? Py_NewRef(Py_None) : result;
 }
