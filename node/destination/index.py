@@ -6,6 +6,7 @@ gives no leave to replace anything. It all blocks.
 
 import os
 import socket
+import struct
 import sys
 from array import array
 from collections.abc import Iterator
@@ -15,7 +16,7 @@ from pathlib import Path
 from blake3 import blake3
 
 from ..fs import disk
-from ..fs.stored import read_state, write_state
+from ..fs.durability import replace_file
 from ..metadata.manifest import Manifest
 
 MAX_TREES, MAX_BYTES = 64, 1 << 30  # of the whole cache; the oldest go first
@@ -23,6 +24,7 @@ MAX_EARLIER = 4  # manifests that are offered for one folder
 MIN_ENTRIES, MIN_CONTENT_BYTES = 64, 1 << 20  # a tree below both is read as fast as its index
 
 _FIRST_LINE = b"shiftcast installed 1\n"
+_HEADER = struct.Struct(f"<{len(_FIRST_LINE)}s32sQ")  # then a checksum, and the manifest's length
 
 
 def earlier_manifests(folder: Path) -> Iterator[bytes]:
@@ -49,7 +51,7 @@ def save_index(folder: bytes, manifest: Manifest, stamps: "array[int]") -> None:
     with suppress(OSError):
         os.makedirs(os.path.dirname(_home()), 0o700, exist_ok=True)
         os.makedirs(_home(), 0o700, exist_ok=True)
-        write_state(path, _FIRST_LINE, (_checksum(path, *parts), *parts))
+        replace_file(path, _HEADER.pack(_FIRST_LINE, _checksum(path, *parts), len(parts[0])), *parts)
         total = 0
         for count, (other, size) in enumerate(_newest_first()):
             total += size
@@ -87,9 +89,11 @@ def _checksum(path: bytes, manifest: bytes, stamps: bytes) -> bytes:
 
 def _read(path: bytes) -> tuple[bytes, bytes] | None:
     """None if it is missing, damaged, of another version, or another user's."""
-    with suppress(OSError, TypeError, ValueError):
-        if sys.platform == "win32" or os.stat(path).st_uid == os.geteuid():
-            checksum, manifest, stamps = read_state(path, _FIRST_LINE)
+    with suppress(OSError, struct.error), open(disk.open_file(path), "rb") as file:
+        status, (line, checksum, length) = os.fstat(file.fileno()), _HEADER.unpack(file.read(_HEADER.size))
+        is_ours = sys.platform == "win32" or status.st_uid == os.geteuid()
+        if is_ours and line == _FIRST_LINE and length <= status.st_size <= MAX_BYTES:
+            manifest, stamps = file.read(length), file.read()
             if checksum == _checksum(path, manifest, stamps):
                 return manifest, stamps
     return None

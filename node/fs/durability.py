@@ -63,7 +63,7 @@ def flush(paths: Iterable[bytes], count: int, anchor: bytes) -> None:
             fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
 
 
-def replace_file(path: bytes, data: bytes) -> None:
+def replace_file(path: bytes, *parts: bytes) -> None:
     """Atomically, and for its owner alone. What a kill left of an earlier attempt is removed."""
     for left in glob.glob(glob.escape(path) + b".????????.new"):
         with suppress(OSError):
@@ -73,7 +73,7 @@ def replace_file(path: bytes, data: bytes) -> None:
     )
     try:
         with open(descriptor, "wb") as file:
-            file.write(data)
+            file.writelines(parts)
             file.flush()
             os.fsync(descriptor)
         os.replace(draft, path)
