@@ -22,7 +22,9 @@ def extension(name: str, files: list[Path]) -> Extension:
 
 
 extensions = [extension("shiftcast.codec._native", list(Path("codec").rglob("*.[ch]")))]
+extensions.append(extension("shiftcast.node.delta._planes", [Path("node/delta/_planes.c")]))
 if sys.platform != "win32":
+    extensions.append(extension("shiftcast.node.source._batch", [Path("node/source/_batch.c")]))
     extensions.append(extension("shiftcast.node.fs._bulk", [Path("node/fs/_bulk.c")]))
 if sys.platform == "linux":
     for path in sorted(Path("node/net/udp").glob("*.c")):

@@ -4,8 +4,6 @@ from collections.abc import Callable
 from dataclasses import astuple, dataclass
 from typing import Any, ClassVar
 
-import msgspec
-
 
 @dataclass(frozen=True)
 class Traffic:
@@ -20,6 +18,9 @@ class Traffic:
     other_site_bytes: int = 0  # of source_bytes and peer_bytes
     multicast_bytes: int = 0  # of source_bytes, or at a sender of uploaded_bytes
     relayed_packets: int = 0  # sent by a receiver or a relay, recoded or not
+    saved_bytes: int = (
+        0  # by compression: on what a receiver has fetched, or on one copy of what a sender has sent
+    )
 
     def __add__(self, other: "Traffic") -> "Traffic":
         return Traffic(*map(sum, zip(astuple(self), astuple(other), strict=True)))
@@ -32,6 +33,8 @@ class Event:
     event: ClassVar[str]
 
     def as_dict(self) -> dict[str, Any]:
+        import msgspec
+
         return {"event": self.event, **msgspec.to_builtins(self)}
 
 
@@ -56,6 +59,15 @@ class Hashing(Event):
     event = "hashing"
     done_bytes: int
     total_bytes: int
+
+
+@dataclass(frozen=True)
+class Resolved(Event):
+    """At the sender: the commit that a URL of a hub stands for."""
+
+    event = "resolved"
+    url: str
+    commit: str
 
 
 @dataclass(frozen=True)

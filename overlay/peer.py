@@ -9,7 +9,6 @@ from random import Random
 from .actions import Action, Ban, Close, Send
 from .discovery import PeerDiscovery
 from .layout import Kind, Layout, Plan
-from .live.mesh import Mesh
 from .membership.complaints import Complaints
 from .membership.view import Membership, Need
 from .multicast.receiver import MulticastReceiver
@@ -18,6 +17,7 @@ from .reports import Roster
 from .sites.site import SiteRouter
 from .transfer.component import PeerContext
 from .transfer.deltas import Deltas
+from .transfer.encodings import EncodingRequests
 from .transfer.exchange import Exchange
 from .transfer.neighbour import Neighbour
 from .wire import messages as m
@@ -71,7 +71,12 @@ class Peer:
         self._exchange = exchange = Exchange(context, capacity)
         self.picker, self.standing, self.standing_server = exchange.picker, exchange.standing, exchange.server
         self.standing_queue = exchange.server.queue
-        self.mesh = mesh = Mesh(context, membership, self.picker.complete) if plan.kind == Kind.LIVE else None
+        mesh = None
+        if plan.kind == Kind.LIVE:
+            from .live.mesh import Mesh
+
+            mesh = Mesh(context, membership, self.picker.complete)
+        self.mesh = mesh
         scheduler = mesh or exchange
         membership.fit(plan)
         passive = bool(self.mesh or capacity or membership.closed)
@@ -87,12 +92,14 @@ class Peer:
         self.multicast = MulticastReceiver(context, exchange, mesh)
         self.roster = Roster(context, self.identity, exchange)
         self.deltas = Deltas(context, lambda: self.roster.uplink)
-        self._records = SignedRecords(context, scheduler.publish, exchange.hashed_until)
+        self._records = SignedRecords(context, scheduler.publish, exchange.take_batch)
+        self.encodings = EncodingRequests(context, self.picker, lambda: self.roster.uplink)
         self._complaints = Complaints(context, mesh.dismiss_suspects if mesh else lambda: None)
         self._discovery = PeerDiscovery(context, membership, exchange, self.roster, self.site, self.multicast)
         # The scheduler is polled after those that can give it work.
         self._components = (
             self._records,
+            self.encodings,
             self.deltas,
             self.multicast,
             scheduler,
@@ -118,6 +125,7 @@ class Peer:
         self.preload = exchange.preload
         self.prioritise = exchange.prioritise
         self.drop = exchange.drop
+        self.withhold = exchange.withhold
         self.publish_hashes = self._records.add_batch
         self.report = self.roster.report
         self.dependants = self.roster.dependants
@@ -231,6 +239,10 @@ class Peer:
         """At the source: spread a record that it has signed. A live generation's hash comes with its `data`."""
         self.roster.postpone_heartbeat(now)
         self._records.publish(notice, now, data=data)
+
+    @property
+    def batch_count(self) -> int:
+        return self._records.batch_count
 
     def poll(self, now: float) -> list[Action]:
         """What to do now. Call again after any input, and at `deadline`."""

@@ -1,8 +1,8 @@
 """`send`: be the source of some files."""
 
 import contextlib
-import secrets
-from collections.abc import AsyncIterator, Sequence
+import os
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -45,6 +45,7 @@ async def send(
     on_event: events.Listener | None = None,
     _supervisor: Supervisor | None = None,
     _origin_timeout: float | None = None,
+    _may_compress: Callable[[], Awaitable[bool]] | None = None,
 ) -> AsyncIterator[Sender]:
     """Serve the files, folders and URLs until the block ends. They are hashed, and downloaded into `cache`, meanwhile.
 
@@ -62,7 +63,7 @@ async def send(
     wanted, relays = check_receivers(receivers), relay_contacts(via)
     group = check_multicast(multicast, options)
     patterns = [exclude] if isinstance(exclude, str) else exclude
-    options, secret = options or Options(), secrets.token_bytes(16)
+    options, secret = options or Options(), os.urandom(16)
     timeout = options.timeout or _origin_timeout
     old = None if base is None else await blocking(lambda _: checked_root("--base", base))
 
@@ -85,6 +86,7 @@ async def send(
         bool(allow_empty),
         compress,
         checksum,
+        _may_compress,
     )
     start = send_once
     async with contextlib.AsyncExitStack() as stack:

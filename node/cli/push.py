@@ -1,33 +1,21 @@
-"""`shiftcast push`, and `shiftcast agent`, which it runs on each host."""
+"""`shiftcast push`."""
 
-import contextlib
-import os
 import shlex
-import signal
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from ..errors import ShiftcastError
-from ..text import printable
+from .agent import SHARED
 from .get import get
 from .params import HOSTS, Command, Parsed, expand_paths, no_coding_option, option
-from .peers import multicast_options, peer_options, take_options
+from .peers import multicast_options, peer_options
 from .send import send
+from .startup import end_imports, import_asyncio_without_ssl
 
 if TYPE_CHECKING:
     from ..fleet.hosts import Host
     from ..options import Options
-
-AGENT_EXIT_SECONDS = 10  # from the end of its requests, even if a thread is stuck on a dead disk
-
-# The options that push shares with send and get, beside those of every peer.
-SHARED = {
-    *("name", "exclude", "follow_links", "allow_empty", "cache", "base", "via"),
-    *("checksum", "relocatable", "hub_cache", "no_compress"),
-    *("overwrite", "delete", "delete_excluded", "max_delete", "in_place", "dry_run", "reuse", "on_complete"),
-}
 
 
 def _read_hosts(path: str) -> list["Host"]:
@@ -90,12 +78,20 @@ def push(
         raise click.UsageError("push takes files and folders; for a stream, use send and get")
     for words in {tuple(values["get_args"] or ()), *(host.get_args for host in values["hosts"] or ())}:
         _check_get_args(words)
+    if not any("://" in path for path in paths):
+        import_asyncio_without_ssl()
+    from .. import events
     from ..fleet.push import push as pushing
     from .display.fleet import FleetConsole
     from .running import run
 
     console = FleetConsole(as_json)
     given = {name: value for name, value in values.items() if value is not None}
+
+    def on_event(event: events.Event) -> None:
+        if isinstance(event, events.Listening):  # the sender is loaded while the hosts log in
+            end_imports()
+        console(event)
 
     async def work() -> None:
         try:
@@ -105,13 +101,13 @@ def push(
                 coding=not no_coding,
                 compress=not no_compress,
                 options=options,
-                on_event=console,
+                on_event=on_event,
                 **given,
             )
         except ValueError as error:
             raise click.UsageError(str(error), click.get_current_context()) from None
 
-    run(work, console, options.timeout)
+    run(work, console, options.timeout, is_loaded=False)
 
 
 push.params += [each for each in (*send.params, *get.params) if each.name in SHARED]
@@ -127,53 +123,3 @@ def _check_get_args(words: Sequence[str]) -> None:
         raise click.UsageError(f"get-args: get has no option {error.option_name}; {advice}") from None
     except click.UsageError as error:
         raise click.UsageError(f"get-args: {error.format_message()}") from None
-
-
-@click.command(hidden=True)
-def agent() -> None:
-    """Run get as a push requests, on standard input."""
-    from ..fleet.agent import Agent
-    from .display.console import Console
-    from .running import run
-    from .stdio import read_input
-
-    async def requests() -> AsyncIterator[bytes]:
-        try:
-            async for chunk in read_input():
-                yield chunk
-        finally:
-            signal.alarm(AGENT_EXIT_SECONDS)
-
-    console = Console(as_json=True)
-    served = Agent(_get_arguments, console.record)
-    with contextlib.suppress(OSError):  # it may lead a session already
-        os.setpgid(0, 0)
-    try:
-        run(lambda: served.serve(requests()), console)
-    finally:
-        # A hook that was cut short may have left processes. What a finished one started is meant to stay.
-        if not served.is_done and os.getpgrp() == os.getpid():
-            signal.signal(signal.SIGTERM, signal.SIG_IGN)
-            os.killpg(0, signal.SIGTERM)
-
-
-def _get_arguments(words: list[str], known: list[str]) -> dict[str, Any]:
-    """Read as `get` reads them, so the host's own SHIFTCAST_ variables count too."""
-    from ..destination.variables import expand_path
-
-    try:
-        values = dict(get.make_context("get", [*words, "--", "-"]).params)
-        options = take_options(values)
-    except click.NoSuchOption as error:
-        advice = "upgrade the host, or pass --install" if error.option_name in known else "check get-args"
-        raise ShiftcastError(f"its get has no option {error.option_name}; {advice}") from None
-    except click.UsageError as error:
-        raise ShiftcastError(error.format_message()) from None
-    if stray := values["words"][:-1]:
-        raise ShiftcastError(f"get-args takes only options, and {printable(stray[0])} is none")
-    if values["seed"] or values["follow"]:
-        raise ShiftcastError("--seed and --follow never end, so a push cannot use them")
-    if not (folder := expand_path(values["output"])):
-        raise ShiftcastError("the folder is an empty word")
-    values["reuse"] = values["reuse"] and expand_path(values["reuse"])
-    return {"folder": folder, "options": options, **{name: values[name] for name in SHARED & values.keys()}}

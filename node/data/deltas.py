@@ -4,10 +4,11 @@ import asyncio
 import functools
 import threading
 from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING
 
-from ...overlay.layout import Layout
+from ...overlay.layout import Feature, Layout
 from ...overlay.transfer.deltas import DeltaKind, Deltas, Key, cut
-from ...overlay.wire.messages import Delta
+from ...overlay.wire.messages import MAX_DELTA_PART_BYTES, MAX_DELTA_PARTS, Delta
 from ..delta.basis import BasisFiles
 from ..delta.chunks import make_list
 from ..errors import SourceChangedError
@@ -15,19 +16,24 @@ from ..metadata.manifest import Manifest
 from ..metadata.metainfo import Publisher
 from ..net.limiter import Limiter
 from ..net.link import Link
-from ..source.source import Source
 from ..tasks import cores
 from .storage import MakeDelta
 
+if TYPE_CHECKING:
+    from ..source.source import Source
+
 MAX_THREADS = 6
+MAX_DELTA_BYTES = MAX_DELTA_PARTS * MAX_DELTA_PART_BYTES
+MANIFEST_SHARE = 0.5  # a larger patch is not worth the chance that a receiver lacks its base
 
 
-def maker(source: Source, publisher: Publisher, base: bytes | None, *, may_change: bool) -> MakeDelta:
+def maker(source: "Source", publisher: Publisher, base: bytes | None, *, may_change: bool) -> MakeDelta:
     """It blocks, and gives no parts for a delta that cannot be had. Only a channel's files `may_change`.
 
     Patches are made against `base`, which is listed when the first is asked for.
     """
-    manifest, skip = source.manifest, Layout(publisher.metainfo.plan).manifest_generations
+    manifest, plan = source.manifest, publisher.metainfo.plan
+    skip, planes = Layout(plan).manifest_generations, Feature.COMPRESSED in plan.features
     list_base, listing = functools.cache(lambda: BasisFiles(base, lambda _: None)), threading.Lock()
 
     def patch(manifest: Manifest, generation: int, data: memoryview) -> bytes:
@@ -35,9 +41,23 @@ def maker(source: Source, publisher: Publisher, base: bytes | None, *, may_chang
 
         with listing:
             files, sizes = list_base(), manifest.entries.sizes
-        return make_patch(manifest, generation, data, lambda at: files.similar(at.path, sizes[at.entry]))
+        return make_patch(
+            manifest, generation, data, lambda at: files.similar(at.path, sizes[at.entry]), planes=planes
+        )
+
+    def patch_manifest() -> bytes:
+        from ..delta.manifests import make_patch
+
+        if not source.earlier:
+            return b""
+        data = make_patch(
+            manifest.encode(blank=Feature.LATE_HASHES in plan.features), source.earlier.encode()
+        )
+        return data if len(data) <= min(MANIFEST_SHARE * plan.manifest_size, MAX_DELTA_BYTES) else b""
 
     def make(key: Key) -> list[Delta]:
+        if key.kind == DeltaKind.MANIFEST:
+            return [publisher.sign(part) for part in cut(key, patch_manifest())]
         generation, is_patch = key.generation - skip, key.kind == DeltaKind.PATCH
         if manifest.is_draft or (is_patch and not base):
             return []

@@ -1,23 +1,20 @@
-"""`push`: put files on many hosts."""
+"""`push`: put files on many hosts. What this module imports delays the logins, so the sender is loaded after them."""
 
 import asyncio
 import contextlib
 import os
-import secrets
 import time
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from importlib import import_module
+from typing import TYPE_CHECKING
 
 from .. import events
-from ..api.send import send
 from ..destination.policy import check_max_delete
 from ..errors import PushError
-from ..fs.names import checked_name
 from ..options import Multicast, Options
-from ..session.sending.sender import listed
-from ..session.session import Session
 from ..shell.commands import check_command
 from ..tasks import background
 from ..text import StrPath, counted
@@ -26,6 +23,9 @@ from .install import Package
 from .job import LoginSlots, PushJob, RunningSender
 from .remote import HostStatus, Outcome, Share, push_to
 from .shells import remote_shell, slurm_shell
+
+if TYPE_CHECKING:
+    from ..session.session import Session
 
 
 class _Default(int):
@@ -94,7 +94,11 @@ async def push(
     shell, named = slurm_shell(named) if slurm else (remote_shell(rsh), named)
     options, emit = options or Options(), on_event or (lambda _: None)
     check_max_delete(max_delete)
-    checked_name(name, listed(paths))
+    if name is not None:
+        from ..fs.names import checked_name
+        from ..session.sending.sender import listed
+
+        checked_name(name, listed(paths))
     arguments = _flags(
         output=folder,
         overwrite=overwrite,
@@ -111,7 +115,7 @@ async def push(
         discover=options.discover,
     )
     job = PushJob(
-        secrets.token_hex(8),
+        os.urandom(8).hex(),
         shell,
         Package(),
         install,
@@ -125,12 +129,22 @@ async def push(
     statuses = {host: HostStatus(str(host), emit) for host in named}
     opened: asyncio.Future[Session] = asyncio.Future()
 
-    def note_session(session: Session) -> contextlib.nullcontext[None]:
+    def note_session(session: "Session") -> contextlib.nullcontext[None]:
         opened.set_result(session)
         return contextlib.nullcontext()
 
+    async def hosts_decompress() -> bool:
+        """The first to be ready speaks for the fleet. Nothing could be sent before then anyway."""
+        ended = asyncio.gather(*(status.outcome for status in statuses.values()))
+        await asyncio.wait([job.decompresses, ended], return_when=asyncio.FIRST_COMPLETED)
+        return job.decompresses.done() and job.decompresses.result()
+
     async with background() as tasks:
         running = [tasks.create_task(push_to(job, host, statuses[host], shares)) for host in named]
+        await asyncio.wait([job.dialled, *running], return_when=asyncio.FIRST_COMPLETED)
+        await asyncio.to_thread(import_module, "..api.send", __package__)
+        from ..api.send import send
+
         async with send(
             paths,
             name=name,
@@ -150,6 +164,7 @@ async def push(
             on_event=partial(_pass_on, emit),
             _supervisor=note_session,
             _origin_timeout=options.timeout,
+            _may_compress=hosts_decompress,
         ) as sender:
             session = opened.result()
             assert session.transfer
@@ -165,9 +180,9 @@ async def push(
 
 def _pass_on(emit: events.Listener, event: events.Event) -> None:
     """Those of the sender's events that are not about receivers, and never the ticket."""
-    if isinstance(event, events.Listening | events.Http | events.Hashing | events.Warned) or (
-        isinstance(event, events.Waiting) and not event.command
-    ):
+    if isinstance(
+        event, events.Listening | events.Http | events.Hashing | events.Resolved | events.Warned
+    ) or (isinstance(event, events.Waiting) and not event.command):
         emit(event)
 
 
@@ -176,7 +191,7 @@ def _conclude(job: PushJob, outcomes: list[Outcome]) -> dict[str, tuple[str, ...
     verified, removed = {each.host: each.paths for each in done}, sum(each.removed_files for each in done)
     failed = {each.host: each.reason for each in outcomes if isinstance(each, events.HostFailed)}
     sender, seconds = job.source.result(), time.monotonic() - job.began
-    size = sender.transfer.layout.plan.content_size
+    size = sender.manifest.content.covered
     job.emit(events.Pushed(tuple(verified), failed, size, seconds, sender.session.traffic, removed))
     if failed:
         causes = "".join(f"\n  {host}: {reason}" for host, reason in failed.items())

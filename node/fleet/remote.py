@@ -10,8 +10,6 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import Any
 
-from ...overlay.membership.view import Need
-from ...overlay.wire.messages import MAX_ADDRESSES, Contact
 from .. import events
 from ..errors import ShiftcastError
 from ..tasks import background
@@ -85,9 +83,11 @@ async def _log_in(
         try:
             async with job.logins.take(), contextlib.AsyncExitStack() as attempt, asyncio.timeout(timeout):
                 status.show("logging in")
-                command = await job.shell.command(host, starting.script(job.package.name, job.install))
+                command = await job.shell.command(host, starting.script(job.install))
                 ssh = await attempt.enter_async_context(SshSession().open(command, job.shell.environment))
                 ssh.write(starting.first_line(host.program or job.program))
+                if not job.dialled.done():
+                    job.dialled.set_result(None)
                 await ssh.receive(None)
                 stack.push_async_exit(attempt.pop_all())
                 return ssh
@@ -146,6 +146,8 @@ class HostSession:
                 )
             case {"event": "missing", "what": str(what)}:
                 raise ShiftcastError(starting.explain_missing(what, self._host.program or self._job.program))
+            case {"event": "want", "part": "name"}:
+                self._ssh.write(f"{self._job.package.name}\n".encode())
             case {"event": "want", "part": str(part)} if self._job.install:
                 self._status.show("installing")
                 self._watchdog.begin(INSTALLING)
@@ -192,12 +194,18 @@ class HostSession:
         self._silence = max(job.timeout or protocol.SILENCE_SECONDS, LEAST_SILENCE_SECONDS)
         self._tasks.create_task(self._send_heartbeats())
         self._watchdog.sees_progress = bool(ready.get("steps"))
+        if not job.decompresses.done():
+            job.decompresses.set_result(bool(ready.get("decompresses")))
         if not job.source.done():
             self._status.show("waiting for this machine to read the source")
             await asyncio.wait([job.source])
         arguments = [*job.arguments, *self._host.get_args]
         if not ready.get("protects") and "--delete" in arguments:
             job.source.result().check_unprotected_mirror()
+        if not ready.get("decompresses") and job.source.result().is_compressed:
+            raise ShiftcastError(
+                "its shiftcast is too old for compression; upgrade the host, or pass --install or --no-compress"
+            )
         if not ready.get("expands") and _has_variables(arguments):
             raise ShiftcastError(
                 "its shiftcast is too old for a $ in a path; upgrade the host, or pass --install"
@@ -266,6 +274,9 @@ class HostSession:
 
     async def _take_call(self, number: int, addresses: list[Any], hello: bytes) -> None:
         """The host cannot dial us. Dial it; failing that, carry its call."""
+        from ...overlay.membership.view import Need
+        from ...overlay.wire.messages import MAX_ADDRESSES, Contact
+
         source = self._job.source.result()
         if not self._is_beyond_reach:
             with contextlib.suppress(TimeoutError, ValueError, TypeError):

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 from collections.abc import Iterable, Sequence
 
-from ...codec import Encoder
+from ...codec import Code, Encoder
 from ...codec.span import unit_kernel
 from ...overlay.peer import Peer
 from ...overlay.transfer.deltas import Key
@@ -17,6 +17,7 @@ from .driver import Driver
 from .transfer import Transfer
 
 ANSWER_SECONDS = 1.0  # for the source's answer to a ping, beyond two round trips
+SETTLE_SECONDS = 5.0
 
 
 class Incoming(Transfer):
@@ -43,6 +44,11 @@ class Incoming(Transfer):
         return self._peer.picker.width
 
     @property
+    def awaits_encodings(self) -> bool:
+        """The source has yet to settle the next generation that is wanted."""
+        return next(self._peer.picker.lacking(), -1) in self.layout.unsettled
+
+    @property
     def must_visit(self) -> bool:
         """Our last report could be lost with a peer on its way, and the source counts on it."""
         return self._peer.must_visit
@@ -56,10 +62,28 @@ class Incoming(Transfer):
         """These are in the storage already. One that is open meanwhile is counted when its packets are in."""
         fresh = [each for each in generations if not self._has_begun(each)]
         self._found_bytes += sum(
-            self.layout.size(each) for each in fresh if each >= self.layout.manifest_generations
+            self.layout.length(each) for each in fresh if each >= self.layout.manifest_generations
         )
         self._peer.handle_stored(fresh)
         self._driver.wake()
+
+    def want_encodings(self, generations: Iterable[int], *, plain: bool = False) -> None:
+        """Before they are due. Ask for them `plain` if most of their packets are here."""
+        self._peer.encodings.want(((each, each + 1) for each in generations), plain=plain)
+        self._driver.wake()
+
+    async def plain_code(self, generation: int) -> Code | None:
+        """Once it has been settled. None if it is compressed, so that no packet of it is like the content."""
+        await self.until(lambda: generation not in self.layout.unsettled)
+        return None if generation in self.layout.encodings else self.layout.code(generation)
+
+    async def settle_all(self) -> None:
+        """A peer that may outlive the source can serve only the generations whose encodings it knows."""
+        if self.layout.unsettled.edges:
+            self._peer.encodings.want([(0, self.layout.end)], plain=True)
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(SETTLE_SECONDS):
+                    await self.until(lambda: not (self.layout.unsettled.edges and self.roster.uplink))
 
     async def preload(self, generation: int, data: Buffer, known: Sequence[int]) -> None:
         """Open a generation with those of its source packets that are `known`, once there is room for it."""
@@ -75,7 +99,7 @@ class Incoming(Transfer):
     async def restore_hashes(self, batches: Sequence[m.Hashes]) -> None:
         """Take in the signed batches that an earlier run saved."""
         for batch in batches:
-            self._peer.publish_hashes(batch)
+            self._peer.publish_hashes(batch, asyncio.get_running_loop().time())
         self._driver.wake()
         await self.changed()
 

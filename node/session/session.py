@@ -7,6 +7,7 @@ import time
 from collections.abc import AsyncIterator, Callable, Container, Sequence
 from functools import partial
 from random import Random
+from typing import TYPE_CHECKING
 
 from ...overlay.layout import Feature, Kind
 from ...overlay.membership.view import MAX_ORIGINS, Membership, Need
@@ -21,7 +22,6 @@ from ..metadata.ticket import Ticket
 from ..net.connector import Unreachable
 from ..net.handshake import Handshaker
 from ..net.routing import LinkRouter
-from ..net.versions import Versions
 from ..options import LabOptions, Multicast
 from ..tasks import background, spawn
 from ..text import address_text, printable
@@ -30,6 +30,9 @@ from .driver import Driver
 from .incoming import Incoming
 from .outgoing import Outgoing
 from .transfer import Transfer
+
+if TYPE_CHECKING:
+    from ..net.versions import Versions
 
 RELAY_NEIGHBOURS = 64
 PROGRESS_SECONDS = 0.25
@@ -64,6 +67,9 @@ class Session:
         self._membership: Membership | None = None
         self._bootstrap: Bootstrap | None = None
         self._relays_up: dict[m.Contact, bool] = {}  # it outlasts a version
+        self._encodings: dict[
+            bytes, m.Encoding
+        ] = {}  # of a sender's latest version, by the hash of their content
 
     @property
     def metainfo(self) -> Metainfo | None:
@@ -107,7 +113,9 @@ class Session:
     ) -> None:
         assert self.transfer
         traffic, seconds = self.transfer.traffic, time.monotonic() - self.began
-        fetched = min(total_bytes - kept_bytes, traffic.source_bytes + traffic.peer_bytes)
+        fetched = min(
+            total_bytes - kept_bytes, traffic.source_bytes + traffic.peer_bytes + traffic.saved_bytes
+        )
         self.emit(
             events.Complete(tuple(paths), total_bytes, seconds, traffic, fetched, self.version, removed_files)
         )
@@ -172,8 +180,10 @@ class Session:
                 async with asyncio.timeout(timeout):
                     await self.call(contact, Need.VISIT, [report])
 
-    def open_channel(self, key: bytes) -> tuple[Versions, LinkRouter]:
+    def open_channel(self, key: bytes) -> tuple["Versions", LinkRouter]:
         """From now on, links begin by agreeing on a version, and a newer one is passed on as soon as it is known."""
+        from ..net.versions import Versions
+
         router = self._handshaker.router
 
         def pass_on() -> None:
@@ -226,7 +236,7 @@ class Session:
     ) -> Outgoing:
         peer = self._make_peer(publisher.metainfo, relays, None)
         cache = Cache(peer.layout, storage)
-        driver = Driver(peer, cache, self._handshaker, self.tasks, self.emit, publisher.prove)
+        driver = Driver(peer, cache, self._handshaker, self.tasks, self.emit, publisher, self._encodings)
         driver.relays_up = self._relays_up = dict.fromkeys(relays, True) | self._relays_up
         self._start(transfer := Outgoing(peer, cache, driver, publisher), driver)
         if multicast:

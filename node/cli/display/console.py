@@ -75,6 +75,8 @@ class Console:
             case events.Hashing() if event.done_bytes and time.monotonic() >= self._hashing_due:
                 self._hashing_due = time.monotonic() + HASHING_LINE_SECONDS
                 self.say(f"{self._reading}: {size_text(event.done_bytes)} of {size_text(event.total_bytes)}")
+            case events.Resolved():
+                self.say(f"{event.url} is at commit {event.commit}")
             case events.Http():
                 self.say(event.url)
             case events.Waiting() if event.command and not self._hides_ticket:
@@ -190,8 +192,11 @@ class PeerConsole(Console):
 
     def _outcome(self, event: events.Complete) -> str:
         total, took = event.total_bytes, f"in {event.seconds:.1f} s"
+        traffic, saved = event.traffic, event.traffic.saved_bytes
+        moved = traffic.uploaded_bytes if self._sending else traffic.source_bytes + traffic.peer_bytes
+        took = f"as {size_text(moved)} {took}" if saved else took
         if self._sending:
-            sent = min(total, event.traffic.uploaded_bytes)
+            sent = min(total, moved + saved)
             if self._is_stream and sent < total:
                 share = f"only {size_text(sent)}" if sent else "none"
                 return f"the stream ended after {size_text(total)} {took}; {share} of it went to a receiver"

@@ -10,6 +10,8 @@ from functools import partial
 from ....overlay.wire.messages import Report
 from ... import events
 from ...errors import ShiftcastError
+from ...source.saved_cache import SavedStatCache
+from ...source.source import Source
 from ...tasks import blocking
 from ..outgoing import Outgoing
 from ..session import Session
@@ -93,7 +95,7 @@ class _ExitCondition:
             return False
         self._dependants = self._transfer.dependants(now)
         self._check_at = now + max(CHECK_SECONDS, 10 * (time.monotonic() - now))  # the transfer comes first
-        if not self._dependants or self._transfer.traffic.uploaded_bytes < self._plan.content_size:
+        if not self._dependants or self._transfer.sent_bytes < self._plan.content_size:
             self._explain_at = now + NOTICE_SECONDS
         elif now >= self._explain_at:
             self._explain_at = math.inf
@@ -109,13 +111,35 @@ class _ExitCondition:
 async def serve(session: Session, content: Content, transfer: Outgoing, *, may_change: bool = False) -> None:
     """Only a channel's files `may_change`."""
     exit_condition, size = _ExitCondition(session, transfer), transfer.layout.plan.content_size
-    session.show_progress(lambda: min(transfer.traffic.uploaded_bytes, size), size)
+    session.show_progress(lambda: min(transfer.sent_bytes, size), size)
     watch = session.tasks.create_task(_watch(transfer, content, may_change=may_change))
     try:
         await exit_condition.wait()
     finally:
         watch.cancel()
+        if transfer.is_accused or transfer.is_lacking:
+            content.source.on_doubt()
     session.emit_complete(size)
+
+
+@contextlib.asynccontextmanager
+async def _saving(
+    session: Session, cache: SavedStatCache, source: Source, hashing: BackgroundHasher
+) -> AsyncIterator[None]:
+    """Saves the cache beside the transfer. A send that has ended sooner waits for that."""
+
+    async def save() -> None:
+        with contextlib.suppress(ShiftcastError):  # the swarm's work meets it too
+            await hashing.finish()
+            await blocking(lambda _: cache.save(source.manifest))
+
+    task = session.tasks.create_task(save())
+    try:
+        yield
+        if not source.manifest.is_draft:
+            await task
+    finally:
+        task.cancel()
 
 
 @contextlib.asynccontextmanager
@@ -123,11 +147,17 @@ async def send_once(session: Session, paths: Paths, config: SendConfig) -> Async
     """With no channel: one version, which the ticket names."""
     origin = await blocking(lambda _: config.open_origin(paths, ()))
     session.cleanup.callback(origin.close)
-    source = await list_content(session, origin, config, session.warn_from_thread())
+    cache = SavedStatCache(origin, checksum=config.checksum)
+    listed = await list_content(session, origin, config, session.warn_from_thread(), cache)
+    source = Source(await asyncio.to_thread(cache.lay_out, listed.manifest), origin)
+    source.earlier, source.on_doubt = cache.manifest, cache.forget
     hashing = BackgroundHasher(source, session.tasks, session.emit_hashing)
     content = await Content.of(session, source, hashing, config)
     work = partial(serve, session, content)
-    async with publishing(
-        session, content.publisher, content.storage, config.relays, work, config.multicast
-    ) as sender:
+    async with (
+        publishing(
+            session, content.publisher, content.storage, config.relays, work, config.multicast
+        ) as sender,
+        _saving(session, cache, source, hashing),
+    ):
         yield sender
