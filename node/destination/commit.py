@@ -133,13 +133,16 @@ class Committer:
         """Note the change times that our own renames, links and chmods have just given these files."""
         comparison, entries, get = self._comparison, self._entries, self._comparison.survey.get
         touched = both(touched, comparison.verified)
-        inodes = array("q", compress(comparison.survey.column(INODE), touched))
+        inodes, mtimes = (
+            array("q", compress(comparison.survey.column(each), touched)) for each in (INODE, MTIME)
+        )
         comparison.survey.update(self._folder, touched)
-        for index, inode in zip(members(touched), inodes, strict=True):
+        for index, inode, mtime in zip(members(touched), inodes, mtimes, strict=True):
             is_same = (get(index, INODE), get(index, SIZE)) == (inode, entries.sizes[index])
-            comparison.verified[index] = is_same and creation.is_dated(
+            is_dated = get(index, MTIME) == mtime or creation.is_dated(
                 get(index, MTIME), entries.mtimes[index]
             )
+            comparison.verified[index] = is_same and is_dated
 
     def report_dangling(self) -> None:
         """The links that lead somewhere at the sender, and nowhere here."""
