@@ -90,8 +90,8 @@ def shape_for(size: int, upload_limit: float | None = None) -> tuple[int, int]:
 
 
 @lru_cache(maxsize=256)
-def _code(plan: Plan, size: int) -> Code:
-    least = min(SMALLEST_SYMBOL, plan.symbol_size)
+def _code(plan: Plan, size: int, least: int) -> Code:
+    least = min(least, plan.symbol_size)
     packets = min(plan.generation_size, -(-size // least))
     symbol_size = min(plan.symbol_size, -(-size // (256 * packets)) * 256)
     return Code(plan.block_length, -(-size // symbol_size), symbol_size)
@@ -154,8 +154,13 @@ class Layout:
             self.symbol_size += (code.symbol_size - self.symbol_size) * min(count, 4) // 4
 
     def code(self, generation: int) -> Code | None:
-        """A short generation has smaller packets, or fewer."""
-        return _code(self.plan, size) if (size := self.size(generation)) else None
+        """A short or compressed generation has smaller packets, or fewer."""
+        size, least = self.size(generation), SMALLEST_SYMBOL
+        if size < self.length(
+            generation
+        ):  # packets cost the processor as much as ever, and it has more to do
+            least = max(ECONOMIC_SYMBOL, self.plan.symbol_size // 2)
+        return _code(self.plan, size, least) if size else None
 
     def is_news(self, signed_hash: SignedHash) -> bool:
         return (

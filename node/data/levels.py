@@ -65,8 +65,8 @@ class LevelChooser:
     @property
     def _capacity(self) -> float:
         """The rate at which the uplink takes bytes while it has some to take."""
-        if self._acked < CAPACITY_BYTES[0]:
-            return 0.0
+        if self._acked < CAPACITY_BYTES[0]:  # as over UDP, or where the system does not tell
+            return self.rate if self._uploads[-1][1] > CAPACITY_BYTES[1] else 0.0
         return max(self.rate, min(self._acked / max(self._busy_seconds, 1e-4), self._limit or inf))
 
     @property
@@ -75,12 +75,19 @@ class LevelChooser:
         return self._level(self._share) == PLAIN
 
     def _level(self, share: float) -> int:
-        if not (self.rate and self._seconds):
+        if not (self.rate and self._seconds and self._capacity):
             return FIRST_LEVEL
-        speed = self.threads * self._bytes / self._seconds
-        is_fast = self._capacity * self._processor_seconds > self.threads * self._bytes / 2
-        affordable = (FAST_LINK_SHARE if is_fast else SHARE) * speed * share / self.rate
-        return max((each for each in COSTS if COSTS[each] <= affordable), default=PLAIN if is_fast else 1)
+        if self._capacity * self._processor_seconds > self.threads * self._bytes / 2:
+            return self._highest(FAST_LINK_SHARE * share / self.rate, self._seconds)
+        # On a narrow link the bytes that are saved also spare a busy processor, which pays for a middling level.
+        allowance = SHARE * share / self._capacity
+        middling = min(FIRST_LEVEL, self._highest(allowance, self._processor_seconds))
+        return max(1, middling, self._highest(allowance, self._seconds))
+
+    def _highest(self, allowance: float, seconds: float) -> int:
+        """`allowance` is in seconds for each byte of content."""
+        affordable = allowance * self.threads * self._bytes / seconds
+        return max((level for level, cost in COSTS.items() if cost <= affordable), default=PLAIN)
 
     def encode(self, data: Buffer) -> tuple[Encoding, bytes] | None:
         """None if it should travel as it is."""

@@ -23,6 +23,7 @@ WIDTHS = (1, 2, 4)  # the bytes in a number: 1 for what holds none, and then 16-
 WORTHWHILE = 0.97  # of the size; saving less does not pay for the work
 
 _SPOTS, _SPOT_BYTES = 8, 4096
+_STEP_BYTES = 352 << 10  # expanded at once; for a whole generation, the allocator would map fresh pages
 _MAX_WINDOW_LOG = 23  # the largest generation
 # Exponents are skewed, and seldom repeat in runs. With only long matches, zstd's Huffman code does the work.
 _PLANE_OPTIONS: dict[int, int] = {
@@ -63,21 +64,24 @@ def compress(data: Buffer, level: int, width: int) -> bytes:
 
 def expand(data: Buffer, size: int) -> memoryview | None:
     """None unless it gives exactly `size` bytes. It never makes more than those."""
-    frames, left = list[bytes](), size
-    while data and len(frames) < WIDTHS[-1]:
+    grouped, filled, width = pool.take(size), 0, 0
+    while data and width < WIDTHS[-1]:
         reader = zstd.ZstdDecompressor(options={zstd.DecompressionParameter.window_log_max: _MAX_WINDOW_LOG})
-        try:
-            frames.append(reader.decompress(data, max_length=left))
-        except zstd.ZstdError:
-            return None
-        if not reader.eof:
-            return None
-        data, left = reader.unused_data, left - len(frames[-1])
-    if data or left or (width := len(frames)) not in WIDTHS or size < width:
+        while not reader.eof:
+            try:
+                step = reader.decompress(data, max_length=min(_STEP_BYTES, size - filled))
+            except zstd.ZstdError:
+                return None
+            if not (step or reader.eof):
+                return None
+            grouped[filled : filled + len(step)] = step
+            data, filled = b"", filled + len(step)
+        data, width = reader.unused_data, width + 1
+    if data or filled < size or width not in WIDTHS or size < width:
         return None
     if width == 1:
-        return memoryview(frames[0])
-    grouped, view, whole = memoryview(b"".join(frames)), pool.take(size), size - size % width
+        return grouped
+    view, whole = pool.take(size), size - size % width
     planes.join(grouped[:whole], view[:whole], width)
     view[whole:] = grouped[whole:]
     return view

@@ -49,11 +49,11 @@ class EncodingRequests(Component):
         self._news, self._told = (Ranges(), Ranges()), uplink
 
     def _look_ahead(self) -> None:
-        """Two windows ahead, once less than one and a half are left. So requests come in batches, and in time."""
+        """A window and a half ahead, once less than a window is left. So requests come in batches, and in time."""
         picker = self._picker
         self.want((each, each + 1) for each in picker.urgent if each < picker.hashed)
-        ahead = [] if self._context.is_relay else list(islice(picker.lacking(), 2 * picker.width))
-        if any(each in self._unasked for each in ahead[: 3 * picker.width // 2]):
+        ahead = [] if self._context.is_relay else list(islice(picker.lacking(), 3 * picker.width // 2))
+        if any(each in self._unasked for each in ahead[: picker.width]):
             self.want((each, each + 1) for each in ahead)
 
     def _on_want(self, neighbour: Neighbour, want: m.WantEncodings, now: float) -> None:

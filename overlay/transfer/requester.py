@@ -110,7 +110,9 @@ class Requester:
         # The source's uplink is the whole swarm's, so dimensions that nobody has go first.
         fresh = self._unseeded(neighbour)
         wanted = self._picker.urgent | self._stuck
-        if not fresh and not self._plan.leave_early and neighbour.link not in self._picker.parents:
+        picker = self._picker
+        more_comes = bool(fresh) or (len(picker.open) < picker.width and picker.awaits_encodings)
+        if not more_comes and not self._plan.leave_early and neighbour.link not in picker.parents:
             wanted |= self._offers(neighbour)
         wanted = self._by_name(neighbour, wanted)
         self._request_any(neighbour, wanted.difference(*self._seeding(neighbour)), now)

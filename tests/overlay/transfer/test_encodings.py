@@ -45,11 +45,11 @@ class Receiver:
 def test_it_asks_ahead_for_what_it_lacks_in_batches():
     peer = Receiver()
     peer.picker.complete.add(0, 50)
-    assert (peer.said(), peer.said()) == ([(1, [50, 58], False)], [])
+    assert (peer.said(), peer.said()) == ([(1, [50, 56], False)], [])
     peer.picker.complete.add(50, 52)
     assert peer.said() == []
     peer.picker.complete.add(52, 53)
-    assert peer.said() == [(1, [58, 61], False)]
+    assert peer.said() == [(1, [56, 59], False)]
 
 
 def test_a_neighbours_request_is_passed_on_once_and_again_to_a_new_uplink():
@@ -70,7 +70,7 @@ def test_only_settled_generations_open_each_with_packets_of_its_size():
     peer = Receiver()
     peer.layout.settle(batch([7, 8], [(3, 1 << 20)]))
     assert peer.picker.advance(peer.picker.missing(), 0) == [3, 7]
-    assert [peer.picker.open[each].code.symbol_size for each in (3, 7)] == [1 << 16, 1 << 18]
+    assert [peer.picker.open[each].code.symbol_size for each in (3, 7)] == [1 << 17, 1 << 18]
     assert (peer.layout.size(3), peer.layout.length(3), peer.layout.size(4)) == (1 << 20, 1 << 22, 0)
     assert peer.picker.awaits_encodings
 
