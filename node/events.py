@@ -247,6 +247,7 @@ class HostDone(Event):
     shared_with: str = ""
     removed_files: int = 0
     dry_run: bool = False  # it has only shown its plan
+    saved_bytes: int = 0  # of those fetched, by compression
 
 
 @dataclass(frozen=True)

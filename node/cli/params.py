@@ -72,6 +72,12 @@ class Option(click.Option):
 class Command(click.Command):
     """Lists its options in groups, the common ones first."""
 
+    def get_help_option_names(self, ctx: click.Context) -> list[str]:
+        return [
+            "-h",
+            "--help",
+        ]  # also where a command is parsed without its group, as click keeps the first answer
+
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         try:
             return super().parse_args(ctx, args)

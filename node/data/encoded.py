@@ -37,13 +37,13 @@ class EncodedStore:
     """
 
     def __init__(self, layout: Layout, storage: Storage) -> None:
-        self.saved_bytes = 0  # by compression, on one copy of what the source has sent
         self.digest_of_content, self.read_content = storage.digest, storage.read
         self._layout, self._storage = layout, storage
         self._lock = threading.Lock()
         self._held: OrderedDict[int, bytes] = OrderedDict()
         self._held_bytes = 0
         self._sent: set[int] = set()
+        self._sent_bytes = self._saved_bytes = 0  # of one copy of those
         self._spool: IO[bytes] | None = None
         self._spooled: dict[int, int] = {}  # the offset of each
 
@@ -59,6 +59,10 @@ class EncodedStore:
     def reads_ranges(self, generation: int) -> bool:
         return generation not in self._layout.encodings and self._storage.reads_ranges(generation)
 
+    def saved_bytes(self, uploaded: int) -> int:
+        """By compression, on one copy of what has been sent. Of some generations, that may be only a part."""
+        return self._saved_bytes * min(uploaded, self._sent_bytes) // max(1, self._sent_bytes)
+
     def hold(self, generation: int, data: bytes) -> None:
         with self._lock:
             self._held[generation] = data
@@ -72,7 +76,8 @@ class EncodedStore:
         with self._lock:
             if generation not in self._sent:
                 self._sent.add(generation)
-                self.saved_bytes += self._layout.length(generation) - encoding.size
+                self._sent_bytes += encoding.size
+                self._saved_bytes += self._layout.length(generation) - encoding.size
             if data := self._held.pop(generation, b""):
                 self._held_bytes -= len(data)
                 return data

@@ -2,7 +2,7 @@
 
 from bisect import bisect_left
 from collections.abc import Callable, Iterable
-from itertools import filterfalse
+from itertools import chain, filterfalse
 
 from ...codec import pool
 from ...overlay.ranges import Ranges, pairs
@@ -12,6 +12,9 @@ from ..fs.store import GenerationStore
 from ..metadata.manifest import Extent
 from .chunks import MIN_FILE_BYTES, ChunkIndex, Piece, parse_list, read_piece
 from .index import BasisIndex
+
+_LEAST_COMPRESSED_SHARE = 0.1  # few things shrink further
+_SAMPLE_BYTES = 64 << 10
 
 
 class Update:
@@ -93,34 +96,50 @@ class Update:
             self._store.write(generation, view)
         return is_right
 
-    def partly_known(self) -> dict[int, float]:
-        """The missing generations that hold chunks which were found, or bytes of equal files, and what share."""
-        found, manifest, shares = set(self._pieces), self._manifest, {}
+    def partly_known(self) -> list[int]:
+        """The missing generations that hold chunks which were found, or bytes of equal files."""
+        found = set(self._pieces)
         if self._basis.has_equal_files:
-            ranges = map(manifest.generations_of, self._basis.unknown_files())
+            ranges = map(self._manifest.generations_of, self._basis.unknown_files())
             found.update(each for touched in ranges for each in (touched[0], touched[-1]))
-        for generation in sorted(filterfalse(self.is_complete, found)):
-            unknown = sum(extent.stop - extent.start for extent in self._unknown_extents(generation))
-            unknown -= sum(piece.stop - piece.start for piece in self._pieces.get(generation, ()))
-            if unknown < (length := manifest.generation_length(generation)):
-                shares[generation] = 1 - unknown / length
-        return shares
+        return [
+            each
+            for each in sorted(filterfalse(self.is_complete, found))
+            if self._known_symbols(each, self._known_pieces(each), 1)
+        ]
+
+    def is_better_plain(self, generation: int, symbol_size: int) -> bool:
+        """Whether the packets that it lacks are fewer bytes than all of it compressed, to judge by what is here."""
+        from .compression import estimate
+
+        pieces, length = self._known_pieces(generation), self._manifest.generation_length(generation)
+        lacking = (
+            1 - sum(map(len, self._known_symbols(generation, pieces, symbol_size))) * symbol_size / length
+        )
+        if lacking < _LEAST_COMPRESSED_SHARE or not pieces:
+            return True
+        start, stop, path, offset = max(pieces, key=lambda each: each.stop - each.start)
+        sample = memoryview(bytearray(min(stop - start, _SAMPLE_BYTES)))
+        return read_piece(Piece(0, len(sample), path, offset), sample) and lacking < estimate(sample).share
 
     def read_known(self, generation: int, symbol_size: int) -> tuple[bytearray, list[int]]:
         """A generation as far as it is here, and the numbers of the symbols that are complete."""
         data = bytearray(self._manifest.generation_length(generation))
-        pieces, extents = self._pieces.pop(generation, []), list(self._manifest.extents(generation))
-        for extent in extents:
-            if path := self._basis.equal_file(extent.entry):
-                pieces.append(Piece(extent.start, extent.stop, path, extent.file_offset))
-        here = Ranges()
-        here.update([(each.start, each.stop) for each in pieces if read_piece(each, memoryview(data))])
-        count = -(-len(data) // symbol_size)
-        edges = [0, *(edge for each in extents for edge in (each.start, each.stop)), count * symbol_size]
-        here.update(pairs(edges))  # zeros that no file covers
-        known = [
-            n
-            for start, stop in pairs(here.edges)
-            for n in range(-(-start // symbol_size), stop // symbol_size)
-        ]
-        return data, known if len(known) < count else []  # all of it has failed the hash before
+        read = [each for each in self._known_pieces(generation) if read_piece(each, memoryview(data))]
+        self._pieces.pop(generation, None)
+        known = [*chain.from_iterable(self._known_symbols(generation, read, symbol_size))]
+        return data, known if len(known) * symbol_size < len(
+            data
+        ) else []  # all of it has failed the hash before
+
+    def _known_pieces(self, generation: int) -> list[Piece]:
+        equal = ((each, self._basis.equal_file(each.entry)) for each in self._manifest.extents(generation))
+        pieces = [Piece(each.start, each.stop, path, each.file_offset) for each, path in equal if path]
+        return [*self._pieces.get(generation, ()), *pieces]
+
+    def _known_symbols(self, generation: int, pieces: list[Piece], symbol_size: int) -> list[range]:
+        count, here = -(-self._manifest.generation_length(generation) // symbol_size), Ranges()
+        here.update((each.start, each.stop) for each in pieces)
+        edges = [edge for each in self._manifest.extents(generation) for edge in (each.start, each.stop)]
+        here.update(pairs([0, *edges, count * symbol_size]))  # zeros that no file covers
+        return [range(-(-start // symbol_size), stop // symbol_size) for start, stop in pairs(here.edges)]

@@ -222,6 +222,7 @@ class Agent:
             "done",
             paths=list(map(os.path.abspath, paths)),
             fetched_bytes=complete.fetched_bytes if complete else 0,
+            saved_bytes=complete.traffic.saved_bytes if complete else 0,
             removed_files=complete.removed_files if complete else 0,
         )
 

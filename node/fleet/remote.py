@@ -249,12 +249,13 @@ class HostSession:
     async def _finish(self, request: str, shared_with: str = "", **fields: object) -> None:
         match await self._ask(request, "done", FETCHING, **fields):
             case {"paths": list(given), "fetched_bytes": int(fetched), **rest}:
-                removed = rest["removed_files"] if type(rest.get("removed_files")) is int else 0
+                counts = {name: value for name, value in rest.items() if type(value) is int}
+                removed, saved = counts.get("removed_files", 0), counts.get("saved_bytes", 0)
                 paths, seconds = tuple(map(str, given)), time.monotonic() - self._job.began
                 self._names = [path.rpartition("/")[2] for path in paths]
                 self._status.settle(
                     events.HostDone(
-                        self.name, paths, fetched, seconds, shared_with, removed, self._has_previewed
+                        self.name, paths, fetched, seconds, shared_with, removed, self._has_previewed, saved
                     )
                 )
             case _:

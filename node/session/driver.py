@@ -119,17 +119,18 @@ class Driver:
     @property
     def traffic(self) -> events.Traffic:
         counters, uploader, standing = self._peer.counters, self.uploader, self._standing
+        uploaded, store = uploader.uploaded_bytes + standing.uploaded_bytes, self._cache.encoded
         return events.Traffic(
             counters.from_source + counters.by_multicast,
             counters.from_peers,
-            uploader.uploaded_bytes + standing.uploaded_bytes,
+            uploaded,
             counters.packets,
             uploader.recoded_packets + standing.recoded_packets,
             counters.useless,
             counters.from_other_sites,
             counters.by_multicast + uploader.multicast_bytes,
             0 if self._peer.is_source else uploader.sent_packets + standing.sent_packets,
-            store.saved_bytes if self._compressor and (store := self._cache.encoded) else self.saved_bytes,
+            store.saved_bytes(uploaded) if self._compressor and store else self.saved_bytes,
         )
 
     def publish_batch(self, batch: m.Hashes) -> None:

@@ -68,7 +68,7 @@ class Incoming(Transfer):
         self._driver.wake()
 
     def want_encodings(self, generations: Iterable[int], *, plain: bool = False) -> None:
-        """Before they are due. Ask for them `plain` if most of their packets are here."""
+        """Before they are due. Ask for them `plain` if enough of their packets are here."""
         self._peer.encodings.want(((each, each + 1) for each in generations), plain=plain)
         self._driver.wake()
 

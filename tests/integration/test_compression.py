@@ -64,6 +64,12 @@ async def test_each_kind_of_content_shrinks_once_and_is_recoded(swarm, tmp_path,
     assert sum(each.seen("summary")[0].traffic.recoded_packets for each in receivers) > 0
 
 
+async def test_a_sender_that_has_sent_little_claims_to_have_saved_little(swarm, source):
+    swarm.get(sender := await swarm.send(source, upload_limit=20e3))
+    traffic = (await sender.wait_for("progress", lambda event: event.traffic.saved_bytes)).traffic
+    assert traffic.saved_bytes < 3 * traffic.uploaded_bytes
+
+
 async def test_it_can_be_turned_off(swarm, source):
     assert await moved(swarm.get(await swarm.send(source, compress=False))) == len(TEXT)
 
@@ -218,12 +224,15 @@ async def test_a_lossless_stream(swarm, compress):
         assert ((await has(reader, 1)).traffic.saved_bytes > 1.5 * M) == compress
 
 
-async def test_scattered_edits_still_cost_a_few_packets_each(swarm, source, tmp_path):
+@pytest.mark.parametrize(("spacing", "most"), [(128 * K, 0.2), (20 * K, 0.45)])
+async def test_scattered_edits_cost_their_packets_or_a_compressed_copy_whichever_is_less(
+    swarm, source, tmp_path, spacing, most
+):
     old = bytearray(TEXT)
-    old[50_000 :: 128 * K] = b"!" * 24
+    old[10_000::spacing] = b"!" * len(old[10_000::spacing])
     receiver = swarm.get(await swarm.send(source), make(tmp_path / "to", {"f": bytes(old)}), overwrite=True)
     assert await copied(receiver) == TEXT
-    assert await moved(receiver) < 24 * 24 * K
+    assert await moved(receiver) < most * len(TEXT)
 
 
 async def test_a_patch_of_weights_is_grouped_too(swarm, tmp_path):

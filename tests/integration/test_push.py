@@ -4,6 +4,7 @@ import asyncio
 import inspect
 import io
 import os
+import re
 import shutil
 import socket
 import sys
@@ -150,6 +151,15 @@ async def test_a_missing_source_fails_the_push_and_touches_no_host(fleet, tmp_pa
 def test_misuse_is_refused_before_any_login(words, cause):
     result = CliRunner().invoke(cli, ["push", *words.split()], env={"PATH": ""})
     assert (result.exit_code, cause in result.output) == (2, True)
+
+
+def test_a_compressed_push_reports_the_content_and_the_bytes_moved(tmp_path):
+    (fleet := Fleet(tmp_path / "fleet")).add("a")
+    (source := tmp_path / "text").write_bytes(b"again and " * 20_000)
+    said = fleet.push(source, "a:").stderr
+    assert re.search(
+        r"fetched 200\.0 kB as [\d.]+ k?B, .*\n200\.0 kB verified .* sent [\d.]+ k?B, compressed", said
+    )
 
 
 def test_each_option_of_send_and_get_is_shared_with_push_or_known_to_make_no_sense():

@@ -39,6 +39,8 @@ class FleetConsole(Console):
                     self.say(
                         f"{size_text(event.total_bytes)} verified on {counted(len(event.verified), 'host')} in "
                         f"{event.seconds:.1f} s; this machine sent {size_text(event.traffic.uploaded_bytes)}"
+                        + ", compressed"
+                        * bool(event.traffic.saved_bytes)
                     )
             case _:
                 super().show(event)
@@ -85,4 +87,6 @@ def _outcome(event: events.HostDone) -> str:
     if event.shared_with:
         return f"{paths} is the copy that {event.shared_with} verified"
     fetched = f"fetched {size_text(event.fetched_bytes)}" if event.fetched_bytes else "nothing to fetch"
+    if 0 < event.saved_bytes < event.fetched_bytes:
+        fetched += f" as {size_text(event.fetched_bytes - event.saved_bytes)}"
     return f"{paths} ({fetched}, {event.seconds:.1f} s){removals(event.removed_files)}"

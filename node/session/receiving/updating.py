@@ -15,9 +15,6 @@ BLOCK_GENERATIONS = 128
 MAX_MISSES = 12  # in a row, before the rest of a block is left to the packets
 WRONG_BASE_MISSES = 4  # such a miss has cost a whole patch
 MAX_THREADS = 6
-PLAIN_SHARE = (
-    2 / 3
-)  # with so much of a generation here, its other packets are fewer bytes than it compresses to
 
 
 async def update_from_old_files(transfer: Incoming, update: Update, on_progress: ProgressCallback) -> None:
@@ -27,9 +24,14 @@ async def update_from_old_files(transfer: Incoming, update: Update, on_progress:
     if generations := await blocking(update.index_chunks, on_progress):
         await _Pass(transfer, update, DeltaKind.CHUNKS, update.match).run(generations)
     # Generations start from the packets that files here supply. The transfer is held back at each until then.
-    shares, skip = await blocking(lambda _: update.partly_known()), transfer.layout.manifest_generations
-    transfer.want_encodings((skip + each for each in shares if shares[each] >= PLAIN_SHARE), plain=True)
-    for place, generation in enumerate(generations := [skip + each for each in shares]):
+    layout, known = transfer.layout, await blocking(lambda _: update.partly_known())
+    skip, symbol_size = layout.manifest_generations, layout.plan.symbol_size
+    if layout.unsettled.edges:
+        plain = await blocking(
+            lambda _: [each for each in known if update.is_better_plain(each, symbol_size)]
+        )
+        transfer.want_encodings((skip + each for each in plain), plain=True)
+    for place, generation in enumerate(generations := [skip + each for each in known]):
         transfer.hold_back(generation)
         transfer.want_encodings(generations[place : place + transfer.width])
         if code := await transfer.plain_code(generation):
