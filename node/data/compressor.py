@@ -15,7 +15,11 @@ from .levels import LevelChooser
 BATCH_GENERATIONS = (
     8  # each batch costs every peer a signature check; the first few are smaller, and so sooner
 )
-PLAIN_SECONDS = 2.0  # of a fast uplink, to settle even unasked, since standing requests reach far ahead
+# On a fast link, generations are settled plain even unasked, since standing requests reach far ahead.
+PROBE_BYTES, PLAIN_GROWTH = 16 << 20, 8
+PLAIN_WAIT_SECONDS = (
+    0.25  # for the uplink to take more; the receivers may be fetching from each other instead
+)
 
 
 class Compressor:
@@ -35,7 +39,8 @@ class Compressor:
         self._earlier, self._known = dict(known), known
         self._publish, self._wake, self._on_unreadable = publish, wake, on_unreadable
         self._running = self._published = 0
-        self._plain, self._plain_until = Ranges(), 0.0
+        self._passed, self._passed_at = 0, 0.0  # generations that went plain for the link's speed, and when
+        self._plain = Ranges()
         self._encoded: dict[int, m.Encoding] = {}
         known.clear()
 
@@ -46,16 +51,13 @@ class Compressor:
         while (edges := requests.compressed.edges) and (generation := edges[0]) < hashed:
             if self._store.digest_of_content(generation) in self._earlier:
                 self._pass_over(generation, generation + 1)
-            elif self._levels.is_outrun:
-                # It cannot be taken back, so no more goes plain than the uplink has shown that it can soon take.
-                turn = self._peer.layout.plan.generation_bytes / self._levels.rate
-                self._plain_until = max(self._plain_until, now)
-                if (count := ceil((now + PLAIN_SECONDS - self._plain_until) / turn)) < 1:
-                    break
+            elif self._levels.is_outrun and (count := self._plain_room()) > 0:
                 requests.want([(generation, min(generation + count, hashed))])
                 stop = min(requests.compressed.edges[1], generation + count, hashed)
-                self._plain_until += turn * (stop - generation)
+                self._passed, self._passed_at = self._passed + stop - generation, now
                 self._pass_over(generation, stop)
+            elif self._levels.is_outrun and now - self._passed_at < PLAIN_WAIT_SECONDS:
+                break
             elif self._running < self._levels.threads:
                 requests.compressed.remove(generation, generation + 1)
                 self._running += 1
@@ -64,6 +66,11 @@ class Compressor:
             else:
                 break
         self._flush()
+
+    def _plain_room(self) -> int:
+        """Going plain cannot be taken back, so it grows with what the uplink has shown that it can take."""
+        allowed = PROBE_BYTES + PLAIN_GROWTH * self._levels.uploaded
+        return ceil(allowed / self._peer.layout.plan.generation_bytes) - self._passed
 
     def _pass_over(self, start: int, stop: int) -> None:
         """Settle them with no work: as the last version had them, or else plain."""

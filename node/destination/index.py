@@ -60,11 +60,10 @@ def save_index(folder: bytes, manifest: Manifest, stamps: "array[int]") -> None:
 
 
 def _home() -> bytes:
-    root = os.environ.get("XDG_CACHE_HOME", "")
-    if not os.path.isabs(root):
-        usual = {"darwin": "~/Library/Caches", "win32": "~/AppData/Local"}.get(sys.platform, "~/.cache")
-        root = os.path.expanduser(usual)
-    return os.fsencode(os.path.join(root if os.path.isabs(root) else os.devnull, "shiftcast", "installed"))
+    from platformdirs import user_cache_dir
+
+    root = user_cache_dir("shiftcast", False)
+    return os.fsencode(os.path.join(root if os.path.isabs(root) else os.devnull, "installed"))
 
 
 def _prefix(folder: bytes) -> bytes:

@@ -12,7 +12,7 @@ from ...overlay.peer import Peer
 from ...overlay.wire import messages as m
 from .. import events
 from ..data.cache import Cache, Verdict
-from ..data.compressor import Compressor
+from ..data.compressor import PROBE_BYTES, Compressor
 from ..data.deltas import DeltaPump
 from ..data.levels import MAX_THREADS, LevelChooser
 from ..data.standing import StandingPump
@@ -293,7 +293,9 @@ class Driver:
                 waiter.set_result(None)
         earliest = self._handshaker.connector.next_tick
         due = max(self._peer.deadline, earliest)
-        if self._peer.standing_server.is_unmeasured or (self.levels and self.levels.is_unmeasured):
+        if self._peer.standing_server.is_unmeasured or (
+            self.levels and self.levels.wants_sample(self.traffic.uploaded_bytes)
+        ):
             self._measure_at = min(self._measure_at, now + FIRST_MEASURE_SECONDS)
             due = min(due, self._measure_at)
         if pause is not None:
@@ -310,6 +312,8 @@ class Driver:
             if is_bulk:
                 self._standing.measure(samples, now)
             if self.levels:
+                is_local = not self.limiter.rate and all(link.is_loopback for link in self.links.values())
+                self.levels.seems_fast = is_local and self._peer.layout.plan.content_size > PROBE_BYTES
                 self.levels.measure(now, self.traffic.uploaded_bytes, samples)
         for link in self.links.values():
             link.pool.start_connections = START_CONNECTIONS // len(self.links)

@@ -74,9 +74,11 @@ async def test_it_can_be_turned_off(swarm, source):
     assert await moved(swarm.get(await swarm.send(source, compress=False))) == len(TEXT)
 
 
-async def test_a_link_that_outruns_it_gets_the_bytes_as_they_are(swarm, source, monkeypatch):
+@pytest.mark.parametrize("growth", [8, 0])
+async def test_a_link_that_outruns_it_gets_the_bytes_as_they_are(swarm, source, monkeypatch, growth):
+    monkeypatch.setattr(compressor, "PROBE_BYTES", 1)
+    monkeypatch.setattr(compressor, "PLAIN_GROWTH", growth)
     monkeypatch.setattr(levels.LevelChooser, "_level", lambda *_: levels.PLAIN)
-    monkeypatch.setattr(levels.LevelChooser, "rate", property(lambda _: 1e9, lambda *_: None), raising=False)
     assert await moved(receiver := swarm.get(await swarm.send(source))) == len(TEXT)
     assert await copied(receiver) == TEXT
 

@@ -62,5 +62,11 @@ def test_it_compresses_again_once_nothing_has_moved_for_a_while(chooser):
     assert not chooser.is_outrun
 
 
+def test_a_fast_link_stays_so_while_a_busy_processor_slows_it(chooser):
+    upload(chooser, 200e6, 3e9)
+    chooser.measure(2, 450_000_000, [TcpSample(0, 0, 0, 1.0, 100_000_000)])
+    assert chooser.is_outrun
+
+
 def test_noise_goes_as_it_is(chooser):
     assert chooser.encode(noise(1 << 20)) is None
