@@ -1,6 +1,6 @@
-"""Real folders on loopback: fidelity, resume, resend, scale, limits and a slow disk. Needs Linux.
+"""Real folders on loopback: fidelity, resume, resend, limits and a slow disk. Needs Linux.
 
-python benchmarks/folders.py python|resume|kills|resend|scale|limits|slow-disk [--help]
+python benchmarks/folders.py python|resume|kills|resend|limits|slow-disk [--help]
 """
 
 import os
@@ -147,25 +147,6 @@ def resend(hosts: Hosts, files: int, megabytes: int, changes: tuple[str, ...]) -
             f"{files:,} files, {megabytes} MB, {change}: {moved / 1e3:,.0f} kB, {moved / end['total_bytes']:.2%}"
             f" ({end['traffic']['source_bytes'] / 1e3:,.0f} kB of payload) in {end['at']:.1f} s"
         )
-
-
-@main.command()
-@click.pass_obj
-def scale(hosts: Hosts) -> None:
-    """Time 10,000 and 100,000 files of about 1 kB, from starting `send` to `complete`, with 256 descriptors."""
-    few, seconds = limited(resource.RLIMIT_NOFILE, 256), []
-    for count in (10_000, 100_000):
-        tree = make_tree(hosts.folder / str(count), count, 1000)
-        os.sync()
-        sender = Peer(hosts, "send", tree, preexec_fn=few)
-        ticket = sender.until("ticket")
-        end = Peer(hosts, "get", ticket["ticket"], "-o", hosts.folder / "out", preexec_fn=few).until(
-            "complete"
-        )
-        seconds.append(ticket["at"] + end["at"])
-        require_same(describe(tree), hosts.folder / "out" / tree.name)
-        print(f"{count:,} files: {ticket['at']:.2f} s to the ticket, {end['at']:.2f} s to fetch")
-    print(f"time grew {seconds[1] / seconds[0]:.1f} times")
 
 
 def _past_limits() -> Iterator[tuple[str, bytes]]:
