@@ -21,7 +21,7 @@ from ..metadata.manifest import Manifest
 
 MAX_TREES, MAX_BYTES = 64, 1 << 30  # of the whole cache; the oldest go first
 MAX_EARLIER = 4  # manifests that are offered for one folder
-MIN_ENTRIES, MIN_CONTENT_BYTES = 64, 1 << 20  # a tree below both is read as fast as its index
+MIN_ENTRIES, MIN_CONTENT_BYTES = 64, 64 << 20  # a tree below both is read as fast as its index is saved
 
 _FIRST_LINE = b"shiftcast installed 1\n"
 _HEADER = struct.Struct(f"<{len(_FIRST_LINE)}s32sQ")  # then a checksum, and the manifest's length
