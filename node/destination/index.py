@@ -17,6 +17,7 @@ from blake3 import blake3
 
 from ..fs import disk
 from ..fs.durability import replace_file
+from ..fs.user_cache import cache_folder, newest_first, prune
 from ..metadata.manifest import Manifest
 
 MAX_TREES, MAX_BYTES = 64, 1 << 30  # of the whole cache; the oldest go first
@@ -31,7 +32,8 @@ def earlier_manifests(folder: Path) -> Iterator[bytes]:
     """The encoded manifests of the trees that were last installed in this folder, the newest first."""
     with suppress(OSError):
         prefix = _prefix(disk.as_prefix(disk.real_path(os.fsencode(folder))))
-        for path in [path for path, _ in _newest_first() if path.startswith(prefix)][:MAX_EARLIER]:
+        files = newest_first(os.path.dirname(prefix))
+        for path in [path for path, _ in files if path.startswith(prefix)][:MAX_EARLIER]:
             if found := _read(path):
                 yield found[0]
 
@@ -49,37 +51,21 @@ def load_stamps(folder: bytes, manifest: Manifest) -> set[int]:
 def save_index(folder: bytes, manifest: Manifest, stamps: "array[int]") -> None:
     path, parts = _path(folder, manifest), (manifest.encode(), stamps.tobytes())
     with suppress(OSError):
-        os.makedirs(os.path.dirname(_home()), 0o700, exist_ok=True)
-        os.makedirs(_home(), 0o700, exist_ok=True)
+        home = os.path.dirname(path)
+        os.makedirs(os.path.dirname(home), 0o700, exist_ok=True)
+        os.makedirs(home, 0o700, exist_ok=True)
         replace_file(path, _HEADER.pack(_FIRST_LINE, _checksum(path, *parts), len(parts[0])), *parts)
-        total = 0
-        for count, (other, size) in enumerate(_newest_first()):
-            total += size
-            if count >= MAX_TREES or total > MAX_BYTES:
-                os.unlink(other)
-
-
-def _home() -> bytes:
-    from platformdirs import user_cache_dir
-
-    root = user_cache_dir("shiftcast", False)
-    return os.fsencode(os.path.join(root if os.path.isabs(root) else os.devnull, "installed"))
+        prune(newest_first(home), MAX_TREES, MAX_BYTES)
 
 
 def _prefix(folder: bytes) -> bytes:
     """Hosts often share a home, and each has its own disk at the same path."""
     place = blake3(os.fsencode(socket.gethostname()) + b"\0" + folder)
-    return os.path.join(_home(), place.hexdigest(16).encode())
+    return os.path.join(cache_folder("installed"), place.hexdigest(16).encode())
 
 
 def _path(folder: bytes, manifest: Manifest) -> bytes:
     return _prefix(folder) + b"-" + blake3(b"/".join(manifest.names)).hexdigest(8).encode()
-
-
-def _newest_first() -> list[tuple[bytes, int]]:
-    paths = (os.path.join(_home(), name) for name in disk.listing(_home()))
-    found = [(status.st_mtime_ns, path, status.st_size) for path in paths if (status := disk.try_lstat(path))]
-    return [(path, size) for _, path, size in sorted(found, reverse=True)]
 
 
 def _checksum(path: bytes, manifest: bytes, stamps: bytes) -> bytes:

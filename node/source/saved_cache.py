@@ -10,10 +10,10 @@ from contextlib import suppress
 
 from blake3 import blake3
 
-from ..fs import disk
 from ..fs.names import is_private
 from ..fs.status import COARSE_TICK_NS, tick_ns
 from ..fs.stored import read_state, write_state
+from ..fs.user_cache import cache_folder, newest_first, prune
 from ..fs.volumes import mounts
 from ..metadata.entries import Entries
 from ..metadata.manifest import Manifest
@@ -48,16 +48,11 @@ class SavedStatCache(StatCache):
             super().end_walk(entries)
 
     def _load(self, entries: Entries) -> None:
-        from platformdirs import user_cache_dir
-
-        folder = os.path.join(os.fsencode(user_cache_dir("shiftcast", False)), b"sent")
-        if not os.path.isabs(folder):  # there is no home
-            return
         roots = self._roots
         tree = sorted(roots.paths.items()), entries.excludes, roots.follow_links, roots.is_relocatable
         # No send or mirror touches a file with such a name.
         name = b".shiftcast-%s.ledger" % blake3(ascii(tree).encode()).hexdigest(8).encode()
-        self._path = os.path.join(folder, name)
+        self._path = os.path.join(cache_folder("sent"), name)
         with suppress(OSError):
             fields = read_state(self._path, _FIRST_LINE) if _is_ours_alone(os.stat(self._path)) else None
             if isinstance(fields, dict) and (earlier := Hashed.from_fields(fields)):
@@ -75,7 +70,8 @@ class SavedStatCache(StatCache):
             if len(fields["manifest"]) + len(fields["stamps"]) < MAX_BYTES:
                 _make_folder(folder := os.path.dirname(self._path))
                 write_state(self._path, _FIRST_LINE, fields)
-                _prune(folder)
+                ours = (each for each in newest_first(folder) if is_private(os.path.basename(each[0])))
+                prune(ours, MAX_TREES, MAX_BYTES)
 
     def forget(self) -> None:
         """A file may have changed with no trace in its times, so the next send reads everything."""
@@ -111,13 +107,3 @@ def _make_folder(folder: bytes) -> None:
         if sys.platform != "win32" and os.geteuid() == 0 and os.stat(above).st_uid:
             raise PermissionError
         os.makedirs(folder, 0o700, exist_ok=True)
-
-
-def _prune(folder: bytes) -> None:
-    paths = (os.path.join(folder, name) for name in disk.listing(folder) if is_private(name))
-    found = [(status.st_mtime_ns, status.st_size, path) for path in paths if (status := disk.try_lstat(path))]
-    total = 0
-    for count, (_, size, path) in enumerate(sorted(found, reverse=True), 1):
-        total += size
-        if count > MAX_TREES or total > MAX_BYTES:
-            os.unlink(path)

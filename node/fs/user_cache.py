@@ -1,0 +1,30 @@
+"""Folders in the user's cache, whose files only save time, so that the oldest may be dropped."""
+
+import os
+from collections.abc import Iterable
+
+from . import disk
+
+
+def cache_folder(name: str) -> bytes:
+    """With no home, one that can be neither read nor made."""
+    from platformdirs import user_cache_dir
+
+    root = user_cache_dir("shiftcast", False)
+    return os.fsencode(os.path.join(root if os.path.isabs(root) else os.devnull, name))
+
+
+def newest_first(folder: bytes) -> list[tuple[bytes, int]]:
+    """The path and size of each file."""
+    paths = (os.path.join(folder, name) for name in disk.listing(folder))
+    found = [(status.st_mtime_ns, path, status.st_size) for path in paths if (status := disk.try_lstat(path))]
+    return [(path, size) for _, path, size in sorted(found, reverse=True)]
+
+
+def prune(files: Iterable[tuple[bytes, int]], most_files: int, most_bytes: int) -> None:
+    """Remove those that come after either limit."""
+    total = 0
+    for count, (path, size) in enumerate(files, 1):
+        total += size
+        if count > most_files or total > most_bytes:
+            os.unlink(path)
