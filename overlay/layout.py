@@ -118,6 +118,11 @@ class Layout:
         if Feature.COMPRESSED in plan.features:
             self.unsettled.add(self.manifest_generations, self.end)
 
+    @property
+    def usual_bytes(self) -> int:
+        """Of a generation as it travels, of late."""
+        return self.plan.generation_size * self.symbol_size
+
     def length(self, generation: int) -> int:
         """The bytes of content in it; 0 for one that is unknown or gone."""
         plan = self.plan

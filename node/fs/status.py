@@ -23,9 +23,9 @@ def tick_ns(time_ns: int) -> int:
     return FINE_TICK_NS if time_ns % 10**9 else COARSE_TICK_NS
 
 
-def is_unchanged_since(status: os.stat_result, time_ns: int) -> bool:
-    """By its change time, which no program can put back."""
-    return status.st_ctime_ns < time_ns - tick_ns(status.st_ctime_ns)
+def is_unchanged_since(ctime_ns: int, time_ns: int) -> bool:
+    """By a file's change time, which no program can put back."""
+    return ctime_ns < time_ns - tick_ns(ctime_ns)
 
 
 def clamped(time_ns: int) -> int:

@@ -16,6 +16,7 @@ from ...overlay.ranges import Ranges, pairs
 from ..fs import disk
 from ..fs.status import is_as_listed
 from ..metadata.entries import Entries
+from ..metadata.flags import members
 from ..metadata.tables import MAX_HOLES
 from .listing import Columns
 
@@ -66,7 +67,7 @@ class Deduplication:
     def mark(self, heartbeat: Callable[[], None], is_fresh: bytearray) -> None:
         """`heartbeat` may raise to cancel. Only fresh entries are opened: the others are marked already."""
         entries, self._heartbeat = self._entries, heartbeat
-        self._fresh, self._first_names = list(compress(range(len(entries)), is_fresh)), {}
+        self._fresh, self._first_names = list(members(is_fresh)), {}
         self._hole_count = sum(map(len, entries.holes.values())) // 2
         self._mark_equal_files()
         for index, first in entries.hard_links.items():

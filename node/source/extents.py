@@ -5,7 +5,7 @@ from array import array
 from collections.abc import Callable, Iterable, Sequence
 
 from ..fs.reading import clearing_gaps
-from ..fs.status import COARSE_TICK_NS, tick_ns
+from ..fs.status import COARSE_TICK_NS, is_unchanged_since
 from ..metadata.content import Extent
 from ..metadata.entries import Entries
 from ..tasks import DiskCalls
@@ -61,5 +61,5 @@ class ExtentReader:
         return [
             extent
             for extent, ctime_ns in zip(extents, ctimes, strict=True)
-            if ctime_ns >= self.made_ns - tick_ns(ctime_ns)
+            if not is_unchanged_since(ctime_ns, self.made_ns)
         ]

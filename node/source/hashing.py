@@ -122,7 +122,7 @@ class Hasher:
         is_listed = is_as_listed(self._entries, index, status)
         if not is_listed and (disk.kind_of(status) != FILE or status.st_size <= size):
             raise changed(path, "changed")
-        if not (is_listed and is_unchanged_since(status, self._reader.made_ns)):
+        if not (is_listed and is_unchanged_since(status.st_ctime_ns, self._reader.made_ns)):
             self._touched.add(index)
         return True
 

@@ -31,6 +31,7 @@ from ..metadata.entries import (
     Entries,
     Omission,
 )
+from ..metadata.flags import equal_to
 from ..metadata.manifest import (
     MAX_CONTENT_BYTES,
     MAX_DEPTH,
@@ -49,7 +50,6 @@ from .listing import OTHER, ROW, Columns, Listed, Lister, column, is_readable, k
 from .stat_cache import StatCache
 
 _BATCH_ENTRIES = 4096  # are turned into columns at a time
-_IS_FILE = bytes(kind == FILE for kind in range(256))
 SKIP_ADVICE = "fix that, or leave it out with --exclude"
 _CHANNEL_ADVICE = "put --channel before it, or to move it, pipe it into 'shiftcast send -'"
 
@@ -320,7 +320,7 @@ class Scan:
         entries, names, kinds = self._entries, self._names, kinds_in(self._rows)
         _, modes, *columns = (column(self._rows, number) for number in range(listing.COLUMNS))
         indices = range(len(entries), len(entries) + len(names))
-        new = Columns(indices, kinds.translate(_IS_FILE), self._path_crcs, *columns)
+        new = Columns(indices, equal_to(kinds, FILE), self._path_crcs, *columns)
         self._names, self._path_crcs, self._rows = [], [], bytearray()
         entries.kinds += kinds
         entries.modes.fromlist(modes.tolist())

@@ -95,7 +95,7 @@ class Source(GenerationStore):
                 is_filled, status = disk.read_at(descriptor, view, extent.file_offset), os.fstat(descriptor)
         except OSError:
             return False
-        is_older = is_unchanged_since(status, self._reader.made_ns)
+        is_older = is_unchanged_since(status.st_ctime_ns, self._reader.made_ns)
         return is_filled and (
             not by_times or (is_older and is_as_listed(self.manifest.entries, extent.entry, status))
         )

@@ -20,6 +20,7 @@ from blake3 import blake3
 from ..errors import ShiftcastError
 from ..fs.status import COARSE_TICK_NS, FINE_TICK_NS, tick_ns
 from ..metadata.entries import BUSY_FILE, DIGEST_BYTES, FILE, FOLDER, Entries
+from ..metadata.flags import equal_to, members
 from ..metadata.manifest import HASH_BYTES, MAX_CONTENT_BYTES, MAX_GENERATIONS, Manifest
 from ..text import printable
 from .busy import Withhold
@@ -211,17 +212,17 @@ def _runs(old: Entries, entries: Entries, now: "array[int]") -> Iterator[_Kept]:
     """From the index that each earlier file has `now`. A run may hold folders and links too."""
     files, places, at = _indices(old, FILE), sorted(old.places), 0
     for shift, group in groupby([None if now[before] < 0 else before - now[before] for before in files]):
-        members = files[at : (at := at + len(list(group)))]
+        run = files[at : (at := at + len(list(group)))]
         if shift is None:
             continue
-        start, stop = members[0], members[-1] + 1
+        start, stop = run[0], run[-1] + 1
         if old.kinds[start:stop] == entries.kinds[start - shift : stop - shift]:
             cuts = places[bisect_right(places, start) : bisect_left(places, stop)]
             yield from (
                 _Kept(low - shift, high - shift, shift) for low, high in pairwise((start, *cuts, stop))
             )
         else:  # a new file may have taken the place of a folder or link among them
-            yield from (_Kept(each - shift, each + 1 - shift, shift) for each in members)
+            yield from (_Kept(each - shift, each + 1 - shift, shift) for each in run)
 
 
 def _span(manifest: Manifest, start: int, stop: int) -> range:
@@ -246,8 +247,7 @@ def _outline(entries: Entries, skipped: set[bytes]) -> Iterator[tuple[bytes, int
 
 
 def _indices(entries: Entries, kind: int) -> "array[int]":
-    is_wanted = bytes(each == kind for each in range(256))
-    return array("i", compress(range(len(entries)), entries.kinds.translate(is_wanted)))
+    return array("i", members(equal_to(entries.kinds, kind)))
 
 
 def _allocate(

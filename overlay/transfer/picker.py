@@ -93,8 +93,7 @@ class PiecePicker:
     def fit(self, path_bytes: float) -> None:
         """Widen the window for what long, fast paths hold: on its way, waiting its turn, and being checked."""
         size = min(WINDOW_BYTES + 3 * int(path_bytes), MAX_WINDOW_BYTES)
-        generation_bytes = self.layout.plan.generation_size * self.layout.symbol_size
-        self.width = max(2, min(WINDOW_GENERATIONS, size // generation_bytes))
+        self.width = max(2, min(WINDOW_GENERATIONS, size // self.layout.usual_bytes))
 
     def lacking(self) -> Iterator[int]:
         """The generations that are wanted now, in order."""

@@ -220,8 +220,7 @@ class Requester:
     def _unseeded(self, source: Neighbour) -> list[int]:
         """The first generations whose next source packet would be new to the whole swarm."""
         fresh: list[int] = []
-        generation_bytes = self._plan.generation_size * self._picker.layout.symbol_size
-        count = min(MAX_OPEN, 3 + 8 * int(source.pipeline.window) // generation_bytes)
+        count = min(MAX_OPEN, 3 + 8 * int(source.pipeline.window) // self._picker.layout.usual_bytes)
         seeded = source.seeded[self._blame.on_parole]
         for generation, partial in self._picker.open.items():
             wanted = (
