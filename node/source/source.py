@@ -66,25 +66,15 @@ class Source(GenerationStore):
                 return copy
             raise
 
-    def read_unhashed(self, generation: int) -> memoryview:
-        """The bytes of `read`, which are hashed only where the files' times do not vouch for them."""
-        view = self._read_by_times(generation, 0, self.manifest.generation_length(generation))
-        return self.read(generation) if view is None else view
-
     def read_range(self, generation: int, start: int, stop: int) -> memoryview:
-        view = self._read_by_times(generation, start, stop)
-        return super().read_range(generation, start, stop) if view is None else view
-
-    def _read_by_times(self, generation: int, start: int, stop: int) -> memoryview | None:
-        """None from the first doubt on."""
+        """From the first doubt on, the whole generation is read and hashed."""
         if self.reads_ranges:
             base, view = generation * self.manifest.generation_bytes, pool.take(stop - start)
-            if self._reader.fill(
-                view, self.manifest.content.extents(base + start, base + stop), self._read_part
-            ):
+            extents = self.manifest.content.extents(base + start, base + stop)
+            if self._reader.fill(view, extents, self._read_part):
                 return view
         self.distrust_times()
-        return None
+        return super().read_range(generation, start, stop)
 
     def _read_part(self, extent: Extent, view: memoryview, *, by_times: bool = True) -> bool:
         """False if that fails, or `by_times` if only the hash can tell. The status is taken after the read."""

@@ -25,6 +25,14 @@ def way(request, monkeypatch):
     monkeypatch.setattr(batches.DiskBatches, "is_waiting", request.param == "slow disk")
 
 
+def read_whole(source, generation):
+    return source.read(generation)
+
+
+def read_as_range(source, generation):
+    return source.read_range(generation, 0, source.manifest.generation_length(generation))
+
+
 def make_tree(bench):
     bench.make({f"d/{number % 3}/{number}": noise(number * 9, number) for number in range(60)})
     bench.make({"d/1/.dot": b"", "d/1/30.d/e": None, "d/1/link": "../0", "d/é": b"x", "d/empty": b""})
@@ -40,13 +48,13 @@ def test_a_tree_arrives_whichever_way_it_is_listed_and_read(bench):
     bench.assert_identical()
     assert (bench.out / "d/2/other name").samefile(bench.out / "d/0/6")
     generations = range(source.manifest.generations)
-    assert list(map(source.read_unhashed, generations)) == list(map(source.read, generations))
+    assert [read_as_range(source, each) for each in generations] == list(map(source.read, generations))
     assert source.read_range(1, 100, 3000) == source.read(1)[100:3000]
     assert source.reads_ranges
 
 
 @pytest.mark.usefixtures("way")
-@pytest.mark.parametrize("read", ["read", "read_unhashed"])
+@pytest.mark.parametrize("read", [read_whole, read_as_range])
 @pytest.mark.parametrize("how", ["rewritten", "removed", "truncated"])
 def test_a_changed_file_in_a_batch_is_named(bench, read, how):
     make_tree(bench)
@@ -58,7 +66,7 @@ def test_a_changed_file_in_a_batch_is_named(bench, read, how):
     if how == "removed":
         path.unlink()
     with pytest.raises(SourceChangedError, match=f"d/1/31 was {how}"):
-        getattr(source, read)(0)
+        read(source, 0)
 
 
 @needs_extension
