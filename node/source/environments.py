@@ -14,7 +14,7 @@ from ..tasks import ProgressCallback
 from ..text import printable
 from . import relocation
 from .exclude import Exclusions, literal
-from .scan import SentPaths
+from .paths import SentPaths
 
 MAX_SCRIPT_BYTES = 1 << 20  # a rewritten file stays in memory for as long as the send lasts
 _WARNED_DEPTH = 1  # without the flag, no more is searched than the sent folders and those directly in them

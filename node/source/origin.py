@@ -6,7 +6,8 @@ from collections.abc import Callable, Mapping
 from ..metadata.entries import Entries
 from ..tasks import ProgressCallback
 from .environments import prepare_environments
-from .scan import Scan, SentPaths
+from .paths import SentPaths
+from .scan import Scan
 from .stat_cache import StatCache
 
 

@@ -17,7 +17,7 @@ from ..fs.user_cache import cache_folder, newest_first, prune
 from ..fs.volumes import mounts
 from ..metadata.entries import Entries
 from ..metadata.manifest import Manifest
-from .scan import SentPaths
+from .paths import SentPaths
 from .stat_cache import Hashed, StatCache
 
 MIN_ENTRIES, MIN_BYTES = 64, 8 << 20  # a tree below both is read in a few milliseconds

@@ -1,10 +1,10 @@
-"""From path arguments to entries."""
+"""From the sent paths to entries."""
 
 import errno
 import os
 from array import array
 from bisect import bisect_left
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from itertools import accumulate, compress, count, repeat
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from ...overlay.ranges import pairs
 from ..errors import AllBusyError, ShiftcastError
 from ..fs import disk
 from ..fs.names import RESUME_NAME, is_private, is_stage_name
-from ..fs.snapshots import MAX_UNCHANGED_FILES, SmallFiles, Snapshots, take_snapshots
+from ..fs.snapshots import MAX_UNCHANGED_FILES, SmallFiles, take_snapshots
 from ..metadata.channel import PADDED_BYTES, is_channel_file
 from ..metadata.entries import (
     BROKEN_LINK,
@@ -45,69 +45,13 @@ from ..tasks import ProgressCallback
 from ..text import printable
 from . import listing
 from .deduplication import Deduplication
-from .exclude import Exclusions
 from .listing import OTHER, ROW, Columns, Listed, Lister, column, is_readable, kinds_in, row_of
+from .paths import SentPaths
 from .stat_cache import StatCache
 
 _BATCH_ENTRIES = 4096  # are turned into columns at a time
 SKIP_ADVICE = "fix that, or leave it out with --exclude"
 _CHANNEL_ADVICE = "put --channel before it, or to move it, pipe it into 'shiftcast send -'"
-
-
-class SentPaths:
-    """What the user has named, and how it is to be read."""
-
-    def __init__(
-        self,
-        arguments: Sequence[str | os.PathLike[str]],
-        exclude: Sequence[str] = (),
-        follow_links: bool = False,
-    ) -> None:
-        self.follow_links = follow_links
-        self.name = b""  # what --as calls its one file or folder
-        self.is_relocatable = False
-        self.rewritten: dict[bytes, bytes] = {}  # the bytes to send in place of some small files' own
-        self.snapshots: Snapshots = {}  # of small files, which are read from here alone
-        self.paths: dict[bytes, bytes] = {}  # the real path behind each top-level name
-        for argument in arguments:
-            name, real = _name_and_real_path(os.fsencode(argument))
-            if self.paths.setdefault(name, real) != real:
-                raise ShiftcastError(
-                    f"{printable(self.paths[name])} and {printable(real)} would both arrive as "
-                    f"{printable(name)}; rename one, or send a folder that holds both"
-                )
-        self.exclusions = Exclusions(exclude)
-
-    def rename(self, name: bytes) -> None:
-        """Before it is listed."""
-        self.name = name
-        for own, real in self.paths.items():
-            self.paths, self.exclusions = {name: real}, self.exclusions.renamed(own, name)
-
-    def locate(self, path: bytes) -> bytes:
-        """The file on this machine that holds an entry's bytes."""
-        name, slash, rest = path.partition(b"/")
-        return self.paths[name] + slash + rest
-
-
-def _name_and_real_path(given: bytes) -> tuple[bytes, bytes]:
-    try:
-        kind = disk.kind_of(os.stat(given))
-        real = disk.real_path(given)
-    except OSError as error:
-        raise disk.failure("send", given or b"''", error) from error
-    except ValueError:
-        raise ShiftcastError(f"cannot send {printable(given)}: a path has no NUL; check the path") from None
-    if kind == disk.SPECIAL:
-        raise ShiftcastError(
-            f"cannot send {printable(given)}: it is not a file or folder; pipe it into 'shiftcast send -'"
-        )
-    name = os.path.basename(given.rstrip(b"/" + os.sep.encode()))
-    if name in (b"", b".", b".."):
-        name = os.path.basename(real)
-    if not name:
-        raise ShiftcastError(f"cannot send {printable(given)}: it has no name; list the folders inside it")
-    return name, real
 
 
 class _Folder(NamedTuple):

@@ -11,7 +11,7 @@ from ..errors import ShiftcastError
 from ..fs import disk
 from ..fs.names import is_private
 from ..fs.status import stat_key
-from .scan import SentPaths
+from .paths import SentPaths
 
 _STEP_MILLISECONDS = 50  # notices are gathered for so long; the debounce is the caller's
 _POLL_SECONDS = 0.1
