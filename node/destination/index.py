@@ -44,13 +44,15 @@ def is_worth_an_index(manifest: Manifest) -> bool:
 
 def load_stamps(folder: bytes, manifest: Manifest) -> set[int]:
     """Of the last tree with the same top-level names. Windows gives no change times, so there they do not last."""
-    found = _read(_path(folder, manifest)) if os.name == "posix" else None
-    return set(array("q", found[1])) if found else set()
+    with suppress(OSError):
+        if os.name == "posix" and (found := _read(_path(folder, manifest))):
+            return set(array("q", found[1]))
+    return set()
 
 
 def save_index(folder: bytes, manifest: Manifest, stamps: "array[int]") -> None:
-    path, parts = _path(folder, manifest), (manifest.encode(), stamps.tobytes())
     with suppress(OSError):
+        path, parts = _path(folder, manifest), (manifest.encode(), stamps.tobytes())
         home = os.path.dirname(path)
         os.makedirs(os.path.dirname(home), 0o700, exist_ok=True)
         os.makedirs(home, 0o700, exist_ok=True)

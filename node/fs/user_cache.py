@@ -7,11 +7,12 @@ from . import disk
 
 
 def cache_folder(name: str) -> bytes:
-    """With no home, one that can be neither read nor made."""
+    """It may not exist yet. Raises OSError if the user has no home."""
     from platformdirs import user_cache_dir
 
-    root = user_cache_dir("shiftcast", False)
-    return os.fsencode(os.path.join(root if os.path.isabs(root) else os.devnull, name))
+    if not os.path.isabs(root := user_cache_dir("shiftcast", False)):
+        raise FileNotFoundError(root)
+    return os.fsencode(os.path.join(root, name))
 
 
 def newest_first(folder: bytes) -> list[tuple[bytes, int]]:

@@ -52,8 +52,8 @@ class SavedStatCache(StatCache):
         tree = sorted(roots.paths.items()), entries.excludes, roots.follow_links, roots.is_relocatable
         # No send or mirror touches a file with such a name.
         name = b".shiftcast-%s.ledger" % blake3(ascii(tree).encode()).hexdigest(8).encode()
-        self._path = os.path.join(cache_folder("sent"), name)
         with suppress(OSError):
+            self._path = os.path.join(cache_folder("sent"), name)
             fields = read_state(self._path, _FIRST_LINE) if _is_ours_alone(os.stat(self._path)) else None
             if isinstance(fields, dict) and (earlier := Hashed.from_fields(fields)):
                 self._earlier, self.manifest, self._loaded_check = earlier, earlier.manifest, fields["check"]

@@ -138,6 +138,13 @@ def test_root_neither_believes_nor_takes_over_another_users_cache(tree, saved, c
     assert not list(home.iterdir())
 
 
+def test_a_user_with_no_home_gets_no_cache(tree, tmp_path_factory, monkeypatch):
+    monkeypatch.chdir(here := tmp_path_factory.mktemp("here"))
+    monkeypatch.setattr("platformdirs.user_cache_dir", lambda *_: "~/.cache/shiftcast")
+    assert [Send(tree).hashed_bytes for _ in range(2)] == [WHOLE, WHOLE]
+    assert not list(here.iterdir())
+
+
 def test_a_tiny_tree_gets_no_file(tree, cache_home):
     Send(tree / "0")
     assert not cache_home.exists()
