@@ -18,9 +18,8 @@ class Traffic:
     other_site_bytes: int = 0  # of source_bytes and peer_bytes
     multicast_bytes: int = 0  # of source_bytes, or at a sender of uploaded_bytes
     relayed_packets: int = 0  # sent by a receiver or a relay, recoded or not
-    saved_bytes: int = (
-        0  # by compression: on what a receiver has fetched, or on one copy of what a sender has sent
-    )
+    # By compression: on what a receiver has fetched, or on one copy of what a sender has sent.
+    saved_bytes: int = 0
 
     def __add__(self, other: "Traffic") -> "Traffic":
         return Traffic(*map(sum, zip(astuple(self), astuple(other), strict=True)))

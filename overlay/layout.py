@@ -161,9 +161,8 @@ class Layout:
     def code(self, generation: int) -> Code | None:
         """A short or compressed generation has smaller packets, or fewer."""
         size, least = self.size(generation), SMALLEST_SYMBOL
-        if size < self.length(
-            generation
-        ):  # packets cost the processor as much as ever, and it has more to do
+        if size < self.length(generation):
+            # Packets cost the processor as much as ever, and it has more to do.
             least = max(ECONOMIC_SYMBOL, self.plan.symbol_size // 2)
         return _code(self.plan, size, least) if size else None
 

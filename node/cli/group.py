@@ -3,7 +3,7 @@
 import click
 
 from .agent import run_agent
-from .params import CommandGroup
+from .params import HELP_OPTIONS, CommandGroup
 
 
 def _print_version(context: click.Context, _: click.Parameter, wanted: bool) -> None:
@@ -22,7 +22,7 @@ def _print_version(context: click.Context, _: click.Parameter, wanted: bool) -> 
 @click.group(
     cls=CommandGroup,
     names=["push", "send", "get", "relay", "swarm", "simulate", "design"],
-    context_settings={"help_option_names": ["-h", "--help"]},
+    context_settings={"help_option_names": HELP_OPTIONS},
 )
 @click.option(
     "--version",

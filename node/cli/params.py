@@ -18,6 +18,8 @@ from .terminal import exit_codes
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
 
+HELP_OPTIONS = ["-h", "--help"]
+
 # The headings of --help, in their order. An option that names no group stands under the first.
 GROUPS = (COMMON, HOSTS, CONTENT, DESTINATION, STREAMS, NETWORK, MULTICAST, MONITORING) = (
     "Options",
@@ -43,9 +45,8 @@ class CommandGroup(click.Group):
         return sorted({*self._names, *self.commands})
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        for name in (
-            [cmd_name] if cmd_name in self._names else self._names
-        ):  # click suggests one of those loaded
+        # For an unknown name, click suggests one of those loaded.
+        for name in [cmd_name] if cmd_name in self._names else self._names:
             self.add_command(getattr(import_module(f".{name}", __package__), name))
         return super().get_command(ctx, cmd_name)
 
@@ -73,10 +74,8 @@ class Command(click.Command):
     """Lists its options in groups, the common ones first."""
 
     def get_help_option_names(self, ctx: click.Context) -> list[str]:
-        return [
-            "-h",
-            "--help",
-        ]  # also where a command is parsed without its group, as click keeps the first answer
+        """Also where a command is parsed without its group, as click keeps the first answer."""
+        return HELP_OPTIONS
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         try:

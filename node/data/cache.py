@@ -85,12 +85,11 @@ class Cache:
 
     def remember(self, generation: int, complete: CompleteGeneration) -> None:
         with self._reordering:
-            self._recent[generation] = complete
-            size = sum(each.code.generation_bytes for each in self._recent.values())
-            while (size > CACHE_BYTES and len(self._recent) > 2 * self.most_loads) or len(
-                self._recent
-            ) > MAX_CACHED:
-                size -= self._recent.popitem(last=False)[1].code.generation_bytes
+            recent = self._recent
+            recent[generation] = complete
+            size = sum(each.code.generation_bytes for each in recent.values())
+            while (size > CACHE_BYTES and len(recent) > 2 * self.most_loads) or len(recent) > MAX_CACHED:
+                size -= recent.popitem(last=False)[1].code.generation_bytes
 
     def complete(self, generation: int) -> CompleteGeneration | None:
         """The generation, if it is complete and in memory."""

@@ -12,14 +12,12 @@ from ..errors import SourceChangedError
 from .encoded import EncodedStore
 from .levels import LevelChooser
 
-BATCH_GENERATIONS = (
-    8  # each batch costs every peer a signature check; the first few are smaller, and so sooner
-)
+# Each batch costs every peer a signature check. The first few are smaller, and so sooner.
+BATCH_GENERATIONS = 8
 # On a fast link, generations are settled plain even unasked, since standing requests reach far ahead.
 PROBE_BYTES, PLAIN_GROWTH = 16 << 20, 8
-PLAIN_WAIT_SECONDS = (
-    0.25  # for the uplink to take more; the receivers may be fetching from each other instead
-)
+# For the uplink to take more. The receivers may be fetching from each other instead.
+PLAIN_WAIT_SECONDS = 0.25
 
 
 class Compressor:

@@ -20,10 +20,8 @@ FIRST_SPEED = 400e6  # bytes a second of one thread at level 1, until that has b
 # Of the threads' time, to spend on it. A link that looks faster than they are may still lead to a slow tunnel.
 SHARE, FAST_LINK_SHARE = 0.4, 0.1
 FIRST_SECONDS, RATE_SECONDS = 0.015, 1.0  # the least and the most time over which the upload rate is taken
-CAPACITY_BYTES = (
-    2 << 20,
-    32 << 20,
-)  # the same for the uplink's capacity, which a shaper's bursts would overstate
+# The least and the most bytes over which the uplink's capacity is taken, as a shaper's bursts would overstate it.
+CAPACITY_BYTES = 2 << 20, 32 << 20
 PEAK_HALF_LIFE_SECONDS = 30.0  # a busy processor makes a fast link look slower for a while
 MEMORY = 0.8  # of the speed so far, that outlasts each generation
 MAX_THREADS = 8

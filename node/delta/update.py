@@ -113,9 +113,8 @@ class Update:
         from .compression import estimate
 
         pieces, length = self._known_pieces(generation), self._manifest.generation_length(generation)
-        lacking = (
-            1 - sum(map(len, self._known_symbols(generation, pieces, symbol_size))) * symbol_size / length
-        )
+        known = sum(map(len, self._known_symbols(generation, pieces, symbol_size)))
+        lacking = 1 - known * symbol_size / length
         if lacking < _LEAST_COMPRESSED_SHARE or not pieces:
             return True
         start, stop, path, offset = max(pieces, key=lambda each: each.stop - each.start)
@@ -128,9 +127,8 @@ class Update:
         read = [each for each in self._known_pieces(generation) if read_piece(each, memoryview(data))]
         self._pieces.pop(generation, None)
         known = [*chain.from_iterable(self._known_symbols(generation, read, symbol_size))]
-        return data, known if len(known) * symbol_size < len(
-            data
-        ) else []  # all of it has failed the hash before
+        has_failed_hash = len(known) * symbol_size >= len(data)  # or it would have been completed before
+        return data, [] if has_failed_hash else known
 
     def _known_pieces(self, generation: int) -> list[Piece]:
         equal = ((each, self._basis.equal_file(each.entry)) for each in self._manifest.extents(generation))

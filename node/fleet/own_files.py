@@ -8,7 +8,7 @@ ROOT = Path(__file__).parents[2]
 
 
 def own_files() -> list[tuple[str, str]]:
-    """With their names under site-packages. The logins wait for this, and pathlib would take five times as long."""
+    """With their names under site-packages. Pathlib would take five times as long."""
 
     def walk(folder: str, name: str) -> Iterator[tuple[str, str]]:
         for entry in os.scandir(folder):

@@ -67,9 +67,8 @@ class Session:
         self._membership: Membership | None = None
         self._bootstrap: Bootstrap | None = None
         self._relays_up: dict[m.Contact, bool] = {}  # it outlasts a version
-        self._encodings: dict[
-            bytes, m.Encoding
-        ] = {}  # of a sender's latest version, by the hash of their content
+        # Of a sender's latest version, by the hash of their content.
+        self._encodings: dict[bytes, m.Encoding] = {}
 
     @property
     def metainfo(self) -> Metainfo | None:

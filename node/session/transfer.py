@@ -82,12 +82,12 @@ class Transfer:
 
     async def read(self, generation: int) -> Buffer:
         """The content of a generation that is complete."""
-        storage, length, data = self.storage, self.layout.length(generation), self.in_memory(generation)
+        storage, length = self.storage, self.layout.length(generation)
         if self.layout.size(generation) == length:
             return await self.read_encoded(generation)
         if (last := self._last_read)[0] != generation:
             with watching_threads():
-                if data is None:
+                if (data := self.in_memory(generation)) is None:
                     assert storage
                     content = await asyncio.to_thread(storage.read, generation)
                 else:

@@ -14,9 +14,8 @@ _LEAST_SAVING = 0.02
 def may_compress(source: Source) -> bool:
     """It passes over errors, which the hashing will meet and explain."""
     manifest, origin = source.manifest, source.origin
-    if (
-        manifest.content.covered < LEAST_BYTES or not origin.is_local
-    ):  # what is to be downloaded cannot be sampled
+    # What is to be downloaded cannot be sampled.
+    if manifest.content.covered < LEAST_BYTES or not origin.is_local:
         return manifest.content.covered >= LEAST_BYTES
     from ..delta.compression import WORTHWHILE, estimate
 

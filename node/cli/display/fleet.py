@@ -39,8 +39,7 @@ class FleetConsole(Console):
                     self.say(
                         f"{size_text(event.total_bytes)} verified on {counted(len(event.verified), 'host')} in "
                         f"{event.seconds:.1f} s; this machine sent {size_text(event.traffic.uploaded_bytes)}"
-                        + ", compressed"
-                        * bool(event.traffic.saved_bytes)
+                        + (", compressed" if event.traffic.saved_bytes else "")
                     )
             case _:
                 super().show(event)

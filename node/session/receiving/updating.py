@@ -36,8 +36,10 @@ async def update_from_old_files(transfer: Incoming, update: Update, on_progress:
         transfer.want_encodings(generations[place : place + transfer.width])
         if code := await transfer.plain_code(generation):
             with watching_threads():
-                data, known = await asyncio.to_thread(update.read_known, generation - skip, code.symbol_size)
-            await transfer.preload(generation, data, known)
+                data, symbols = await asyncio.to_thread(
+                    update.read_known, generation - skip, code.symbol_size
+                )
+            await transfer.preload(generation, data, symbols)
     transfer.hold_back()
 
 
