@@ -160,7 +160,7 @@ async def test_a_relay_that_came_is_not_missed(swarm, tree, channel, monkeypatch
         await eventually(lambda: times("joined"))
         make(tree, {"config": b"two"})
         await sender.publish()
-        await eventually(lambda: times("joined") == 2)
+        await eventually(lambda: times("joined") >= 2)  # if both ends dial at once, it joins twice
         if leaves_first:
             await helper.stop()
         seen.clear()
