@@ -17,7 +17,7 @@ from blake3 import blake3
 
 from ..fs import disk
 from ..fs.durability import replace_file
-from ..fs.user_cache import cache_folder, newest_first, prune
+from ..fs.user_cache import cache_folder, make_folder, newest_first, prune
 from ..metadata.manifest import Manifest
 
 MAX_TREES, MAX_BYTES = 64, 1 << 30  # of the whole cache; the oldest go first
@@ -53,9 +53,7 @@ def load_stamps(folder: bytes, manifest: Manifest) -> set[int]:
 def save_index(folder: bytes, manifest: Manifest, stamps: "array[int]") -> None:
     with suppress(OSError):
         path, parts = _path(folder, manifest), (manifest.encode(), stamps.tobytes())
-        home = os.path.dirname(path)
-        os.makedirs(os.path.dirname(home), 0o700, exist_ok=True)
-        os.makedirs(home, 0o700, exist_ok=True)
+        make_folder(home := os.path.dirname(path))
         replace_file(path, _HEADER.pack(_FIRST_LINE, _checksum(path, *parts), len(parts[0])), *parts)
         prune(newest_first(home), MAX_TREES, MAX_BYTES)
 

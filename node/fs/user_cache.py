@@ -1,6 +1,7 @@
 """Folders in the user's cache, whose files only save time, so that the oldest may be dropped."""
 
 import os
+import sys
 from collections.abc import Iterable
 
 from . import disk
@@ -13,6 +14,15 @@ def cache_folder(name: str) -> bytes:
     if not os.path.isabs(root := user_cache_dir("shiftcast", False)):
         raise FileNotFoundError(root)
     return os.fsencode(os.path.join(root, name))
+
+
+def make_folder(folder: bytes) -> None:
+    """Under sudo, root must not leave folders in a user's home that the user cannot write to."""
+    if not os.path.isdir(folder):
+        make_folder(above := os.path.dirname(folder))
+        if sys.platform != "win32" and os.geteuid() == 0 and os.stat(above).st_uid:
+            raise PermissionError
+        os.makedirs(folder, 0o700, exist_ok=True)
 
 
 def newest_first(folder: bytes) -> list[tuple[bytes, int]]:

@@ -13,7 +13,7 @@ from blake3 import blake3
 from ..fs.names import is_private
 from ..fs.status import COARSE_TICK_NS, tick_ns
 from ..fs.stored import read_state, write_state
-from ..fs.user_cache import cache_folder, newest_first, prune
+from ..fs.user_cache import cache_folder, make_folder, newest_first, prune
 from ..fs.volumes import mounts
 from ..metadata.entries import Entries
 from ..metadata.manifest import Manifest
@@ -68,7 +68,7 @@ class SavedStatCache(StatCache):
             if fields["check"] == self._loaded_check:
                 return os.utime(self._path)
             if len(fields["manifest"]) + len(fields["stamps"]) < MAX_BYTES:
-                _make_folder(folder := os.path.dirname(self._path))
+                make_folder(folder := os.path.dirname(self._path))
                 write_state(self._path, _FIRST_LINE, fields)
                 ours = (each for each in newest_first(folder) if is_private(os.path.basename(each[0])))
                 prune(ours, MAX_TREES, MAX_BYTES)
@@ -98,12 +98,3 @@ class SavedStatCache(StatCache):
 
 def _is_ours_alone(status: os.stat_result) -> bool:
     return sys.platform == "win32" or (status.st_uid == os.geteuid() and not status.st_mode & 0o022)
-
-
-def _make_folder(folder: bytes) -> None:
-    """Under sudo, root must not leave folders in a user's home that the user cannot write to."""
-    if not os.path.isdir(folder):
-        _make_folder(above := os.path.dirname(folder))
-        if sys.platform != "win32" and os.geteuid() == 0 and os.stat(above).st_uid:
-            raise PermissionError
-        os.makedirs(folder, 0o700, exist_ok=True)

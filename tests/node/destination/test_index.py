@@ -196,3 +196,13 @@ def test_a_survey_passes_no_link_below_the_top_level(bench):
     found = survey.Survey(bench.scan().manifest.entries)
     found.update(bytes(bench.out) + b"/", bytearray([1, 1, 1]))
     assert list(map(stat.S_IFMT, found.column(survey.MODE))) == [stat.S_IFDIR, stat.S_IFLNK, 0]
+
+
+@pytest.mark.skipif(os.name != "posix" or os.geteuid(), reason="only root can give files away")
+def test_root_makes_no_folder_in_another_users_home(bench, get, tmp_path, monkeypatch):
+    (home := tmp_path / "user").mkdir()
+    os.chown(home, 1, 1)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(home / ".cache"))
+    get()
+    bench.assert_identical()
+    assert not list(home.iterdir())
