@@ -130,7 +130,7 @@ def build(home: Path) -> None:
             raise Failure(cause)
     probe = (python, "-I", "-c", "import shiftcast.codec._native")
     if attempt(*probe):
-        compile_backend(packages / "shiftcast/codec")
+        compile_extensions(packages / "shiftcast")
         if attempt(*probe):
             say(
                 "warning",
@@ -138,14 +138,18 @@ def build(home: Path) -> None:
             )
 
 
-def compile_backend(codec: Path) -> None:
-    for foreign in codec.glob("_native*.so"):
+def compile_extensions(package: Path) -> None:
+    """The codec's, and one for each C file of the node. Those that are not for this system fail, and are done without."""
+    for foreign in list(package.rglob("*.so")):
         foreign.unlink()
     if compiler := shutil.which("cc"):
         flags = ["-shared", "-fPIC", "-O3", "-fwrapv", "-fvisibility=hidden", "-DPy_LIMITED_API=0x030B0000"]
         flags += ["-undefined", "dynamic_lookup"] if sys.platform == "darwin" else []
         include = sysconfig.get_path("include")
-        attempt(compiler, *flags, "-I", include, *codec.rglob("*.c"), "-o", codec / "_native.abi3.so")
+        sources = {path: [path] for path in (package / "node").rglob("*.c")}
+        sources[package / "codec/_native"] = list((package / "codec").rglob("*.c"))
+        for module, files in sources.items():
+            attempt(compiler, *flags, "-I", include, *files, "-o", module.with_suffix(".abi3.so"))
 
 
 def is_installed(place: Path) -> bool:
