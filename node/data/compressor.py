@@ -37,6 +37,7 @@ class Compressor:
         self._earlier, self._known = dict(known), known
         self._publish, self._wake, self._on_unreadable = publish, wake, on_unreadable
         self._running = self._published = 0
+        self._was_asked = False
         self._passed, self._passed_at = 0, 0.0  # generations that went plain for the link's speed, and when
         self._plain = Ranges()
         self._encoded: dict[int, m.Encoding] = {}
@@ -44,6 +45,9 @@ class Compressor:
 
     def pump(self, now: float) -> None:
         requests, hashed = self._peer.encodings, self._peer.picker.hashed
+        if not self._was_asked and (requests.plain.edges or requests.compressed.edges):
+            self._was_asked = True
+            self._levels.restart_rate(now)
         while (edges := requests.plain.edges) and edges[0] < hashed:
             self._pass_over(edges[0], min(edges[1], hashed))
         while (edges := requests.compressed.edges) and (generation := edges[0]) < hashed:

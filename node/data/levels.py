@@ -48,6 +48,10 @@ class LevelChooser:
         """Sooner than usual."""
         return self.uploaded < min(uploaded, CAPACITY_BYTES[1] // 2)
 
+    def restart_rate(self, now: float) -> None:
+        """Receivers prepare their folders between the manifest and the content, which says nothing of the uplink."""
+        self._uploads, self._rate = deque([(now, self.uploaded)]), 0.0
+
     def measure(self, now: float, uploaded: int, samples: Sequence[TcpSample]) -> None:
         uploads, self.uploaded = self._uploads, uploaded
         self._peak *= 0.5 ** ((now - uploads[-1][0]) / PEAK_HALF_LIFE_SECONDS) if uploads else 1

@@ -68,5 +68,13 @@ def test_a_fast_link_stays_so_while_a_busy_processor_slows_it(chooser):
     assert chooser.is_outrun
 
 
+def test_the_pause_after_the_manifest_does_not_make_a_fast_link_look_slow(chooser):
+    chooser.measure(0, 0, [])
+    chooser.measure(0.05, 300_000, [])
+    chooser.restart_rate(0.5)
+    chooser.measure(0.6, 12_000_000, [TcpSample(0, 0, 0, 0.02, 12_000_000)])
+    assert chooser.is_outrun
+
+
 def test_noise_goes_as_it_is(chooser):
     assert chooser.encode(noise(1 << 20)) is None
