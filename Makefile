@@ -13,7 +13,7 @@ demo: $(VENV)/.run
 test: $(VENV)/.test
 	$(BIN)/pytest -q -n 3 --ignore tests/system
 
-# Many processes, large transfers, network namespaces, a browser, and the last release from git history.
+# Many processes, large transfers, long waits, network namespaces, a browser, and the last release from git history.
 test-system: $(VENV)/.test
 	$(BIN)/pytest -q -n 2 tests/system
 
