@@ -139,7 +139,7 @@ def build(home: Path) -> None:
 
 
 def compile_extensions(package: Path) -> None:
-    """The codec's, and one for each C file of the node. Those that are not for this system fail, and are done without."""
+    """The codec's, and one for each C file of the node. Those for another system fail, and are not needed."""
     for foreign in list(package.rglob("*.so")):
         foreign.unlink()
     if compiler := shutil.which("cc"):
