@@ -6,7 +6,7 @@ from ..layout import Plan
 from ..wire.messages import Violation
 
 SLACK_SECONDS = 0.025  # of queue to keep at the other end, so that its uplink never idles
-BULK_SLACK_SECONDS = 0.12  # for large content, where asking in batches saves more than a longer tail costs
+BATCH_SLACK_SECONDS = 0.12  # while it asks in batches, which it does not near the end
 CLEAN_MARGIN, LOSSY_MARGIN = 1 / 3, 1.3  # round trips of delay that is not queueing
 BULK_LOSSY_MARGIN = 2.3  # a window that refills by halves is a quarter empty on average
 # In flight beyond what the paths themselves hold. More on several links would leave nothing fresh in the window,
@@ -40,9 +40,7 @@ class Pipeline:
     """
 
     def __init__(self, plan: Plan, now: float, *, to_source: bool) -> None:
-        self._slack, self._refills, self._lossy_margin = (
-            (BULK_SLACK_SECONDS, 2, BULK_LOSSY_MARGIN) if plan.is_bulk else (SLACK_SECONDS, 4, LOSSY_MARGIN)
-        )
+        self._refills, self._lossy_margin = (2, BULK_LOSSY_MARGIN) if plan.is_bulk else (4, LOSSY_MARGIN)
         self._least = plan.symbol_size * (SOURCE_PACKETS if to_source else 1)
         self.requests: dict[int, PendingRequest] = {}
         self.in_flight = 0
@@ -61,6 +59,11 @@ class Pipeline:
     def path_bytes(self) -> float:
         """The bandwidth-delay product."""
         return self.rate * (self.round_trip or 0)
+
+    @property
+    def is_queued(self) -> bool:
+        """Requests spend longer in the other end's queue than on the path."""
+        return (self.latency or 0) > 2 * (self.round_trip or 0)
 
     def room(self, size: int) -> int:
         """Packets of `size` bytes to ask for now. A wide window refills in batches, before its queue is gone."""
@@ -106,7 +109,8 @@ class Pipeline:
         self._moved_at = now
         request.position += request.size
         base = self.round_trip or took
-        allowed = base + max(self._slack, base * (self._lossy_margin if self.is_lossy else CLEAN_MARGIN))
+        slack = BATCH_SLACK_SECONDS if self.batch > 1 else SLACK_SECONDS
+        allowed = base + max(slack, base * (self._lossy_margin if self.is_lossy else CLEAN_MARGIN))
         target = request.position * allowed / took + share * request.size
         self.rate += (request.position / took - self.rate) / 8
         target = min(target, self.queue_bytes + 2 * self.path_bytes, MAX_PACKETS * request.size)

@@ -112,6 +112,8 @@ class Requester:
         wanted = self._picker.urgent | self._stuck
         picker = self._picker
         more_comes = bool(fresh) or (len(picker.open) < picker.width and picker.awaits_encodings)
+        # While our seeds queue there, so do the others', and a repeat would hold those up.
+        more_comes |= neighbour.pipeline.is_queued and bool(self._seeding(neighbour))
         if not more_comes and not self._plan.leave_early and neighbour.link not in picker.parents:
             wanted |= self._offers(neighbour)
         wanted = self._by_name(neighbour, wanted)

@@ -44,6 +44,11 @@ def test_a_source_that_leaves_early_sends_about_one_copy():
     assert 1 <= finishes(replace(SMALL, leave_early=True)).source_copies <= 1.1
 
 
+def test_a_source_whose_uplink_is_the_limit_hardly_repeats_itself_at_the_end():
+    scenario = Scenario(receivers=4, size=64 << 20, uplink=12.5e6, round_trip=0.0005)
+    assert finishes(scenario).source_copies < 1.02
+
+
 def test_a_fast_source_leaves_long_before_the_receivers_finish():
     world = World(Scenario(6, 2 << 20, uplink=250_000, source_uplink=5e6, leave_early=True))
     world.clock.run(world.scenario.bound / 2, lambda: False)
